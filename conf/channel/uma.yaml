@@ -1,0 +1,3 @@
+_target_: unfolded_sbl.channels.UrbanMacro
+orientation: upright # or level
+pool: null

@@ -1,0 +1,2 @@
+_target_: unfolded_sbl.channels.VariedClusters
+density: 0.8 # the most paths for each antenna

@@ -1,0 +1,10 @@
+# The paper's algorithm, Sections III and IV.
+_target_: unfolded_sbl.sbl.UnfoldedSBL
+layers: 50
+grid_points: null
+grid: sine
+uplink: false
+readout: least_squares
+tolerance: null
+grid_step:
+  _target_: unfolded_sbl.sbl.FixedSignStep

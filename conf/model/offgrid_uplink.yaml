@@ -1,0 +1,10 @@
+# The paper's algorithm with the uplink's help, Section V.
+_target_: unfolded_sbl.sbl.UnfoldedSBL
+layers: 50
+grid_points: null
+grid: sine
+uplink: true
+readout: least_squares
+tolerance: null
+grid_step:
+  _target_: unfolded_sbl.sbl.FixedSignStep

@@ -1,0 +1,162 @@
+"""Antenna arrays and their response, Eqs. (2) to (4) of the paper."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from .errors import MAX_ANTENNAS, InputError, check_choice, check_count
+
+SPEED_OF_LIGHT = 299_792_458.0
+PAPER_FREQUENCY = 2.17e9
+LAYOUTS = ("columns", "sionna", "deepmimo")
+_FLAT = 1e-3  # wavelengths; a thinner dimension shifts no phase by more than 0.4 degrees
+_PLAUSIBLE_SPACING = (0.01, 20.0)  # wavelengths
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """`value` as a tensor, sharing its memory where possible."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    if not array.dtype.isnative or not array.flags.writeable or any(step < 0 for step in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_frequency(name: str, value: Any) -> float:
+    """`value` as one positive number."""
+    tensor = as_tensor(name, value)
+    if tensor.numel() != 1:
+        raise InputError(f"{name} must be one number in Hz, but has shape {list(tensor.shape)}")
+    if tensor.is_complex() or not 0 < float(tensor) < math.inf:
+        raise InputError(f"{name} must be a positive number in Hz, not {tensor.item()}")
+    return float(tensor)
+
+
+class Array:
+    """Antenna elements in a line or a plane, and the carrier that they work at.
+
+    Args:
+        positions: [N], [N, 2] or [N, 3], metres. They are kept as [N, 1] if they lie on a line and as
+            [N, 2] if they lie in a plane. Axes along which nothing varies are dropped; a slanted line or
+            plane is expressed in its principal axes.
+        frequency: carrier, Hz.
+    """
+
+    def __init__(self, positions: Any, frequency: Any) -> None:
+        self.frequency = as_frequency("frequency", frequency)
+        points = as_tensor("positions", positions).detach().cpu()
+        if points.is_complex() or points.ndim not in (1, 2) or points[:1].numel() not in (1, 2, 3):
+            raise InputError(f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}")
+        check_count("the number of positions", len(points), MAX_ANTENNAS, least=2)
+        points = points.double().reshape(len(points), -1)
+        if not points.isfinite().all():
+            raise InputError(f"positions has NaN or inf in row {int((~points.isfinite()).nonzero()[0, 0])}")
+        if len(points.unique(dim=0)) < len(points):
+            raise InputError(
+                "positions holds the same place twice; pass the two polarisations of a dual-polarised "
+                "array as separate channels or observations"
+            )
+        wavelength = SPEED_OF_LIGHT / self.frequency
+        _check_units(points / wavelength)
+        self.positions = _in_plane(points, _FLAT * wavelength)
+
+    @property
+    def antennas(self) -> int:
+        """N."""
+        return len(self.positions)
+
+    @property
+    def dimensions(self) -> int:
+        """1 for a linear array, 2 for a planar one."""
+        return self.positions.shape[1]
+
+    def in_wavelengths(self, frequency: float | None = None) -> Float[Tensor, "N D"]:
+        """The positions in wavelengths of the carrier, or of another `frequency`."""
+        return self.positions * ((frequency or self.frequency) / SPEED_OF_LIGHT)
+
+
+def _check_units(points: Tensor) -> None:
+    aperture = float((points.amax(0) - points.amin(0)).norm())
+    if not _PLAUSIBLE_SPACING[0] * math.sqrt(len(points)) < aperture < _PLAUSIBLE_SPACING[1] * len(points):
+        raise InputError(
+            f"positions and frequency give {len(points)} elements an aperture of {aperture:.3g} wavelengths; "
+            "check the units: positions in metres, frequency in Hz"
+        )
+
+
+def _in_plane(points: Tensor, tolerance: float) -> Tensor:
+    centred = points - points.mean(0)
+    axes = torch.linalg.svd(centred, full_matrices=False).Vh
+    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
+    thickness = (centred @ axes.T).abs().amax(0)
+    rank = int((thickness > tolerance).sum())
+    if rank == 3:
+        raise InputError(f"positions must lie in one plane, but leave it by {float(thickness[2]):.3g} m")
+    varying = centred.abs().amax(0) > tolerance
+    return points[:, varying] if int(varying.sum()) == rank else points @ axes[:rank].T
+
+
+def steering(positions: Float[Tensor, "N D"], directions: Float[Tensor, "*L D"]) -> Complex[Tensor, "*L N"]:
+    """The array response a_n = exp(−j 2π p_n · u), for positions p in wavelengths and direction cosines u.
+
+    For a linear array u = sin θ; for a planar one u = cos φ (sin θ, −cos θ).
+    """
+    phase = directions @ (-2 * math.pi * positions).to(directions).T
+    return torch.complex(phase.cos(), phase.sin())  # several times faster than exp(1j * phase)
+
+
+def _metres(spacing: float, frequency: float) -> float:
+    if not isinstance(spacing, int | float) or not 0 < spacing < math.inf:
+        raise InputError(f"spacing must be a positive number of wavelengths, not {spacing!r}")
+    return spacing * SPEED_OF_LIGHT / as_frequency("frequency", frequency)
+
+
+def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:
+    """A uniform linear array, with `spacing` in wavelengths."""
+    check_count("antennas", antennas, MAX_ANTENNAS, least=2)
+    return Array(torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency)
+
+
+def panel(
+    columns: int, rows: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY, layout: str = "columns"
+) -> Array:
+    """A uniform rectangular array: `columns` along the first axis, `rows` along the second.
+
+    `layout` gives the element order: "columns" runs up each column in turn, "sionna" down each column in
+    turn, and "deepmimo" along each row in turn, from the bottom.
+    """
+    check_choice("layout", layout, LAYOUTS)
+    check_count("columns", columns)
+    check_count("rows", rows)
+    check_count("antennas", columns * rows, MAX_ANTENNAS, least=2)
+    across, up = torch.arange(columns, dtype=torch.float64), torch.arange(rows, dtype=torch.float64)
+    if layout == "deepmimo":
+        cells = torch.cartesian_prod(up, across).flip(1)
+    else:
+        cells = torch.cartesian_prod(across, up.flip(0) if layout == "sionna" else up)
+    return Array(cells * _metres(spacing, frequency), frequency)
+
+
+def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:
+    """A uniform circular array, with `spacing` wavelengths between neighbours."""
+    check_count("antennas", antennas, MAX_ANTENNAS, least=3)
+    radius = _metres(spacing, frequency) / (2 * math.sin(math.pi / antennas))
+    angles = torch.arange(antennas, dtype=torch.float64) * (2 * math.pi / antennas)
+    return Array(radius * torch.stack([angles.cos(), angles.sin()], dim=1), frequency)
+
+
+def scattered(antennas: int, spacing: float = 0.7, frequency: float = PAPER_FREQUENCY, seed: int = 0) -> Array:
+    """Elements placed uniformly at random in a square, one per `spacing`² square wavelengths."""
+    check_count("antennas", antennas, MAX_ANTENNAS, least=3)
+    unit = torch.rand(antennas, 2, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    return Array(unit * math.sqrt(antennas) * _metres(spacing, frequency), frequency)

@@ -1,0 +1,57 @@
+"""The paper's own channel models: random clusters (Section VI-B) and fixed paths (Section VI-A)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..arrays import Array
+from ..errors import check_count
+from ..measurement import Rays
+from .source import RaySource, random_phases, uniform, upright_directions
+
+
+class Clustered(RaySource):
+    """Cluster centres uniform in ±`sector_deg`, each with `paths` uniform over a width of `spread_deg`.
+
+    Gains are CN(0, 1 / paths in all). For a planar array, which stands upright, elevations are drawn in the
+    same way within ±`elevation_deg`.
+    """
+
+    def __init__(
+        self,
+        clusters: int = 3,
+        paths: int = 10,
+        sector_deg: float = 40,
+        spread_deg: float = 20,
+        elevation_deg: float = 20,
+    ) -> None:
+        check_count("clusters", clusters)
+        check_count("paths", paths)
+        self.clusters, self.paths = clusters, paths
+        self.sector_deg, self.spread_deg, self.elevation_deg = sector_deg, spread_deg, elevation_deg
+
+    def _angles(self, limit: float, count: int, generator: torch.Generator) -> Tensor:
+        centres = uniform(-limit, limit, (count, self.clusters, 1), generator)
+        offsets = uniform(-0.5, 0.5, (count, self.clusters, self.paths), generator) * self.spread_deg
+        return (centres + offsets).flatten(1).deg2rad()
+
+    def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
+        azimuth = self._angles(self.sector_deg, count, generator)
+        elevation = self._angles(self.elevation_deg, count, generator) * (array.dimensions - 1)
+        return Rays(upright_directions(azimuth, elevation), torch.full_like(azimuth, 1 / azimuth.shape[1]))
+
+
+class FixedPaths(RaySource):
+    """Paths of equal power at the given azimuths, with random phases."""
+
+    def __init__(self, azimuths_deg: Sequence[float]) -> None:
+        check_count("the number of azimuths_deg", len(azimuths_deg))
+        self.azimuths = torch.tensor(list(azimuths_deg), dtype=torch.float32).deg2rad()
+
+    def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
+        azimuth = self.azimuths.expand(count, -1)
+        return Rays(upright_directions(azimuth, 0 * azimuth), torch.full_like(azimuth, 1 / azimuth.shape[1]))
+
+    def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return random_phases(shape, generator)

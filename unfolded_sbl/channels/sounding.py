@@ -1,0 +1,104 @@
+"""Turning channels into measurements: pilots, noise, and the uplink's least-squares estimate."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from ..arrays import Array
+from ..errors import MAX_PILOTS, InputError, check_choice, check_count
+from ..measurement import Measurement
+from .source import ChannelSource, complex_normal
+
+PILOT_KINDS = ("gaussian", "qpsk", "dft")
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """The FDD uplink of Section V-B: `users` send orthogonal sequences of length `pilots` at once.
+
+    Attributes:
+        frequency_ratio: its carrier over the downlink's.
+        snr_offset_db: its SNR, for each antenna and symbol, over the downlink's.
+    """
+
+    frequency_ratio: float = 1980 / 2170
+    users: int = 10
+    pilots: int = 10
+    snr_offset_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count("uplink users", self.users)
+        check_count("uplink pilots", self.pilots, MAX_PILOTS, least=self.users)
+
+    def least_squares(
+        self, channels: Complex[Tensor, "B N"], noise_variance: Float[Tensor, " B"], generator: torch.Generator
+    ) -> Complex[Tensor, "B N"]:
+        """Receive Ȳ = H̄S + N̄ and return ȲS†, for consecutive groups of `users` channels."""
+        count, antennas = channels.shape
+        # Each user is scaled to its own SNR against unit noise, as under power control.
+        amplitude = (10 ** (self.snr_offset_db / 10) / noise_variance).sqrt()[:, None]
+        idle = channels.new_zeros(-count % self.users, antennas)
+        groups = torch.cat([channels * amplitude, idle]).unflatten(0, (-1, self.users)).mT
+        sequences = _dft_rows(torch.arange(self.users), self.pilots)
+        received = groups @ sequences + complex_normal((len(groups), antennas, self.pilots), generator)
+        return (received @ torch.linalg.pinv(sequences)).mT.flatten(0, 1)[:count] / amplitude
+
+
+def _dft_rows(rows: Tensor, length: int) -> Tensor:
+    phase = (rows[..., None] * torch.arange(length) % length) * (-2 * math.pi / length)
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: torch.Generator) -> Tensor:
+    """`count` matrices X of unit power: CN(0, 1) entries, QPSK symbols, or distinct rows of the DFT."""
+    check_choice("pilot_kind", kind, PILOT_KINDS)
+    check_count("pilots", pilots, antennas if kind == "dft" else MAX_PILOTS)
+    if kind == "dft":
+        return _dft_rows(torch.rand(count, antennas, generator=generator).argsort()[:, :pilots], antennas)
+    entries = complex_normal((count, pilots, antennas), generator)
+    return entries if kind == "gaussian" else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
+
+
+def simulate(
+    array: Array,
+    source: ChannelSource,
+    count: int,
+    pilots: int,
+    snr_db: float | Tensor,
+    generator: torch.Generator,
+    *,
+    pilot_kind: str = "gaussian",
+    observations: int = 1,
+    uplink: Uplink | None = None,
+) -> Measurement:
+    """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
+
+    `snr_db`, one value or one for each channel, is the paper's P / σ²: pilots have unit power and the noise
+    variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests.
+    """
+    check_count("the number of channels", count)
+    check_count("observations", observations)
+    if not isinstance(snr_db, int | float | Tensor) or not (torch.as_tensor(snr_db).abs() <= 300).all():
+        raise InputError(f"snr_db must be a number of decibels within ±300, not {snr_db!r}")
+    noise_variance = (10 ** (-torch.as_tensor(snr_db, dtype=torch.float32) / 10)).expand(count)
+    uplink_frequency = None if uplink is None else uplink.frequency_ratio * array.frequency
+    channels = source.draw(array, count, generator, observations, uplink_frequency)
+    X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)
+    noise = complex_normal((count, pilots, observations), generator) * noise_variance.sqrt()[:, None, None]
+    h_uplink = None
+    if uplink is not None and channels.uplink is not None:
+        h_uplink = uplink.least_squares(channels.uplink[..., 0], noise_variance, generator)
+    return Measurement(
+        (X @ channels.downlink + noise).squeeze(2),
+        X,
+        array.positions,
+        array.frequency,
+        h=channels.downlink.squeeze(2),
+        h_uplink=h_uplink,
+        uplink_frequency=uplink_frequency,
+        noise_variance=noise_variance,
+        rays=channels.rays,
+    )

@@ -1,0 +1,40 @@
+"""The error that bad input raises, and the limits past which input is refused."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+MAX_ANTENNAS = 8192
+MAX_PILOTS = 8192
+MAX_GRID_POINTS = 65536
+MAX_LAYERS = 10000
+MAX_MATRIX_ENTRIES = 2**27  # grid points times the larger of N and T: 1 GiB in complex64
+MAX_FILE_BYTES = 2**34  # what is read from one file, decompressed
+
+
+class InputError(ValueError):
+    """Something the caller supplied cannot be used. The message names the cause in one line."""
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise unless `value` is one of `choices`, and list them."""
+    valid = list(choices)
+    if value not in valid:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(map(str, valid))}")
+
+
+def check_count(name: str, value: object, most: int = 2**40, least: int = 1) -> None:
+    """Raise unless `value` is a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, above the limit of {most}")
+
+
+def check_grid_size(points: int, rows: int) -> None:
+    """Raise unless a dictionary of `points` atoms, each of length `rows`, is within the limits."""
+    check_count("grid_points", points, MAX_GRID_POINTS, least=2)
+    if points * rows > MAX_MATRIX_ENTRIES:
+        raise InputError(
+            f"{points} grid points of length {rows} are above the limit of {MAX_MATRIX_ENTRIES} entries; "
+            "lower grid_points"
+        )

@@ -1,0 +1,1 @@
+"""Monte Carlo evaluation, tables and plots."""

@@ -1,0 +1,66 @@
+"""Pictures of one estimate: its angular spectrum, and the array."""
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from torch import Tensor
+
+from ..arrays import Array, steering
+from ..estimate import Estimate
+from ..measurement import Measurement
+
+_RANGE_DB = 40
+
+
+def _scan(array: Array, channel: Tensor, directions: Tensor) -> Tensor:
+    """|aᴴh|² / N² in dB: a lone path shows at its own power."""
+    columns = channel.detach().cpu().to(torch.complex128).reshape(array.antennas, -1)
+    beams = torch.cat([steering(-array.in_wavelengths(), part) @ columns for part in directions.split(1024)])
+    return _level(beams / array.antennas)
+
+
+def _level(gains: Tensor) -> Tensor:
+    power = gains.detach().cpu().to(torch.complex128).reshape(len(gains), -1).abs().square().mean(1)
+    return 10 * (power + 1e-300).log10()
+
+
+def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> None:
+    """The first channel's beam scan and estimated paths, against the truth where that is known."""
+    array, linear = measurement.array, measurement.array.dimensions == 1
+    line = torch.linspace(-1, 1, max(721, 8 * array.antennas) if linear else 161, dtype=torch.float64)
+    directions = (line[:, None] * torch.pi / 2).sin() if linear else torch.cartesian_prod(line, line)
+    scan = _scan(array, estimate.channel[0], directions)
+    top = float(scan.max())
+    paths, levels = torch.zeros(0, array.dimensions), torch.zeros(0)
+    if estimate.directions is not None and estimate.gains is not None:
+        levels = _level(estimate.gains[0])
+        strong = levels > top - 0.75 * _RANGE_DB
+        paths, levels = estimate.directions[0].detach().cpu()[strong], levels[strong]
+    if linear:
+        if measurement.h is not None:
+            axes.plot(90 * line, _scan(array, measurement.h[0], directions), color="0.7", lw=2.5, label="true channel")
+        axes.plot(90 * line, scan, color="C0", lw=0.9, label="estimate")
+        axes.plot(paths[:, 0].clamp(-1, 1).asin().rad2deg(), levels, "o", color="C3", ms=4, label="estimated paths")
+        axes.set(xlabel="angle from broadside (degrees)", ylabel="power (dB)", xlim=(-90, 90))
+        axes.set_ylim(top - _RANGE_DB, top + 9)
+        axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
+        return
+    image = axes.imshow(
+        scan.reshape(len(line), -1).T, origin="lower", extent=(-1, 1, -1, 1), vmin=top - _RANGE_DB, vmax=top
+    )
+    axes.figure.colorbar(image, ax=axes, label="power of the estimate (dB)")
+    axes.add_patch(Circle((0, 0), 1, fill=False, color="white", lw=0.8))
+    sizes = 3 + 1.5 * (levels - top + 0.75 * _RANGE_DB)
+    axes.scatter(paths[:, 0], paths[:, 1], s=sizes, facecolors="none", edgecolors="red", label="estimated paths")
+    axes.set(xlabel="direction cosine, first axis", ylabel="direction cosine, second axis", xlim=(-1, 1), ylim=(-1, 1))
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def draw_array(axes: Axes, array: Array) -> None:
+    """The elements, coloured by their order."""
+    positions = array.in_wavelengths()
+    height = positions[:, 1] if array.dimensions == 2 else torch.zeros(array.antennas)
+    dots = axes.scatter(positions[:, 0], height, c=range(array.antennas), s=14, cmap="plasma")
+    axes.figure.colorbar(dots, ax=axes, label="element number")
+    axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)")
+    axes.set_aspect("equal", adjustable="datalim")

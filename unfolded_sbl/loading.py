@@ -1,0 +1,117 @@
+"""Estimators by name or from a file."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from torch import Tensor, nn
+
+from . import baselines, sbl
+from .config import CONF, build, import_target, merge, suggestion
+from .errors import InputError, check_choice
+from .files.weights import read_model
+
+WEIGHTS = Path(__file__).resolve().parent / "weights"
+_MAX_PARAMETERS = 10**8
+_BUILT_IN = {f"{module.__name__}.{name}": getattr(module, name) for module in (sbl, baselines) for name in module.__all__}
+
+
+def estimator_names() -> list[str]:
+    """Every name that `load_estimator` knows."""
+    return sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A model's configuration and, if it is trained, its weights and the file that they came from."""
+
+    config: dict[str, Any]
+    weights: dict[str, Tensor] | None = None
+    path: Path | None = None
+
+    @classmethod
+    def find(cls, model: str | os.PathLike[str], pretrained: bool = True) -> "Blueprint":
+        """The blueprint that a name or a path stands for."""
+        path = Path(model)
+        if isinstance(model, str) and model in estimator_names():
+            path = WEIGHTS / f"{model}.pt"
+            if not (pretrained and model.startswith("learned_")):
+                return cls(yaml.safe_load((CONF / "model" / f"{model}.yaml").read_text(encoding="utf-8")))
+        elif not path.is_file():
+            raise InputError(
+                f"{model} is neither a file nor an estimator{suggestion(str(model), estimator_names())}; "
+                f"choose from {', '.join(estimator_names())}"
+            )
+        config, weights = read_model(path)
+        return cls(config, weights if pretrained else None, path)
+
+    def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
+        """The model, with `options` laid over its configuration."""
+        own = {key: build(value) if isinstance(value, dict) and "_target_" in value else value for key, value in options.items()}
+        config = merge(self.config, own)
+        if self.path is None:
+            return build(config)
+        resolve = partial(self._resolve, trust)
+        try:
+            with torch.device("meta"):  # to size a stranger's model before allocating it
+                size = sum(parameter.numel() for parameter in build(config, resolve).parameters())
+        except (TypeError, AttributeError) as error:
+            raise InputError(f"{self.path} does not describe a model: {error}") from None
+        if size > _MAX_PARAMETERS:
+            raise InputError(f"{self.path} describes {size} parameters, above the limit of {_MAX_PARAMETERS}")
+        model = build(config, resolve)
+        if self.weights is not None:
+            self.fill(model, whole=not options)
+        return model
+
+    def fill(self, model: nn.Module, whole: bool = False) -> None:
+        """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
+        weights, wanted = self.weights or {}, model.state_dict()
+        misfits = [key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape]
+        misfits += [key for key in weights if whole and key not in wanted]
+        if misfits:
+            raise InputError(
+                f"the weights in {self.path} do not fit this model, first at {misfits[0]}; "
+                "an option that adds or resizes parameters needs pretrained=False and new training"
+            )
+        # Assigning keeps weights that were trained in double precision whole.
+        model.load_state_dict({key: weights[key].clone() for key in wanted}, assign=True)
+
+    def _resolve(self, trust: Sequence[str], target: str) -> Callable[..., Any]:
+        if target in _BUILT_IN:
+            return _BUILT_IN[target]
+        if target in trust:
+            return import_target(target)
+        raise InputError(
+            f"{self.path} names {target!r}, which is not part of this package; if you trust that code, "
+            f"pass trust=[{target!r}] (sbl-estimate: --trust)"
+        )
+
+
+def load_estimator(
+    model: str | os.PathLike[str],
+    *,
+    pretrained: bool = True,
+    dtype: torch.dtype = torch.complex64,
+    trust: Sequence[str] = (),
+    **options: Any,
+) -> nn.Module:
+    """An estimator, ready to call on a `Measurement`.
+
+    Args:
+        model: a name from `estimator_names`, or a model.pt written by training.
+        pretrained: load the weights, and freeze them (`.requires_grad_()` thaws them). False gives the
+            untrained network.
+        dtype: torch.complex64 or torch.complex128.
+        trust: import paths of classes outside this package that the file may name. No other is imported.
+        options: change the model's configuration, as in `layers=50` or `grid_step=LineSearchStep()`.
+    """
+    check_choice("dtype", dtype, (torch.complex64, torch.complex128))
+    blueprint = Blueprint.find(model, pretrained)
+    estimator = blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
+    return estimator if blueprint.weights is None else estimator.requires_grad_(False)

@@ -1,0 +1,195 @@
+"""Atoms φ(u) = X a(u) / √N as functions of direction, computed directly or read from a table.
+
+Atoms are held as the rows φᴴ of a [B, L, T] tensor, the layout in which their products are fastest.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ..arrays import steering
+from .linalg import as_pairs, from_pairs, thin_product
+
+
+class Atoms(ABC):
+    """The atoms at given directions. Each quantity is computed when first read."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Complex[Tensor, "B L T"]:
+        """Φᴴ."""
+
+    @abstractmethod
+    def slopes(self, tangent: Float[Tensor, "B L D"]) -> Complex[Tensor, "B L T"]:
+        """Φ′ᴴ: the derivative of each row along its `tangent`."""
+
+    @abstractmethod
+    def slope_products(self, columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L D M"]:
+        """Φ′ᴴ `columns` along each axis, without forming Φ′."""
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Computes atoms from their definition.
+
+    Attributes:
+        positions: in wavelengths, centred.
+        matrix: Xᴴ, with a batch of 1 if the channels share it; None for the identity.
+    """
+
+    positions: Float[Tensor, "N D"]
+    matrix: Complex[Tensor, "batch rows T"] | None
+
+    def at(self, directions: Float[Tensor, "B L D"]) -> Atoms:
+        """The atoms at `directions`."""
+        return _DirectAtoms(self, directions)
+
+    def select(self, channels: Tensor) -> "Dictionary":
+        """The dictionary of some of the channels."""
+        if self.matrix is None or len(self.matrix) == 1:
+            return self
+        return replace(self, matrix=self.matrix[channels])
+
+    def through_pilots(self, responses: Tensor) -> Tensor:
+        """Rows aᴴ become rows (X a)ᴴ."""
+        return responses if self.matrix is None else responses @ self.matrix.squeeze(0)
+
+
+class _DirectAtoms(Atoms):
+    def __init__(self, dictionary: Dictionary, directions: Tensor) -> None:
+        self._dictionary, self._directions = dictionary, directions
+
+    @cached_property
+    def _wavenumbers(self) -> Tensor:
+        return (2 * math.pi * self._dictionary.positions).to(self._directions)
+
+    @cached_property
+    def _responses(self) -> Tensor:
+        positions = self._dictionary.positions
+        return from_pairs(as_pairs(steering(-positions, self._directions)) * len(positions) ** -0.5)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return self._dictionary.through_pilots(self._responses)
+
+    def slopes(self, tangent: Tensor) -> Tensor:
+        return 1j * self._dictionary.through_pilots(self._responses * (tangent @ self._wavenumbers.T))
+
+    def slope_products(self, columns: Tensor) -> Tensor:
+        matrix = self._dictionary.matrix
+        at_elements = columns if matrix is None else matrix @ columns
+        weighted = 1j * self._wavenumbers[:, :, None] * at_elements[:, :, None]
+        return thin_product(self._responses, weighted.flatten(2)).unflatten(2, weighted.shape[2:])
+
+
+def _kernel(offsets: Tensor, taps: int) -> tuple[Tensor, Tensor]:
+    """The exponential-of-semicircle kernel (Barnett, Magland and af Klinteberg, 2019), and its derivative."""
+    sharpness, scaled = 2.3 * taps, offsets * (2 / taps)
+    root = (1 - scaled.square()).clamp(min=1e-3).sqrt()
+    values = (sharpness * (root - 1)).exp()
+    return values, values * scaled / root * (-2 * sharpness / taps)
+
+
+@cache
+def _kernel_quadrature(taps: int) -> tuple[list[float], list[float]]:
+    nodes = (torch.arange(4 * taps, dtype=torch.float64, device="cpu") + 0.5) / 8
+    return nodes.tolist(), (_kernel(nodes, taps)[0] / 4).tolist()
+
+
+@dataclass(frozen=True)
+class TabulatedDictionary(Dictionary):
+    """Interpolates atoms from a table, as a non-uniform FFT does.
+
+    X a(u) is band-limited in u by the aperture. So one product with X, on a lattice twice as fine as that
+    band needs, gives every later atom for `taps`^D terms in place of N, to 1e-5 with 6 taps and 1e-12 with 14.
+    Here `matrix` is that table.
+    """
+
+    shape: tuple[int, ...]
+    density: Float[Tensor, " D"]  # table rows per unit of u
+    taps: int
+
+    def at(self, directions: Float[Tensor, "B L D"]) -> Atoms:
+        return _TabulatedAtoms(self, directions)
+
+
+class _TabulatedAtoms(Atoms):
+    def __init__(self, dictionary: TabulatedDictionary, directions: Tensor) -> None:
+        assert dictionary.matrix is not None
+        self._dictionary, self._directions, self._table = dictionary, directions, dictionary.matrix
+
+    @cached_property
+    def _stencil(self) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Which table rows each atom reads, and each axis's weights and their derivatives."""
+        taps, steps = self._dictionary.taps, torch.arange(self._dictionary.taps, device=self._table.device)
+        index, weights, slopes = steps.new_zeros(1, 1, 1), [], []
+        for axis, size in enumerate(self._dictionary.shape):
+            density = self._dictionary.density[axis]
+            place = self._directions[..., axis, None] * density
+            # The clamp keeps a NaN direction from reading outside the table; its weights stay NaN.
+            first = (place.detach() - taps / 2).ceil().long().clamp(-(size // 2), size // 2 + 1 - taps)
+            weight, slope = _kernel(place - (first + steps), taps)
+            index = (index[..., None] * size + (first + size // 2 + steps)[..., None, :]).flatten(-2)
+            weights.append(weight)
+            slopes.append(slope * density)
+        return index, weights, slopes
+
+    def _weights(self, differentiated: int | None = None) -> Tensor:
+        _, weights, slopes = self._stencil
+        factors = [slopes[axis] if axis == differentiated else weights[axis] for axis in range(len(weights))]
+        if len(factors) == 1:
+            return factors[0]
+        return (factors[0][..., :, None] * factors[1][..., None, :]).flatten(-2)
+
+    def _read(self, table: Tensor, weights: Tensor) -> Tensor:
+        index = self._stencil[0] + table.shape[1] * torch.arange(len(table), device=table.device)[:, None, None]
+        pairs = embedding_bag(
+            index.flatten(0, 1), as_pairs(table).flatten(0, 1), per_sample_weights=weights.flatten(0, 1), mode="sum"
+        )
+        return from_pairs(pairs).unflatten(0, index.shape[:2])
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return self._read(self._table, self._weights())
+
+    def slopes(self, tangent: Tensor) -> Tensor:
+        weights = [self._weights(axis) * tangent[..., axis, None] for axis in range(tangent.shape[-1])]
+        return self._read(self._table, sum(weights[1:], weights[0]))
+
+    def slope_products(self, columns: Tensor) -> Tensor:
+        table = thin_product(self._table, columns)
+        axes = range(len(self._dictionary.shape))
+        return torch.stack([self._read(table, self._weights(axis)) for axis in axes], dim=2)
+
+
+def tabulate(positions: Float[Tensor, "N D"], reach: float, points: int, like: Tensor) -> Dictionary:
+    """The dictionary of the bare array for |u| ≤ `reach`: a table, unless reading it would be the slower way.
+
+    `points` is the number of atoms that will be read at a time; `like` gives the complex dtype and the device.
+    """
+    taps = 14 if like.dtype == torch.complex128 else 6
+    density = 4 * positions.abs().amax(0)
+    halves = [math.ceil(reach * rate + taps / 2) for rate in density.tolist()]
+    shape = tuple(2 * half + 1 for half in halves)
+    if taps ** len(shape) > len(positions) / 2 or math.prod(shape) > 6 * points:
+        return Dictionary(positions, None)
+    nodes, weights = (positions.new_tensor(values) for values in _kernel_quadrature(taps))
+    cycles = positions / density
+    spectrum = ((2 * math.pi * cycles[..., None] * nodes).cos() @ weights).prod(-1)
+    axes = [torch.arange(-half, half + 1, dtype=positions.dtype, device=positions.device) for half in halves]
+    lattice = torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1).flatten(0, -2)
+    table = (steering(-cycles, lattice) / (spectrum * math.sqrt(len(positions)))).to(like)
+    return TabulatedDictionary(positions, table[None], shape, density.to(like.real), taps)
+
+
+def with_pilots(bare: Dictionary, pilots: Complex[Tensor, "batch T N"]) -> Dictionary:
+    """The dictionary of the array `bare`, seen through `pilots`."""
+    if bare.matrix is None:
+        return replace(bare, matrix=pilots.mH.resolve_conj())
+    return replace(bare, matrix=bare.matrix @ pilots.mH)

@@ -1,0 +1,117 @@
+"""What learned blocks see. Every feature is free of units and of the sizes N, T and L."""
+
+import math
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from .linalg import energy, real_dot
+from .link import rms_wavenumber
+from .posterior import Posterior
+from .state import State
+
+ATOM_FEATURES = 6
+LINK_FEATURES = 7
+DEPTH_FEATURES = 4
+_TINY = 1e-12
+
+
+class LinkView:
+    """Dimensionless statistics of one posterior. Get it with `LinkView.of`, so that blocks share the work."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.variances, self.quality = posterior.variances, posterior.quality
+        self.length, self.observations = posterior.length, posterior.observations
+        self._link, self._atoms = posterior.link, posterior.atoms
+        self._residual, self._correlation = posterior.residual, posterior.correlation
+        self.noise_variance = posterior.loading
+        antennas = len(posterior.link.responses.positions)
+        # ‖φ‖² is T / N for the uplink's identity; for pilots of unit power it is T on average.
+        self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
+        self.compression = posterior.length / antennas
+        self.signal_power = self.mean_norm / self.compression  # mean |y|²
+        #: What s is for a typical atom that carries no path.
+        self.idle_sparsity = (posterior.inverse_trace * (self.mean_norm / posterior.length))[:, None]
+        self.sparsity = posterior.sparsity + 1e-7 * self.idle_sparsity
+        self.prior_snr = self.variances * self.idle_sparsity
+        #: log q / s: positive where more variance would raise the evidence.
+        self.surprise = (self.quality / self.sparsity + 1e-3).log()
+        #: The same for the noise variance.
+        misfit = energy(posterior.residual.flatten(1)) / posterior.observations
+        self.noise_surprise = (misfit / posterior.inverse_trace + 1e-3).log()
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "LinkView":
+        """The view of `posterior`, computed once."""
+        if "view" not in posterior.__dict__:
+            posterior.__dict__["view"] = cls(posterior)
+        return posterior.__dict__["view"]
+
+    @cached_property
+    def atom_features(self) -> Float[Tensor, "B L features"]:
+        """Each atom's strength, how far the data determine it, and how it fits."""
+        seen = energy(self._atoms.rows.detach()) / self.mean_norm
+        columns = [
+            0.25 * (self.prior_snr + _TINY).log(),
+            2 * self.variances * self.sparsity,
+            0.5 * self.surprise,
+            (self.quality / self.sparsity).asinh(),
+            0.3 * (self.sparsity / self.idle_sparsity).log(),
+            0.5 * (seen + 0.01).log(),
+        ]
+        return torch.stack(columns, dim=-1)
+
+    @cached_property
+    def link_features(self) -> Float[Tensor, "B features"]:
+        """The noise level, how many of the observations the atoms use up, and the problem's proportions."""
+        ones = torch.ones_like(self.noise_surprise)
+        columns = [
+            0.25 * (self.noise_variance / self.signal_power).log() + 1.5,
+            2 * self.noise_surprise,
+            3 * (self.variances * self.sparsity).sum(1) / self.length - 1.5,
+            3 * (self.variances * self.quality).sum(1) / self.length - 1.5,
+            ones * (math.log(self.compression) + 1),
+            ones * (2 - 2 / math.sqrt(self.observations)),
+            ones * (6 / math.sqrt(max(self.length, 9)) - 1),
+        ]
+        return torch.stack(columns, dim=-1)
+
+    @cached_property
+    def slopes(self) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
+        """Re and Im of (φ′ᴴr)(φᴴr)* along each axis, in natural units of direction."""
+        products = self._atoms.slope_products(self._residual)
+        identity = torch.eye(products.shape[2], dtype=self.quality.dtype, device=products.device)
+        unit = rms_wavenumber(self._link, identity) * self.observations
+        correlation = self._correlation[:, :, None]
+        return real_dot(correlation, products) / unit, real_dot(1j * correlation, products) / unit
+
+    @cached_property
+    def curvature(self) -> Float[Tensor, "B L"]:
+        """Roughly, how sharply the evidence bends as an atom moves, over 2v and in natural units."""
+        return self.quality * (1 + self.prior_snr) + self.sparsity
+
+
+def views(state: State) -> list[LinkView]:
+    """The view of each link."""
+    return [LinkView.of(posterior) for posterior in state.posteriors]
+
+
+def total_curvature(state: State) -> Float[Tensor, "B L"]:
+    """Σ v · curvature over the links."""
+    first, *others = (view.variances * view.curvature for view in views(state))
+    return sum(others, first) + _TINY
+
+
+def newton_step(state: State) -> Float[Tensor, "B L D"]:
+    """The move of each atom that would best fit the residual, in natural units."""
+    first, *others = (view.variances[..., None] * view.slopes[0] for view in views(state))
+    return sum(others, first) / total_curvature(state)[..., None]
+
+
+def depth_features(state: State) -> Float[Tensor, " features"]:
+    """How far the stack has come, and whether it is about to end."""
+    ahead = state.depth - 1 - state.layer
+    decays = [state.layer, state.layer / 3, state.layer / 8, ahead / 1.5]
+    return state.points.new_tensor([2 * math.exp(-decay) for decay in decays])

@@ -1,0 +1,63 @@
+"""Complex linear algebra in the forms that are fastest for batches of small matrices."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+
+def as_pairs(values: Tensor) -> Tensor:
+    """View complex [..., K] as real [..., 2K]."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    """The inverse of `as_pairs`."""
+    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
+
+
+def real_dot(first: Tensor, second: Tensor) -> Tensor:
+    """Re Σ conj(first) · second over the last axis."""
+    return torch.linalg.vecdot(as_pairs(first), as_pairs(second))
+
+
+def energy(values: Tensor) -> Tensor:
+    """Σ |values|² over the last axis."""
+    return real_dot(values, values)
+
+
+def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
+    """`matrix @ columns` for few columns, in real arithmetic: BLAS is several times slower at the complex one."""
+    conjugate = columns.mH.resolve_conj()
+    probes = as_pairs(torch.stack([conjugate, 1j * conjugate], dim=-2)).flatten(1, 2)
+    return from_pairs((probes @ as_pairs(matrix).mT).mT.clone(memory_format=torch.contiguous_format))
+
+
+class _InverseFactor(torch.autograd.Function):
+    """Autograd's own rule takes four triangular solves; the inverse being at hand, three products do."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        # A failure marks its own channel, which the estimator reports, and leaves the batch running.
+        inverse.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None] > 0, torch.nan)
+        ctx.save_for_backward(inverse)
+        return inverse
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        (inverse,) = ctx.saved_tensors
+        lower = (gradient @ inverse.mH).tril()
+        lower.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+        return inverse.mH @ (-0.5 * (lower + lower.mH)) @ inverse
+
+
+def inverse_factor(
+    gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"]
+) -> Complex[Tensor, "B T T"]:
+    """The lower-triangular W with Wᴴ W = (gram + loading · I)⁻¹."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1) + loading[:, None]
+    return _InverseFactor.apply(gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1))

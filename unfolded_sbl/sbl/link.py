@@ -1,0 +1,78 @@
+"""A measurement as links: observations of the same directions, each rescaled to the size the priors suit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from ..measurement import Measurement
+from .dictionary import Dictionary, tabulate, with_pilots
+from .grid import Grid
+from .linalg import as_pairs, energy, from_pairs
+
+
+@dataclass(frozen=True)
+class Link:
+    """Observations y = Φ w + n. The downlink is one; the uplink estimate is another, whose pilots are I.
+
+    Attributes:
+        observations: y, rescaled so that a channel has ‖h‖² ≈ N under pilots of unit power.
+        dictionary: gives Φ.
+        responses: gives the bare array's A, with unit columns.
+        observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
+        channel_unit: the same for h.
+    """
+
+    observations: Complex[Tensor, "B T M"]
+    dictionary: Dictionary
+    responses: Dictionary
+    observation_unit: Float[Tensor, " B"]
+    channel_unit: Float[Tensor, " B"]
+
+    def select(self, channels: Tensor) -> "Link":
+        """The link of some of the channels."""
+        return replace(
+            self,
+            observations=self.observations[channels],
+            dictionary=self.dictionary.select(channels),
+            observation_unit=self.observation_unit[channels],
+            channel_unit=self.channel_unit[channels],
+        )
+
+
+def rescale(values: Tensor, power: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Each row of `values` at mean power `power`, and the factor that undoes it. A zero row stays zero."""
+    flat = values.flatten(1).to(torch.complex128)  # so that no square overflows, whatever the units
+    mean = energy(flat) / (flat.shape[1] * power)
+    unit = torch.where(mean > 0, mean, 1.0).sqrt()
+    return from_pairs(as_pairs(flat) / unit[:, None]).to(dtype).reshape(values.shape), unit * (mean > 0)
+
+
+def make_links(measurement: Measurement, grid: Grid, uplink: bool, dtype: torch.dtype) -> tuple[Link, ...]:
+    """The downlink, then the uplink if it is asked for."""
+    array = measurement.array
+    y, unit = rescale(torch.atleast_3d(measurement.y), array.antennas, dtype)
+    pilots, pilot_unit = rescale(measurement.X.reshape(-1, *measurement.X.shape[-2:]), 1.0, dtype)
+
+    def responses(frequency: float | None) -> Dictionary:
+        positions = array.in_wavelengths(frequency)
+        centred = (positions - positions.mean(0)) @ grid.axes
+        return tabulate(centred.to(y.device), grid.reach, len(grid.start), y)
+
+    bare = responses(None)
+    links = [Link(y, with_pilots(bare, pilots), bare, unit, unit / pilot_unit)]
+    if uplink:
+        assert measurement.h_uplink is not None
+        estimate, unit = rescale(torch.atleast_3d(measurement.h_uplink), 1.0, dtype)
+        bare = responses(measurement.uplink_frequency)
+        links.append(Link(estimate, bare, bare, unit, unit))
+    return tuple(links)
+
+
+def rms_wavenumber(link: Link, tangent: Float[Tensor, "*L D"]) -> Float[Tensor, "*L"]:
+    """‖a′‖ / ‖a‖ along `tangent`. Its inverse is the natural unit of a step: 0.55 of a beamwidth."""
+    positions = link.responses.positions
+    spread = (positions.T @ positions / len(positions)).to(tangent)
+    return 2 * math.pi * (torch.linalg.vecdot(tangent @ spread, tangent) + 1e-12).sqrt()

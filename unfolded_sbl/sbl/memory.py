@@ -1,0 +1,104 @@
+"""The network that reads the posterior along the lattice and remembers it from layer to layer."""
+
+import math
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import rms_norm, silu
+
+from ..errors import InputError, check_count
+from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, LinkView, depth_features, newton_step, views
+from .grid import Lattice
+from .state import State
+
+_SMOOTHED = 12  # channels that are blurred, over 1.5 to 24 lattice points
+
+
+class LatticeMemory(nn.Module):
+    """Updates `State.memory` from each atom's features, its neighbours' and the whole channel's.
+
+    Paths come in clusters, so an atom's surroundings say whether it is a path or noise. Linear and planar
+    arrays each have their own weights. The lattice wraps around, as the response of a uniform array does.
+
+    Args:
+        width: numbers kept for each atom. The blocks that read the memory take the same `width`.
+        neighbours: look at nearby atoms; otherwise at each atom alone.
+        remember: start from the previous layer's memory; otherwise from zero.
+    """
+
+    def __init__(self, width: int = 32, neighbours: bool = True, remember: bool = True) -> None:
+        super().__init__()
+        check_count("width", width, 1024, least=_SMOOTHED)
+        self.width, self.remember = width, remember
+        self.by_geometry = nn.ModuleList(_Mixer(dimensions, width, neighbours) for dimensions in (1, 2))
+
+    def forward(self, state: State) -> Float[Tensor, "B L width"]:
+        grid = state.grid
+        if not isinstance(grid, Lattice):
+            raise InputError("LatticeMemory needs grid='lattice'")
+        offsets = (state.points - grid.start.to(state.points)) / state.points.new_tensor(grid.interval)
+        place = [2 * offsets, (5 * newton_step(state)).asinh()]
+        if grid.dimensions == 2:
+            place.append((4 * (state.points.detach().square().sum(-1, keepdim=True) - 1)).sigmoid())
+        links = views(state)
+        memory = state.memory if self.remember else None
+        return self.by_geometry[grid.dimensions - 1](
+            [torch.cat([view.atom_features, *_slope_features(view), *place], dim=-1) for view in links],
+            [torch.cat([view.link_features, depth_features(state).expand(len(offsets), -1)], -1) for view in links],
+            memory,
+            grid.shape,
+        )
+
+
+def _slope_features(view: LinkView) -> list[Tensor]:
+    """Significance of the pull on each atom, and of the part that no move explains: a sign of a second path."""
+    scale = ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity).rsqrt()[..., None]
+    pull, twist = view.slopes
+    return [(2 * pull * scale).asinh(), (2 * twist * scale).square().log1p()]
+
+
+class _Mixer(nn.Module):
+    def __init__(self, dimensions: int, width: int, neighbours: bool) -> None:
+        super().__init__()
+        self.neighbours, hidden = neighbours, 3 * width // 2
+        taps = 2 * dimensions + 1 if neighbours else 1
+        self.atom_inputs = nn.ModuleList(nn.Linear(ATOM_FEATURES + 5 * dimensions - 1, width) for _ in range(2))
+        self.link_inputs = nn.ModuleList(nn.Linear(LINK_FEATURES + DEPTH_FEATURES, width) for _ in range(2))
+        for uplink in (self.atom_inputs[1], self.link_inputs[1]):  # so that downlink weights are a valid start
+            for parameter in uplink.parameters():
+                nn.init.zeros_(parameter)
+        self.near_in, self.near_out = nn.Linear(taps * width, hidden), nn.Linear(hidden, width)
+        self.far_in, self.far_out = nn.Linear(taps * width + neighbours * _SMOOTHED, hidden), nn.Linear(hidden, width)
+        self.pooled = nn.Linear(width, hidden)
+        self.keep = nn.Parameter(torch.full((width,), 0.5))
+
+    def forward(self, atoms: list[Tensor], links: list[Tensor], memory: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+        terms = [
+            self.atom_inputs[link](atoms[link]) + self.link_inputs[link](links[link])[:, None]
+            for link in range(len(atoms))
+        ]
+        x = sum(terms[1:], terms[0])
+        if memory is not None:
+            x = torch.addcmul(x, memory, self.keep)
+        x = x.unflatten(1, shape)
+        x = x + self.near_out(silu(self.near_in(torch.cat(self._stencil(x, 1), dim=-1))))
+        context = self._stencil(x, 2 if len(shape) == 1 else 1) + [_blur(x[..., :_SMOOTHED])] * self.neighbours
+        x = x.flatten(1, -2)
+        hidden = self.far_in(torch.cat(context, dim=-1).flatten(1, -2)) + self.pooled(x.mean(1, keepdim=True))
+        return rms_norm(x + self.far_out(silu(hidden)), x.shape[-1:], eps=1e-6)
+
+    def _stencil(self, x: Tensor, distance: int) -> list[Tensor]:
+        axes = range(1, x.ndim - 1) if self.neighbours else ()
+        return [x, *(x.roll(shift, axis) for axis in axes for shift in (distance, -distance))]
+
+
+def _blur(x: Tensor) -> Tensor:
+    """Circular Gaussian means over the lattice axes of [B, ..., channels], of another width in each channel."""
+    shape, axes = x.shape[1:-1], tuple(range(1, x.ndim - 1))
+    squares = [torch.fft.fftfreq(size, dtype=x.dtype, device=x.device).square() for size in shape]
+    squares[-1] = squares[-1][: shape[-1] // 2 + 1]
+    radius = squares[0] if len(shape) == 1 else squares[0][:, None] + squares[1]
+    widths = torch.logspace(math.log10(1.5), math.log10(24), x.shape[-1], dtype=x.dtype, device=x.device)
+    response = (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp()
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, s=shape, dim=axes)

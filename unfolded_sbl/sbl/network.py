@@ -1,0 +1,187 @@
+"""The stack of layers, as an estimator."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
+from ..estimate import Estimate, Trace
+from ..estimator import Estimator
+from ..measurement import Measurement
+from . import readout
+from .grid import GRIDS, Grid, make_grid
+from .layer import Layer
+from .linalg import energy
+from .link import make_links
+from .posterior import Posterior
+from .state import State
+from .updates import ExactNoiseUpdate, ExactPrecisionUpdate
+
+_CHUNK_ENTRIES = 2**18  # of Φ, so that a layer's temporaries stay in a CPU's cache
+
+
+class UnfoldedSBL(Estimator):
+    """Off-grid sparse Bayesian learning (Dai, Liu and Lau, 2018) as a stack of differentiable layers.
+
+    Args:
+        layers: the number of iterations; the most, if `tolerance` is set.
+        grid_points: L. None chooses it from the array and `oversampling`.
+        grid: "sine", "angle" or "lattice"; see `make_grid`.
+        oversampling: grid points per beamwidth and axis.
+        uplink: use `h_uplink` as a second link (Section V).
+        readout: "least_squares" on the support, or the posterior "mean".
+        tolerance: a channel stops once a layer changes its prior variances by less than this share.
+        start: "flat" is γ = 1; "matched_filter" starts 1 / γ from the beam scan of y.
+        noise_update, precision_update, grid_step, memory_update, refresh: see `Layer`. The first two
+            default to the exact updates.
+        error_forecast: state → expected NMSE, [B]. The default is the posterior's own.
+        tied: all layers share one set of parameters.
+
+    Attributes:
+        checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
+
+    Example:
+        model = UnfoldedSBL(layers=60, grid_step=FixedSignStep())
+        model(measurement, trace=True).trace.log_evidence
+    """
+
+    def __init__(
+        self,
+        layers: int,
+        grid_points: int | None = None,
+        grid: str = "sine",
+        oversampling: float = 4 / 3,
+        uplink: bool = False,
+        readout: str = "least_squares",
+        tolerance: float | None = None,
+        start: str = "flat",
+        noise_update: nn.Module | None = None,
+        precision_update: nn.Module | None = None,
+        grid_step: nn.Module | None = None,
+        memory_update: nn.Module | None = None,
+        refresh: bool = True,
+        error_forecast: nn.Module | None = None,
+        tied: bool = True,
+    ) -> None:
+        super().__init__()
+        _check_options(layers, grid_points, grid, oversampling, readout, tolerance, start)
+        self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
+        self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
+        self.needs = ("uplink",) if uplink else ()
+        self.checkpointing = False
+        noise_update, precision_update = noise_update or ExactNoiseUpdate(), precision_update or ExactPrecisionUpdate()
+        layer = Layer(noise_update, precision_update, grid_step, memory_update, refresh)
+        self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
+        self.error_forecast = error_forecast
+
+    def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
+        """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
+        return self._in_chunks(partial(self.estimate, trace=trace), measurement)
+
+    def chunk_size(self, measurement: Measurement) -> int:
+        points, pilots, antennas = len(self._grid(measurement).start), measurement.y.shape[1], measurement.array.antennas
+        check_grid_size(points, max(pilots, antennas))
+        on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
+        budget = _CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES
+        return max(1, budget // (points * max(pilots, antennas if self.needs else antennas // 4)))
+
+    def _grid(self, measurement: Measurement) -> Grid:
+        positions = measurement.array.in_wavelengths()
+        return make_grid(self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs))
+
+    def initial_state(self, measurement: Measurement) -> State:
+        """The state before the first layer."""
+        grid = self._grid(measurement)
+        state = State.initial(grid, make_links(measurement, grid, bool(self.needs), self.dtype), self.depth)
+        if self.start == "matched_filter":
+            state = replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
+        return state
+
+    def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
+        """The state after each layer, and which channels that layer worked on."""
+        running, channels = state, torch.arange(len(state.points), device=state.points.device)
+        for index in range(self.depth):
+            before = running.downlink.variances
+            running = self._run(self.layers[index % len(self.layers)], running)
+            state = running if len(channels) == len(state.points) else state.merged(channels, running)
+            yield state, channels
+            if self.tolerance is not None:
+                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
+                if not moving.any():
+                    return
+                if not moving.all():
+                    running, channels = running.select(moving), channels[moving]
+
+    def _run(self, function: Callable[[State], Any], state: State) -> Any:
+        if not (self.checkpointing and torch.is_grad_enabled()):
+            return function(state)
+
+        def in_isolation(state: State) -> Any:  # a cached product would outlive the checkpoint
+            result = function(state.recomputed())
+            return result.recomputed() if isinstance(result, State) else result
+
+        return checkpoint(in_isolation, state, use_reentrant=False, preserve_rng_state=False)
+
+    def _observe(self, state: State) -> tuple[Tensor, ...]:
+        channel = readout.channel(state, readout.READOUTS[self.readout](state.downlink))
+        return channel, state.log_evidence, readout.directions(state), readout.noise_variance(state)
+
+    def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
+        state, records = self.initial_state(measurement), []
+        layers = torch.zeros(len(measurement), dtype=torch.long, device=state.points.device)
+        for latest, channels in self.iterate(state):
+            state = latest
+            layers[channels] += 1
+            if trace:
+                records.append(self._run(self._observe, state))
+
+        def like_y(values: Tensor) -> Tensor:
+            return values if measurement.y.ndim == 3 else values.squeeze(-1)
+
+        history = None
+        if trace:
+            records += records[-1:] * (self.depth - len(records))
+            channel, *others = (torch.stack(column, dim=1) for column in zip(*records, strict=True))
+            history = Trace(like_y(channel), *others)
+        weights = readout.READOUTS[self.readout](state.downlink)
+        return Estimate(
+            channel=like_y(readout.channel(state, weights)),
+            directions=readout.directions(state),
+            gains=like_y(readout.gains(state, weights, measurement.array)),
+            noise_variance=readout.noise_variance(state),
+            expected_nmse=(self.error_forecast or readout.posterior_nmse)(state),
+            layers=layers,
+            trace=history,
+        )
+
+
+def _matched_filter(posterior: Posterior) -> Posterior:
+    """Variances in proportion to the squared beam scan, summing to the channel's energy N."""
+    rows, antennas = posterior.atoms.rows, len(posterior.link.responses.positions)
+    norms = energy(rows)
+    # The mean keeps atoms that the pilots barely see from being blown up.
+    scan = (energy(rows @ posterior.link.observations) / (norms + 0.1 * norms.mean(1, keepdim=True))).square()
+    scan = scan + 0.01 * scan.mean(1, keepdim=True) + 1e-12
+    variances = antennas * scan / scan.sum(1, keepdim=True)
+    noise = 0.05 * (variances * norms).sum(1) / posterior.length
+    return Posterior(posterior.link, posterior.atoms, variances, noise)
+
+
+def _check_options(
+    layers: Any, grid_points: Any, grid: Any, oversampling: Any, name: Any, tolerance: Any, start: Any
+) -> None:
+    check_count("layers", layers, MAX_LAYERS)
+    if grid_points is not None:
+        check_grid_size(grid_points, 1)
+    check_choice("grid", grid, GRIDS)
+    check_choice("readout", name, readout.READOUTS)
+    check_choice("start", start, ("flat", "matched_filter"))
+    for option, value in (("oversampling", oversampling), ("tolerance", 1 if tolerance is None else tolerance)):
+        if not isinstance(value, int | float) or not 0 < value < float("inf"):
+            raise InputError(f"{option} must be a positive number, not {value!r}")

@@ -1,0 +1,82 @@
+"""The Lightning module."""
+
+from collections import deque
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ..errors import InputError
+from ..files.versions import stamp
+from ..sbl import UnfoldedSBL
+from .data import TrainingData
+from .loss import forecast_loss, nmse_loss
+from .optimizer import MuonAndAdam, schedule
+
+_WINDOW = 40  # batches over which "mostly skipped" is judged
+
+
+class Unfolding(lightning.LightningModule):
+    """Trains `model` on `data`.
+
+    The loaders only tick. Each step draws its own batch from a counter that is in the checkpoint, so the
+    stream resumes exactly, whatever a loader had fetched ahead.
+    """
+
+    def __init__(self, model: UnfoldedSBL, data: TrainingData, learning_rate: float, inner_weight: float) -> None:
+        super().__init__()
+        self.model, self.data, self.learning_rate, self.inner_weight = model, data, learning_rate, inner_weight
+        self.batches_drawn, self.skipped = 0, 0
+        self._recent: deque[bool] = deque(maxlen=_WINDOW)
+
+    def train_dataloader(self) -> DataLoader:
+        ticks: Any = range(2**31 - 1)
+        return DataLoader(ticks, batch_size=None)
+
+    def training_step(self, *_: Any) -> Tensor:
+        measurement = self.data.batch(self.batches_drawn, self.global_rank).to(self.device)
+        assert measurement.h is not None
+        self.batches_drawn += 1
+        estimate = self.model(measurement, trace=self.inner_weight > 0)
+        if not estimate.channel.requires_grad:
+            raise InputError("no parameter of this model acts on this data, so there is nothing to train")
+        loss = nmse_loss(estimate, measurement.h, self.inner_weight)
+        self.log("train/loss_db", loss, prog_bar=True, batch_size=len(measurement))
+        if self.model.error_forecast is not None:
+            loss = loss + 0.3 * forecast_loss(estimate, measurement.h)
+        # A bad loss becomes a NaN gradient, which DDP's averaging shows to every rank, so all skip together.
+        return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
+        bad = not norm.isfinite()
+        if bad:
+            optimizer.zero_grad(set_to_none=True)
+        self.skipped += bad
+        self._recent.append(bad)
+        self.log_dict({"train/skipped_batches": float(self.skipped), "train/gradient_norm": norm})
+        if sum(self._recent) > _WINDOW / 2:
+            self._give_up(sum(self._recent), len(self._recent))
+
+    def on_train_end(self) -> None:
+        if self.skipped > self.global_step / 2:
+            self._give_up(self.skipped, self.global_step)
+
+    def _give_up(self, bad: int, total: int) -> None:
+        raise FloatingPointError(
+            f"{bad} of the last {total} batches had a non-finite loss or gradient; "
+            "lower learning_rate or try trainer.precision=64"
+        )
+
+    def configure_optimizers(self) -> Any:
+        optimizer, total = MuonAndAdam(self.parameters(), self.learning_rate), self.trainer.max_steps
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: schedule(step, total))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(stamp("checkpoint"), batches_drawn=self.batches_drawn, skipped=self.skipped)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.batches_drawn, self.skipped = checkpoint["batches_drawn"], checkpoint["skipped"]

@@ -1,0 +1,111 @@
+"""From a resolved configuration to model.pt."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from ..channels import Uplink
+from ..config import build, call, merge
+from ..errors import InputError, check_choice, check_count
+from ..files.runs import claim
+from ..files.weights import read_stamped, write_model
+from ..loading import Blueprint
+from ..sbl import UnfoldedSBL
+from .callbacks import Checkpoint, Validation
+from .data import Scenario, TrainingData
+from .module import Unfolding
+
+_OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler", "default_root_dir")
+
+
+def settings(config: dict[str, Any]) -> dict[str, Any]:
+    """What a resumed run may not change. Hardware, length and reporting may."""
+    free = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
+    return {key: value for key, value in config.items() if key not in free}
+
+
+def make_data(config: dict[str, Any]) -> TrainingData:
+    """The training stream and validation set that `config` describes."""
+    keys = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations")
+    base = {key: config[key] for key in keys}
+    uplink = call(Uplink, config["uplink"]) if config["model"].get("uplink") else None
+
+    def scenario(changes: dict[str, Any]) -> Scenario:
+        arguments = {key: build(value) for key, value in merge(base, changes).items()}
+        return call(Scenario, {"uplink": uplink, **arguments})
+
+    check = config["validation"]
+    fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "pilot_kind": "gaussian", "observations": 1}
+    counts = check["pilots"] if isinstance(check["pilots"], list) else [check["pilots"]]
+    if not isinstance(config["pilot_kind"], list) and not isinstance(config["observations"], list):
+        fixed |= {"pilot_kind": config["pilot_kind"], "observations": config["observations"]}
+    validation = [scenario({**fixed, "pilots": pilots}) for pilots in counts]
+    return TrainingData([scenario(changes) for changes in config["mix"] or [{}]], validation, config["seed"])
+
+
+def make_model(config: dict[str, Any]) -> UnfoldedSBL:
+    """The network at the start of training."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(config["seed"])
+        model = build(config["model"])
+    if not isinstance(model, UnfoldedSBL) or not list(model.parameters()):
+        raise InputError("this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink")
+    if config["init"] is not None:
+        Blueprint.find(config["init"]).fill(model)
+    model.checkpointing = config["activation_checkpointing"]
+    return model.float()
+
+
+def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
+    valid = [name for name in inspect.signature(lightning.Trainer.__init__).parameters if name not in _OURS]
+    for key in options:
+        check_choice("trainer option", key, valid)
+    if str(options["precision"]) not in ("32", "32-true", "64", "64-true"):
+        raise InputError(
+            f"trainer.precision={options['precision']} is refused: torch has no complex Cholesky factorisation in "
+            "half precision, and the covariance spans more digits than it holds; use 32 or 64"
+        )
+    check_count("trainer.max_steps", options["max_steps"])
+    built = {key: build(value) for key, value in options.items()}
+    devices = options["devices"]
+    one = devices == 1 or (devices in ("auto", -1) and torch.cuda.device_count() <= 1)
+    if options["strategy"] == "ddp" or (options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)):
+        # A batch uses the weights of one geometry only.
+        built["strategy"] = "ddp_find_unused_parameters_true"
+    return built
+
+
+def train(config: dict[str, Any], folder: Path) -> Path:
+    """Train, or resume what `folder` holds, and return the path of model.pt."""
+    if not 0 <= config["inner_weight"] <= 1 or not config["learning_rate"] > 0:
+        raise InputError("inner_weight must be from 0 to 1, and learning_rate positive")
+    options, model, data = _trainer_options(config["trainer"]), make_model(config), make_data(config)
+    data.batch(0)  # so that a bad range stops the run before it claims the folder
+    checkpoint = folder / "last.ckpt"
+    callbacks = [
+        Validation(model, data.validation_batches(), config["validation"]["every"]),
+        Checkpoint(checkpoint, config["checkpoint_every"]),
+    ]
+    claim(folder, settings(config), config)
+    if checkpoint.exists():
+        read_stamped("checkpoint", checkpoint)
+    logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
+    trainer = lightning.Trainer(
+        **{"logger": logger, **options},
+        callbacks=callbacks,
+        default_root_dir=folder,
+        enable_checkpointing=False,
+        use_distributed_sampler=False,
+    )
+    module = Unfolding(model.train(), data, config["learning_rate"], config["inner_weight"])
+    trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
+    if trainer.is_global_zero:
+        record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
+        record |= {"steps": trainer.global_step, "skipped_batches": module.skipped}
+        write_model(folder / "model.pt", config["model"], model.state_dict(), record)
+        print(f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped.")
+    return folder / "model.pt"
