@@ -1,1 +1,10 @@
-__all__: list[str] = []
+"""Methods to compare with, behind the same interface."""
+
+from .dictionary import LearnedDictionary
+from .l1 import DftL1, OvercompleteL1
+from .least_squares import LeastSquares
+from .lmmse import LMMSE
+from .nomp import NOMP
+from .oracle import Oracle
+
+__all__ = ["LMMSE", "NOMP", "DftL1", "LearnedDictionary", "LeastSquares", "Oracle", "OvercompleteL1"]

@@ -50,8 +50,10 @@ def rescale(values: Tensor, power: float, dtype: torch.dtype) -> tuple[Tensor, T
     return from_pairs(as_pairs(flat) / unit[:, None]).to(dtype).reshape(values.shape), unit * (mean > 0)
 
 
-def make_links(measurement: Measurement, grid: Grid, uplink: bool, dtype: torch.dtype) -> tuple[Link, ...]:
-    """The downlink, then the uplink if it is asked for."""
+def make_links(
+    measurement: Measurement, grid: Grid, uplink_power: float | None, dtype: torch.dtype
+) -> tuple[Link, ...]:
+    """The downlink and, if `uplink_power` is given, the uplink estimate at that mean power."""
     array = measurement.array
     y, unit = rescale(torch.atleast_3d(measurement.y), array.antennas, dtype)
     pilots, pilot_unit = rescale(measurement.X.reshape(-1, *measurement.X.shape[-2:]), 1.0, dtype)
@@ -63,9 +65,9 @@ def make_links(measurement: Measurement, grid: Grid, uplink: bool, dtype: torch.
 
     bare = responses(None)
     links = [Link(y, with_pilots(bare, pilots), bare, unit, unit / pilot_unit)]
-    if uplink:
+    if uplink_power is not None:
         assert measurement.h_uplink is not None
-        estimate, unit = rescale(torch.atleast_3d(measurement.h_uplink), 1.0, dtype)
+        estimate, unit = rescale(torch.atleast_3d(measurement.h_uplink), uplink_power, dtype)
         bare = responses(measurement.uplink_frequency)
         links.append(Link(estimate, bare, bare, unit, unit))
     return tuple(links)

@@ -24,6 +24,9 @@ from .state import State
 from .updates import ExactNoiseUpdate, ExactPrecisionUpdate
 
 _CHUNK_ENTRIES = 2**18  # of Φ, so that a layer's temporaries stay in a CPU's cache
+# The mean |h̄|² that each start suits. Once τ has settled the uplink no longer informs γ, so the flat start
+# begins far above the uplink's level: τ then takes more layers to settle, and the uplink helps for longer.
+_UPLINK_POWER = {"flat": 0.01, "matched_filter": 1.0}
 
 
 class UnfoldedSBL(Estimator):
@@ -98,7 +101,8 @@ class UnfoldedSBL(Estimator):
     def initial_state(self, measurement: Measurement) -> State:
         """The state before the first layer."""
         grid = self._grid(measurement)
-        state = State.initial(grid, make_links(measurement, grid, bool(self.needs), self.dtype), self.depth)
+        links = make_links(measurement, grid, _UPLINK_POWER[self.start] if self.needs else None, self.dtype)
+        state = State.initial(grid, links, self.depth)
         if self.start == "matched_filter":
             state = replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
         return state
@@ -181,7 +185,7 @@ def _check_options(
         check_grid_size(grid_points, 1)
     check_choice("grid", grid, GRIDS)
     check_choice("readout", name, readout.READOUTS)
-    check_choice("start", start, ("flat", "matched_filter"))
+    check_choice("start", start, _UPLINK_POWER)
     for option, value in (("oversampling", oversampling), ("tolerance", 1 if tolerance is None else tolerance)):
         if not isinstance(value, int | float) or not 0 < value < float("inf"):
             raise InputError(f"{option} must be a positive number, not {value!r}")

@@ -44,10 +44,10 @@ class Checkpoint(_Periodic):
 
     def act(self, trainer: lightning.Trainer) -> None:
         if not trainer.is_global_zero:
-            trainer.save_checkpoint(self.path)  # writes nothing here, but every rank must take part
+            trainer.save_checkpoint(self.path, weights_only=False)  # writes nothing here, but every rank must take part
             return
         with replacing(self.path) as temporary:
-            trainer.save_checkpoint(temporary)
+            trainer.save_checkpoint(temporary, weights_only=False)
 
 
 class Validation(_Periodic):

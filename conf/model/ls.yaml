@@ -1,0 +1,2 @@
+# Least squares of least norm.
+_target_: unfolded_sbl.baselines.LeastSquares

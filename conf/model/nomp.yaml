@@ -1,0 +1,2 @@
+# Newtonised orthogonal matching pursuit.
+_target_: unfolded_sbl.baselines.NOMP

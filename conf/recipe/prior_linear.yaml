@@ -1,0 +1,39 @@
+# @package _global_
+# learned_prior, stage 1 of 2: the weights for linear arrays.
+defaults:
+  - override /model: learned_prior
+
+name: prior_linear
+seed: 1
+pilots: [0.15, 0.8]
+snr_db: [-12, 32]
+pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
+observations: [1, 1, 1, 1, 1, 1, 2, 4]
+inner_weight: 0.2
+learning_rate: 0.006
+mix:
+  - weight: 3
+    batch_size: 20
+    array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [16, 72]}
+    channel: &varied {_target_: unfolded_sbl.channels.VariedClusters}
+  - weight: 0.7
+    batch_size: 16
+    array: {_target_: unfolded_sbl.channels.RandomArray, kind: irregular, antennas: [16, 64], spacing: [0.3, 0.9]}
+    channel: *varied
+  - weight: 1
+    batch_size: 6
+    pilots: [0.1, 0.6]
+    array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [72, 240], spacing: [0.35, 0.6]}
+    channel: *varied
+  - weight: 4.5 # the scenario of Fig. 6
+    batch_size: 8
+    pilots: [32, 90]
+    snr_db: [-4, 16]
+    pilot_kind: gaussian
+    observations: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 4]
+validation:
+  pilots: [50, 70, 100]
+  channels: 64
+  every: 500
+trainer:
+  max_steps: 6000

@@ -1,0 +1,90 @@
+"""What the baselines share."""
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from ..arrays import Array, as_tensor
+from ..errors import InputError
+from ..estimate import Estimate
+from ..estimator import Estimator
+from ..measurement import Measurement, check_finite
+
+
+class Baseline(Estimator):
+    """An estimator that treats each of M observations alone, and is not differentiated.
+
+    A subclass writes `solve`, for y and X of unit mean power, so that no method depends on units.
+    """
+
+    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
+        """Estimate h from y [B, T], X [B, T, N] and the noise variance [B], all in complex128 or float64."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def estimate(self, measurement: Measurement) -> Estimate:
+        if measurement.y.ndim == 2:
+            return self._one(measurement.y, measurement)
+        return Estimate(torch.stack([self._one(y, measurement).channel for y in measurement.y.unbind(2)], dim=2))
+
+    def _one(self, y: Tensor, measurement: Measurement) -> Estimate:
+        y, X = y.to(torch.complex128), measurement.X.to(torch.complex128).expand(len(y), -1, -1)
+        y_unit, x_unit = _rms(y), _rms(X)
+        divisor = torch.where(y_unit > 0, y_unit, 1.0)
+        noise = measurement.noise_variance
+        result = self.solve(
+            y / divisor[:, None],
+            X / x_unit[:, None, None],
+            # The floor keeps a stated noise level of zero from making a covariance singular.
+            None if noise is None else (noise / divisor.square()).clamp(min=1e-10),
+            measurement,
+        )
+        unit = (y_unit / x_unit)[:, None]
+        return Estimate(
+            channel=(result.channel * unit).to(self.dtype),
+            directions=None if result.directions is None else result.directions.to(self.dtype.to_real()),
+            gains=None if result.gains is None else (result.gains * unit).to(self.dtype),
+        )
+
+
+class FittedBaseline(Baseline):
+    """A baseline that first learns from channels of the same array. A subclass also writes `learn`."""
+
+    needs = ("noise level", "training data")
+    _fitted_antennas: int | None = None
+
+    def learn(self, channels: Complex[Tensor, "K N"], array: Array) -> None:
+        """Learn from channels of unit mean power."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def fit(self, channels: Complex[Tensor, "K N"], array: Array) -> "FittedBaseline":
+        """Learn from `channels` [K, N] of `array`, in any units."""
+        channels = as_tensor("training channels", channels).to(torch.complex128)
+        if channels.ndim != 2 or channels.shape[1] != array.antennas:
+            raise InputError(f"training channels must have shape [K, {array.antennas}], not {list(channels.shape)}")
+        check_finite("training channels", channels)
+        channels = channels[_rms(channels) > 0]
+        if len(channels) == 0:
+            raise InputError("the training channels are all zero")
+        self.learn(channels / _rms(channels)[:, None], array)
+        self._fitted_antennas = array.antennas
+        return self
+
+    def _check_input(self, measurement: Measurement) -> None:
+        if self._fitted_antennas is None:
+            raise InputError("this estimator needs training data: call fit(channels, array), or pass --training")
+        super()._check_input(measurement)
+        if self._fitted_antennas != measurement.array.antennas:
+            raise InputError(f"this estimator was fitted to {self._fitted_antennas} antennas, not {measurement.array.antennas}")
+
+
+def _rms(values: Tensor) -> Tensor:
+    flat = values.flatten(1)
+    return (torch.linalg.vecdot(flat, flat).real / flat.shape[1]).sqrt()
+
+
+def linear_estimate(y: Tensor, X: Tensor, cross: Tensor, noise_variance: Tensor) -> Tensor:
+    """The LMMSE estimate R Xᴴ (X R Xᴴ + σ²I)⁻¹ y, from `cross` = R Xᴴ."""
+    covariance = X @ cross + torch.diag_embed(noise_variance[:, None].expand_as(y))
+    return (cross @ torch.linalg.solve(covariance, y[..., None]))[..., 0]
