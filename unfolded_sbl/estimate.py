@@ -1,8 +1,8 @@
 """What an estimator returns, and how it is scored."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, is_dataclass
-from typing import TypeVar
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float, Int
@@ -49,17 +49,28 @@ class Estimate:
     trace: Trace | None = None
 
 
-Batched = TypeVar("Batched", Estimate, Trace)
+def assemble(parts: Iterable[Estimate], count: int) -> Estimate:
+    """Join the estimates of consecutive chunks of `count` channels, holding only one chunk at a time."""
+    whole, start = None, 0
+    for part in parts:
+        if len(part.channel) == count:
+            return part
+        whole = _fill(whole, part, start, count)
+        start += len(part.channel)
+    assert whole is not None
+    return whole
 
 
-def concatenate(parts: Sequence[Batched]) -> Batched:
-    """Join the results of consecutive chunks of a batch."""
-    joined: dict = {}
-    for field in fields(parts[0]):
-        values = [getattr(part, field.name) for part in parts]
-        if values[0] is not None:
-            joined[field.name] = concatenate(values) if is_dataclass(values[0]) else torch.cat(values)
-    return type(parts[0])(**joined)
+def _fill(whole: Any, part: Any, start: int, count: int) -> Any:
+    if isinstance(part, Tensor):
+        whole = part.new_empty(count, *part.shape[1:]) if whole is None else whole
+        whole[start : start + len(part)] = part
+        return whole
+    if part is None:
+        return None
+    return type(part)(
+        **{key: _fill(getattr(whole, key, None), value, start, count) for key, value in vars(part).items()}
+    )
 
 
 def nmse(estimated: Complex[Tensor, "B ..."], true: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:

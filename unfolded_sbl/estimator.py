@@ -6,8 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError
-from .estimate import Estimate, concatenate
+from .estimate import Estimate, assemble
 from .measurement import Measurement
+
+
+def check_device(name: str) -> torch.device:
+    """The device that `name` stands for, if this machine has it."""
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"the device {name} is not available: {str(error).splitlines()[0]}") from None
 
 
 class Estimator(nn.Module):
@@ -51,7 +59,9 @@ class Estimator(nn.Module):
     def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
         self._check_input(measurement)
         size = self.chunk_size(measurement)
-        result = concatenate([estimate(measurement[i : i + size]) for i in range(0, len(measurement), size)])
+        result = assemble(
+            (estimate(measurement[i : i + size]) for i in range(0, len(measurement), size)), len(measurement)
+        )
         # While gradients are recorded, the training loop decides what to do about a bad batch.
         if not result.channel.requires_grad and not result.channel.isfinite().all():
             row = int((~result.channel.isfinite()).nonzero()[0, 0])
@@ -63,7 +73,11 @@ class Estimator(nn.Module):
             raise InputError(f"an estimator takes a Measurement, not a {type(measurement).__name__}")
         for need, value, remedy in (
             ("uplink", measurement.h_uplink, "give h_uplink and uplink_frequency"),
-            ("noise level", measurement.noise_variance, "give noise_variance"),
+            (
+                "noise level",
+                measurement.noise_variance,
+                "give noise_variance (sbl-estimate: --noise-variance)",
+            ),
             ("true paths", measurement.rays, "only channels simulated from rays have them"),
         ):
             if need in self.needs and value is None:

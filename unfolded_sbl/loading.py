@@ -18,7 +18,11 @@ from .files.weights import read_model
 
 WEIGHTS = Path(__file__).resolve().parent / "weights"
 _MAX_PARAMETERS = 10**8
-_BUILT_IN = {f"{module.__name__}.{name}": getattr(module, name) for module in (sbl, baselines) for name in module.__all__}
+_BUILT_IN = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (sbl, baselines)
+    for name in module.__all__
+}
 
 
 def estimator_names() -> list[str]:
@@ -52,7 +56,10 @@ class Blueprint:
 
     def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
         """The model, with `options` laid over its configuration."""
-        own = {key: build(value) if isinstance(value, dict) and "_target_" in value else value for key, value in options.items()}
+        own = {
+            key: build(value) if isinstance(value, dict) and "_target_" in value else value
+            for key, value in options.items()
+        }
         config = merge(self.config, own)
         if self.path is None:
             return build(config)
@@ -72,7 +79,9 @@ class Blueprint:
     def fill(self, model: nn.Module, whole: bool = False) -> None:
         """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
         weights, wanted = self.weights or {}, model.state_dict()
-        misfits = [key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape]
+        misfits = [
+            key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape
+        ]
         misfits += [key for key in weights if whole and key not in wanted]
         if misfits:
             raise InputError(
@@ -113,5 +122,7 @@ def load_estimator(
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)
-    estimator = blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
+    estimator = (
+        blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
+    )
     return estimator if blueprint.weights is None else estimator.requires_grad_(False)

@@ -14,10 +14,11 @@ from .errors import MAX_PILOTS, InputError, check_count
 
 @dataclass(frozen=True)
 class Rays:
-    """The true paths of each channel: direction cosines, and the mean power of each gain."""
+    """The true paths of each channel: direction cosines, each gain's mean power and, if it is fixed, its phase."""
 
     directions: Float[Tensor, "B P D"]
     powers: Float[Tensor, "B P"]
+    phases: Float[Tensor, "B P"] | None = None
 
 
 class Measurement:
@@ -51,7 +52,9 @@ class Measurement:
         self.array = Array(positions, frequency)
         self.y = _batched("y", y)
         if self.y.ndim not in (2, 3) or self.y.numel() == 0:
-            raise InputError(f"y must be non-empty, of shape [T], [B, T] or [B, T, M], not {list(self.y.shape)}")
+            raise InputError(
+                f"y must be non-empty, of shape [T], [B, T] or [B, T, M], not {list(self.y.shape)}"
+            )
         check_count("the number of pilots", self.y.shape[1], MAX_PILOTS)
         batch, pilots, antennas = len(self.y), self.y.shape[1], self.array.antennas
         self.X = _complex("X", X)
@@ -93,7 +96,9 @@ class Measurement:
     def _noise(self, value: Any) -> Tensor:
         noise = as_tensor("noise_variance", value).flatten()
         if noise.is_complex() or len(noise) not in (1, len(self)):
-            raise InputError(f"noise_variance must be real: one number, or one for each of {len(self)} channels")
+            raise InputError(
+                f"noise_variance must be real: one number, or one for each of {len(self)} channels"
+            )
         check_finite("noise_variance", noise)
         if (noise < 0).any():
             raise InputError(f"noise_variance is negative in row {int((noise < 0).nonzero()[0])}")
@@ -131,7 +136,7 @@ class Measurement:
             if getattr(self, name) is not None:
                 setattr(result, name, change(getattr(self, name)))
         if self.rays is not None:
-            result.rays = Rays(change(self.rays.directions), change(self.rays.powers))
+            result.rays = Rays(*(None if part is None else change(part) for part in vars(self.rays).values()))  # type: ignore[arg-type]
         return result
 
     def __repr__(self) -> str:

@@ -41,7 +41,9 @@ class LearnedDictionary(FittedBaseline, L1Baseline):
             gram = codes.mH @ codes
             usage = gram.diagonal().real
             anchor = 1e-3 * usage.mean()  # holds unused atoms where they are
-            atoms = torch.linalg.solve(gram + anchor * torch.eye(len(atoms)).to(gram), codes.mH @ channels + anchor * atoms)
+            atoms = torch.linalg.solve(
+                gram + anchor * torch.eye(len(atoms)).to(gram), codes.mH @ channels + anchor * atoms
+            )
             if index < self.rounds // 2:
                 misfit = channels - codes @ atoms
                 idle = (usage < 0.1 * usage.mean()).nonzero()[: len(channels), 0]

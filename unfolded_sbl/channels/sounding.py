@@ -34,7 +34,10 @@ class Uplink:
         check_count("uplink pilots", self.pilots, MAX_PILOTS, least=self.users)
 
     def least_squares(
-        self, channels: Complex[Tensor, "B N"], noise_variance: Float[Tensor, " B"], generator: torch.Generator
+        self,
+        channels: Complex[Tensor, "B N"],
+        noise_variance: Float[Tensor, " B"],
+        generator: torch.Generator,
     ) -> Complex[Tensor, "B N"]:
         """Receive Ȳ = H̄S + N̄ and return ȲS†, for consecutive groups of `users` channels."""
         count, antennas = channels.shape
@@ -59,7 +62,11 @@ def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: to
     if kind == "dft":
         return _dft_rows(torch.rand(count, antennas, generator=generator).argsort()[:, :pilots], antennas)
     entries = complex_normal((count, pilots, antennas), generator)
-    return entries if kind == "gaussian" else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
+    return (
+        entries
+        if kind == "gaussian"
+        else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
+    )
 
 
 def simulate(

@@ -70,6 +70,10 @@ class ChannelSource(ABC):
     ) -> Channels:
         """`count` users with `observations` channels each, and their uplink if its carrier is given."""
 
+    def part(self, purpose: str) -> "ChannelSource":
+        """The source to "train", "validate" or "evaluate" on. A simulator never runs out, so it is its own."""
+        return self
+
 
 class RaySource(ChannelSource):
     """Channels that are sums of plane waves, Eq. (1). A subclass writes `rays`.
@@ -103,6 +107,8 @@ class RaySource(ChannelSource):
             raise InputError(f"{type(self).__name__} has no elevations, so it needs a linear array")
         directions, amplitudes = rays.directions[..., : array.dimensions], rays.powers.sqrt()[..., None]
         gains = amplitudes * self.fading((*rays.powers.shape, observations), generator)
+        if rays.phases is not None:
+            gains[..., 0] = torch.polar(amplitudes[..., 0], rays.phases)
         # Drawn even when unused, so that asking for the uplink changes no later draw.
         uplink_gains = amplitudes * self.fading((*rays.powers.shape, 1), generator)
         downlink, scale = self._sum(array.in_wavelengths(), directions, gains)
@@ -111,7 +117,9 @@ class RaySource(ChannelSource):
             uplink, _ = self._sum(array.in_wavelengths(uplink_frequency), directions, uplink_gains)
         return Channels(downlink, uplink, Rays(directions, rays.powers * scale.square()[:, None]))
 
-    def _sum(self, positions: Tensor, directions: Tensor, gains: Tensor) -> tuple[Tensor, Float[Tensor, " B"]]:
+    def _sum(
+        self, positions: Tensor, directions: Tensor, gains: Tensor
+    ) -> tuple[Tensor, Float[Tensor, " B"]]:
         channels = (gains.mT @ steering(positions, directions)).mT
         scale = channels.abs().square().mean((1, 2)).rsqrt() if self.normalise else torch.ones(len(channels))
         return channels * scale[:, None, None], scale

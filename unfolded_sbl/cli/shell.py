@@ -13,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from ..config import CONF, suggestion
 from ..errors import InputError, check_count
@@ -30,15 +31,22 @@ def short_errors() -> Iterator[None]:
         raise SystemExit(130) from None
 
 
+def use_working_directory() -> None:
+    """Let an installed command find the user's own modules, as a script beside them would."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
 def resolve(config: DictConfig) -> dict[str, Any]:
     """The job's configuration as plain containers. Also readies the process, which a launcher may have started."""
-    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    try:
+        plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     if plain["threads"] is not None:
         check_count("threads", plain["threads"])
         torch.set_num_threads(plain["threads"])
-    # An installed command, unlike a script, would not find the user's modules beside them.
-    if HydraConfig.get().runtime.cwd not in sys.path:
-        sys.path.append(HydraConfig.get().runtime.cwd)
+    use_working_directory()
     return plain
 
 
@@ -46,7 +54,9 @@ def run_folder(config: dict[str, Any], settings: dict[str, Any]) -> Path:
     """`output_dir` if the user chose it for one run; otherwise a folder inside it, named by the settings."""
     job, folder = HydraConfig.get(), Path(config["output_dir"])
     if job.mode == RunMode.MULTIRUN:
-        return folder / digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
+        return folder / digest(
+            {key: value for key, value in config.items() if key not in ("output_dir", "threads")}
+        )
     chosen = any(override.lstrip("+").startswith("output_dir=") for override in job.overrides.task)
     return folder if chosen or folder != Path("outputs", config["name"]) else folder / digest(settings)
 
@@ -63,9 +73,13 @@ def _check_overrides(name: str, arguments: list[str]) -> None:
     if any(argument.startswith("-") and argument not in ("-m", "--multirun") for argument in arguments):
         return  # other flags can bring configuration that is not ours
     try:
-        overrides = OverridesParser.create().parse_overrides([word for word in arguments if not word.startswith("-")])
+        overrides = OverridesParser.create().parse_overrides(
+            [word for word in arguments if not word.startswith("-")]
+        )
     except HydraException as error:
-        raise InputError(f"{str(error).splitlines()[0]}; write key=value, and quote a value with odd characters") from None
+        raise InputError(
+            f"{str(error).splitlines()[0]}; write key=value, and quote a value with odd characters"
+        ) from None
     groups, keys = [], []
     for override in overrides:
         key = override.key_or_group
@@ -78,7 +92,9 @@ def _check_overrides(name: str, arguments: list[str]) -> None:
         values = list(override.sweep_string_iterator()) if override.is_choice_sweep() else [override.value()]
         for value in values:
             if value not in choices:
-                raise InputError(f"unknown {key} {value}{suggestion(str(value), choices)}; choose from {', '.join(choices)}")
+                raise InputError(
+                    f"unknown {key} {value}{suggestion(str(value), choices)}; choose from {', '.join(choices)}"
+                )
         groups.append(f"{key}={values[0]}")
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):

@@ -14,7 +14,9 @@ from .atomic import replacing
 from .versions import check_stamp, stamp
 
 
-def write_model(path: Path, config: dict[str, Any], weights: dict[str, Tensor], training: dict[str, Any]) -> None:
+def write_model(
+    path: Path, config: dict[str, Any], weights: dict[str, Tensor], training: dict[str, Any]
+) -> None:
     """Save a model, with the settings that trained it."""
     tensors = {key: value.detach().cpu().clone() for key, value in weights.items()}
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -31,7 +33,9 @@ def read_stamped(kind: str, path: Path) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise InputError(f"{path} is not an unfolded-sbl {kind} file: it holds Python objects, which are never loaded") from None
+        raise InputError(
+            f"{path} is not an unfolded-sbl {kind} file: it holds Python objects, which are never loaded"
+        ) from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except Exception:  # torch raises many types for a damaged archive

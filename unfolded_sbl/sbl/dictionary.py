@@ -148,9 +148,14 @@ class _TabulatedAtoms(Atoms):
         return (factors[0][..., :, None] * factors[1][..., None, :]).flatten(-2)
 
     def _read(self, table: Tensor, weights: Tensor) -> Tensor:
-        index = self._stencil[0] + table.shape[1] * torch.arange(len(table), device=table.device)[:, None, None]
+        index = (
+            self._stencil[0] + table.shape[1] * torch.arange(len(table), device=table.device)[:, None, None]
+        )
         pairs = embedding_bag(
-            index.flatten(0, 1), as_pairs(table).flatten(0, 1), per_sample_weights=weights.flatten(0, 1), mode="sum"
+            index.flatten(0, 1),
+            as_pairs(table).flatten(0, 1),
+            per_sample_weights=weights.flatten(0, 1),
+            mode="sum",
         )
         return from_pairs(pairs).unflatten(0, index.shape[:2])
 

@@ -29,7 +29,9 @@ class LinkView:
         self.noise_variance = posterior.loading
         antennas = len(posterior.link.responses.positions)
         # ‖φ‖² is T / N for the uplink's identity; for pilots of unit power it is T on average.
-        self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
+        self.mean_norm = (
+            1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
+        )
         self.compression = posterior.length / antennas
         self.signal_power = self.mean_norm / self.compression  # mean |y|²
         #: What s is for a typical atom that carries no path.

@@ -62,7 +62,12 @@ class NetworkStep(FixedSignStep):
         ]
         shared = torch.cat([downlink.link_features, depth_features(state).expand(len(ones), -1)], dim=1)
         features = torch.cat(
-            [downlink.atom_features, torch.stack(columns, dim=-1), shared[:, None].expand(-1, ones.shape[1], -1)], -1
+            [
+                downlink.atom_features,
+                torch.stack(columns, dim=-1),
+                shared[:, None].expand(-1, ones.shape[1], -1),
+            ],
+            -1,
         )
         shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
         learned = 2 * torch.tanh(2 * gain * newton + 0.3 * push * torch.tanh(5 * significance)) / rate

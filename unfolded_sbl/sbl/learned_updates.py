@@ -16,7 +16,9 @@ class _Head(nn.Module):
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         check_count("width", width, 1024)
-        self.by_geometry = nn.ModuleList(nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2))
+        self.by_geometry = nn.ModuleList(
+            nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2)
+        )
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
@@ -28,7 +30,9 @@ class _Head(nn.Module):
 
 def _memory(state: State) -> Tensor:
     if state.memory is None:
-        raise InputError("a learned update reads the state's memory: set memory_update, for example to LatticeMemory")
+        raise InputError(
+            "a learned update reads the state's memory: set memory_update, for example to LatticeMemory"
+        )
     return state.memory
 
 
@@ -75,7 +79,9 @@ class LearnedShift(_Head):
         gain, push = self.read(state, axis)
         freedom = (1 + LinkView.of(state.downlink).prior_snr) ** -0.25
         step = 0.5 * gain.clamp(max=4).exp() * newton_step(state)[..., axis] + 0.5 * push * freedom
-        return step.tanh() / rms_wavenumber(state.downlink.link, state.grid.tangent(state.points[:1, :1], axis))
+        return step.tanh() / rms_wavenumber(
+            state.downlink.link, state.grid.tangent(state.points[:1, :1], axis)
+        )
 
 
 class LearnedErrorForecast(nn.Module):
@@ -96,7 +102,14 @@ class LearnedErrorForecast(nn.Module):
             # The share of the T observations that the atoms leave over; the error grows as it runs out.
             spare = (posterior.loading * posterior.inverse_trace / posterior.length).clamp(1e-3, 1 - 1e-3)
             rough = (posterior.loading / antennas * (1 - spare) / spare).log()
-            columns = [0.25 * rough + 1.5, spare.log(), (1 - spare).log(), posterior.variances.sum(1).div(antennas).log()]
-            features = torch.cat([memory.mean(1), (share[:, None] @ memory)[:, 0], torch.stack(columns, -1)], dim=-1)
+            columns = [
+                0.25 * rough + 1.5,
+                spare.log(),
+                (1 - spare).log(),
+                posterior.variances.sum(1).div(antennas).log(),
+            ]
+            features = torch.cat(
+                [memory.mean(1), (share[:, None] @ memory)[:, 0], torch.stack(columns, -1)], dim=-1
+            )
         correction = self.by_geometry[state.grid.dimensions - 1](features)[:, 0]
         return 2 * (rough + 2 * correction).clamp(min=-30).sigmoid()

@@ -27,7 +27,9 @@ def energy(values: Tensor) -> Tensor:
     return real_dot(values, values)
 
 
-def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
+def thin_product(
+    matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]
+) -> Complex[Tensor, "B L M"]:
     """`matrix @ columns` for few columns, in real arithmetic: BLAS is several times slower at the complex one."""
     conjugate = columns.mH.resolve_conj()
     probes = as_pairs(torch.stack([conjugate, 1j * conjugate], dim=-2)).flatten(1, 2)
@@ -55,9 +57,7 @@ class _InverseFactor(torch.autograd.Function):
         return inverse.mH @ (-0.5 * (lower + lower.mH)) @ inverse
 
 
-def inverse_factor(
-    gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"]
-) -> Complex[Tensor, "B T T"]:
+def inverse_factor(gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"]) -> Complex[Tensor, "B T T"]:
     """The lower-triangular W with Wᴴ W = (gram + loading · I)⁻¹."""
     diagonal = gram.diagonal(dim1=-2, dim2=-1) + loading[:, None]
     return _InverseFactor.apply(gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1))

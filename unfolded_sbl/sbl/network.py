@@ -78,7 +78,10 @@ class UnfoldedSBL(Estimator):
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
         self.checkpointing = False
-        noise_update, precision_update = noise_update or ExactNoiseUpdate(), precision_update or ExactPrecisionUpdate()
+        noise_update, precision_update = (
+            noise_update or ExactNoiseUpdate(),
+            precision_update or ExactPrecisionUpdate(),
+        )
         layer = Layer(noise_update, precision_update, grid_step, memory_update, refresh)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast = error_forecast
@@ -88,7 +91,11 @@ class UnfoldedSBL(Estimator):
         return self._in_chunks(partial(self.estimate, trace=trace), measurement)
 
     def chunk_size(self, measurement: Measurement) -> int:
-        points, pilots, antennas = len(self._grid(measurement).start), measurement.y.shape[1], measurement.array.antennas
+        points, pilots, antennas = (
+            len(self._grid(measurement).start),
+            measurement.y.shape[1],
+            measurement.array.antennas,
+        )
         check_grid_size(points, max(pilots, antennas))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
         budget = _CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES
@@ -96,7 +103,9 @@ class UnfoldedSBL(Estimator):
 
     def _grid(self, measurement: Measurement) -> Grid:
         positions = measurement.array.in_wavelengths()
-        return make_grid(self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs))
+        return make_grid(
+            self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs)
+        )
 
     def initial_state(self, measurement: Measurement) -> State:
         """The state before the first layer."""
@@ -116,7 +125,9 @@ class UnfoldedSBL(Estimator):
             state = running if len(channels) == len(state.points) else state.merged(channels, running)
             yield state, channels
             if self.tolerance is not None:
-                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
+                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(
+                    dim=1
+                )
                 if not moving.any():
                     return
                 if not moving.all():
@@ -186,6 +197,9 @@ def _check_options(
     check_choice("grid", grid, GRIDS)
     check_choice("readout", name, readout.READOUTS)
     check_choice("start", start, _UPLINK_POWER)
-    for option, value in (("oversampling", oversampling), ("tolerance", 1 if tolerance is None else tolerance)):
+    for option, value in (
+        ("oversampling", oversampling),
+        ("tolerance", 1 if tolerance is None else tolerance),
+    ):
         if not isinstance(value, int | float) or not 0 < value < float("inf"):
             raise InputError(f"{option} must be a positive number, not {value!r}")

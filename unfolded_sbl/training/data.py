@@ -14,7 +14,11 @@ from ..measurement import Measurement
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
-    return choices[int(torch.randint(len(choices), (), generator=generator))] if isinstance(choices, list) else choices
+    return (
+        choices[int(torch.randint(len(choices), (), generator=generator))]
+        if isinstance(choices, list)
+        else choices
+    )
 
 
 def _bounds(name: str, value: Any) -> tuple[float, float]:
@@ -49,7 +53,10 @@ class Scenario:
         """A batch whose sizes come from `shared` and whose channels come from `own`."""
         check_count("batch_size", self.batch_size)
         array = self.array.draw(shared) if isinstance(self.array, RandomArray) else self.array
-        low, high = (round(end * array.antennas) if isinstance(end, float) else int(end) for end in _bounds("pilots", self.pilots))
+        low, high = (
+            round(end * array.antennas) if isinstance(end, float) else int(end)
+            for end in _bounds("pilots", self.pilots)
+        )
         pilots = int(torch.randint(low, high + 1, (), generator=shared))
         snr_db = uniform(*_bounds("snr_db", self.snr_db), (self.batch_size,), own)
         return simulate(

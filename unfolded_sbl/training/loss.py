@@ -17,7 +17,9 @@ def layer_errors(estimate: Estimate, true: Tensor) -> Tensor:
     """NMSE of each channel after each layer, [B, K]."""
     assert estimate.trace is not None
     layers = estimate.trace.channel.shape[1]
-    return nmse(estimate.trace.channel.flatten(0, 1), true.repeat_interleave(layers, 0)).unflatten(0, (-1, layers))
+    return nmse(estimate.trace.channel.flatten(0, 1), true.repeat_interleave(layers, 0)).unflatten(
+        0, (-1, layers)
+    )
 
 
 def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float) -> Tensor:

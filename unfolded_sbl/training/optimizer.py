@@ -18,7 +18,9 @@ class MuonAndAdam(torch.optim.Optimizer):
         self._parts: list[torch.optim.Optimizer] = []
         if matrices:
             self._parts.append(
-                torch.optim.Muon(matrices, learning_rate, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw")
+                torch.optim.Muon(
+                    matrices, learning_rate, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw"
+                )
             )
         if others:
             self._parts.append(torch.optim.Adam(others, learning_rate, betas=(0.9, 0.98)))

@@ -24,7 +24,15 @@ _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler",
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What a resumed run may not change. Hardware, length and reporting may."""
-    free = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
+    free = (
+        "output_dir",
+        "trainer",
+        "validation",
+        "checkpoint_every",
+        "activation_checkpointing",
+        "threads",
+        "trust",
+    )
     return {key: value for key, value in config.items() if key not in free}
 
 
@@ -34,17 +42,24 @@ def make_data(config: dict[str, Any]) -> TrainingData:
     base = {key: config[key] for key in keys}
     uplink = call(Uplink, config["uplink"]) if config["model"].get("uplink") else None
 
-    def scenario(changes: dict[str, Any]) -> Scenario:
+    def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         arguments = {key: build(value) for key, value in merge(base, changes).items()}
-        return call(Scenario, {"uplink": uplink, **arguments})
+        return call(Scenario, {"uplink": uplink, **arguments, "channel": arguments["channel"].part(purpose)})
 
     check = config["validation"]
-    fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "pilot_kind": "gaussian", "observations": 1}
+    fixed = {
+        "snr_db": check["snr_db"],
+        "batch_size": check["channels"],
+        "pilot_kind": "gaussian",
+        "observations": 1,
+    }
     counts = check["pilots"] if isinstance(check["pilots"], list) else [check["pilots"]]
     if not isinstance(config["pilot_kind"], list) and not isinstance(config["observations"], list):
         fixed |= {"pilot_kind": config["pilot_kind"], "observations": config["observations"]}
-    validation = [scenario({**fixed, "pilots": pilots}) for pilots in counts]
-    return TrainingData([scenario(changes) for changes in config["mix"] or [{}]], validation, config["seed"])
+    validation = [scenario({**fixed, "pilots": pilots}, "validate") for pilots in counts]
+    return TrainingData(
+        [scenario(changes, "train") for changes in config["mix"] or [{}]], validation, config["seed"]
+    )
 
 
 def make_model(config: dict[str, Any]) -> UnfoldedSBL:
@@ -53,7 +68,9 @@ def make_model(config: dict[str, Any]) -> UnfoldedSBL:
         torch.manual_seed(config["seed"])
         model = build(config["model"])
     if not isinstance(model, UnfoldedSBL) or not list(model.parameters()):
-        raise InputError("this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink")
+        raise InputError(
+            "this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink"
+        )
     if config["init"] is not None:
         Blueprint.find(config["init"]).fill(model)
     model.checkpointing = config["activation_checkpointing"]
@@ -73,7 +90,9 @@ def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
     built = {key: build(value) for key, value in options.items()}
     devices = options["devices"]
     one = devices == 1 or (devices in ("auto", -1) and torch.cuda.device_count() <= 1)
-    if options["strategy"] == "ddp" or (options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)):
+    if options["strategy"] == "ddp" or (
+        options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)
+    ):
         # A batch uses the weights of one geometry only.
         built["strategy"] = "ddp_find_unused_parameters_true"
     return built
@@ -107,5 +126,7 @@ def train(config: dict[str, Any], folder: Path) -> Path:
         record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
         record |= {"steps": trainer.global_step, "skipped_batches": module.skipped}
         write_model(folder / "model.pt", config["model"], model.state_dict(), record)
-        print(f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped.")
+        print(
+            f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped."
+        )
     return folder / "model.pt"

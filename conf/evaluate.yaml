@@ -1,0 +1,25 @@
+defaults:
+  - _common
+  - array: ula
+  - channel: clustered
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: demo
+kind: nmse # or leakage, spectra
+# Names from conf/model, paths of model.pt files, or labels that `models` defines.
+estimators: [ls, overcomplete_l1, nomp, sbl, offgrid, offgrid_uplink, learned_step, learned_prior, oracle]
+models: {} # label: options, with `model` (a name or a path) or `_target_` (your own module) where needed
+trust: [] # classes outside the package that a model.pt may name
+trials: 16
+# Each of these three is a value or a list; every combination is a point.
+pilots: [40, 55, 70, 100]
+snr_db: 10
+grid_points: 200 # for the models whose own grid_points is null
+training_channels: 2000 # for the baselines that learn
+figure: null # the paper's figure to compare with, such as 6b
+overlay: true # draw its published points
+precision: 32 # or 64
+device: cpu

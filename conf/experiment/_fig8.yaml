@@ -1,0 +1,8 @@
+# @package _global_
+# What Figs. 8 and 9 share: UMa channels at a 20 × 10 panel.
+defaults:
+  - override /array: panel
+  - override /channel: uma
+
+estimators: [ls, lmmse, dft_l1, overcomplete_l1, nomp, sbl, offgrid, learned_step, learned_prior, oracle]
+trials: 200

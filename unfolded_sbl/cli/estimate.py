@@ -1,0 +1,124 @@
+"""sbl-estimate."""
+
+import argparse
+import math
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from ..arrays import Array
+from ..config import merge
+from ..errors import InputError, check_choice
+from ..estimate import Estimate, assemble, nmse
+from ..estimator import check_device
+from ..files.atomic import check_writable, replacing
+from ..files.reading import read_channels, read_measurement
+from ..files.writing import check_output, write_estimate
+from ..loading import Blueprint
+from ..measurement import Measurement
+from .estimate_flags import model_options, parse, reading_options
+from .shell import short_errors, use_working_directory
+
+_LEAST_TRAINED_ANTENNAS = 16
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Estimate the channels in a file."""
+    with short_errors():
+        flags = parse(arguments)
+        _check_outputs(flags)
+        device = check_device(flags.device)
+        measurement = read_measurement(flags.input, **reading_options(flags))
+        name = flags.model or best_estimator(measurement)
+        model, config = _load(name, flags, measurement.array)
+        estimate = _run(model.to(device), measurement, device)
+        settings = {"model": name, "config": config, "version": version("unfolded-sbl")}
+        settings["flags"] = {
+            key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items()
+        }
+        if flags.plot is not None:
+            _plot(flags.plot, estimate, measurement, flags.phase_sign)
+        write_estimate(flags.output, estimate, settings, flags.mat_version)
+        _report(name, flags, estimate, measurement)
+
+
+def best_estimator(measurement: Measurement) -> str:
+    """The pretrained network that uses all the file holds; the classical algorithm below its training range."""
+    family = "learned_prior" if measurement.array.antennas >= _LEAST_TRAINED_ANTENNAS else "offgrid"
+    return family if measurement.h_uplink is None else f"{family}_uplink"
+
+
+def _check_outputs(flags: argparse.Namespace) -> None:
+    inputs = [
+        Path(path) for path in (flags.input, flags.positions, flags.training, flags.model) if path is not None
+    ]
+    for output in filter(None, (flags.output, flags.plot)):
+        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"{output} is also an input, which is never replaced; choose another name")
+    check_output(flags.output)
+    if flags.plot is not None:
+        check_choice("plot format", flags.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+        check_writable(flags.plot)
+
+
+def _load(name: str, flags: argparse.Namespace, array: Array) -> tuple[torch.nn.Module, dict[str, Any]]:
+    use_working_directory()
+    blueprint, options = Blueprint.find(name), model_options(flags)
+    model: Any = blueprint.build(options, flags.trust).to(
+        torch.float64 if flags.precision == 64 else torch.float32
+    )
+    if flags.training is not None:
+        if "training data" not in model.needs:
+            raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
+        model.fit(read_channels(flags.training, array.antennas).mT.flatten(0, 1), array)
+    return model.eval(), merge(blueprint.config, options)
+
+
+@torch.no_grad()
+def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
+    count, size = len(measurement), 4 * model.chunk_size(measurement[:1].to(device))
+    with tqdm(total=count, unit="channel", delay=1) as progress:
+
+        def chunk(start: int) -> Estimate:
+            part = model(measurement[start : start + size].to(device))
+            progress.update(len(part.channel))
+            return replace(
+                part, **{key: value.cpu() for key, value in vars(part).items() if value is not None}
+            )
+
+        return assemble(map(chunk, range(0, count, size)), count)
+
+
+def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
+    from matplotlib.figure import Figure  # slow to load
+
+    from ..evaluation.pictures import draw_array, draw_spectrum
+
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    spectrum, elements = figure.subplots(1, 2, width_ratios=(3, 2))
+    draw_spectrum(spectrum, estimate, measurement)
+    draw_array(elements, Array(-phase_sign * measurement.positions, measurement.frequency))
+    spectrum.set_title("Angular spectrum of channel 0")
+    elements.set_title(f"Array of {measurement.array.antennas} elements")
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _report(name: str, flags: argparse.Namespace, estimate: Estimate, measurement: Measurement) -> None:
+    chosen = "" if flags.model else " (chosen for this file; --model picks another)"
+    print(f"Estimator: {name}{chosen}")
+    print(f"Wrote h of shape {list(estimate.channel.shape)} to {flags.output}")
+    if measurement.h is None:
+        if estimate.expected_nmse is not None:
+            print(f"Forecast of the mean normalised error: {float(estimate.expected_nmse.mean()):.3g}")
+        return
+    scored = measurement.h.flatten(1).any(1)
+    if scored.any():
+        rows = scored.nonzero()[:, 0].split(1024)
+        error = float(torch.cat([nmse(estimate.channel[part], measurement.h[part]) for part in rows]).mean())
+        left_out = "" if scored.all() else f", leaving out {int((~scored).sum())} channels whose h is zero"
+        print(f"NMSE: {error:.4g} ({10 * math.log10(max(error, 1e-30)):.1f} dB){left_out}")

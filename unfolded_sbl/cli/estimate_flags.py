@@ -1,0 +1,133 @@
+"""The flags of sbl-estimate."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+
+from ..arrays import LAYOUTS, panel, ula
+from ..config import merge
+from ..errors import InputError
+from ..files.reading import UNITS
+from ..files.writing import MAT_VERSIONS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form KEY=VALUE")
+    key, value = text.split("=", 1)
+    return key, value
+
+
+def _panel_size(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)[xX×](\d+)", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMNSxROWS, such as 8x4")
+    return int(match[1]), int(match[2])
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    """The command line."""
+    parser = _Parser(prog="sbl-estimate", description="Estimate the channels h of y = X h + n in a file.")
+    parser.add_argument("input", type=Path, help=".npz, .mat or HDF5 file with y, X, positions and frequency")
+    parser.add_argument("output", type=Path, help=".npz, .mat or .h5 file to write; the estimate is under h")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+
+    model = parser.add_argument_group("estimator")
+    model.add_argument("--model", metavar="NAME_OR_FILE", help="default: the best one for the file")
+    model.add_argument(
+        "--option", type=_pair, metavar="KEY=VALUE", help="of the model, such as layers=100", **repeated
+    )
+    model.add_argument(
+        "--trust", metavar="CLASS", help="an outside class that the model file may name", **repeated
+    )
+    model.add_argument("--precision", type=int, choices=(32, 64), default=32, help="bits (default: 32)")
+    model.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    model.add_argument(
+        "--noise-variance", type=float, help="of one entry of y, for the baselines that need it"
+    )
+    model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
+
+    data = parser.add_argument_group("input")
+    data.add_argument(
+        "--key", type=_pair, metavar="KEY=NAME", help="the file's name for a key, such as y=rx", **repeated
+    )
+    data.add_argument(
+        "--axes", type=_pair, metavar="KEY=ORDER", help="a variable's axes, such as y=TB", **repeated
+    )
+    data.add_argument("--frequency", type=float, metavar="HZ", help="downlink carrier")
+    data.add_argument("--uplink-frequency", type=float, metavar="HZ")
+    data.add_argument(
+        "--phase-sign",
+        type=int,
+        choices=(-1, 1),
+        help="in the steering vector (default: -1, or the layout's)",
+    )
+
+    array = parser.add_argument_group("geometry, in place of the file's")
+    shape = array.add_mutually_exclusive_group()
+    shape.add_argument("--ula", type=int, metavar="N", help="a uniform line of N elements")
+    shape.add_argument("--panel", type=_panel_size, metavar="COLUMNSxROWS", help="a uniform rectangle")
+    shape.add_argument("--positions", type=Path, metavar="CSV", help="one row for each element")
+    array.add_argument("--spacing", type=float, help="of --ula or --panel, in wavelengths (default: 0.5)")
+    array.add_argument("--layout", choices=LAYOUTS, help="element order and phase sign of --ula or --panel")
+    array.add_argument("--unit", choices=list(UNITS), help="of the positions in a file (default: m)")
+
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="IMAGE",
+        help="draw the first channel's spectrum and the array (default: OUTPUT as .png)",
+    )
+    output.add_argument(
+        "--mat-version", choices=MAT_VERSIONS, default="5", help="of a .mat output (default: 5)"
+    )
+    flags = parser.parse_args(arguments)
+    uniform = flags.ula is not None or flags.panel is not None
+    if not uniform and (flags.spacing is not None or flags.layout is not None):
+        parser.error("--spacing and --layout need --ula or --panel")
+    if uniform and flags.unit is not None:
+        parser.error("--unit is for positions in a file; --spacing is always in wavelengths")
+    flags.plot = flags.output.with_suffix(".png") if flags.plot is True else flags.plot
+    flags.phase_sign = flags.phase_sign or (1 if flags.layout in ("sionna", "deepmimo") else -1)
+    return flags
+
+
+def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read_measurement`."""
+    spacing, positions = 0.5 if flags.spacing is None else flags.spacing, flags.positions
+    if flags.ula is not None:
+        positions = ula(flags.ula, spacing)
+    elif flags.panel is not None:
+        positions = panel(flags.panel[0], flags.panel[1], spacing, layout=flags.layout or "columns")
+    plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance")
+    return {"keys": dict(flags.key), "axes": dict(flags.axes), "positions": positions} | {
+        key: getattr(flags, key) for key in plain
+    }
+
+
+def model_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """The values of --option, with dotted keys nested."""
+    options: dict[str, Any] = {}
+    for key, text in flags.option:
+        try:
+            # YAML takes 1e-3 for a word.
+            value = (
+                float(text) if re.fullmatch(r"[\d.]+e[+-]?\d+", text, re.IGNORECASE) else yaml.safe_load(text)
+            )
+        except (yaml.YAMLError, ValueError):
+            raise InputError(f"cannot read the value of --option {key}={text}") from None
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        options = merge(options, value)
+    return options

@@ -1,0 +1,88 @@
+"""The estimators that a run compares."""
+
+import copy
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..config import merge
+from ..errors import InputError
+from ..estimate import Estimate
+from ..files.runs import file_digest
+from ..loading import Blueprint, estimator_names
+from ..measurement import Measurement
+from .scenario import Scenario, as_list
+
+
+class Method:
+    """One entry of `estimators`: a name, a model.pt, or a label that `models` defines."""
+
+    def __init__(self, label: str, config: dict[str, Any]) -> None:
+        self.label, self._trust = label, as_list(config["trust"])
+        self._dtype = torch.float64 if config["precision"] == 64 else torch.float32
+        entry = config["models"].get(label, {})
+        self._options = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
+        if "_target_" in self._options:
+            self._blueprint, self._options = Blueprint(self._options), {}
+        else:
+            self._blueprint = Blueprint.find(
+                self._options.pop("model", label), self._options.pop("pretrained", True)
+            )
+        self._models: dict[int | None, nn.Module] = {}
+        self.needs: tuple[str, ...] = getattr(self._build(None), "needs", ())
+
+    def grid_points(self, wanted: int | None) -> int | None:
+        """The run's grid size if it applies: to a model whose configuration leaves `grid_points` null."""
+        return wanted if merge(self._blueprint.config, self._options).get("grid_points", 0) is None else None
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Everything about the model that its results depend on."""
+        path: Path | None = self._blueprint.path if self._blueprint.weights is not None else None
+        return {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path)}
+
+    def _build(self, grid_points: int | None) -> nn.Module:
+        size = {} if grid_points is None else {"grid_points": grid_points}
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)  # so that a module without weights is the same after a resume
+            model = self._blueprint.build({**self._options, **size}, self._trust)
+        if not isinstance(model, nn.Module):
+            raise InputError(f"{self.label} must be a torch.nn.Module, not a {type(model).__name__}")
+        return model.to(self._dtype).eval()
+
+    def model(self, grid_points: int | None, scenario: Scenario) -> nn.Module:
+        """The estimator, fitted to the scenario's training channels if it learns from them."""
+        size = self.grid_points(grid_points)
+        if size not in self._models:
+            model: Any = self._build(size).to(scenario.device)
+            if "training data" in self.needs:
+                model.fit(scenario.training_channels, scenario.array)
+            self._models[size] = model
+        return self._models[size]
+
+    def estimate(self, model: nn.Module, measurement: Measurement) -> Estimate:
+        """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
+        blind = copy.copy(measurement)
+        blind.h = None
+        blind.noise_variance = measurement.noise_variance if "noise level" in self.needs else None
+        blind.rays = measurement.rays if "true paths" in self.needs else None
+        with torch.no_grad():
+            estimate = model(blind)
+        if not isinstance(estimate, Estimate):
+            raise InputError(f"{self.label} must return an Estimate, not a {type(estimate).__name__}")
+        if not estimate.channel.isfinite().all():
+            raise FloatingPointError(f"{self.label} returned a channel with NaN or inf")
+        return estimate
+
+
+def make_methods(config: dict[str, Any]) -> list[Method]:
+    """The run's methods, in order."""
+    labels = list(dict.fromkeys(map(str, as_list(config["estimators"]))))
+    if not labels:
+        raise InputError("estimators is empty")
+    for label in config["models"]:
+        if label not in labels and label not in estimator_names():
+            warnings.warn(f"models.{label} is not used, since estimators does not list it", stacklevel=1)
+    return [Method(label, config) for label in labels]

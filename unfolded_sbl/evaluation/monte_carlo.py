@@ -1,0 +1,81 @@
+"""NMSE over a grid of operating points, saved point by point."""
+
+import itertools
+import re
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..estimate import nmse
+from ..files.runs import check_same, digest, read_record, write_record
+from .methods import Method
+from .metrics import beamforming_gain, summarise
+from .scenario import AXES, Scenario, as_list
+from .table import Row
+
+
+def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
+    """One row for each method at each point. Points that `folder` already holds are read, not computed."""
+    (folder / "points").mkdir(exist_ok=True)
+    points = [
+        dict(zip(AXES, values, strict=True))
+        for values in itertools.product(*(as_list(scenario.config[axis]) for axis in AXES))
+    ]
+    jobs = [(point, method, _path(folder, method, point)) for point in points for method in methods]
+    for _, method, path in jobs:  # all of them first, so that a mismatch shows before any work
+        if path.exists():
+            check_same(
+                read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}"
+            )
+    rows = []
+    with tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0) as progress:
+        for point, method, path in progress:
+            progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
+            if not path.exists():
+                write_record(
+                    "point", path, {"method": method.fingerprint(), **_measure(scenario, method, **point)}
+                )
+            rows.append(_row(scenario, method, point, read_record("point", path)))
+    return sorted(rows, key=lambda row: [method.label for method in methods].index(row["method"]))
+
+
+def _path(folder: Path, method: Method, point: dict[str, Any]) -> Path:
+    """A method that has no use for the grid size is computed once for all of them."""
+    key = [method.label, point["pilots"], point["snr_db"], method.grid_points(point["grid_points"])]
+    return folder / "points" / f"{re.sub(r'[^A-Za-z0-9_]+', '_', method.label)[-40:]}-{digest(key)}.json"
+
+
+def _measure(
+    scenario: Scenario, method: Method, pilots: int, snr_db: float, grid_points: int | None
+) -> dict[str, Any]:
+    model = method.model(grid_points, scenario)
+    scores: dict[str, Any] = {"nmse": [], "beamforming_gain": [], "expected_nmse": [], "seconds": 0.0}
+    for measurement in scenario.measurements(pilots, snr_db, "uplink" in method.needs):
+        assert measurement.h is not None
+        start = time.perf_counter()
+        estimate = method.estimate(model, measurement)
+        scores["seconds"] += time.perf_counter() - start
+        scores["nmse"] += nmse(estimate.channel, measurement.h).tolist()
+        scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
+        scores["expected_nmse"] += [] if estimate.expected_nmse is None else estimate.expected_nmse.tolist()
+    return scores
+
+
+def _row(scenario: Scenario, method: Method, point: dict[str, Any], scores: dict[str, Any]) -> Row:
+    return {
+        "figure": scenario.config["figure"] or "",
+        "method": method.label,
+        **scenario.columns(),
+        "snr_db": point["snr_db"],
+        "pilots": point["pilots"],
+        "grid_points": point["grid_points"] or "",
+        **summarise(scores["nmse"]),
+        "expected_nmse": statistics.fmean(scores["expected_nmse"]) if scores["expected_nmse"] else "",
+        "beamforming_gain": statistics.fmean(scores["beamforming_gain"]),
+        "seconds_per_channel": scores["seconds"] / len(scores["nmse"]),
+        "trials": len(scores["nmse"]),
+        "needs": " + ".join(method.needs),
+    }

@@ -1,0 +1,114 @@
+"""NMSE curves, fit for a paper."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..files.atomic import replacing
+from .table import Row, group, ordered, published, varying
+
+_AXIS_LABELS = {
+    "pilots": "pilots T",
+    "snr_db": "SNR (dB)",
+    "grid_points": "grid points L",
+    "antennas": "antennas N",
+}
+# One colour and marker for each method in every figure; dashes mark those that are told more than y and X.
+_STYLES = {
+    "offgrid": ("#0072B2", "o", "-"),
+    "offgrid_uplink": ("#56B4E9", "s", "-"),
+    "sbl": ("#009E73", "D", "-"),
+    "learned_step": ("#CC79A7", "P", "-"),
+    "learned_prior": ("#D55E00", "*", "-"),
+    "learned_prior_uplink": ("#E69F00", "X", "-"),
+    "dft_l1": ("#8C6D31", "v", "--"),
+    "overcomplete_l1": ("#999933", "^", "--"),
+    "dictionary": ("#882255", "<", "--"),
+    "nomp": ("#332288", ">", "--"),
+    "ls": ("#999999", "p", "-"),
+    "lmmse": ("#666666", "h", "--"),
+    "oracle": ("#000000", "", ":"),
+}
+_SPARE = ("#E41A1C", "#984EA3", "#4DAF4A", "#A65628", "#F781BF", "#17BECF", "#333333")
+
+
+def styles(methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Line properties for each method."""
+    others = [method for method in dict.fromkeys(methods) if method not in _STYLES]
+    known = _STYLES | {
+        method: (_SPARE[i % len(_SPARE)], "odsv^"[i % 5], "-") for i, method in enumerate(others)
+    }
+    return {
+        method: dict(zip(("color", "marker", "linestyle"), known[method], strict=True)) for method in methods
+    }
+
+
+def save(figure: Figure, stem: Path) -> None:
+    """Write `stem`.png and `stem`.pdf."""
+    for suffix in ("png", "pdf"):
+        # Publishers reject matplotlib's default Type 3 fonts.
+        with (
+            matplotlib.rc_context({"pdf.fonttype": 42}),
+            replacing(stem.with_name(f"{stem.name}.{suffix}")) as temporary,
+        ):
+            figure.savefig(temporary, format=suffix, dpi=150)
+
+
+def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = ()) -> Figure:
+    """NMSE against the setting that varies most, with a panel for each combination of the others."""
+    across, *others = varying(rows, extra)
+    panels, style = group(rows, others), styles([row["method"] for row in rows])
+    columns = min(len(panels), 3)
+    lines = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(4.4 * columns + 2.1, 3.9 * lines), layout="constrained")
+    overlaid, first = False, None
+    for index, panel in enumerate(panels.values()):
+        axes = figure.add_subplot(lines, columns, index + 1, sharey=first)
+        first = first or axes
+        for (method,), curve in group(panel, ["method"]).items():
+            overlaid |= _draw_curve(axes, curve, across, style[method], overlay)
+        axes.set(xlabel=_AXIS_LABELS.get(across, across), ylabel="NMSE", yscale="log")
+        axes.set_title(_title(panel[0], across, others), fontsize="medium")
+        if len(ticks := ordered(row[across] for row in panel)) <= 10 and not isinstance(ticks[-1], str):
+            axes.set_xticks(ticks)
+        axes.grid(which="major", alpha=0.35)
+        axes.grid(which="minor", alpha=0.1)
+    handles = [
+        Line2D([], [], label=_short(str(method)), ms=5, lw=1.3, **line) for method, line in style.items()
+    ]
+    if overlaid:
+        handles.append(
+            Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=7, lw=0)
+        )
+    figure.legend(handles=handles, loc="outside right center", fontsize="small", frameon=False)
+    return figure
+
+
+def _draw_curve(axes: Axes, curve: list[Row], across: str, style: dict[str, Any], overlay: bool) -> bool:
+    order = ordered(row[across] for row in curve)
+    curve = sorted(curve, key=lambda row: order.index(row[across]))
+    x = [str(row[across]) if isinstance(order[-1], str) else row[across] for row in curve]
+    mean, low, high = ([row[key] for row in curve] for key in ("nmse", "nmse_low", "nmse_high"))
+    axes.plot(x, mean, ms=5, lw=1.3, **(style if len(x) > 1 else {**style, "marker": style["marker"] or "_"}))
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.13, lw=0 if len(x) > 1 else 4)
+    paper = [(at, value) for at, value in zip(x, published(curve), strict=True) if value and overlay]
+    if paper:
+        axes.plot(*zip(*paper, strict=True), **{**style, "linestyle": ""}, mfc="none", ms=7.5, mew=0.8)
+    return bool(paper)
+
+
+def _title(row: Row, across: str, others: Sequence[str]) -> str:
+    names = {"antennas": "N = {}", "pilots": "T = {}", "grid_points": "L = {}", "snr_db": "SNR = {} dB"}
+    keys = [key for key in dict.fromkeys([*names, *others]) if key != across and row[key] != ""]
+    parts = [names[key].format(row[key]) if key in names else f"{key} = {row[key]}" for key in keys]
+    return ", ".join([*parts[:4], f"{row['trials']} trials"]) + "".join(f"\n{part}" for part in parts[4:])
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= 28 else "…" + label[-27:]

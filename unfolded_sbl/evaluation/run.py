@@ -1,0 +1,52 @@
+"""From a resolved configuration to a table and plots."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+from ..errors import check_choice
+from ..files.runs import claim
+from . import illustrations, monte_carlo
+from .methods import Method
+from .plots import plot_nmse, save
+from .scenario import Scenario, as_list, settings
+from .table import Row, format_table, group, varying, write_rows
+
+_ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra}
+
+
+def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:
+    """Run the experiment, or finish what `folder` holds of it."""
+    check_choice("kind", config["kind"], ("nmse", *_ILLUSTRATIONS))
+    scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
+    for pilots, snr_db in itertools.zip_longest(
+        as_list(config["pilots"]), as_list(config["snr_db"]), fillvalue=1
+    ):
+        next(scenario.measurements(pilots, snr_db, uplink, trials=1))  # a bad value must not claim the folder
+    claim(folder, settings(config), config)
+    if config["kind"] == "nmse":
+        rows = monte_carlo.run(scenario, methods, folder)
+        figure = plot_nmse(rows, config["overlay"])
+        _log_curves(rows, figure, folder / "tensorboard")
+        print(format_table(rows))
+    else:
+        rows, figure = _ILLUSTRATIONS[config["kind"]](scenario, methods)
+    write_rows(folder / "results.csv", rows)
+    save(figure, folder / config["kind"])
+    print(f"\nWrote results.csv, {config['kind']}.png, {config['kind']}.pdf and config.yaml in {folder}")
+
+
+def _log_curves(rows: list[Row], figure: Any, folder: Path) -> None:
+    from torch.utils.tensorboard import SummaryWriter  # slow to load
+
+    for stale in folder.glob("events.out.tfevents.*.curves"):  # a resumed run would draw each curve twice
+        stale.unlink()
+    across, *others = varying(rows)
+    with SummaryWriter(str(folder), filename_suffix=".curves") as writer:
+        for (method, *values), curve in group(rows, ["method", *others]).items():
+            fixed = "".join(f",{key}={value}" for key, value in zip(others, values, strict=True))
+            for row in curve:
+                level = 10 * math.log10(max(row["nmse"], 1e-30))
+                writer.add_scalar(f"nmse_db_by_{across}{fixed}/{method}", level, round(row[across] or 0))
+        writer.add_figure("nmse", figure, close=False)

@@ -1,0 +1,101 @@
+"""The channels, pilots and noise that every method in a run is given."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import Array
+from ..channels import ChannelSource, Uplink, simulate
+from ..channels.source import seeded
+from ..config import build, call
+from ..errors import InputError, check_choice, check_count
+from ..estimator import check_device
+from ..files.runs import file_digest
+from ..measurement import Measurement
+
+AXES = ("pilots", "snr_db", "grid_points")
+_SETTINGS = (
+    "kind",
+    "array",
+    "channel",
+    "pilot_kind",
+    "observations",
+    "uplink",
+    "seed",
+    "trials",
+    "precision",
+)
+_DRAW = 250  # channels drawn at a time
+
+
+def as_list(value: Any) -> list[Any]:
+    """A key that takes one value or several, as a list."""
+    return value if isinstance(value, list) else [value]
+
+
+def settings(config: dict[str, Any]) -> dict[str, Any]:
+    """What the results in one folder must agree on. Estimators may be added to it."""
+    chosen = {key: config[key] for key in (*_SETTINGS, "training_channels")} | {
+        key: as_list(config[key]) for key in AXES
+    }
+    path = config["channel"].get("path")
+    if path is not None and Path(path).is_file():
+        chosen["channel_file"] = file_digest(Path(path))
+    return chosen
+
+
+class Scenario:
+    """The data of an evaluation. It depends on the seed alone, never on which methods run or in what order."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        check_count("trials", config["trials"])
+        check_count("training_channels", config["training_channels"])
+        check_choice("precision", config["precision"], (32, 64))
+        for axis in AXES:
+            values = as_list(config[axis])
+            if not values or len(set(map(str, values))) < len(values):
+                raise InputError(f"{axis} must hold at least one value, and none twice")
+        self.config, self.uplink = config, call(Uplink, config["uplink"])
+        self.array: Array = build(config["array"])
+        self.source: ChannelSource = build(config["channel"])
+        self.device = check_device(config["device"])
+
+    def measurements(
+        self, pilots: int, snr_db: float, uplink: bool, trials: int | None = None
+    ) -> Iterator[Measurement]:
+        """The trials of one point. The channels are the same at every point, so curves are smooth."""
+        trials = trials or self.config["trials"]
+        for start in range(0, trials, _DRAW):
+            yield simulate(
+                self.array,
+                self.source.part("evaluate"),
+                min(_DRAW, trials - start),
+                pilots,
+                snr_db,
+                seeded(self.config["seed"], "evaluate", start),
+                pilot_kind=self.config["pilot_kind"],
+                observations=self.config["observations"],
+                uplink=self.uplink if uplink else None,
+            ).to(self.device)
+
+    @cached_property
+    def training_channels(self) -> Tensor:
+        """Channels for the baselines that learn, apart from the evaluated ones."""
+        count, source, generator = (
+            self.config["training_channels"],
+            self.source.part("train"),
+            seeded(self.config["seed"], "fit"),
+        )
+        parts = [
+            source.draw(self.array, min(_DRAW, count - start), generator) for start in range(0, count, _DRAW)
+        ]
+        return torch.cat([part.downlink[..., 0] for part in parts])
+
+    def columns(self) -> dict[str, Any]:
+        """How a table describes this scenario."""
+        described = {key: getattr(self.source, key, "") for key in ("clusters", "sector_deg")}
+        return {"antennas": self.array.antennas, **described}

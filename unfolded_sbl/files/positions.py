@@ -1,0 +1,113 @@
+"""Element positions from a CSV file."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from .text import number, read_lines
+
+_COORDINATE = re.compile(r"(?:pos(?:ition)?[\s_.-]*)?([xyz])(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(r"[\s_(\[/](mm|cm|m|wavelengths?|lambda|λ)[)\]]?$", re.IGNORECASE)
+_LABELS = ("", "#", "n", "no", "no.", "nr", "i", "id", "idx", "index", "element", "antenna", "name", "label")
+
+
+def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
+    """One to three columns of coordinates, and their unit if the header states one.
+
+    Title rows, empty rows and comment lines are passed over. Under a header, the columns named x, y and z are
+    read; without such names, all but a column of labels.
+    """
+    lines = [(at, line) for at, line in enumerate(read_lines(path, 2**24), 1) if line.strip(' \t,;"')]
+    lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%]\s*[^\s,;])', line)]
+    delimiter = _delimiter(path, [line for _, line in lines])
+    rows = [(at, _fields(line, delimiter)) for at, line in lines]
+    start = next((index for index, (_, fields) in enumerate(rows) if _is_data(fields)), None)
+    if start is None:
+        raise InputError(f"{path} holds no rows of numbers")
+    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    columns = _columns(header, rows[0][1])
+    if not 1 <= len(columns) <= 3:
+        raise InputError(f"{path} has {len(columns)} columns of numbers; head the coordinates x, y and z")
+    width, values = max(len(header), len(rows[0][1])), []
+    for at, fields in rows:
+        cells = [fields[column] if column < len(fields) else "" for column in columns]
+        values.append([number(cell) for cell in cells])
+        if None in values[-1] or len(fields) > width:
+            raise InputError(
+                f"{path}, line {at}: expected {len(columns)} numbers as in line {rows[0][0]}, not {fields}"
+            )
+    table = np.array(values, dtype=float)
+    named = [header[column] for column in columns if column < len(header)]
+    if len(columns) > 1 and not any(map(_COORDINATE.match, named)) and _counts_up(table[:, 0]):
+        raise InputError(
+            f"{path}: the first column may number the rows; add a header that names the x and y columns"
+        )
+    units = {found.group(1).lower() for found in map(_UNIT.search, named) if found}
+    if len(units) > 1:
+        raise InputError(f"{path}: the header mixes the units {' and '.join(sorted(units))}")
+    return table, next((unit if unit in ("m", "cm", "mm") else "wavelengths" for unit in units), None)
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = (
+            line.split()
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        )
+    except csv.Error:
+        cells = [line[:40]]
+    fields = [cell.strip().strip('"') for cell in cells]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _is_data(fields: list[str]) -> bool:
+    numbers = sum(number(field) is not None for field in fields)
+    return numbers > 0 and not any(_COORDINATE.match(field) and not field[-1].isdigit() for field in fields)
+
+
+def _delimiter(path: Path, lines: list[str]) -> str:
+    """Judged on the lines that hold only numbers, since a title may hold anything."""
+    numeric = [line for line in lines if re.fullmatch(r"[-+−\d\s.,;|\"eE]+", line)]
+    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in numeric or lines[-1:]]
+    for delimiter in ";\t|":
+        if any(delimiter in line for line in bare):
+            return delimiter
+    if any(re.search(r"\d +[-+−\d.]", line) for line in bare) and numeric:
+        return " "
+    if (
+        not numeric
+        or any("." in line or line.count(",") > 1 for line in bare)
+        or not any("," in line for line in bare)
+    ):
+        return ","
+    # Every line is like 0,25: two whole numbers, or one with a decimal comma.
+    if any("," not in line or re.search(r",0\d|\d[eE]", line) for line in bare):
+        return ";"
+    above = lines[: lines.index(numeric[0])]
+    if not above or not _COORDINATE.match(above[-1].strip('" ')):
+        raise InputError(f"{path}: {bare[-1]} could be one number or two; add the header x, or x,y")
+    return "," if "," in above[-1] else ";"
+
+
+def _columns(header: list[str], first: list[str]) -> list[int]:
+    named = sorted(
+        (found.group(1).lower(), at) for at, found in enumerate(map(_COORDINATE.match, header)) if found
+    )
+    if named and len(header) >= len(first):
+        return [at for _, at in named]
+    labels = (
+        [at for at, name in enumerate(header) if name.lower() in _LABELS] if len(header) == len(first) else []
+    )
+    return [
+        at for at, field in enumerate(first) if at not in labels and (number(field) is not None or at > 0)
+    ]
+
+
+def _counts_up(column: np.ndarray) -> bool:
+    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())

@@ -1,0 +1,133 @@
+"""Measurements and sets of channels from users' files."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, as_frequency, as_tensor
+from ..errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
+from ..measurement import Measurement, check_finite
+from .axes import ORDERS, arrange, settle, sizes
+from .containers import check_size, open_variables
+from .names import find
+from .positions import read_positions
+
+KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance")
+UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "wavelengths": None}
+
+
+def read_measurement(
+    path: str | os.PathLike[str],
+    *,
+    keys: Mapping[str, str | None] | None = None,
+    axes: Mapping[str, str] | None = None,
+    positions: Any = None,
+    unit: str | None = None,
+    phase_sign: int = -1,
+    frequency: float | None = None,
+    uplink_frequency: float | None = None,
+    noise_variance: Any = None,
+) -> Measurement:
+    """Read a .npz, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
+
+    Args:
+        keys: the file's names for our keys, as in {"y": "rx"}. None for a name passes that key over.
+        axes: orders of axes, as in {"y": "TB"}, for when the shapes leave them open.
+        positions: coordinates, the path of a CSV file of them, or an `Array`, whose spacing in wavelengths is kept.
+        unit: of the coordinates: "m" (the default), "cm", "mm" or "wavelengths".
+        phase_sign: −1 if the data follow exp(−j 2π p·u) as the paper does, +1 for exp(+j 2π p·u). It decides
+            only the sign of the directions that are reported; +1 is applied by mirroring the positions.
+    """
+    check_choice("phase_sign", phase_sign, (-1, 1))
+    check_choice("unit", unit or "m", UNITS)
+    nominal = PAPER_FREQUENCY
+    if isinstance(positions, Array):
+        positions, unit, nominal = positions.in_wavelengths(), "wavelengths", positions.frequency
+    elif isinstance(positions, str | os.PathLike):
+        source = positions
+        positions, stated = read_positions(Path(source))
+        if stated and unit and stated != unit:
+            raise InputError(
+                f"the header of {source} gives the unit {stated}, but the unit {unit} was asked for"
+            )
+        unit = unit or stated
+    given = {
+        "positions": positions,
+        "frequency": frequency,
+        "uplink_frequency": uplink_frequency,
+        "noise_variance": noise_variance,
+    }
+    given = {key: value for key, value in given.items() if value is not None}
+    required = {"y", "X", "positions"} | ({"frequency"} if unit != "wavelengths" else set())
+    antennas = None if positions is None else len(np.atleast_1d(positions))
+    values = (
+        _read(
+            Path(path), [key for key in KEYS if key not in given], required, keys or {}, axes or {}, antennas
+        )
+        | given
+    )
+
+    if "frequency" not in values and "h_uplink" in values:
+        raise InputError(f"{path} has h_uplink, so the downlink carrier is needed too: give --frequency")
+    carrier = as_frequency("frequency", values.setdefault("frequency", nominal))
+    metres = UNITS[unit or "m"] or SPEED_OF_LIGHT / carrier
+    places = as_tensor("positions", values["positions"])
+    values["positions"] = places.to(torch.promote_types(places.dtype, torch.float64)) * (-phase_sign * metres)
+    if len(values["X"]) == 1:
+        values["X"] = values["X"][0]
+    if "h" in values and values["h"].size == len(values["y"]) * len(places) * values["y"][0, 0].size:
+        values["h"] = values["h"].reshape(len(values["y"]), -1, *values["y"].shape[2:])
+    return Measurement(**values)
+
+
+def read_channels(
+    path: str | os.PathLike[str], antennas: int, key: str | None = None, axes: str | None = None
+) -> Tensor:
+    """A set of channel vectors, [K, N, M], from the variable `h` or `key` of a file, or from a .npy file."""
+    values = _read(Path(path), ["h"], {"h"}, {"h": key} if key else {}, {"h": axes} if axes else {}, antennas)
+    channels = torch.atleast_3d(as_tensor("h", values["h"]))
+    check_finite(f"h in {path}", channels)
+    return channels.to(torch.promote_types(channels.dtype, torch.complex64))
+
+
+def _read(
+    path: Path,
+    wanted: list[str],
+    required: set[str],
+    keys: Mapping[str, str | None],
+    axes: Mapping[str, str],
+    antennas: int | None,
+) -> dict[str, Any]:
+    for key in keys:
+        check_choice("--key", key, KEYS)
+    with open_variables(path) as variables:
+        chosen = {}
+        for key in wanted:
+            if key in keys and not keys[key] and key not in required:
+                continue
+            # A variable that the user gave to one key is not also found, by its own name, for another.
+            taken = {name for other, name in keys.items() if other != key}
+            name = find(
+                path,
+                {n: v for n, v in variables.items() if n not in taken},
+                key,
+                keys.get(key),
+                key in required,
+            )
+            if name is not None:
+                chosen[key] = variables[name]
+        orders = settle({key: variable for key, variable in chosen.items() if key in ORDERS}, axes, antennas)
+        for key, order in orders.items():
+            size = sizes(order, chosen[key].shape)
+            check_count(f"the number of antennas in {key}", size["N"], MAX_ANTENNAS)
+            check_count(f"the number of pilots in {key}", size["T"], MAX_PILOTS)
+        check_size(path, sum(variable.bytes for variable in chosen.values()))
+        return {
+            key: arrange(key, v.read(), orders[key]) if key in orders else v.read()
+            for key, v in chosen.items()
+        }
