@@ -11,6 +11,7 @@ pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
 observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.006
+channel_clipping: 3
 mix:
   - weight: 3
     batch_size: 20
@@ -32,8 +33,8 @@ mix:
     pilot_kind: gaussian
     observations: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 4]
 validation:
-  pilots: [50, 70, 100]
-  channels: 64
-  every: 500
+  pilots: [40, 50, 60, 80]
+  channels: 128
+  every: 900
 trainer:
-  max_steps: 6000
+  max_steps: 4500

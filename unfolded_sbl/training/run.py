@@ -16,6 +16,7 @@ from ..files.weights import read_stamped, write_model
 from ..loading import Blueprint
 from ..sbl import UnfoldedSBL
 from .callbacks import Checkpoint, Validation
+from .clipping import clip_between_layers
 from .data import Scenario, TrainingData
 from .module import Unfolding
 
@@ -74,6 +75,8 @@ def make_model(config: dict[str, Any]) -> UnfoldedSBL:
     if config["init"] is not None:
         Blueprint.find(config["init"]).fill(model)
     model.checkpointing = config["activation_checkpointing"]
+    if config["channel_clipping"] is not None:
+        clip_between_layers(model, config["channel_clipping"])
     return model.float()
 
 

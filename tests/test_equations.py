@@ -1,0 +1,140 @@
+"""The layer against the printed equations."""
+
+import numpy as np
+import pytest
+import torch
+import transcription
+from helpers import changed, distance, rng, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
+from unfolded_sbl.sbl import LineSearchStep, readout
+from unfolded_sbl.sbl.dictionary import Dictionary, TabulatedDictionary, tabulate, with_pilots
+
+UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)
+# The larger arrays read their atoms from a table; the others compute them.
+ARRAYS = {"ula": ula(32, 0.54), "short": ula(12), "uneven": UNEVEN, "panel": panel(5, 4), "scattered": scattered(18)}
+
+
+def double(name, **options):
+    return usbl.load_estimator(name, dtype=torch.complex128, **options)
+
+
+def reference(measurement, state, iterations):
+    y = transcription.rescale(measurement.y[0].numpy().astype(complex), measurement.array.antennas)[0]
+    X = transcription.rescale(measurement.X[0].numpy().astype(complex), 1)[0]
+    start = state.grid.start.numpy()
+    options = {"phi": start[:, 1]} if start.shape[1] == 2 else {}
+    if len(state.posteriors) == 2:
+        options["h_up"] = transcription.rescale(measurement.h_uplink[0].numpy().astype(complex), 0.01)[0]
+        options["positions_up"] = measurement.array.in_wavelengths(measurement.uplink_frequency).squeeze(1).numpy()
+    return transcription.iterate(y, X, measurement.array.in_wavelengths().squeeze(1).numpy(), start[:, 0], iterations, **options)
+
+
+@pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])
+@pytest.mark.parametrize("array", ARRAYS)
+def test_every_iterate_matches_the_transcription(array, name):
+    measurement, model = simulate(ARRAYS[array], 1, pilots=10), double(name, layers=10, grid_points=40)
+    start = model.initial_state(measurement)
+    for (state, _), expected in zip(model.iterate(start), reference(measurement, start, 10), strict=True):
+        np.testing.assert_allclose(1 / state.downlink.noise_variance[0], expected.alpha, rtol=1e-8)
+        np.testing.assert_allclose(1 / state.downlink.variances[0], expected.gamma, rtol=1e-8)
+        np.testing.assert_allclose(state.points[0, :, 0], expected.theta, atol=1e-12)
+        if expected.phi is not None:
+            np.testing.assert_allclose(state.points[0, :, 1], expected.phi, atol=1e-12)
+        for uplink in state.posteriors[1:]:
+            np.testing.assert_allclose(1 / uplink.noise_variance[0], expected.alpha_up, rtol=1e-8)
+            np.testing.assert_allclose(state.downlink.variances[0] / uplink.variances[0], expected.tau, rtol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_the_whole_estimate_matches_the_transcription(dtype):
+    measurement = simulate(ula(32, 0.54), 1, pilots=20)
+    y, X = (tensor[0].numpy().astype(complex) for tensor in (measurement.y, measurement.X))
+    expected = transcription.estimate(y, X, measurement.array.in_wavelengths()[:, 0].numpy(), 44, 25)
+    estimate = usbl.load_estimator("offgrid", layers=25, grid_points=44, dtype=dtype)(measurement)
+    assert estimate.channel.dtype == dtype
+    assert distance(estimate.channel, torch.tensor(expected)[None]) < 1e-6
+
+
+@pytest.mark.parametrize("observations", [1, 3])
+@pytest.mark.parametrize("array", ["ula", "panel"])
+def test_zeta_is_the_derivative_of_the_surrogate(array, observations):
+    measurement = simulate(ARRAYS[array], 1, observations=observations)
+    model = double("offgrid_uplink", layers=3, grid_points=30)
+    *_, (state, _) = model.iterate(model.initial_state(measurement))
+    points, surrogate = state.points.clone().requires_grad_(), 0
+    pilots = measurement.X[0].to(torch.complex128)
+    links = [(pilots / pilots.abs().square().mean().sqrt(), None), (None, measurement.uplink_frequency)]
+    for posterior, (X, frequency) in zip(state.posteriors, links, strict=True):
+        positions = measurement.array.in_wavelengths(frequency)
+        A = steering(positions, state.grid.directions(points)[0]).T / len(positions) ** 0.5
+        Phi, y, alpha = A if X is None else X @ A, posterior.link.observations[0], 1 / posterior.noise_variance[0]
+        Sigma = torch.linalg.inv(alpha * Phi.mH @ Phi + torch.diag(1 / posterior.variances[0])).detach()
+        mu = (alpha * Sigma @ Phi.mH @ y).detach()
+        surrogate -= alpha * ((y - Phi @ mu).abs().square().sum() + y.shape[1] * (Phi @ Sigma @ Phi.mH).trace().real)
+    (expected,) = torch.autograd.grad(surrogate, points)
+    for axis in range(state.grid.dimensions):
+        torch.testing.assert_close(state.gradient(axis), expected[..., axis], rtol=1e-7, atol=1e-7)
+
+
+def test_joint_updates_match_dense_algebra():
+    model = double("offgrid", layers=2, grid_points=30)
+    *_, (state, _) = model.iterate(model.initial_state(simulate(count=1, observations=3)))
+    posterior = state.downlink
+    Phi, y = posterior.atoms.rows[0].numpy().conj().T, posterior.link.observations[0].numpy()
+    alpha, gamma = float(1 / posterior.noise_variance), 1 / posterior.variances[0].numpy()
+    mu, Sigma = transcription.posterior(Phi, y, alpha, gamma)
+    eta = sum(transcription.eta(Phi, y[:, m], mu[:, m], Sigma) for m in range(3))
+    xi = sum(transcription.xi(mu[:, m], Sigma) for m in range(3))
+    np.testing.assert_allclose(model.layers[0].noise_update(state, 0)[0], (1e-4 + eta) / (48 + 1e-4))
+    np.testing.assert_allclose(model.layers[0].precision_update(state, 0)[0], (1e-4 + xi) / (3 + 1e-4))
+    C = np.eye(16) / alpha + Phi / gamma @ Phi.conj().T
+    likelihood = -3 * np.linalg.slogdet(np.pi * C)[1] - np.trace(y.conj().T @ np.linalg.solve(C, y)).real
+    np.testing.assert_allclose(posterior.log_likelihood[0], likelihood)
+    A = posterior.link.responses.at(state.directions).rows[0].numpy().conj().T
+    spread = np.trace(A @ Sigma @ A.conj().T).real
+    np.testing.assert_allclose(readout.posterior_nmse(state)[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
+
+
+@pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])
+@pytest.mark.parametrize("array", ["ula", "panel"])
+def test_line_search_never_lowers_the_evidence(array, name):
+    measurement = simulate(ARRAYS[array], 3)
+    trace = double(name, layers=20, grid_points=40, grid_step=LineSearchStep())(measurement, trace=True).trace
+    still = double(name, layers=20, grid_points=40, grid_step=None)(measurement, trace=True).trace
+    assert trace.log_evidence.diff(dim=1).min() > -1e-9
+    assert trace.log_evidence[:, -1].mean() > still.log_evidence[:, -1].mean() + 1
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "options"),
+    [
+        ("offgrid", "ula", {"readout": "mean", "grid_points": 20}),
+        ("offgrid", "short", {"grid_points": 12}),
+        ("offgrid_uplink", "panel", {"readout": "mean", "grid_points": 12}),
+        ("offgrid", "ula", {"readout": "mean", "grid_points": 20, "grid_step": LineSearchStep()}),
+        ("learned_step", "ula", {"readout": "mean", "grid_points": 20}),
+        ("learned_prior_uplink", "ula", {}),
+        ("learned_prior", "panel", {}),
+    ],
+)
+def test_gradcheck_through_a_stack(name, array, options):
+    measurement, model = simulate(ARRAYS[array], 1, pilots=5), double(name, layers=3, **options)
+    inputs = [tensor.to(torch.complex128).requires_grad_() for tensor in (measurement.y, measurement.X)]
+    assert torch.autograd.gradcheck(lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex64, 1e-4), (torch.complex128, 1e-10)])
+@pytest.mark.parametrize("array", [ula(64, 0.54), UNEVEN, panel(20, 20)], ids=["ula", "uneven", "panel"])
+def test_tabulated_atoms_equal_computed_ones(array, dtype, tolerance):
+    positions = array.in_wavelengths() - array.in_wavelengths().mean(0)
+    pilots, columns = (torch.randn(2, 6, size, dtype=dtype, generator=rng(size)) for size in (array.antennas, 2))
+    directions, tangent = (2 * torch.rand(2, 2, 50, array.dimensions, generator=rng()) - 1).to(dtype.to_real())
+    directions[:, :2] = torch.tensor([1, -1])[:, None]
+    table = with_pilots(tabulate(positions, 1.0, 1000, pilots), pilots)
+    assert isinstance(table, TabulatedDictionary)
+    read, computed = table.at(directions), with_pilots(Dictionary(positions, None), pilots).at(directions)
+    assert distance(read.rows, computed.rows) < tolerance**2
+    assert distance(read.slopes(tangent), computed.slopes(tangent)) < (10 * tolerance) ** 2
+    assert distance(read.slope_products(columns), computed.slope_products(columns)) < (10 * tolerance) ** 2

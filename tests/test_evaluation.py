@@ -1,0 +1,147 @@
+import sys
+
+import pytest
+import torch
+from helpers import compose, script
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import unfolded_sbl as usbl
+from unfolded_sbl.cli import evaluate as command
+from unfolded_sbl.cli import merge
+from unfolded_sbl.config import CONF, build
+from unfolded_sbl.evaluation import monte_carlo
+from unfolded_sbl.evaluation.methods import make_methods
+from unfolded_sbl.evaluation.metrics import beamforming_gain, summarise
+from unfolded_sbl.evaluation.run import evaluate
+from unfolded_sbl.evaluation.scenario import Scenario, as_list
+from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
+from unfolded_sbl.loading import WEIGHTS
+
+SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
+
+
+def run(folder, *overrides):
+    config = compose("evaluate", *overrides)
+    evaluate(config, make_methods(config), folder)
+    return read_rows(folder / "results.csv")
+
+
+def numbers(rows):
+    return [{key: value for key, value in row.items() if key != "seconds_per_channel"} for row in rows]
+
+
+class Peeking(torch.nn.Module):
+    def forward(self, measurement):
+        assert measurement.h is None and measurement.rays is None and measurement.noise_variance is None
+        return usbl.Estimate(torch.zeros_like(measurement.X[:, 0]))
+
+
+def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
+    weights = str(WEIGHTS / "learned_prior.pt")
+    labels = ["ls", "lmmse", "nomp", "short", "mine", "file", "learned_prior", "oracle"]
+    models = ["+models.short={model:offgrid,layers:2}", "+models.mine._target_=test_evaluation.Peeking", f"+models.file={weights}"]
+    rows = run(tmp_path, *SMALL, f"estimators=[{','.join(labels)}]", *models)
+    assert list(rows[0])[:9] == list(read_rows(PUBLISHED)[0])
+    at = {row["method"]: row for row in rows if row["pilots"] == 12}
+    assert list(at) == labels and at["mine"]["nmse"] == 1 and at["file"]["nmse"] == at["learned_prior"]["nmse"]
+    assert at["oracle"]["nmse"] < at["learned_prior"]["nmse"] < at["ls"]["nmse"]
+    assert all(row["nmse_low"] <= row["nmse"] <= row["nmse_high"] for row in rows)
+    assert "noise level + training data" in capsys.readouterr().out
+    assert (tmp_path / "nmse.pdf").read_bytes().startswith(b"%PDF") and (tmp_path / "nmse.png").exists()
+    assert "trials: 5" in (tmp_path / "config.yaml").read_text()
+    curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("nmse_db_by_pilots/mine")
+    assert [(point.step, point.value) for point in curve] == [(8, 0), (12, 0)]
+
+
+def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
+    expected, measure, done = run(tmp_path / "whole", *SMALL), monte_carlo._measure, []
+
+    def interrupted(*arguments, **point):
+        done.append(point)
+        if len(done) == 3:
+            raise KeyboardInterrupt
+        return measure(*arguments, **point)
+
+    monkeypatch.setattr(monte_carlo, "_measure", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "cut", *SMALL)
+    assert numbers(run(tmp_path / "cut", *SMALL)) == numbers(expected) and len(done) == 5
+    for other in ("trials=6", "seed=1", "snr_db=0", "channel.paths=2", "+models.nomp.false_alarm=0.5"):
+        with pytest.raises(usbl.InputError, match="other settings"):
+            run(tmp_path / "cut", *SMALL, other)
+    # Another method sees the same data whichever run it joins, and changes nobody's.
+    joined = run(tmp_path / "cut", *SMALL, "estimators=[offgrid_uplink,ls,nomp]")
+    assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected)
+
+
+@pytest.mark.parametrize("figure", ["6a", "6b", "7a", "7b", "8a", "8b", "9a", "9b"])
+def test_each_figure_covers_the_published_points(figure):
+    config = compose("evaluate", f"experiment=fig{figure}")
+    rows = [
+        {"figure": figure, "method": method.label, **Scenario(config).columns(), "snr_db": config["snr_db"]}
+        | {"pilots": pilots, "grid_points": size}
+        for method in make_methods(config)
+        for pilots in as_list(config["pilots"])
+        for size in as_list(config["grid_points"])
+    ]
+    assert sum(value is not None for value in published(rows)) == sum(row["figure"] == figure for row in read_rows(PUBLISHED))
+
+
+def test_fig2_is_the_dirichlet_kernel(tmp_path):
+    moduli = {row["bin"]: row["modulus"] for row in run(tmp_path, "experiment=fig2")}
+    assert moduli[44] == pytest.approx(moduli[45], rel=1e-3) and moduli[44] == pytest.approx(80**0.5 * 2 / torch.pi, rel=1e-3)
+    assert sum(value**2 for value in moduli.values()) == pytest.approx(80, rel=1e-4)
+
+
+def test_fig5_finds_the_ten_paths(tmp_path):
+    rows = run(tmp_path, "experiment=fig5", "trials=1", "grid_points=200", "estimators=[offgrid,dft_l1]")
+    for angle in (-30, -25, -20, -10, 0, 5, 15, 20, 25, 30):
+        assert sum(row["modulus"] for row in rows if row["method"] == "offgrid" and abs(row["angle_deg"] - angle) < 0.5) > 2
+
+
+@pytest.mark.parametrize(("group", "name"), [(g, p.stem) for g in ("array", "channel") for p in sorted((CONF / g).iterdir())])
+def test_every_config_builds(group, name):
+    spec = compose("evaluate", f"{group}={name}")[group]
+    assert "path" in spec or isinstance(build(spec), usbl.arrays.Array | usbl.channels.ChannelSource)
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
+    sweep = ["-m", f"hydra/launcher={launcher}", *SMALL, "channel.spread_deg=5,30", "output_dir=sweep"]
+    result = script("evaluate.py", *sweep, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    monkeypatch.setattr(sys, "argv", ["sbl-merge", str(tmp_path / "sweep")])
+    merge.main()
+    rows = read_rows(tmp_path / "sweep" / "results.csv")
+    wide = [{k: v for k, v in row.items() if k != "channel.spread_deg"} for row in rows if row["channel.spread_deg"] == 30]
+    assert len(rows) == 8 and numbers(wide) == numbers(run(tmp_path / "one", *SMALL, "channel.spread_deg=30"))
+    assert (tmp_path / "sweep" / "nmse.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("trails=3", "did you mean trials.*choose from .*estimators"),
+        ("array.antenas=3", "choose from antennas, spacing"),
+        ("experiment=fig6", "choose from fig2, fig5, fig6a"),
+        ("estimators=[ofgrid]", "did you mean offgrid"),
+        ("+models.offgrid.layer=3", "its options are layers"),
+        ("pilot_kind=bpsk", "gaussian, qpsk, dft"),
+        ("channel=stored", "channel.path"),
+        ("trials=0", "trials must be"),
+        ("pilots=[8", "key=value"),
+    ],
+)
+def test_a_mistake_gets_one_line_with_the_choices(tmp_path, monkeypatch, override, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", override])
+    with pytest.raises(SystemExit, match=message) as stop:
+        command.main()
+    assert "\n" not in stop.value.code and not list(tmp_path.iterdir())
+
+
+def test_metrics():
+    h = torch.tensor([[1, 0j], [1, 0]])
+    assert beamforming_gain(torch.tensor([[2j, 0], [1, 1]]), h).tolist() == pytest.approx([1, 0.5])
+    summary = summarise([0.0, 1.0] * 200)
+    assert (summary["nmse_low"], summary["nmse_high"]) == pytest.approx((0.5 - 0.049, 0.5 + 0.049), abs=0.008)

@@ -1,0 +1,113 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import changed, distance, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import Array, circular, panel, steering, ula
+from unfolded_sbl.sbl.grid import make_grid
+
+
+@pytest.mark.parametrize("name", ["y", "X", "h", "h_uplink", "noise_variance", "positions"])
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_bad_values_name_the_argument_and_the_row(name, bad):
+    measurement = simulate()
+    values = getattr(measurement, name).clone()
+    values[2] = bad
+    with pytest.raises(usbl.InputError, match=f"^{name} has NaN or inf in row 2"):
+        changed(measurement, **{name: values})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"X": np.ones((16, 31))}, r"X has shape \[16, 31\].*\[16, 32\]"),
+        ({"X": np.zeros((16, 32))}, "X is all zero"),
+        ({"y": np.ones((4, 16, 2, 2))}, "y must be"),
+        ({"y": np.ones((0, 16))}, "non-empty"),
+        ({"y": "text"}, "y must hold numbers"),
+        ({"h": np.ones((3, 32))}, "h has shape"),
+        ({"h_uplink": np.ones((4, 31))}, "h_uplink has shape"),
+        ({"uplink_frequency": None}, "needs uplink_frequency"),
+        ({"uplink_frequency": 1.98}, "check the units"),
+        ({"frequency": 2.17}, "check the units"),
+        ({"frequency": -1}, "positive"),
+        ({"frequency": [1e9, 2e9]}, "one number"),
+        ({"positions": 69.0 * np.arange(32)}, "check the units"),
+        ({"positions": np.zeros(32)}, "same place twice"),
+        ({"positions": np.random.default_rng(0).random((32, 3))}, "one plane"),
+        ({"noise_variance": -1}, "negative"),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    with pytest.raises(usbl.InputError, match=message):
+        changed(simulate(), **changes)
+
+
+def test_numpy_vectors_and_real_pilots_are_taken():
+    measurement, model = simulate(count=1), usbl.load_estimator("offgrid", layers=5)
+    pilots = measurement.X[0].real
+    plain = usbl.Measurement(measurement.y[0].numpy().astype(">c16"), pilots.numpy(), measurement.positions[:, 0].tolist(), 2.17e9)
+    assert distance(model(plain).channel, model(changed(measurement, X=pilots + 0j)).channel) < 1e-8
+
+
+def test_steering_follows_equation_4():
+    expected = np.exp(-2j * np.pi * 0.5 * np.arange(5) * np.sin(0.3))
+    np.testing.assert_allclose(steering(ula(5).in_wavelengths(), torch.tensor([np.sin(0.3)])), expected)
+
+
+def test_circular_neighbours_are_one_spacing_apart():
+    positions = circular(9, 0.4).in_wavelengths()
+    np.testing.assert_allclose((positions - positions.roll(1, 0)).norm(dim=1), 0.4)
+
+
+@pytest.mark.parametrize("array", [ula(8), panel(4, 3)], ids=["line", "plane"])
+def test_slanted_positions_keep_their_distances(array):
+    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[: array.dimensions]
+    slanted = Array(array.positions @ frame + 1, array.frequency)
+    assert slanted.dimensions == array.dimensions
+    torch.testing.assert_close(torch.pdist(slanted.positions), torch.pdist(array.positions))
+
+
+def test_the_sine_grid_spans_one_period_unless_the_uplink_needs_more():
+    positions = ula(16, 0.625).in_wavelengths()
+    np.testing.assert_allclose(make_grid("sine", positions, 8).start.sin()[:, 0], np.arange(-0.7, 0.8, 0.2))
+    np.testing.assert_allclose(make_grid("sine", positions, 4, all_visible=True).start.sin()[:, 0], [-0.75, -0.25, 0.25, 0.75])
+
+
+@pytest.mark.parametrize("size", [(8, 4), (6, 6)])
+def test_the_lattice_follows_a_turned_panel(size):
+    turn = torch.tensor([[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64)
+    positions = panel(*size).in_wavelengths() @ turn
+    grid = make_grid("lattice", positions, oversampling=1)
+    atoms = steering(positions, grid.start @ grid.axes.T)
+    np.testing.assert_allclose((atoms @ atoms.mH).abs() / len(positions), np.eye(len(positions)), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("ofgrid", {}, "did you mean offgrid.*choose from"),
+        ("offgrid", {"layer": 3}, "its options are layers"),
+        ("offgrid", {"layers": 0}, "layers must be"),
+        ("offgrid", {"readout": "ls"}, "least_squares, mean"),
+        ("offgrid", {"grid_points": 10**7}, "above the limit"),
+        ("offgrid", {"tolerance": -1}, "tolerance must be"),
+        ("offgrid", {"grid_step": "line_search"}, "grid_step must be a module"),
+        ("offgrid", {"dtype": torch.float16}, "dtype"),
+    ],
+)
+def test_bad_options_are_named(name, options, message):
+    with pytest.raises(usbl.InputError, match=message):
+        usbl.load_estimator(name, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "need"),
+    [("offgrid_uplink", "uplink"), ("nomp", "noise level"), ("dft_l1", "noise level"), ("lmmse", "training data"), ("dictionary", "training data"), ("oracle", "noise level")],
+)
+def test_a_method_says_what_it_needs(name, need):
+    with pytest.raises(usbl.InputError, match=f"needs (the )?{need}"):
+        usbl.load_estimator(name)(changed(simulate(), h_uplink=None, noise_variance=None))

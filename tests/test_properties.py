@@ -1,0 +1,159 @@
+"""What must hold for every estimator, whatever its arithmetic."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import changed, distance, error, rng, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import circular, panel, scattered, steering, ula
+from unfolded_sbl.sbl import LineSearchStep
+
+SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
+ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
+
+
+def load(name, array, dtype=torch.complex128):
+    options = {"layers": 10, "grid_points": 60} if name in SBL[:3] else {"rounds": 2} if name == "dictionary" else {}
+    model = usbl.load_estimator(name, dtype=dtype, **options)
+    if "training data" in model.needs:
+        model.fit(simulate(array, 100, seed=9).h, array)
+    return model
+
+
+@pytest.mark.parametrize("name", usbl.estimator_names())
+def test_units_do_not_matter(name):
+    measurement, model = simulate(), load(name, ula(32), torch.complex64)
+    expected = error(model, measurement)
+    assert expected < 0.7
+    for gain, power in [(1e-9, 1), (1e9, 1), (1e9, 1e-9), (1e-9, 1e9)]:
+        scaled = changed(
+            measurement,
+            y=measurement.y * (gain * power),
+            X=measurement.X * power,
+            h=measurement.h * gain,
+            h_uplink=measurement.h_uplink / gain,
+            noise_variance=measurement.noise_variance * (gain * power) ** 2,
+        )
+        scaled.rays = usbl.measurement.Rays(measurement.rays.directions, measurement.rays.powers.double() * gain**2)
+        assert error(model, scaled) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("name", [*SBL, "overcomplete_l1", "nomp"])
+def test_phase_shift_and_element_order_do_not_matter(name, array, seed):
+    measurement, model = simulate(ARRAYS[array], 2, seed=seed), load(name, ARRAYS[array])
+    expected = model(measurement).channel
+    turn = torch.tensor(0.7j + seed * 1j, dtype=torch.complex128).exp()
+    assert distance(model(changed(measurement, y=measurement.y.to(turn) * turn)).channel, expected * turn) < 1e-8
+    assert distance(model(changed(measurement, positions=measurement.positions + 3.21)).channel, expected) < 1e-8
+    order = torch.randperm(measurement.array.antennas, generator=rng(seed))
+    shuffled = changed(
+        measurement, X=measurement.X[..., order], positions=measurement.positions[order], h_uplink=measurement.h_uplink[:, order]
+    )
+    assert distance(model(shuffled).channel, expected[:, order]) < 1e-8
+
+
+@pytest.mark.parametrize("name", usbl.estimator_names())
+def test_a_channel_does_not_depend_on_its_batch_and_zero_gives_zero(name):
+    measurement, model = simulate(), load(name, ula(32))
+    together = model(measurement).channel
+    assert torch.equal(model(measurement).channel, together)
+    assert distance(model(measurement[2]).channel, together[2:3]) < 1e-10
+    keep = torch.tensor([1, 0, 1, 1])[:, None]
+    silent = model(changed(measurement, y=measurement.y * keep, h_uplink=measurement.h_uplink * keep))
+    assert not silent.channel[1].any()
+    assert distance(silent.channel[[0, 2, 3]], together[[0, 2, 3]]) < 1e-10
+    assert all(value.isfinite().all() for value in vars(silent).values() if value is not None)
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])
+def test_chunks_and_shared_pilots_change_nothing(name):
+    measurement, model = simulate(count=5), load(name, ula(32))
+    expected = model(changed(measurement, X=measurement.X[0].repeat(5, 1, 1)))
+    model.chunk_size = lambda _: 2
+    chunked = model(changed(measurement, X=measurement.X[0]))
+    assert distance(chunked.channel, expected.channel) < 1e-10
+    assert distance(chunked.gains, expected.gains) < 1e-8
+
+
+@pytest.mark.parametrize("array", [ula(32, 0.6), panel(6, 4), circular(20), scattered(20)], ids=range(4))
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp", "overcomplete_l1"])
+def test_paths_add_up_to_the_channel(name, array):
+    measurement = simulate(array, 2)
+    estimate = load(name, array)(changed(measurement, positions=measurement.positions + 0.4))
+    positions = array.in_wavelengths() + 0.4 * array.frequency / usbl.arrays.SPEED_OF_LIGHT
+    assert distance((estimate.gains[:, None] @ steering(positions, estimate.directions))[:, 0], estimate.channel) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])
+def test_a_lone_path_is_found_off_the_grid(name):
+    estimate = usbl.load_estimator(name)(simulate(snr_db=20, source=usbl.channels.FixedPaths([17.3])))
+    strongest = estimate.directions[..., 0].gather(1, estimate.gains.abs().argmax(1, keepdim=True))
+    assert (strongest.asin().rad2deg() - 17.3).abs().max() < 0.5  # a beam is 3.7° wide
+
+
+def test_the_noise_variance_is_in_the_units_of_y():
+    measurement = simulate(count=16, pilots=28, snr_db=0)
+    estimate = usbl.load_estimator("learned_prior")(changed(measurement, y=measurement.y * 1e-3))
+    assert 0.4e-6 < estimate.noise_variance.mean() < 2.5e-6
+
+
+def test_tolerance_stops_each_channel_on_its_own():
+    measurement = simulate(count=6)
+    options = {"grid_points": 48, "dtype": torch.complex128}
+    stopped = usbl.load_estimator("offgrid_uplink", layers=80, tolerance=0.01, **options)(measurement, trace=True)
+    assert len(stopped.layers.unique()) > 2 and stopped.layers.max() < 80
+    assert distance(stopped.trace.channel[:, -1], stopped.channel) < 1e-12
+    for row, layers in enumerate(stopped.layers.tolist()):
+        alone = usbl.load_estimator("offgrid_uplink", layers=layers, **options)(measurement[row])
+        assert distance(alone.channel, stopped.channel[row : row + 1]) < 1e-10
+
+
+def test_the_trace_holds_what_a_shorter_stack_returns():
+    measurement = simulate()
+    trace = usbl.load_estimator("offgrid", layers=6)(measurement, trace=True).trace
+    assert distance(trace.channel[:, 3], usbl.load_estimator("offgrid", layers=4)(measurement).channel) < 1e-10
+
+
+@pytest.mark.parametrize("name", SBL)
+def test_noiseless_and_degenerate_input_stays_finite(name):
+    measurement = simulate(snr_db=200, source=usbl.channels.FixedPaths([3.0]))
+    model = usbl.load_estimator(name)
+    assert error(model, measurement) < 0.01
+    repeated = measurement.X[:, :1].expand(-1, 16, -1)
+    assert model(changed(measurement, X=repeated, y=measurement.y[:, :1].expand(-1, 16))).channel.isfinite().all()
+
+
+@pytest.mark.parametrize("name", [*SBL, "nomp", "ls", "oracle"])
+def test_no_tensor_is_made_on_the_default_device(name):
+    """Stands in for a GPU: anything that ignores the input's device lands on `meta` and fails."""
+    measurement, model = simulate(panel(6, 4), 2), load(name, None)
+    expected = model(measurement).channel
+    with torch.device("meta"):
+        assert torch.equal(model(measurement).channel, expected)
+
+
+@pytest.mark.parametrize("options", [{"grid": "angle"}, {"grid": "lattice"}, {"grid_step": LineSearchStep()}, {"readout": "mean"}])
+def test_each_variant_beats_the_still_grid(options):
+    measurement = simulate(count=16, snr_db=20)
+    moving = usbl.load_estimator("offgrid", grid_points=52, **options)
+    assert error(moving, measurement) < 0.6 * error(usbl.load_estimator("sbl", grid_points=52), measurement)
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
+def test_joint_observations_beat_separate_ones(name):
+    measurement = simulate(ula(48), 12, pilots=13, source=usbl.channels.Clustered(paths=3), observations=4, uplink=None)
+    model = usbl.load_estimator(name)
+    separate = [error(model, changed(measurement, y=measurement.y[..., m], h=measurement.h[..., m])) for m in range(4)]
+    assert model(measurement).channel.shape == (12, 48, 4)
+    assert error(model, measurement) < 0.32 * sum(separate) / 4
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = "{'lightning', 'matplotlib', 'sionna', 'hydra', 'h5py'}"
+    code = f"import sys, unfolded_sbl as u; u.load_estimator('learned_prior'); print({heavy} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

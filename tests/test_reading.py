@@ -1,0 +1,215 @@
+"""The forms in which users save measurements."""
+
+import pickle
+import struct
+import zipfile
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import distance, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.files.containers import open_variables
+from unfolded_sbl.files.reading import read_channels
+from unfolded_sbl.files.writing import write_variables
+
+FORMATS = ["a.npz", "a.h5", "v5.mat", "v7.mat", "v73.mat"]
+
+
+def variables(count=5, pilots=6, antennas=8, **options):
+    measurement = simulate(usbl.arrays.ula(antennas), count, pilots, **options)
+    names = ("y", "X", "h", "h_uplink", "positions", "frequency", "uplink_frequency")
+    return {name: np.asarray(getattr(measurement, name)) for name in names}
+
+
+def save(path, content):
+    if path.name == "v7.mat":
+        scipy.io.savemat(path, content, do_compression=True)
+    else:
+        write_variables(path, content, "7.3" if path.name == "v73.mat" else "5")
+    return path
+
+
+def assert_holds(measurement, expected):
+    for name, value in expected.items():
+        np.testing.assert_allclose(np.asarray(getattr(measurement, name)), value, rtol=1e-6, strict=False)
+        assert np.shape(getattr(measurement, name)) == value.shape
+
+
+def batch_last(values):
+    return np.moveaxis(values, 0, -1)
+
+
+def paired(values):
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def each(change):
+    return lambda data: {name: change(value) if np.iscomplexobj(value) else value for name, value in data.items()}
+
+
+FORMS = {
+    "plain": lambda data: data,
+    "double": each(lambda values: values.astype(complex)),
+    "batch last": each(batch_last),
+    "real and imaginary": each(paired),
+    "both": each(lambda values: paired(batch_last(values))),
+    "padded": lambda data: data | {"h": data["h"][:, None, None, :, None]} if data["h"].ndim == 2 else data,
+    "upper case": lambda data: {name.swapcase(): value for name, value in data.items()},
+    "h beside H": lambda data: {"H": 2 * data["h"], "x": np.ones(3), **data},
+    "1 x 1 and a row": lambda data: data | {"frequency": np.full((1, 1), data["frequency"]), "positions": data["positions"].T},
+    "three columns": lambda data: data | {"positions": np.insert(data["positions"], [0, 1], [0.5, 25.0], axis=1)},
+}
+
+
+@pytest.mark.parametrize("observations", [1, 3])
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_form_in_every_format(tmp_path, name, form, observations):
+    data = variables(observations=observations)
+    assert_holds(usbl.read_measurement(save(tmp_path / name, FORMS[form](data))), data)
+
+
+@pytest.mark.parametrize("shape", [(-1,), (1, -1), (-1, 1)])
+@pytest.mark.parametrize("name", FORMATS)
+def test_one_channel_as_a_vector_with_real_pilots(tmp_path, name, shape):
+    data = variables(count=1)
+    data["X"] = np.sign(data["X"][0].real).astype(np.int8)
+    vectors = {key: data[key].reshape(shape) for key in ("y", "h", "h_uplink", "positions")}
+    assert_holds(usbl.read_measurement(save(tmp_path / name, data | vectors)), data)
+
+
+def test_variables_inside_one_struct_or_group(tmp_path):
+    data = variables()
+    scipy.io.savemat(tmp_path / "s.mat", {"capture": {**data, "note": "text"}})
+    write_variables(tmp_path / "s73.mat", {f"capture/{key}": value for key, value in data.items()}, "7.3")
+    for name in ("s.mat", "s73.mat"):
+        assert_holds(usbl.read_measurement(tmp_path / name), data)
+    scipy.io.savemat(tmp_path / "two.mat", {"a": data, "b": {"y": data["y"]}})
+    with pytest.raises(usbl.InputError, match=r"y could be a\.y or b\.y.*--key"):
+        usbl.read_measurement(tmp_path / "two.mat")
+    assert_holds(usbl.read_measurement(tmp_path / "two.mat", keys={"y": "b.y"}), data)
+
+
+def test_other_names(tmp_path):
+    data = variables()
+    path = save(tmp_path / "a.npz", {{"y": "rx", "h_uplink": "h", "h": "truth"}.get(k, k): v for k, v in data.items()})
+    with pytest.raises(usbl.InputError, match=r"no y \(found: rx, X, .*--key y=NAME"):
+        usbl.read_measurement(path)
+    assert_holds(usbl.read_measurement(path, keys={"y": "rx", "h": "truth", "h_uplink": "h"}), data)
+    assert usbl.read_measurement(path, keys={"y": "rx", "h_uplink": "h"}).h is None
+    assert usbl.read_measurement(path, keys={"y": "rx", "h": None}).h is None
+
+
+def test_ambiguous_axes_are_never_guessed(tmp_path):
+    data = variables(count=6)
+    square = {"y": data["y"], "X": data["X"][0], "positions": data["positions"], "frequency": data["frequency"]}
+    path = save(tmp_path / "a.npz", square | {"y": data["y"].T})
+    with pytest.raises(usbl.InputError, match="ambiguous.*--axes y=BT or --axes y=TB"):
+        usbl.read_measurement(path)
+    assert_holds(usbl.read_measurement(path, axes={"y": "TB"}), square)
+    assert_holds(usbl.read_measurement(save(path, each(batch_last)(data))), data)  # X and h show the order
+    with pytest.raises(usbl.InputError, match="--axes y=BX does not fit"):
+        usbl.read_measurement(path, axes={"y": "BX"})
+    with pytest.raises(usbl.InputError, match="do not agree.*--axes X=NT"):
+        usbl.read_measurement(save(path, square | {"X": square["X"].T}))
+    assert_holds(usbl.read_measurement(path, axes={"X": "NT", "y": "BT"}), square)
+
+
+@pytest.mark.parametrize("version", ["v6", "v7", "v7.3"])
+def test_files_that_matlab_wrote(shared_data, version):
+    for stem in ("array", "complex"):
+        expected = scipy.io.loadmat(shared_data / "mat" / f"{stem}_v6.mat")
+        with open_variables(shared_data / "mat" / f"{stem}_{version}.mat") as found:
+            numeric = {name: found[name].read() for name in found if found[name].kind in ("real", "complex") and 0 not in found[name].shape}
+        assert numeric.keys() == {k for k, v in expected.items() if k[0] != "_" and v.dtype.kind in "iufc" and v.size}
+        for name, values in numeric.items():
+            np.testing.assert_array_equal(values, expected[name])
+            assert values.shape == expected[name].shape
+
+
+def test_our_v73_files_are_laid_out_as_matlabs(shared_data, tmp_path):
+    theirs = shared_data / "mat" / "complex_v7.3.mat"
+    with open_variables(theirs) as found:
+        ours = save(tmp_path / "v73.mat", {name: variable.read() for name, variable in found.items()})
+    assert ours.read_bytes()[124:128] == theirs.read_bytes()[124:128]
+    with h5py.File(ours) as first, h5py.File(theirs) as second:
+        for name in second:
+            assert (first[name].dtype, first[name].shape) == (second[name].dtype, second[name].shape)
+            assert dict(first[name].attrs) == dict(second[name].attrs)
+
+
+@pytest.mark.parametrize("change", [lambda h: h, np.transpose, paired, lambda h: h[:, None, :, None]])
+def test_channel_sets(tmp_path, change):
+    h = variables()["h"]
+    np.save(tmp_path / "h.npy", change(h))
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.npy", 8)[..., 0], h)
+
+
+@pytest.mark.parametrize("share", [0, 0.02, 0.5, 0.97])
+@pytest.mark.parametrize("name", FORMATS)
+def test_truncated_and_empty_files(tmp_path, name, share):
+    path = save(tmp_path / name, variables())
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(usbl.InputError, match="is empty|truncated"):
+        usbl.read_measurement(path)
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    np.savez(tmp_path / "a.npz", **variables() | {"y": np.array([{}], dtype=object)})
+    (tmp_path / "b.npz").write_bytes(pickle.dumps(variables()))
+    for name in ("a.npz", "b.npz"):
+        with pytest.raises(usbl.InputError, match="pickled"):
+            usbl.read_measurement(tmp_path / name)
+
+
+def test_oversized_files_are_refused_from_their_headers(tmp_path):
+    small = {key: value for key, value in variables(count=1).items() if key in ("X", "positions", "frequency")}
+    np.savez(tmp_path / "a.npz", **small)
+    with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive, archive.open("y.npy", "w") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": (10**10, 6)})
+    with h5py.File(save(tmp_path / "a.h5", small), "a") as file:
+        file.create_dataset("y", (10**10, 6), complex, chunks=True)
+    element = zlib.compress(struct.pack("<II", 14, 2**32 - 8))
+    header = save(tmp_path / "v5.mat", small).read_bytes()[:128]
+    (tmp_path / "v5.mat").write_bytes(header + 5 * (struct.pack("<II", 15, len(element)) + element))
+    for name in ("a.npz", "a.h5", "v5.mat"):
+        with pytest.raises(usbl.InputError, match="decompressed, above the limit"):
+            usbl.read_measurement(tmp_path / name)
+    np.savez(tmp_path / "wide.npz", y=np.ones(3), X=np.ones((3, 9000)), positions=np.arange(9000.0), frequency=1e8)
+    with pytest.raises(usbl.InputError, match="antennas in X is 9000, above the limit"):
+        usbl.read_measurement(tmp_path / "wide.npz")
+
+
+def test_the_panel_layout_and_phase_sign_are_sionnas(sionna, tmp_path):
+    """Sionna's own channel for one line-of-sight ray, read with --layout sionna, points where that ray does."""
+    tr38901, frequency = sionna.channel.tr38901, 3.5e9
+    station, user = (tr38901.PanelArray(*size, "single", "V", "omni", frequency) for size in ((4, 8), (1, 1)))
+    ours = usbl.arrays.panel(8, 4, frequency=frequency, layout="sionna")
+    np.testing.assert_allclose(ours.positions - ours.positions.mean(0), station.ant_pos[:, 1:], atol=1e-6)
+    sionna.config.seed = 1
+    model = tr38901.CDL("E", 1e-7, frequency, user, station, "downlink", bs_orientation=torch.tensor([-0.4, -0.2, 0.0]))
+    h = model(1, 1, 1.0)[0][0, 0, 0, 0, :, 0, 0]  # its first tap, which leaves at azimuth 0 and zenith 99.6°
+    X = simulate(ours, 1, 24).X[0]
+    np.savez(tmp_path / "a.npz", y=X @ h, X=X)
+    estimate = usbl.load_estimator("learned_prior")(usbl.read_measurement(tmp_path / "a.npz", positions=ours, phase_sign=1))
+    across, level, down = np.sin(0.4) * np.sin(np.radians(99.6)), np.cos(0.4) * np.sin(np.radians(99.6)), np.cos(np.radians(99.6))
+    strongest = estimate.directions[0, estimate.gains[0].abs().argmax()]
+    np.testing.assert_allclose(strongest, [across, down * np.cos(0.2) - level * np.sin(0.2)], atol=0.05)
+
+
+def test_the_panel_layout_and_phase_sign_are_deepmimos(tmp_path):
+    """DeepMIMO 4 numbers a panel along y first, then up z, and its response is exp(+j kd (y sinθ sinφ + z cosθ))."""
+    element = np.arange(32)
+    h = np.exp(1j * np.pi * (0.3 * (element % 8) - 0.5 * (element // 8)))
+    ours = usbl.arrays.panel(8, 4, layout="deepmimo")
+    X = simulate(ours, 1, 24).X[0].numpy()
+    np.savez(tmp_path / "a.npz", y=X @ h, X=X, h=h)
+    measurement = usbl.read_measurement(tmp_path / "a.npz", positions=ours, phase_sign=1)
+    estimate = usbl.load_estimator("learned_prior")(measurement)
+    assert distance(estimate.channel, measurement.h) < 1e-3
+    np.testing.assert_allclose(estimate.directions[0, estimate.gains[0].abs().argmax()], [0.3, -0.5], atol=0.05)
