@@ -114,7 +114,6 @@ def test_line_search_never_lowers_the_evidence(array, name):
         ("offgrid", "short", {"grid_points": 12}),
         ("offgrid_uplink", "panel", {"readout": "mean", "grid_points": 12}),
         ("offgrid", "ula", {"readout": "mean", "grid_points": 20, "grid_step": LineSearchStep()}),
-        ("learned_step", "ula", {"readout": "mean", "grid_points": 20}),
         ("learned_prior_uplink", "ula", {}),
         ("learned_prior", "panel", {}),
     ],

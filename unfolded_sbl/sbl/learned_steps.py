@@ -34,41 +34,41 @@ class NetworkStep(FixedSignStep):
     def __init__(self, width: int = 32, fraction: float = 0.01, decay: float = 0.95) -> None:
         super().__init__(fraction, decay)
         check_count("width", width, 1024)
-        inputs = ATOM_FEATURES + LINK_FEATURES + DEPTH_FEATURES + 8
+        inputs = ATOM_FEATURES + LINK_FEATURES + DEPTH_FEATURES + 9
         self.plus = nn.Sequential(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3)
         )
         self.minus = copy.deepcopy(self.plus)
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
+        # Differentiating the inputs too would send each layer's feedback into the gradient, which then
+        # grows a thousandfold over 12 layers and points nowhere useful.
+        with torch.no_grad():
+            features, newton, rate = self._inputs(state, axis)
+        shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
+        learned = (gain * (3 * newton).tanh() + 0.1 * push * newton.sign()).tanh() / rate
+        return self.size(state, axis) * newton.sign() * (1 - shrink.tanh()) + learned
+
+    def _inputs(self, state: State, axis: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each atom's features, its Newton step in natural units, and natural units per radian."""
         gradient, (downlink, *uplinks) = state.gradient(axis), views(state)
-        link, size = state.downlink.link, self.size(state, axis)
+        link, identity = state.downlink.link, torch.eye(state.grid.dimensions, device=gradient.device)
         # Near endfire an angle hardly moves the atom; the floor keeps the step finite there.
-        sharpest = rms_wavenumber(link, torch.eye(state.grid.dimensions).to(gradient)).amax()
+        sharpest = rms_wavenumber(link, identity.to(gradient)).amax()
         rate = rms_wavenumber(link, state.grid.tangent(state.points, axis)) + 0.1 * sharpest
-        curvature = total_curvature(state)
+        curvature, ones = total_curvature(state), torch.ones_like(gradient)
         newton = gradient / (2 * downlink.observations * rate * curvature)
-        significance = newton * curvature.sqrt()
-        ones = torch.ones_like(gradient)
         columns = [
             (10 * newton).abs().asinh(),
-            (3 * significance).abs().asinh(),
+            (3 * newton * curvature.sqrt()).abs().asinh(),
             0.25 * curvature.log(),
-            0.5 * (size * rate).log() + 1.5,
+            0.5 * (downlink.variances / downlink.variances.mean(1, keepdim=True)).log(),
+            0.5 * (self.size(state, axis) * rate).log() + 1.5,
             rate / sharpest,
             ones * (state.grid.dimensions - 1),
             ones * axis,
             0.25 * (uplinks[0].prior_snr + 1).log() + 1 if uplinks else 0 * ones,
         ]
         shared = torch.cat([downlink.link_features, depth_features(state).expand(len(ones), -1)], dim=1)
-        features = torch.cat(
-            [
-                downlink.atom_features,
-                torch.stack(columns, dim=-1),
-                shared[:, None].expand(-1, ones.shape[1], -1),
-            ],
-            -1,
-        )
-        shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
-        learned = 2 * torch.tanh(2 * gain * newton + 0.3 * push * torch.tanh(5 * significance)) / rate
-        return size * gradient.detach().sign() * (1 - shrink.tanh()) + learned
+        parts = [downlink.atom_features, torch.stack(columns, dim=-1), shared[:, None].expand(-1, ones.shape[1], -1)]
+        return torch.cat(parts, dim=-1), newton, rate
