@@ -17,25 +17,34 @@ def test_the_classical_and_learned_stacks_at_the_papers_size():
     classical = error(usbl.load_estimator("offgrid"), measurement)
     assert classical < 0.004
     assert error(usbl.load_estimator("learned_prior"), measurement) < 0.6 * classical
-    assert error(usbl.load_estimator("learned_step"), measurement) < 0.5 * error(usbl.load_estimator("offgrid", layers=12), measurement)
+    assert error(usbl.load_estimator("learned_step"), measurement) < 0.5 * error(
+        usbl.load_estimator("offgrid", layers=12), measurement
+    )
 
 
 def test_the_uplink_helps_when_pilots_are_few():
     measurement = simulate(ula(64, 0.5425), 24, 20, source=Clustered(paths=4))
-    errors = [error(usbl.load_estimator(name), measurement) for name in ("offgrid", "offgrid_uplink", "learned_prior_uplink")]
+    errors = [
+        error(usbl.load_estimator(name), measurement)
+        for name in ("offgrid", "offgrid_uplink", "learned_prior_uplink")
+    ]
     assert errors[1] < 0.7 * errors[0] and errors[2] < 0.5 * errors[1]
 
 
 def test_learned_prior_on_the_urban_macrocell(sionna):
     measurement = simulate(panel(20, 10), 6, 80, source=UrbanMacro(), uplink=None)
-    assert error(usbl.load_estimator("learned_prior"), measurement) < 0.4 * error(usbl.load_estimator("offgrid"), measurement)
+    assert error(usbl.load_estimator("learned_prior"), measurement) < 0.4 * error(
+        usbl.load_estimator("offgrid"), measurement
+    )
 
 
 @pytest.mark.parametrize("array", [ula(16), panel(6, 5), circular(24), scattered(28)], ids=range(4))
 @pytest.mark.parametrize(("snr_db", "kind"), [(-10, "qpsk"), (10, "dft"), (30, "gaussian")])
 def test_learned_prior_is_no_worse_on_other_arrays(array, snr_db, kind):
     measurement = simulate(array, 24, array.antennas * 2 // 3, snr_db, pilot_kind=kind)
-    assert error(usbl.load_estimator("learned_prior"), measurement) < 1.12 * error(usbl.load_estimator("offgrid"), measurement)
+    assert error(usbl.load_estimator("learned_prior"), measurement) < 1.12 * error(
+        usbl.load_estimator("offgrid"), measurement
+    )
 
 
 @pytest.mark.parametrize(("pilots", "snr_db"), [(30, 10), (80, 10), (70, 0)])

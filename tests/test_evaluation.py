@@ -17,7 +17,14 @@ from unfolded_sbl.evaluation.scenario import Scenario, as_list
 from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
 from unfolded_sbl.loading import WEIGHTS
 
-SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
+SMALL = [
+    "array.antennas=16",
+    "channel.paths=1",
+    "trials=5",
+    "pilots=[8,12]",
+    "grid_points=24",
+    "estimators=[ls,nomp]",
+]
 
 
 def run(folder, *overrides):
@@ -39,11 +46,17 @@ class Peeking(torch.nn.Module):
 def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     weights = str(WEIGHTS / "learned_prior.pt")
     labels = ["ls", "lmmse", "nomp", "short", "mine", "file", "learned_prior", "oracle"]
-    models = ["+models.short={model:offgrid,layers:2}", "+models.mine._target_=test_evaluation.Peeking", f"+models.file={weights}"]
+    models = [
+        "+models.short={model:offgrid,layers:2}",
+        "+models.mine._target_=test_evaluation.Peeking",
+        f"+models.file={weights}",
+    ]
     rows = run(tmp_path, *SMALL, f"estimators=[{','.join(labels)}]", *models)
     assert list(rows[0])[:9] == list(read_rows(PUBLISHED)[0])
     at = {row["method"]: row for row in rows if row["pilots"] == 12}
-    assert list(at) == labels and at["mine"]["nmse"] == 1 and at["file"]["nmse"] == at["learned_prior"]["nmse"]
+    assert (
+        list(at) == labels and at["mine"]["nmse"] == 1 and at["file"]["nmse"] == at["learned_prior"]["nmse"]
+    )
     assert at["oracle"]["nmse"] < at["learned_prior"]["nmse"] < at["ls"]["nmse"]
     assert all(row["nmse_low"] <= row["nmse"] <= row["nmse_high"] for row in rows)
     assert "noise level + training data" in capsys.readouterr().out
@@ -71,7 +84,9 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
             run(tmp_path / "cut", *SMALL, other)
     # Another method sees the same data whichever run it joins, and changes nobody's.
     joined = run(tmp_path / "cut", *SMALL, "estimators=[offgrid_uplink,ls,nomp]")
-    assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected)
+    assert numbers(joined) == numbers(
+        run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected
+    )
 
 
 @pytest.mark.parametrize("figure", ["6a", "6b", "7a", "7b", "8a", "8b", "9a", "9b"])
@@ -84,22 +99,35 @@ def test_each_figure_covers_the_published_points(figure):
         for pilots in as_list(config["pilots"])
         for size in as_list(config["grid_points"])
     ]
-    assert sum(value is not None for value in published(rows)) == sum(row["figure"] == figure for row in read_rows(PUBLISHED))
+    assert sum(value is not None for value in published(rows)) == sum(
+        row["figure"] == figure for row in read_rows(PUBLISHED)
+    )
 
 
 def test_fig2_is_the_dirichlet_kernel(tmp_path):
     moduli = {row["bin"]: row["modulus"] for row in run(tmp_path, "experiment=fig2")}
-    assert moduli[44] == pytest.approx(moduli[45], rel=1e-3) and moduli[44] == pytest.approx(80**0.5 * 2 / torch.pi, rel=1e-3)
+    assert moduli[44] == pytest.approx(moduli[45], rel=1e-3) and moduli[44] == pytest.approx(
+        80**0.5 * 2 / torch.pi, rel=1e-3
+    )
     assert sum(value**2 for value in moduli.values()) == pytest.approx(80, rel=1e-4)
 
 
 def test_fig5_finds_the_ten_paths(tmp_path):
     rows = run(tmp_path, "experiment=fig5", "trials=1", "grid_points=200", "estimators=[offgrid,dft_l1]")
     for angle in (-30, -25, -20, -10, 0, 5, 15, 20, 25, 30):
-        assert sum(row["modulus"] for row in rows if row["method"] == "offgrid" and abs(row["angle_deg"] - angle) < 0.5) > 2
+        assert (
+            sum(
+                row["modulus"]
+                for row in rows
+                if row["method"] == "offgrid" and abs(row["angle_deg"] - angle) < 0.5
+            )
+            > 2
+        )
 
 
-@pytest.mark.parametrize(("group", "name"), [(g, p.stem) for g in ("array", "channel") for p in sorted((CONF / g).iterdir())])
+@pytest.mark.parametrize(
+    ("group", "name"), [(g, p.stem) for g in ("array", "channel") for p in sorted((CONF / g).iterdir())]
+)
 def test_every_config_builds(group, name):
     spec = compose("evaluate", f"{group}={name}")[group]
     assert "path" in spec or isinstance(build(spec), usbl.arrays.Array | usbl.channels.ChannelSource)
@@ -113,7 +141,11 @@ def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
     monkeypatch.setattr(sys, "argv", ["sbl-merge", str(tmp_path / "sweep")])
     merge.main()
     rows = read_rows(tmp_path / "sweep" / "results.csv")
-    wide = [{k: v for k, v in row.items() if k != "channel.spread_deg"} for row in rows if row["channel.spread_deg"] == 30]
+    wide = [
+        {k: v for k, v in row.items() if k != "channel.spread_deg"}
+        for row in rows
+        if row["channel.spread_deg"] == 30
+    ]
     assert len(rows) == 8 and numbers(wide) == numbers(run(tmp_path / "one", *SMALL, "channel.spread_deg=30"))
     assert (tmp_path / "sweep" / "nmse.png").exists()
 

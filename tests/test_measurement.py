@@ -49,7 +49,9 @@ def test_bad_arguments_are_named(changes, message):
 def test_numpy_vectors_and_real_pilots_are_taken():
     measurement, model = simulate(count=1), usbl.load_estimator("offgrid", layers=5)
     pilots = measurement.X[0].real
-    plain = usbl.Measurement(measurement.y[0].numpy().astype(">c16"), pilots.numpy(), measurement.positions[:, 0].tolist(), 2.17e9)
+    plain = usbl.Measurement(
+        measurement.y[0].numpy().astype(">c16"), pilots.numpy(), measurement.positions[:, 0].tolist(), 2.17e9
+    )
     assert distance(model(plain).channel, model(changed(measurement, X=pilots + 0j)).channel) < 1e-8
 
 
@@ -65,7 +67,9 @@ def test_circular_neighbours_are_one_spacing_apart():
 
 @pytest.mark.parametrize("array", [ula(8), panel(4, 3)], ids=["line", "plane"])
 def test_slanted_positions_keep_their_distances(array):
-    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[: array.dimensions]
+    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[
+        : array.dimensions
+    ]
     slanted = Array(array.positions @ frame + 1, array.frequency)
     assert slanted.dimensions == array.dimensions
     torch.testing.assert_close(torch.pdist(slanted.positions), torch.pdist(array.positions))
@@ -74,12 +78,16 @@ def test_slanted_positions_keep_their_distances(array):
 def test_the_sine_grid_spans_one_period_unless_the_uplink_needs_more():
     positions = ula(16, 0.625).in_wavelengths()
     np.testing.assert_allclose(make_grid("sine", positions, 8).start.sin()[:, 0], np.arange(-0.7, 0.8, 0.2))
-    np.testing.assert_allclose(make_grid("sine", positions, 4, all_visible=True).start.sin()[:, 0], [-0.75, -0.25, 0.25, 0.75])
+    np.testing.assert_allclose(
+        make_grid("sine", positions, 4, all_visible=True).start.sin()[:, 0], [-0.75, -0.25, 0.25, 0.75]
+    )
 
 
 @pytest.mark.parametrize("size", [(8, 4), (6, 6)])
 def test_the_lattice_follows_a_turned_panel(size):
-    turn = torch.tensor([[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64)
+    turn = torch.tensor(
+        [[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64
+    )
     positions = panel(*size).in_wavelengths() @ turn
     grid = make_grid("lattice", positions, oversampling=1)
     atoms = steering(positions, grid.start @ grid.axes.T)
@@ -106,7 +114,14 @@ def test_bad_options_are_named(name, options, message):
 
 @pytest.mark.parametrize(
     ("name", "need"),
-    [("offgrid_uplink", "uplink"), ("nomp", "noise level"), ("dft_l1", "noise level"), ("lmmse", "training data"), ("dictionary", "training data"), ("oracle", "noise level")],
+    [
+        ("offgrid_uplink", "uplink"),
+        ("nomp", "noise level"),
+        ("dft_l1", "noise level"),
+        ("lmmse", "training data"),
+        ("dictionary", "training data"),
+        ("oracle", "noise level"),
+    ],
 )
 def test_a_method_says_what_it_needs(name, need):
     with pytest.raises(usbl.InputError, match=f"needs (the )?{need}"):

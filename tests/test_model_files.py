@@ -20,7 +20,9 @@ def content():
 @pytest.mark.parametrize("name", SHIPPED)
 def test_shipped_weights_match_their_description(name):
     assert Blueprint.find(name).config == Blueprint.find(name, pretrained=False).config
-    by_name, by_path = (usbl.load_estimator(model)(simulate()).channel for model in (name, WEIGHTS / f"{name}.pt"))
+    by_name, by_path = (
+        usbl.load_estimator(model)(simulate()).channel for model in (name, WEIGHTS / f"{name}.pt")
+    )
     assert torch.equal(by_name, by_path) and not by_name.requires_grad
 
 
@@ -70,9 +72,15 @@ def test_a_strangers_file_runs_and_imports_nothing(tmp_path, content, monkeypatc
         (lambda content: content | {"version": 99}, "version 99.*upgrade"),
         (lambda content: content | {"format": "unfolded-sbl checkpoint"}, "it is an unfolded-sbl checkpoint"),
         (lambda content: content | {"weights": {}}, "do not fit"),
-        (lambda content: content | {"weights": {k: v * torch.nan for k, v in content["weights"].items()}}, "not a finite"),
+        (
+            lambda content: content | {"weights": {k: v * torch.nan for k, v in content["weights"].items()}},
+            "not a finite",
+        ),
         (lambda content: content | {"config": content["config"] | {"layers": 10**9}}, "above the limit"),
-        (lambda content: content | {"config": content["config"]["grid_step"]}, "does not describe an estimator"),
+        (
+            lambda content: content | {"config": content["config"]["grid_step"]},
+            "does not describe an estimator",
+        ),
     ],
 )
 def test_foreign_content(tmp_path, content, change, message):
@@ -81,7 +89,10 @@ def test_foreign_content(tmp_path, content, change, message):
         usbl.load_estimator(tmp_path / "m.pt")
 
 
-@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:2000], lambda data: data[:9000] + bytes(500) + data[9500:]])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:2000], lambda data: data[:9000] + bytes(500) + data[9500:]],
+)
 def test_damaged_files(tmp_path, damage):
     (tmp_path / "m.pt").write_bytes(damage((WEIGHTS / "learned_step.pt").read_bytes()))
     with pytest.raises(usbl.InputError, match="truncated, damaged"):

@@ -37,15 +37,12 @@ def xi(mu, Sigma):
 
 
 def zeta(Phi, dPhi, y, alpha, mu, Sigma):
-    """The derivative of the surrogate, through c₁, c₂ and y₋ₗ."""
-    result = np.empty(len(mu))
-    for i in range(len(mu)):
-        others = np.arange(len(mu)) != i
-        Phi_others = Phi[:, others]
-        c1 = -alpha * (Sigma[i, i].real + abs(mu[i]) ** 2)
-        c2 = alpha * (mu[i].conj() * (y - Phi_others @ mu[others]) - Phi_others @ Sigma[others, i])
-        result[i] = 2 * np.vdot(dPhi[:, i], Phi[:, i]).real * c1 + 2 * np.vdot(dPhi[:, i], c2).real
-    return result
+    """The derivative of the surrogate, through c₁, c₂ and y₋ₗ, with a column for each l."""
+    others = 1 - np.eye(len(mu))  # column l leaves out j = l
+    y_minus = y[:, None] - Phi @ (others * mu[:, None])
+    c1 = -alpha * (Sigma.diagonal().real + np.abs(mu) ** 2)
+    c2 = alpha * (mu.conj() * y_minus - Phi @ (others * Sigma))
+    return 2 * (dPhi.conj() * Phi).sum(0).real * c1 + 2 * (dPhi.conj() * c2).sum(0).real
 
 
 @dataclass

@@ -50,11 +50,12 @@ class Estimate:
 
 
 def assemble(parts: Iterable[Estimate], count: int) -> Estimate:
-    """Join the estimates of consecutive chunks of `count` channels, holding only one chunk at a time."""
+    """Join the estimates of consecutive chunks of `count` channels, holding only one chunk at a time.
+
+    The result is always a copy, so it is an ordinary tensor even if the chunks come from inference mode.
+    """
     whole, start = None, 0
     for part in parts:
-        if len(part.channel) == count:
-            return part
         whole = _fill(whole, part, start, count)
         start += len(part.channel)
     assert whole is not None
@@ -83,3 +84,11 @@ def nmse(estimated: Complex[Tensor, "B ..."], true: Complex[Tensor, "B ..."]) ->
     if (power == 0).any():
         raise InputError(f"h is all zero in row {int((power == 0).nonzero()[0])}, so its NMSE is undefined")
     return torch.linalg.vecdot(error, error).real / power
+
+
+def layer_errors(estimate: Estimate, true: Complex[Tensor, "B ..."]) -> Float[Tensor, "B K"]:
+    """The NMSE of each channel after each layer of a traced estimate."""
+    assert estimate.trace is not None
+    channels = estimate.trace.channel
+    errors = nmse(channels.flatten(0, 1), true.repeat_interleave(channels.shape[1], 0))
+    return errors.reshape(channels.shape[:2])

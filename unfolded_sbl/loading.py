@@ -12,8 +12,9 @@ import yaml
 from torch import Tensor, nn
 
 from . import baselines, sbl
-from .config import CONF, build, import_target, merge, suggestion
+from .config import CONF, build, flatten, import_target, merge, suggestion
 from .errors import InputError, check_choice
+from .estimator import Estimator
 from .files.weights import read_model
 
 WEIGHTS = Path(__file__).resolve().parent / "weights"
@@ -56,19 +57,20 @@ class Blueprint:
 
     def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
         """The model, with `options` laid over its configuration."""
-        own = {
-            key: build(value) if isinstance(value, dict) and "_target_" in value else value
-            for key, value in options.items()
-        }
-        config = merge(self.config, own)
+        config = merge(self.config, options)
         if self.path is None:
             return build(config)
-        resolve = partial(self._resolve, trust)
+        # What the caller's own options name is as good as trusted.
+        own = [value for key, value in flatten(options).items() if key.endswith("_target_")]
+        resolve = partial(self._resolve, [*trust, *own])
         try:
             with torch.device("meta"):  # to size a stranger's model before allocating it
-                size = sum(parameter.numel() for parameter in build(config, resolve).parameters())
+                sketch = build(config, resolve)
         except (TypeError, AttributeError) as error:
-            raise InputError(f"{self.path} does not describe a model: {error}") from None
+            raise InputError(f"{self.path} does not describe an estimator: {error}") from None
+        if not isinstance(sketch, Estimator):
+            raise InputError(f"{self.path} does not describe an estimator, but a {type(sketch).__name__}")
+        size = sum(parameter.numel() for parameter in sketch.parameters())
         if size > _MAX_PARAMETERS:
             raise InputError(f"{self.path} describes {size} parameters, above the limit of {_MAX_PARAMETERS}")
         model = build(config, resolve)

@@ -4,7 +4,7 @@ layers: 12
 grid_points: null
 grid: sine
 uplink: false
-readout: least_squares
+readout: mean
 tolerance: null
 tied: true
 grid_step:

@@ -6,11 +6,11 @@ defaults:
 name: step
 seed: 1
 snr_db: [-2, 22]
-learning_rate: 0.006
-channel_clipping: 3
+learning_rate: 0.005
+channel_clipping: 1.5
 mix:
-  - {weight: 2, batch_size: 6, pilots: [50, 100]} # the scenario of Fig. 6
-  - weight: 3 # the same at a third of the size, which costs far less
+  - {weight: 3, batch_size: 6, pilots: [55, 100]} # the scenario of Fig. 6
+  - weight: 2 # the same at a third of the size, which costs far less
     batch_size: 16
     pilots: [0.3, 0.75]
     array: {antennas: 48}
@@ -19,7 +19,7 @@ mix:
     batch_size: 12
     array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [24, 80]}
     channel: &varied {_target_: unfolded_sbl.channels.VariedClusters}
-  - weight: 2
+  - weight: 1.3
     batch_size: 6
     array: {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [48, 128]}
     channel: {_target_: unfolded_sbl.channels.UrbanMacro, pool: 4096}
@@ -30,6 +30,6 @@ mix:
 validation:
   pilots: [50, 70, 100]
   channels: 64
-  every: 250
+  every: 260
 trainer:
-  max_steps: 1500
+  max_steps: 1300

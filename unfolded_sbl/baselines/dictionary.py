@@ -22,9 +22,9 @@ class LearnedDictionary(FittedBaseline, L1Baseline):
     def __init__(
         self,
         grid_points: int | None = None,
-        penalty: float = 0.02,
-        rounds: int = 16,
-        radius: float = 0.7,
+        penalty: float = 0.008,
+        rounds: int = 40,
+        radius: float = 0.3,
         iterations: int = 200,
     ) -> None:
         super().__init__(radius, iterations)

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..arrays import Array, steering
@@ -24,7 +23,7 @@ class L1Baseline(Baseline):
 
     needs: tuple[str, ...] = ("noise level",)
 
-    def __init__(self, radius: float = 0.7, iterations: int = 200) -> None:
+    def __init__(self, radius: float = 0.3, iterations: int = 200) -> None:
         super().__init__()
         check_count("iterations", iterations)
         if not radius > 0:
@@ -65,7 +64,7 @@ class DftL1(L1Baseline):
 class OvercompleteL1(L1Baseline):
     """Baseline 3: an oversampled DFT of about `grid_points` atoms; by default two per beamwidth and axis."""
 
-    def __init__(self, grid_points: int | None = None, radius: float = 0.7, iterations: int = 200) -> None:
+    def __init__(self, grid_points: int | None = None, radius: float = 0.3, iterations: int = 200) -> None:
         super().__init__(radius, iterations)
         self.grid_points = grid_points
 

@@ -69,7 +69,7 @@ class NOMP(Baseline):
 
     needs = ("noise level",)
 
-    def __init__(self, false_alarm: float = 0.1, oversampling: float = 4, refinements: int = 2) -> None:
+    def __init__(self, false_alarm: float = 0.5, oversampling: float = 4, refinements: int = 4) -> None:
         super().__init__()
         check_count("refinements", refinements, least=0)
         if not 0 < false_alarm < 1:

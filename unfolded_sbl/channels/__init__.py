@@ -4,9 +4,9 @@ from .clustered import Clustered, FixedPaths
 from .scm import UrbanMicro
 from .sounding import Uplink, simulate
 from .source import Channels, ChannelSource, RaySource
+from .stored import RayTable, StoredChannels
 from .uma import UrbanMacro
 from .varied import RandomArray, VariedClusters
-from .stored import RayTable, StoredChannels
 
 __all__ = [
     "ChannelSource",

@@ -55,7 +55,7 @@ def spectra(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figur
     """Fig. 5: the recovered |w| of each method and grid size, in each trial."""
     config, truth = scenario.config, _true_angles(scenario)
     sizes, rows = as_list(config["grid_points"]), []
-    point = as_list(config["pilots"])[0], as_list(config["snr_db"])[0]
+    point = scenario.single("pilots"), scenario.single("snr_db")
     figure = Figure(figsize=(3.1 * len(methods), 2.6 * len(sizes) + 0.3), layout="constrained")
     panels: Any = figure.subplots(len(sizes), len(methods), sharex=True, sharey=True, squeeze=False)
     for line, size in zip(panels, sizes, strict=True):

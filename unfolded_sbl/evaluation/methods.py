@@ -62,14 +62,14 @@ class Method:
             self._models[size] = model
         return self._models[size]
 
-    def estimate(self, model: nn.Module, measurement: Measurement) -> Estimate:
+    def estimate(self, model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
         """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
         blind = copy.copy(measurement)
         blind.h = None
         blind.noise_variance = measurement.noise_variance if "noise level" in self.needs else None
         blind.rays = measurement.rays if "true paths" in self.needs else None
         with torch.no_grad():
-            estimate = model(blind)
+            estimate = model(blind, **options)
         if not isinstance(estimate, Estimate):
             raise InputError(f"{self.label} must return an Estimate, not a {type(estimate).__name__}")
         if not estimate.channel.isfinite().all():

@@ -7,13 +7,13 @@ from typing import Any
 
 from ..errors import check_choice
 from ..files.runs import claim
-from . import illustrations, monte_carlo
+from . import depth, illustrations, monte_carlo
 from .methods import Method
 from .plots import plot_nmse, save
 from .scenario import Scenario, as_list, settings
 from .table import Row, format_table, group, varying, write_rows
 
-_ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra}
+_ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
 
 
 def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:

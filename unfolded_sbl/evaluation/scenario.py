@@ -64,6 +64,15 @@ class Scenario:
         self.source: ChannelSource = build(config["channel"])
         self.device = check_device(config["device"])
 
+    def single(self, axis: str) -> Any:
+        """The value of a key that this kind of experiment does not sweep."""
+        first, *others = as_list(self.config[axis])
+        if others:
+            raise InputError(
+                f"kind={self.config['kind']} takes one value of {axis}; sweep it with --multirun"
+            )
+        return first
+
     def measurements(
         self, pilots: int, snr_db: float, uplink: bool, trials: int | None = None
     ) -> Iterator[Measurement]:

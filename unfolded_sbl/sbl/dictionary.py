@@ -115,6 +115,17 @@ class TabulatedDictionary(Dictionary):
     density: Float[Tensor, " D"]  # table rows per unit of u
     taps: int
 
+    @cached_property
+    def steps(self) -> Tensor:
+        """0 to `taps` − 1."""
+        return torch.arange(self.taps, device=self.density.device)
+
+    @cached_property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The first and last row, counted from the middle, at which a read may start."""
+        halves = self.steps.new_tensor(self.shape) // 2
+        return -halves, halves + 1 - self.taps
+
     def at(self, directions: Float[Tensor, "B L D"]) -> Atoms:
         return _TabulatedAtoms(self, directions)
 
@@ -125,39 +136,32 @@ class _TabulatedAtoms(Atoms):
         self._dictionary, self._directions, self._table = dictionary, directions, dictionary.matrix
 
     @cached_property
-    def _stencil(self) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """Which table rows each atom reads, and each axis's weights and their derivatives."""
-        taps, steps = self._dictionary.taps, torch.arange(self._dictionary.taps, device=self._table.device)
-        index, weights, slopes = steps.new_zeros(1, 1, 1), [], []
-        for axis, size in enumerate(self._dictionary.shape):
-            density = self._dictionary.density[axis]
-            place = self._directions[..., axis, None] * density
-            # The clamp keeps a NaN direction from reading outside the table; its weights stay NaN.
-            first = (place.detach() - taps / 2).ceil().long().clamp(-(size // 2), size // 2 + 1 - taps)
-            weight, slope = _kernel(place - (first + steps), taps)
-            index = (index[..., None] * size + (first + size // 2 + steps)[..., None, :]).flatten(-2)
-            weights.append(weight)
-            slopes.append(slope * density)
-        return index, weights, slopes
+    def _stencil(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The table rows that each atom reads, and the kernel and its derivative there: [B, L, D, taps]."""
+        dictionary, table = self._dictionary, self._table
+        place = self._directions * dictionary.density  # in rows from the table's middle
+        # The clamp keeps a NaN direction from reading outside the table; its weights stay NaN.
+        first = (place.detach() - dictionary.taps / 2).ceil().long().clamp(*dictionary.bounds)
+        rows = first[..., None] + dictionary.steps
+        weights, slopes = _kernel(place[..., None] - rows, dictionary.taps)
+        index = rows[..., 0, :]
+        if len(dictionary.shape) == 2:
+            index = (index[..., None] * dictionary.shape[1] + rows[..., 1, None, :]).flatten(-2)
+        starts = torch.arange(0, table.shape[0] * table.shape[1], table.shape[1], device=table.device)
+        index = index + (starts + table.shape[1] // 2)[:, None, None]
+        return index.flatten(0, 1), weights, slopes * dictionary.density[:, None]
 
     def _weights(self, differentiated: int | None = None) -> Tensor:
         _, weights, slopes = self._stencil
-        factors = [slopes[axis] if axis == differentiated else weights[axis] for axis in range(len(weights))]
-        if len(factors) == 1:
-            return factors[0]
-        return (factors[0][..., :, None] * factors[1][..., None, :]).flatten(-2)
+        first = (slopes if differentiated == 0 else weights)[:, :, 0]
+        if weights.shape[2] == 1:
+            return first
+        return (first[..., None] * (slopes if differentiated == 1 else weights)[:, :, 1, None]).flatten(-2)
 
     def _read(self, table: Tensor, weights: Tensor) -> Tensor:
-        index = (
-            self._stencil[0] + table.shape[1] * torch.arange(len(table), device=table.device)[:, None, None]
-        )
-        pairs = embedding_bag(
-            index.flatten(0, 1),
-            as_pairs(table).flatten(0, 1),
-            per_sample_weights=weights.flatten(0, 1),
-            mode="sum",
-        )
-        return from_pairs(pairs).unflatten(0, index.shape[:2])
+        rows = as_pairs(table).flatten(0, 1)
+        pairs = embedding_bag(self._stencil[0], rows, per_sample_weights=weights.flatten(0, 1), mode="sum")
+        return torch.view_as_complex(pairs.view(*weights.shape[:2], -1, 2))
 
     @cached_property
     def rows(self) -> Tensor:

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from torch import Tensor
 
 from .linalg import energy, real_dot
-from .link import rms_wavenumber
 from .posterior import Posterior
 from .state import State
 
@@ -19,7 +18,7 @@ _TINY = 1e-12
 
 
 class LinkView:
-    """Dimensionless statistics of one posterior. Get it with `LinkView.of`, so that blocks share the work."""
+    """Dimensionless statistics of one posterior."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.variances, self.quality = posterior.variances, posterior.quality
@@ -38,18 +37,12 @@ class LinkView:
         self.idle_sparsity = (posterior.inverse_trace * (self.mean_norm / posterior.length))[:, None]
         self.sparsity = posterior.sparsity + 1e-7 * self.idle_sparsity
         self.prior_snr = self.variances * self.idle_sparsity
+        self._fit = self.quality / self.sparsity
         #: log q / s: positive where more variance would raise the evidence.
-        self.surprise = (self.quality / self.sparsity + 1e-3).log()
+        self.surprise = (self._fit + 1e-3).log()
         #: The same for the noise variance.
         misfit = energy(posterior.residual.flatten(1)) / posterior.observations
         self.noise_surprise = (misfit / posterior.inverse_trace + 1e-3).log()
-
-    @classmethod
-    def of(cls, posterior: Posterior) -> "LinkView":
-        """The view of `posterior`, computed once."""
-        if "view" not in posterior.__dict__:
-            posterior.__dict__["view"] = cls(posterior)
-        return posterior.__dict__["view"]
 
     @cached_property
     def atom_features(self) -> Float[Tensor, "B L features"]:
@@ -59,7 +52,7 @@ class LinkView:
             0.25 * (self.prior_snr + _TINY).log(),
             2 * self.variances * self.sparsity,
             0.5 * self.surprise,
-            (self.quality / self.sparsity).asinh(),
+            self._fit.asinh(),
             0.3 * (self.sparsity / self.idle_sparsity).log(),
             0.5 * (seen + 0.01).log(),
         ]
@@ -68,24 +61,25 @@ class LinkView:
     @cached_property
     def link_features(self) -> Float[Tensor, "B features"]:
         """The noise level, how many of the observations the atoms use up, and the problem's proportions."""
-        ones = torch.ones_like(self.noise_surprise)
-        columns = [
-            0.25 * (self.noise_variance / self.signal_power).log() + 1.5,
-            2 * self.noise_surprise,
-            3 * (self.variances * self.sparsity).sum(1) / self.length - 1.5,
-            3 * (self.variances * self.quality).sum(1) / self.length - 1.5,
-            ones * (math.log(self.compression) + 1),
-            ones * (2 - 2 / math.sqrt(self.observations)),
-            ones * (6 / math.sqrt(max(self.length, 9)) - 1),
+        used = torch.stack([self.sparsity, self.quality], dim=1) @ self.variances[..., None]
+        level = 0.25 * (self.noise_variance / self.signal_power).log() + 1.5
+        sizes = [
+            math.log(self.compression) + 1,
+            2 - 2 / self.observations**0.5,
+            6 / max(self.length, 9) ** 0.5 - 1,
         ]
-        return torch.stack(columns, dim=-1)
+        columns = [
+            torch.stack([level, 2 * self.noise_surprise], dim=1),
+            used[..., 0] * (3 / self.length) - 1.5,
+            level.new_tensor(sizes).expand(len(level), -1),
+        ]
+        return torch.cat(columns, dim=1)
 
     @cached_property
     def slopes(self) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
         """Re and Im of (φ′ᴴr)(φᴴr)* along each axis, in natural units of direction."""
         products = self._atoms.slope_products(self._residual)
-        identity = torch.eye(products.shape[2], dtype=self.quality.dtype, device=products.device)
-        unit = rms_wavenumber(self._link, identity) * self.observations
+        unit = self._link.sharpness * self.observations
         correlation = self._correlation[:, :, None]
         return real_dot(correlation, products) / unit, real_dot(1j * correlation, products) / unit
 
@@ -96,8 +90,10 @@ class LinkView:
 
 
 def views(state: State) -> list[LinkView]:
-    """The view of each link."""
-    return [LinkView.of(posterior) for posterior in state.posteriors]
+    """The view of each link, computed once for all the blocks that ask."""
+    if "views" not in state.derived:
+        state.derived["views"] = [LinkView(posterior) for posterior in state.posteriors]
+    return state.derived["views"]
 
 
 def total_curvature(state: State) -> Float[Tensor, "B L"]:
@@ -108,8 +104,10 @@ def total_curvature(state: State) -> Float[Tensor, "B L"]:
 
 def newton_step(state: State) -> Float[Tensor, "B L D"]:
     """The move of each atom that would best fit the residual, in natural units."""
-    first, *others = (view.variances[..., None] * view.slopes[0] for view in views(state))
-    return sum(others, first) / total_curvature(state)[..., None]
+    if "newton" not in state.derived:
+        first, *others = (view.variances[..., None] * view.slopes[0] for view in views(state))
+        state.derived["newton"] = sum(others, first) / total_curvature(state)[..., None]
+    return state.derived["newton"]
 
 
 def depth_features(state: State) -> Float[Tensor, " features"]:

@@ -4,6 +4,7 @@ import cmath
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -82,8 +83,16 @@ class Lattice(Grid):
         return max((size / 2 + 1) * step for size, step in zip(self.shape, self.interval, strict=True))
 
     def confine(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-        start, leash = self.start.to(points), points.new_tensor(self.interval)
-        return points.clamp(start - leash, start + leash)
+        return points.clamp(*self._bounds)
+
+    @cached_property
+    def cell(self) -> Float[Tensor, " D"]:
+        """`interval` as a tensor."""
+        return self.start.new_tensor(self.interval)
+
+    @cached_property
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        return self.start - self.cell, self.start + self.cell
 
     def directions(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
         return points

@@ -33,7 +33,7 @@ class Layer(nn.Module):
 
     def forward(self, state: State) -> State:
         if self.memory_update is not None:
-            state = replace(state, memory=self.memory_update(state))
+            state = state.with_memory(self.memory_update(state))
         start, links = state, range(len(state.posteriors))
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ

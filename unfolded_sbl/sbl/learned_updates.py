@@ -1,12 +1,13 @@
 """The blocks of `learned_prior`: each is a classical fixed-point or Newton step, corrected from the memory."""
 
+from typing import cast
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from ..errors import InputError, check_count
-from .features import LinkView, newton_step, views
-from .link import rms_wavenumber
+from .features import newton_step, views
 from .state import State
 
 
@@ -24,7 +25,7 @@ class _Head(nn.Module):
 
     def read(self, state: State, index: int, pooled: bool = False) -> tuple[Tensor, ...]:
         memory = _memory(state)
-        head = self.get_submodule(f"by_geometry.{state.grid.dimensions - 1}.{index}")
+        head = cast(nn.ModuleList, self.by_geometry[state.grid.dimensions - 1])[index]
         return head(memory.mean(1) if pooled else memory).unbind(-1)
 
 
@@ -43,7 +44,7 @@ class LearnedNoiseUpdate(_Head):
         super().__init__(width, 2)
 
     def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
-        view = LinkView.of(state.posteriors[link])
+        view = views(state)[link]
         power, correction = self.read(state, link, pooled=True)
         factor = ((0.5 + power) * view.noise_surprise + correction).clamp(-5, 5).exp()
         return (view.noise_variance * factor).clamp(1e-9 * view.signal_power, 10 * view.signal_power)
@@ -77,11 +78,9 @@ class LearnedShift(_Head):
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         gain, push = self.read(state, axis)
-        freedom = (1 + LinkView.of(state.downlink).prior_snr) ** -0.25
+        freedom = (1 + views(state)[0].prior_snr) ** -0.25
         step = 0.5 * gain.clamp(max=4).exp() * newton_step(state)[..., axis] + 0.5 * push * freedom
-        return step.tanh() / rms_wavenumber(
-            state.downlink.link, state.grid.tangent(state.points[:1, :1], axis)
-        )
+        return step.tanh() / state.downlink.link.sharpness[axis]
 
 
 class LearnedErrorForecast(nn.Module):

@@ -9,11 +9,13 @@ from torch import Tensor
 
 def as_pairs(values: Tensor) -> Tensor:
     """View complex [..., K] as real [..., 2K]."""
-    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+    if values.requires_grad or values.is_conj() or values.stride(-1) != 1:
+        return torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return values.view(values.dtype.to_real())  # one call in place of three, but it carries no gradient
 
 
 def from_pairs(pairs: Tensor) -> Tensor:
-    """The inverse of `as_pairs`."""
+    """The inverse of `as_pairs`, for a contiguous tensor."""
     return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
 
 
@@ -24,7 +26,8 @@ def real_dot(first: Tensor, second: Tensor) -> Tensor:
 
 def energy(values: Tensor) -> Tensor:
     """Σ |values|² over the last axis."""
-    return real_dot(values, values)
+    pairs = as_pairs(values)
+    return torch.linalg.vecdot(pairs, pairs)
 
 
 def thin_product(

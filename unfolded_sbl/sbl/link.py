@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from jaxtyping import Complex, Float
@@ -30,6 +31,17 @@ class Link:
     responses: Dictionary
     observation_unit: Float[Tensor, " B"]
     channel_unit: Float[Tensor, " B"]
+
+    @cached_property
+    def spread(self) -> Float[Tensor, "D D"]:
+        """The covariance of the elements' wavenumbers 2πp."""
+        positions = self.responses.positions
+        return (4 * math.pi**2 / len(positions) * positions.T @ positions).to(self.observations.real)
+
+    @cached_property
+    def sharpness(self) -> Float[Tensor, " D"]:
+        """‖a′‖ / ‖a‖ along each axis. Its inverse is the natural unit of a step: 0.55 of a beamwidth."""
+        return self.spread.diagonal().sqrt()
 
     def select(self, channels: Tensor) -> "Link":
         """The link of some of the channels."""
@@ -71,10 +83,3 @@ def make_links(
         bare = responses(measurement.uplink_frequency)
         links.append(Link(estimate, bare, bare, unit, unit))
     return tuple(links)
-
-
-def rms_wavenumber(link: Link, tangent: Float[Tensor, "*L D"]) -> Float[Tensor, "*L"]:
-    """‖a′‖ / ‖a‖ along `tangent`. Its inverse is the natural unit of a step: 0.55 of a beamwidth."""
-    positions = link.responses.positions
-    spread = (positions.T @ positions / len(positions)).to(tangent)
-    return 2 * math.pi * (torch.linalg.vecdot(tangent @ spread, tangent) + 1e-12).sqrt()

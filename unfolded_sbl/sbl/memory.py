@@ -1,6 +1,7 @@
 """The network that reads the posterior along the lattice and remembers it from layer to layer."""
 
 import math
+from functools import lru_cache
 
 import torch
 from jaxtyping import Float
@@ -45,7 +46,7 @@ class LatticeMemory(nn.Module):
         grid = state.grid
         if not isinstance(grid, Lattice):
             raise InputError("LatticeMemory needs grid='lattice'")
-        offsets = (state.points - grid.start.to(state.points)) / state.points.new_tensor(grid.interval)
+        offsets = (state.points - grid.start) / grid.cell
         place = [2 * offsets, (5 * newton_step(state)).asinh()]
         if grid.dimensions == 2:
             place.append((4 * (state.points.detach().square().sum(-1, keepdim=True) - 1)).sigmoid())
@@ -118,10 +119,18 @@ class _Mixer(nn.Module):
 
 def _blur(x: Tensor) -> Tensor:
     """Circular Gaussian means over the lattice axes of [B, ..., channels], of another width in each channel."""
-    shape, axes = x.shape[1:-1], tuple(range(1, x.ndim - 1))
-    squares = [torch.fft.fftfreq(size, dtype=x.dtype, device=x.device).square() for size in shape]
+    shape, axes = tuple(x.shape[1:-1]), tuple(range(-x.ndim + 2, 0))
+    spectrum = torch.fft.rfftn(x.movedim(-1, 1), dim=axes) * _blur_response(shape, x.dtype, x.device)
+    return torch.fft.irfftn(spectrum, s=shape, dim=axes).movedim(1, -1)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)  # the cached tensor may later be needed for a gradient
+def _blur_response(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    squares = [torch.fft.fftfreq(size, dtype=dtype, device=device).square() for size in shape]
     squares[-1] = squares[-1][: shape[-1] // 2 + 1]
     radius = squares[0] if len(shape) == 1 else squares[0][:, None] + squares[1]
-    widths = torch.logspace(math.log10(1.5), math.log10(24), x.shape[-1], dtype=x.dtype, device=x.device)
-    response = (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp()
-    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, s=shape, dim=axes)
+    widths = torch.logspace(math.log10(1.5), math.log10(24), _SMOOTHED, dtype=dtype, device=device)
+    return (
+        (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp().movedim(-1, 0)
+    )

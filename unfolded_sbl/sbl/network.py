@@ -23,7 +23,8 @@ from .posterior import Posterior
 from .state import State
 from .updates import ExactNoiseUpdate, ExactPrecisionUpdate
 
-_CHUNK_ENTRIES = 2**18  # of Φ, so that a layer's temporaries stay in a CPU's cache
+_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "error_forecast")
+_CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 # The mean |h̄|² that each start suits. Once τ has settled the uplink no longer informs γ, so the flat start
 # begins far above the uplink's level: τ then takes more layers to settle, and the uplink helps for longer.
 _UPLINK_POWER = {"flat": 0.01, "matched_filter": 1.0}
@@ -74,6 +75,12 @@ class UnfoldedSBL(Estimator):
     ) -> None:
         super().__init__()
         _check_options(layers, grid_points, grid, oversampling, readout, tolerance, start)
+        blocks = (noise_update, precision_update, grid_step, memory_update, error_forecast)
+        for name, block in zip(_BLOCKS, blocks, strict=True):
+            if not isinstance(block, nn.Module | None):
+                raise InputError(
+                    f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}"
+                )
         self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
@@ -88,7 +95,16 @@ class UnfoldedSBL(Estimator):
 
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        return self._in_chunks(partial(self.estimate, trace=trace), measurement)
+        inputs = (
+            (measurement.y, measurement.X, measurement.h_uplink)
+            if isinstance(measurement, Measurement)
+            else ()
+        )
+        leaves = (tensor for tensor in (*inputs, *self.parameters()) if tensor is not None)
+        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves)
+        # Inference mode takes a fifth off the cost of each of a layer's many small calls.
+        estimate = partial(self.estimate, trace=trace)
+        return self._in_chunks(estimate if recording else torch.inference_mode()(estimate), measurement)
 
     def chunk_size(self, measurement: Measurement) -> int:
         points, pilots, antennas = (
@@ -98,7 +114,7 @@ class UnfoldedSBL(Estimator):
         )
         check_grid_size(points, max(pilots, antennas))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
-        budget = _CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES
+        budget = _CHUNK_ENTRIES if on_cpu else 16 * _CHUNK_ENTRIES
         return max(1, budget // (points * max(pilots, antennas if self.needs else antennas // 4)))
 
     def _grid(self, measurement: Measurement) -> Grid:

@@ -45,7 +45,7 @@ def channel(state: State, weights: Complex[Tensor, "B L M"]) -> Complex[Tensor, 
 
 def directions(state: State) -> Float[Tensor, "B L D"]:
     """The points' direction cosines along the array's own axes."""
-    return state.directions @ state.grid.axes.T.to(state.points)
+    return state.directions @ state.grid.axes.T
 
 
 def gains(state: State, weights: Complex[Tensor, "B L M"], array: Array) -> Complex[Tensor, "B L M"]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -32,11 +34,23 @@ class State:
     depth: int
     memory: Float[Tensor, "B L width"] | None = None
 
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """Where blocks share what they work out from this state. New posteriors empty it."""
+        return {}
+
+    def with_memory(self, memory: Float[Tensor, "B L width"]) -> "State":
+        """With a new memory. What was derived from the posteriors still holds."""
+        state = replace(self, memory=memory)
+        state.derived.update(self.derived)
+        return state
+
     @classmethod
     def initial(cls, grid: Grid, links: Sequence[Link], depth: int) -> "State":
         """α = 1, γ = τ = 1, β = 0."""
         like = links[0].observations.real
-        points = grid.start.to(like).expand(len(like), -1, -1)
+        grid = replace(grid, start=grid.start.to(like), axes=grid.axes.to(like))
+        points = grid.start.expand(len(like), -1, -1)
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
         posteriors = (Posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
         return cls(grid, points, tuple(posteriors), 0, depth)

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..errors import check_count
-from ..estimate import Estimate
+from ..estimate import Estimate, layer_errors
 from ..evaluation.pictures import draw_spectrum
 from ..files.atomic import replacing
 from ..measurement import Measurement
-from ..sbl import FixedSignStep, UnfoldedSBL
-from .loss import decibels, layer_errors
+from ..sbl import FixedSignStep, UnfoldedSBL, readout
+from .loss import decibels
 
 
 class _Periodic(lightning.Callback):
@@ -119,7 +119,7 @@ class Validation(_Periodic):
         """How far each layer moves the atoms that end up carrying the channel."""
         assert estimate.trace is not None and estimate.gains is not None
         state = self.model.initial_state(self.batches[0].to(device))
-        start = state.directions @ state.grid.axes.T.to(state.points)
+        start = readout.directions(state)
         moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
         power = torch.atleast_3d(estimate.gains).abs().square().sum(-1)[:, None]
         return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()

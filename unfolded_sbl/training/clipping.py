@@ -16,9 +16,17 @@ def clip_between_layers(model: UnfoldedSBL, ratio: float) -> None:
     """From now on, hold each channel's gradient within `ratio` times the median of its batch."""
 
     def watch(layer: Any, inputs: Any, state: State) -> None:
-        scales = [tensor for posterior in state.posteriors for tensor in (posterior.variances, posterior.noise_variance)]
+        scales = [
+            tensor
+            for posterior in state.posteriors
+            for tensor in (posterior.variances, posterior.noise_variance)
+        ]
         # Variances span many decades, so their gradients are compared with respect to the logarithm.
-        for tensor, unit in [*((scale, scale.detach()) for scale in scales), (state.points, 1.0), (state.memory, 1.0)]:
+        for tensor, unit in [
+            *((scale, scale.detach()) for scale in scales),
+            (state.points, 1.0),
+            (state.memory, 1.0),
+        ]:
             if tensor is not None and tensor.requires_grad:
                 tensor.register_hook(partial(_clip, unit=unit, ratio=ratio))
 

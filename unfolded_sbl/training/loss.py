@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, nmse
+from ..estimate import Estimate, layer_errors, nmse
 
 _FLOOR = 1e-5  # so that near-perfect channels do not draw the effort away from hard ones
 
@@ -11,15 +11,6 @@ _FLOOR = 1e-5  # so that near-perfect channels do not draw the effort away from 
 def decibels(ratio: Tensor) -> Tensor:
     """10 log₁₀."""
     return 10 * ratio.log10()
-
-
-def layer_errors(estimate: Estimate, true: Tensor) -> Tensor:
-    """NMSE of each channel after each layer, [B, K]."""
-    assert estimate.trace is not None
-    layers = estimate.trace.channel.shape[1]
-    return nmse(estimate.trace.channel.flatten(0, 1), true.repeat_interleave(layers, 0)).unflatten(
-        0, (-1, layers)
-    )
 
 
 def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float) -> Tensor:

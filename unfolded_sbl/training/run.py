@@ -39,13 +39,13 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
 
 def make_data(config: dict[str, Any]) -> TrainingData:
     """The training stream and validation set that `config` describes."""
-    keys = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations")
+    keys = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations", "uplink")
     base = {key: config[key] for key in keys}
-    uplink = call(Uplink, config["uplink"]) if config["model"].get("uplink") else None
 
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         arguments = {key: build(value) for key, value in merge(base, changes).items()}
-        return call(Scenario, {"uplink": uplink, **arguments, "channel": arguments["channel"].part(purpose)})
+        uplink = call(Uplink, arguments["uplink"]) if config["model"].get("uplink") else None
+        return call(Scenario, arguments | {"uplink": uplink, "channel": arguments["channel"].part(purpose)})
 
     check = config["validation"]
     fixed = {

@@ -1,0 +1,9 @@
+# @package _global_
+# NMSE against depth in the scenario of Fig. 6, with both readouts of the classical algorithm.
+name: depth
+kind: depth
+estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
+models:
+  offgrid_mean: {model: offgrid, readout: mean}
+trials: 200
+pilots: 70
