@@ -46,6 +46,4 @@ def measure(call: Callable[[], Any], repeats: int = 1) -> Cost:
 
 def table(header: list[str], rows: list[list[Any]]) -> str:
     """A Markdown table."""
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])

@@ -34,9 +34,7 @@ CONDITIONS = {
 def _disguised(array: Array) -> Array:
     """Turned by 30°, mirrored (which is the other phase sign) and renumbered."""
     turn = torch.tensor([[0.75**0.5, 0.5], [-0.5, 0.75**0.5]], dtype=torch.float64)
-    return Array(
-        -array.positions[torch.randperm(array.antennas, generator=seeded(0, "order"))] @ turn, array.frequency
-    )
+    return Array(-array.positions[torch.randperm(array.antennas, generator=seeded(0, "order"))] @ turn, array.frequency)
 
 
 #: label: array, T, trials
@@ -57,9 +55,7 @@ def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, bool, us
     for label, (array, pilots, trials) in ARRAYS.items():
         for condition, (source, snr_db, kind) in CONDITIONS.items():
             generator = seeded(seed, f"robustness {label} {condition}")
-            batch = simulate(
-                array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink()
-            )
+            batch = simulate(array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink())
             yield label, condition, False, batch
             if label in WITH_UPLINK:
                 yield f"{label}, with uplink", condition, True, batch[: trials // 2]
@@ -93,9 +89,7 @@ def main() -> None:
         print(key, cells[label][-1], flush=True)
     rows = [[label, *row] for label, row in cells.items()]
     text = table(["array", *CONDITIONS], [row for row in rows if len(row) > 2])
-    text += "\n\n" + table(
-        ["channels never trained on", "`learned_prior`"], [row for row in rows if len(row) == 2]
-    )
+    text += "\n\n" + table(["channels never trained on", "`learned_prior`"], [row for row in rows if len(row) == 2])
     (OUTPUT / "table.md").write_text(text + "\n", encoding="utf-8")
 
 

@@ -39,9 +39,7 @@ def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 
 def headline() -> str:
     """The baseline and the estimators take turns, in rounds, so that a drifting machine slows all alike."""
     batch, positions, rounds = channels(), ARRAY.in_wavelengths()[:, 0].numpy(), 4
-    pairs = [
-        (y.numpy().astype(complex), X.numpy().astype(complex)) for y, X in zip(batch.y, batch.X, strict=True)
-    ]
+    pairs = [(y.numpy().astype(complex), X.numpy().astype(complex)) for y, X in zip(batch.y, batch.X, strict=True)]
     models = {name: usbl.load_estimator(name) for name in ("offgrid", "learned_prior")}
     baseline, together, alone = [], {name: [] for name in models}, {name: [] for name in models}
 
@@ -60,15 +58,7 @@ def headline() -> str:
         each, single = np.mean([cost.seconds for cost in costs]) / CHANNELS, np.mean(alone[name])
         scores = [f"{1000 * each:.1f}", f"{seconds / each:.0f}", f"{decibels(costs[0].result, batch):.2f}"]
         rows.append([f"`{name}`", *scores, costs[0].memory, f"{1000 * single:.0f}", f"{single / each:.1f}"])
-    header = [
-        "",
-        "ms/channel",
-        "speed-up",
-        "NMSE (dB)",
-        "peak MB",
-        "one channel alone (ms)",
-        "alone / batched",
-    ]
+    header = ["", "ms/channel", "speed-up", "NMSE (dB)", "peak MB", "one channel alone (ms)", "alone / batched"]
     return table(header, rows)
 
 
@@ -78,16 +68,10 @@ def scaling() -> str:
     for count in (100, 1000, 10000):
         batch = some[torch.arange(count) % 100]
         costs = [timed(usbl.load_estimator(name, **options), batch) for name, options in models.items()]
-        rows.append(
-            [f"{count} channels", *(f"{1000 * c.seconds / count:.1f} ms, {c.memory} MB" for c in costs)]
-        )
+        rows.append([f"{count} channels", *(f"{1000 * c.seconds / count:.1f} ms, {c.memory} MB" for c in costs)])
     for points in (250, 500, 1000, 2000):
-        costs = [
-            timed(usbl.load_estimator(name, grid_points=points, **o), some[:32]) for name, o in models.items()
-        ]
-        rows.append(
-            [f"{points} grid points", *(f"{1000 * c.seconds / 32:.1f} ms, {c.memory} MB" for c in costs)]
-        )
+        costs = [timed(usbl.load_estimator(name, grid_points=points, **o), some[:32]) for name, o in models.items()]
+        rows.append([f"{points} grid points", *(f"{1000 * c.seconds / 32:.1f} ms, {c.memory} MB" for c in costs)])
     return table(["time per channel, peak memory", "`offgrid`, 5 layers", "`learned_prior`"], rows)
 
 
@@ -95,9 +79,7 @@ def efficiency() -> str:
     """A layer has four T × T × L products, three Cholesky factors and their inverses, and one T³ product."""
     square = torch.randn(1024, 1024, dtype=torch.complex64)
     peak = 8 * 1024**3 / measure(lambda: square @ square, 9).seconds
-    short, long = (
-        timed(usbl.load_estimator("offgrid", layers=layers), channels(), 3).seconds for layers in (2, 12)
-    )
+    short, long = (timed(usbl.load_estimator("offgrid", layers=layers), channels(), 3).seconds for layers in (2, 12))
     seconds = (long - short) / (10 * CHANNELS)
     rate = 8 * (4 * PILOTS**2 * POINTS + 2 * PILOTS**3) / seconds
     header = ["1024² complex64 product", "one `offgrid` layer", "its rate", "share"]
@@ -134,9 +116,7 @@ def estimators() -> str:
             ls="",
             label=name,
         )
-    axes.set(
-        xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB"
-    )
+    axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", fontsize="small", frameon=False)
     save(figure, OUTPUT / "nmse_time")
@@ -173,9 +153,7 @@ def training() -> str:
             optimizer.step()
 
         cost = measure(step, 1 if checkpointing else 3)
-        rows.append(
-            [f"`{name}`", layers, "yes" if checkpointing else "no", f"{cost.seconds:.2f}", cost.memory]
-        )
+        rows.append([f"`{name}`", layers, "yes" if checkpointing else "no", f"{cost.seconds:.2f}", cost.memory])
     return table(["training step", "layers", "activation checkpointing", "seconds", "peak MB"], rows)
 
 

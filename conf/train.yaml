@@ -17,7 +17,7 @@ mix: [] # scenarios to draw from, each a change to the keys above, with a weight
 init: null # an estimator's name or a model.pt to take the first weights from
 learning_rate: 0.004
 inner_weight: 0.0 # share of the loss that supervises the inner layers
-channel_clipping: null # between layers, hold each channel's gradient within this multiple of the batch's median
+channel_clipping: 3 # between layers, hold each channel's gradient within this multiple of the batch's median
 activation_checkpointing: false
 checkpoint_every: 50 # steps
 validation:

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from jaxtyping import install_import_hook
 
-import unfolded_sbl as usbl
+# While the tests run, every call inside sbl/ is checked against the shapes that it is annotated with.
+install_import_hook("unfolded_sbl.sbl", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))")
 
 # Tests run side by side, so each process, and each command that one starts, takes one thread.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -23,8 +25,3 @@ def shared_data():
 @pytest.fixture
 def sionna():
     return pytest.importorskip("sionna.phy")
-
-
-@pytest.fixture(scope="session")
-def line():
-    return usbl.arrays.ula(32)

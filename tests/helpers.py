@@ -21,15 +21,11 @@ def simulate(array=None, count=4, pilots=16, snr_db=10, seed=0, source=None, **o
     """A small, sparse problem with an uplink."""
     source = source or usbl.channels.Clustered(clusters=2, paths=2)
     options.setdefault("uplink", usbl.channels.Uplink())
-    return usbl.channels.simulate(
-        array or usbl.arrays.ula(32), source, count, pilots, snr_db, rng(seed), **options
-    )
+    return usbl.channels.simulate(array or usbl.arrays.ula(32), source, count, pilots, snr_db, rng(seed), **options)
 
 
 def changed(measurement, **changes):
-    return usbl.Measurement(
-        **{name: getattr(measurement, name) for name in FIELDS} | changes, rays=measurement.rays
-    )
+    return usbl.Measurement(**{name: getattr(measurement, name) for name in FIELDS} | changes, rays=measurement.rays)
 
 
 def error(model, measurement):
@@ -48,6 +44,4 @@ def compose(name, *overrides):
 
 
 def script(name, *arguments, cwd):
-    return subprocess.run(
-        [sys.executable, ROOT / name, *map(str, arguments)], cwd=cwd, capture_output=True, text=True
-    )
+    return subprocess.run([sys.executable, ROOT / name, *map(str, arguments)], cwd=cwd, capture_output=True, text=True)

@@ -25,8 +25,7 @@ def test_the_classical_and_learned_stacks_at_the_papers_size():
 def test_the_uplink_helps_when_pilots_are_few():
     measurement = simulate(ula(64, 0.5425), 24, 20, source=Clustered(paths=4))
     errors = [
-        error(usbl.load_estimator(name), measurement)
-        for name in ("offgrid", "offgrid_uplink", "learned_prior_uplink")
+        error(usbl.load_estimator(name), measurement) for name in ("offgrid", "offgrid_uplink", "learned_prior_uplink")
     ]
     assert errors[1] < 0.7 * errors[0] and errors[2] < 0.5 * errors[1]
 

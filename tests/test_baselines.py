@@ -10,16 +10,12 @@ from unfolded_sbl.baselines.basis_pursuit import basis_pursuit
 from unfolded_sbl.channels import Clustered
 
 
-@pytest.mark.parametrize(
-    ("pilots", "atoms", "share"), [(12, 30, 0.02), (12, 30, 0.4), (20, 14, 0.8), (12, 30, 1.1)]
-)
+@pytest.mark.parametrize(("pilots", "atoms", "share"), [(12, 30, 0.02), (12, 30, 0.4), (20, 14, 0.8), (12, 30, 1.1)])
 def test_basis_pursuit_agrees_with_cvxpy(pilots, atoms, share):
     matrix = torch.randn(3, pilots, atoms, dtype=torch.complex128, generator=rng())
     y = matrix[..., :3].sum(2) + 0.3 * torch.randn(3, pilots, dtype=torch.complex128, generator=rng(1))
     radius = share * y.norm(dim=1)
-    for Phi, target, bound, ours in zip(
-        matrix, y, radius, basis_pursuit(matrix, y, radius, 1000), strict=True
-    ):
+    for Phi, target, bound, ours in zip(matrix, y, radius, basis_pursuit(matrix, y, radius, 1000), strict=True):
         t = cvxpy.Variable(atoms, complex=True)
         cvxpy.Problem(
             cvxpy.Minimize(cvxpy.norm1(t)), [cvxpy.norm(target.numpy() - Phi.numpy() @ t) <= float(bound)]
@@ -30,8 +26,7 @@ def test_basis_pursuit_agrees_with_cvxpy(pilots, atoms, share):
 def test_the_default_number_of_iterations_has_converged():
     measurement = simulate(ula(64), 8, pilots=30, source=Clustered(paths=4))
     default, long = (
-        error(usbl.load_estimator("overcomplete_l1", **more), measurement)
-        for more in ({}, {"iterations": 3000})
+        error(usbl.load_estimator("overcomplete_l1", **more), measurement) for more in ({}, {"iterations": 3000})
     )
     assert default == pytest.approx(long, rel=0.03)
 
@@ -61,7 +56,7 @@ def test_lmmse_nears_the_oracle_when_the_paths_never_change():
 @pytest.mark.parametrize("array", [ula(32), panel(6, 6)], ids=["ula", "panel"])
 def test_nomp_nears_the_oracle_on_sparse_channels(array):
     measurement = simulate(array, 30, pilots=24, snr_db=20, source=Clustered(2, 1))
-    assert error(usbl.load_estimator("nomp"), measurement) < 3.5 * error(
+    assert error(usbl.load_estimator("nomp", false_alarm=0.01), measurement) < 3.5 * error(
         usbl.load_estimator("oracle"), measurement
     )
 
@@ -72,9 +67,7 @@ def test_the_dictionary_learns_what_the_dft_cannot_know():
     source = Clustered(2, 1, sector_deg=30)
     clean = simulate(count=30, source=source, snr_db=20)
     measurement = changed(clean, X=clean.X / errors, h=clean.h * errors)
-    learned = usbl.load_estimator("dictionary").fit(
-        simulate(count=600, source=source, seed=1).h * errors, ula(32)
-    )
+    learned = usbl.load_estimator("dictionary").fit(simulate(count=600, source=source, seed=1).h * errors, ula(32))
     assert error(learned, measurement) < 0.3 * error(usbl.load_estimator("overcomplete_l1"), measurement)
 
 

@@ -37,9 +37,7 @@ def source(request, tmp_path):
 @pytest.mark.parametrize("source", ["clustered", "scm", "uma", "varied", "rays", "stored"], indirect=True)
 def test_unit_power_realised_snr_and_seeding(source):
     before = torch.get_rng_state()
-    first, again, other = (
-        simulate(count=300, snr_db=7, seed=seed, source=source, uplink=None) for seed in (0, 0, 1)
-    )
+    first, again, other = (simulate(count=300, snr_db=7, seed=seed, source=source, uplink=None) for seed in (0, 0, 1))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(first.y, again.y) and not torch.equal(first.h, other.h)
     assert power(first.h) == pytest.approx(1, rel=0.08)
@@ -111,8 +109,7 @@ def test_pilot_kinds():
 
 def test_purposes_never_share_a_stream():
     draws = {
-        float(torch.rand((), generator=seeded(0, purpose, 0)))
-        for purpose in ("train", "validate", "evaluate", "fit")
+        float(torch.rand((), generator=seeded(0, purpose, 0))) for purpose in ("train", "validate", "evaluate", "fit")
     }
     assert len(draws) == 4
 
@@ -121,9 +118,7 @@ def test_a_ray_table_gives_the_traced_channel(tmp_path):
     (tmp_path / "rays.txt").write_text(RAYS)
     drawn = channels.RayTable(tmp_path / "rays.txt").draw(ula(8), 2, rng()).downlink[..., 0].numpy()
     phase = -1j * np.pi * np.arange(8)
-    first = 1j * np.exp(phase * 0.5) + 10**-0.5 * np.exp(
-        phase * np.cos(np.radians(20)) * np.sin(np.radians(-10))
-    )
+    first = 1j * np.exp(phase * 0.5) + 10**-0.5 * np.exp(phase * np.cos(np.radians(20)) * np.sin(np.radians(-10)))
     for expected in (first / np.sqrt(np.mean(abs(first) ** 2)), -np.ones(8)):
         assert np.abs(drawn - expected).max(1).min() < 1e-5
     (tmp_path / "rays.txt").write_text(RAYS + "1 2 3\n")
@@ -134,10 +129,7 @@ def test_a_ray_table_gives_the_traced_channel(tmp_path):
 def test_stored_parts_share_no_user(tmp_path):
     np.save(tmp_path / "h.npy", np.vstack([simulate(count=40).h.numpy(), np.zeros((5, 32))]))
     source = channels.StoredChannels(tmp_path / "h.npy")
-    parts = [
-        source.part(purpose).draw(ula(32), 60, rng()).downlink
-        for purpose in ("train", "validate", "evaluate")
-    ]
+    parts = [source.part(purpose).draw(ula(32), 60, rng()).downlink for purpose in ("train", "validate", "evaluate")]
     users = [set(part[:, 0, 0].tolist()) for part in parts]
     assert [len(part) for part in users] == [28, 4, 8] and len(set.union(*users)) == 40
 
@@ -145,7 +137,5 @@ def test_stored_parts_share_no_user(tmp_path):
 @pytest.mark.parametrize("kind", ["ula", "irregular", "panel", "circular", "scattered"])
 def test_random_arrays_stay_in_their_range(kind):
     arrays = [channels.RandomArray(kind, [20, 60]).draw(rng(seed)) for seed in range(10)]
-    assert (
-        all(16 <= array.antennas <= 66 for array in arrays) and len({array.antennas for array in arrays}) > 3
-    )
+    assert all(16 <= array.antennas <= 66 for array in arrays) and len({array.antennas for array in arrays}) > 3
     assert {array.dimensions for array in arrays} == {1 if kind in ("ula", "irregular") else 2}

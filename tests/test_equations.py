@@ -13,13 +13,7 @@ from unfolded_sbl.sbl.dictionary import Dictionary, TabulatedDictionary, tabulat
 
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)
 # The larger arrays read their atoms from a table; the others compute them.
-ARRAYS = {
-    "ula": ula(32, 0.54),
-    "short": ula(12),
-    "uneven": UNEVEN,
-    "panel": panel(5, 4),
-    "scattered": scattered(18),
-}
+ARRAYS = {"ula": ula(32, 0.54), "short": ula(12), "uneven": UNEVEN, "panel": panel(5, 4), "scattered": scattered(18)}
 
 
 def double(name, **options):
@@ -33,9 +27,7 @@ def reference(measurement, state, iterations):
     options = {"phi": start[:, 1]} if start.shape[1] == 2 else {}
     if len(state.posteriors) == 2:
         options["h_up"] = transcription.rescale(measurement.h_uplink[0].numpy().astype(complex), 0.01)[0]
-        options["positions_up"] = (
-            measurement.array.in_wavelengths(measurement.uplink_frequency).squeeze(1).numpy()
-        )
+        options["positions_up"] = measurement.array.in_wavelengths(measurement.uplink_frequency).squeeze(1).numpy()
     return transcription.iterate(
         y, X, measurement.array.in_wavelengths().squeeze(1).numpy(), start[:, 0], iterations, **options
     )
@@ -54,9 +46,7 @@ def test_every_iterate_matches_the_transcription(array, name):
             np.testing.assert_allclose(state.points[0, :, 1], expected.phi, atol=1e-12)
         for uplink in state.posteriors[1:]:
             np.testing.assert_allclose(1 / uplink.noise_variance[0], expected.alpha_up, rtol=1e-8)
-            np.testing.assert_allclose(
-                state.downlink.variances[0] / uplink.variances[0], expected.tau, rtol=1e-8
-            )
+            np.testing.assert_allclose(state.downlink.variances[0] / uplink.variances[0], expected.tau, rtol=1e-8)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -81,16 +71,10 @@ def test_zeta_is_the_derivative_of_the_surrogate(array, observations):
     for posterior, (X, frequency) in zip(state.posteriors, links, strict=True):
         positions = measurement.array.in_wavelengths(frequency)
         A = steering(positions, state.grid.directions(points)[0]).T / len(positions) ** 0.5
-        Phi, y, alpha = (
-            A if X is None else X @ A,
-            posterior.link.observations[0],
-            1 / posterior.noise_variance[0],
-        )
+        Phi, y, alpha = (A if X is None else X @ A, posterior.link.observations[0], 1 / posterior.noise_variance[0])
         Sigma = torch.linalg.inv(alpha * Phi.mH @ Phi + torch.diag(1 / posterior.variances[0])).detach()
         mu = (alpha * Sigma @ Phi.mH @ y).detach()
-        surrogate -= alpha * (
-            (y - Phi @ mu).abs().square().sum() + y.shape[1] * (Phi @ Sigma @ Phi.mH).trace().real
-        )
+        surrogate -= alpha * ((y - Phi @ mu).abs().square().sum() + y.shape[1] * (Phi @ Sigma @ Phi.mH).trace().real)
     (expected,) = torch.autograd.grad(surrogate, points)
     for axis in range(state.grid.dimensions):
         torch.testing.assert_close(state.gradient(axis), expected[..., axis], rtol=1e-7, atol=1e-7)
@@ -112,9 +96,7 @@ def test_joint_updates_match_dense_algebra():
     np.testing.assert_allclose(posterior.log_likelihood[0], likelihood)
     A = posterior.link.responses.at(state.directions).rows[0].numpy().conj().T
     spread = np.trace(A @ Sigma @ A.conj().T).real
-    np.testing.assert_allclose(
-        readout.posterior_nmse(state)[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3)
-    )
+    np.testing.assert_allclose(readout.posterior_nmse(state)[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
 
 
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])
@@ -141,22 +123,18 @@ def test_line_search_never_lowers_the_evidence(array, name):
 def test_gradcheck_through_a_stack(name, array, options):
     measurement, model = simulate(ARRAYS[array], 1, pilots=5), double(name, layers=3, **options)
     inputs = [tensor.to(torch.complex128).requires_grad_() for tensor in (measurement.y, measurement.X)]
-    assert torch.autograd.gradcheck(
-        lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex64, 1e-4), (torch.complex128, 1e-10)])
 @pytest.mark.parametrize("array", [ula(64, 0.54), UNEVEN, panel(20, 20)], ids=["ula", "uneven", "panel"])
-def test_tabulated_atoms_equal_computed_ones(array, dtype, tolerance):
+def test_tabulated_atoms_equal_computed_ones(array, dtype, tolerance, shared):
     positions = array.in_wavelengths() - array.in_wavelengths().mean(0)
-    pilots, columns = (
-        torch.randn(2, 6, size, dtype=dtype, generator=rng(size)) for size in (array.antennas, 2)
-    )
-    directions, tangent = (2 * torch.rand(2, 2, 50, array.dimensions, generator=rng()) - 1).to(
-        dtype.to_real()
-    )
+    pilots, columns = (torch.randn(2, 6, size, dtype=dtype, generator=rng(size)) for size in (array.antennas, 2))
+    directions, tangent = (2 * torch.rand(2, 2, 50, array.dimensions, generator=rng()) - 1).to(dtype.to_real())
     directions[:, :2] = torch.tensor([1, -1])[:, None]
+    pilots = pilots[:1] if shared else pilots
     table = with_pilots(tabulate(positions, 1.0, 1000, pilots), pilots)
     assert isinstance(table, TabulatedDictionary)
     read, computed = table.at(directions), with_pilots(Dictionary(positions, None), pilots).at(directions)

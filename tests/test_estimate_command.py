@@ -45,20 +45,10 @@ def test_every_format_gives_the_same_result(run, tmp_path):
     for name in FORMATS:
         run(capture(tmp_path / name), f"out_{name}", *(["--mat-version", "7.3"] if name == "v73.mat" else []))
         with open_variables(tmp_path / f"out_{name}") as found:
-            assert {
-                "directions",
-                "gains",
-                "noise_variance",
-                "expected_nmse",
-                "settings",
-                "version",
-            } < found.keys()
+            assert {"directions", "gains", "noise_variance", "expected_nmse", "settings", "version"} < found.keys()
             results.append(found["h"].read())
     assert all(np.array_equal(result, results[0]) for result in results) and results[0].shape == (4, 32)
-    assert (
-        json.loads(scipy.io.loadmat(tmp_path / "out_v5.mat")["settings"][0])["model"]
-        == "learned_prior_uplink"
-    )
+    assert json.loads(scipy.io.loadmat(tmp_path / "out_v5.mat")["settings"][0])["model"] == "learned_prior_uplink"
 
 
 @pytest.mark.parametrize(
@@ -66,17 +56,12 @@ def test_every_format_gives_the_same_result(run, tmp_path):
     [(32, (), "learned_prior_uplink"), (32, ("h_uplink",), "learned_prior"), (8, ("h_uplink",), "offgrid")],
 )
 def test_it_picks_an_estimator_and_says_which(run, tmp_path, antennas, drop, name):
-    assert f"Estimator: {name} " in run(
-        capture(tmp_path / "a.npz", usbl.arrays.ula(antennas), drop), "out.npz"
-    )
+    assert f"Estimator: {name} " in run(capture(tmp_path / "a.npz", usbl.arrays.ula(antennas), drop), "out.npz")
 
 
 @pytest.mark.parametrize(
     ("array", "flags"),
-    [
-        (usbl.arrays.ula(32, 0.4), ["--ula", 32, "--spacing", 0.4]),
-        (usbl.arrays.panel(8, 4), ["--panel", "8x4"]),
-    ],
+    [(usbl.arrays.ula(32, 0.4), ["--ula", 32, "--spacing", 0.4]), (usbl.arrays.panel(8, 4), ["--panel", "8x4"])],
 )
 def test_geometry_from_flags_or_csv_and_the_plot(run, tmp_path, array, flags):
     expected = printed_nmse(run(capture(tmp_path / "a.npz", array, ["h_uplink"]), "out.npz"))
@@ -104,19 +89,14 @@ def test_options_observations_and_baselines(run, tmp_path):
     gains = np.load(tmp_path / "out.npz")["gains"]
     assert gains.shape == (4, 40, 3) and gains.dtype == np.complex128
     np.save(tmp_path / "train.npy", simulate(count=200, seed=1).h)
-    fitted = printed_nmse(
-        run(path, "out.npz", "--model", "lmmse", "--training", "train.npy", "--noise-variance", 0.1)
-    )
+    fitted = printed_nmse(run(path, "out.npz", "--model", "lmmse", "--training", "train.npy", "--noise-variance", 0.1))
     assert fitted < printed_nmse(run(path, "out.npz", "--model", "ls"))
 
 
 def test_a_thousand_antennas(run, tmp_path):
     assert (
         printed_nmse(
-            run(
-                capture(tmp_path / "a.npz", usbl.arrays.ula(1024), ["h_uplink"], count=1, pilots=60),
-                "out.npz",
-            )
+            run(capture(tmp_path / "a.npz", usbl.arrays.ula(1024), ["h_uplink"], count=1, pilots=60), "out.npz")
         )
         < 0.01
     )

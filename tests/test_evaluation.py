@@ -17,14 +17,7 @@ from unfolded_sbl.evaluation.scenario import Scenario, as_list
 from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
 from unfolded_sbl.loading import WEIGHTS
 
-SMALL = [
-    "array.antennas=16",
-    "channel.paths=1",
-    "trials=5",
-    "pilots=[8,12]",
-    "grid_points=24",
-    "estimators=[ls,nomp]",
-]
+SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
 
 
 def run(folder, *overrides):
@@ -54,9 +47,7 @@ def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     rows = run(tmp_path, *SMALL, f"estimators=[{','.join(labels)}]", *models)
     assert list(rows[0])[:9] == list(read_rows(PUBLISHED)[0])
     at = {row["method"]: row for row in rows if row["pilots"] == 12}
-    assert (
-        list(at) == labels and at["mine"]["nmse"] == 1 and at["file"]["nmse"] == at["learned_prior"]["nmse"]
-    )
+    assert list(at) == labels and at["mine"]["nmse"] == 1 and at["file"]["nmse"] == at["learned_prior"]["nmse"]
     assert at["oracle"]["nmse"] < at["learned_prior"]["nmse"] < at["ls"]["nmse"]
     assert all(row["nmse_low"] <= row["nmse"] <= row["nmse_high"] for row in rows)
     assert "noise level + training data" in capsys.readouterr().out
@@ -84,9 +75,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
             run(tmp_path / "cut", *SMALL, other)
     # Another method sees the same data whichever run it joins, and changes nobody's.
     joined = run(tmp_path / "cut", *SMALL, "estimators=[offgrid_uplink,ls,nomp]")
-    assert numbers(joined) == numbers(
-        run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected
-    )
+    assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected)
 
 
 @pytest.mark.parametrize("figure", ["6a", "6b", "7a", "7b", "8a", "8b", "9a", "9b"])
@@ -116,11 +105,7 @@ def test_fig5_finds_the_ten_paths(tmp_path):
     rows = run(tmp_path, "experiment=fig5", "trials=1", "grid_points=200", "estimators=[offgrid,dft_l1]")
     for angle in (-30, -25, -20, -10, 0, 5, 15, 20, 25, 30):
         assert (
-            sum(
-                row["modulus"]
-                for row in rows
-                if row["method"] == "offgrid" and abs(row["angle_deg"] - angle) < 0.5
-            )
+            sum(row["modulus"] for row in rows if row["method"] == "offgrid" and abs(row["angle_deg"] - angle) < 0.5)
             > 2
         )
 
@@ -142,9 +127,7 @@ def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
     merge.main()
     rows = read_rows(tmp_path / "sweep" / "results.csv")
     wide = [
-        {k: v for k, v in row.items() if k != "channel.spread_deg"}
-        for row in rows
-        if row["channel.spread_deg"] == 30
+        {k: v for k, v in row.items() if k != "channel.spread_deg"} for row in rows if row["channel.spread_deg"] == 30
     ]
     assert len(rows) == 8 and numbers(wide) == numbers(run(tmp_path / "one", *SMALL, "channel.spread_deg=30"))
     assert (tmp_path / "sweep" / "nmse.png").exists()
@@ -155,7 +138,7 @@ def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
     [
         ("trails=3", "did you mean trials.*choose from .*estimators"),
         ("array.antenas=3", "choose from antennas, spacing"),
-        ("experiment=fig6", "choose from fig2, fig5, fig6a"),
+        ("experiment=fig6", "choose from depth, fig2, fig5, fig6a"),
         ("estimators=[ofgrid]", "did you mean offgrid"),
         ("+models.offgrid.layer=3", "its options are layers"),
         ("pilot_kind=bpsk", "gaussian, qpsk, dft"),

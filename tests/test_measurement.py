@@ -67,9 +67,7 @@ def test_circular_neighbours_are_one_spacing_apart():
 
 @pytest.mark.parametrize("array", [ula(8), panel(4, 3)], ids=["line", "plane"])
 def test_slanted_positions_keep_their_distances(array):
-    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[
-        : array.dimensions
-    ]
+    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[: array.dimensions]
     slanted = Array(array.positions @ frame + 1, array.frequency)
     assert slanted.dimensions == array.dimensions
     torch.testing.assert_close(torch.pdist(slanted.positions), torch.pdist(array.positions))
@@ -85,9 +83,7 @@ def test_the_sine_grid_spans_one_period_unless_the_uplink_needs_more():
 
 @pytest.mark.parametrize("size", [(8, 4), (6, 6)])
 def test_the_lattice_follows_a_turned_panel(size):
-    turn = torch.tensor(
-        [[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64
-    )
+    turn = torch.tensor([[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64)
     positions = panel(*size).in_wavelengths() @ turn
     grid = make_grid("lattice", positions, oversampling=1)
     atoms = steering(positions, grid.start @ grid.axes.T)
@@ -103,7 +99,6 @@ def test_the_lattice_follows_a_turned_panel(size):
         ("offgrid", {"readout": "ls"}, "least_squares, mean"),
         ("offgrid", {"grid_points": 10**7}, "above the limit"),
         ("offgrid", {"tolerance": -1}, "tolerance must be"),
-        ("offgrid", {"grid_step": "line_search"}, "grid_step must be a module"),
         ("offgrid", {"dtype": torch.float16}, "dtype"),
     ],
 )

@@ -20,9 +20,7 @@ def content():
 @pytest.mark.parametrize("name", SHIPPED)
 def test_shipped_weights_match_their_description(name):
     assert Blueprint.find(name).config == Blueprint.find(name, pretrained=False).config
-    by_name, by_path = (
-        usbl.load_estimator(model)(simulate()).channel for model in (name, WEIGHTS / f"{name}.pt")
-    )
+    by_name, by_path = (usbl.load_estimator(model)(simulate()).channel for model in (name, WEIGHTS / f"{name}.pt"))
     assert torch.equal(by_name, by_path) and not by_name.requires_grad
 
 
@@ -32,7 +30,7 @@ def test_shipped_weights_are_small():
 
 def test_options_apply_to_trained_weights_where_they_fit():
     assert usbl.load_estimator("learned_prior", layers=4)(simulate()).layers.tolist() == [4] * 4
-    with pytest.raises(usbl.InputError, match="do not fit.*pretrained=False"):
+    with pytest.raises(usbl.InputError, match=r"do not fit.*pretrained=False"):
         usbl.load_estimator("learned_step", grid_step={"width": 8})
 
 
@@ -77,10 +75,7 @@ def test_a_strangers_file_runs_and_imports_nothing(tmp_path, content, monkeypatc
             "not a finite",
         ),
         (lambda content: content | {"config": content["config"] | {"layers": 10**9}}, "above the limit"),
-        (
-            lambda content: content | {"config": content["config"]["grid_step"]},
-            "does not describe an estimator",
-        ),
+        (lambda content: content | {"config": content["config"]["grid_step"]}, "does not describe an estimator"),
     ],
 )
 def test_foreign_content(tmp_path, content, change, message):
@@ -90,8 +85,7 @@ def test_foreign_content(tmp_path, content, change, message):
 
 
 @pytest.mark.parametrize(
-    "damage",
-    [lambda data: b"", lambda data: data[:2000], lambda data: data[:9000] + bytes(500) + data[9500:]],
+    "damage", [lambda data: b"", lambda data: data[:2000], lambda data: data[:9000] + bytes(500) + data[9500:]]
 )
 def test_damaged_files(tmp_path, damage):
     (tmp_path / "m.pt").write_bytes(damage((WEIGHTS / "learned_step.pt").read_bytes()))

@@ -58,10 +58,7 @@ def test_units_come_from_the_header_or_the_caller(tmp_path):
     np.savez(tmp_path / "a.npz", y=np.ones(2) * 1j, X=np.ones((2, 3)), frequency=2e9)
     (tmp_path / "named.csv").write_text("x [mm]\n0\n70\n140\n")
     (tmp_path / "bare.csv").write_text("0\n70\n140\n")
-    for options in (
-        {"positions": tmp_path / "named.csv"},
-        {"positions": tmp_path / "bare.csv", "unit": "mm"},
-    ):
+    for options in ({"positions": tmp_path / "named.csv"}, {"positions": tmp_path / "bare.csv", "unit": "mm"}):
         np.testing.assert_allclose(usbl.read_measurement(tmp_path / "a.npz", **options).positions, LINE)
     with pytest.raises(usbl.InputError, match="check the units"):
         usbl.read_measurement(tmp_path / "a.npz", positions=tmp_path / "bare.csv")

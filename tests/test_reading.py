@@ -49,9 +49,7 @@ def paired(values):
 
 
 def each(change):
-    return lambda data: {
-        name: change(value) if np.iscomplexobj(value) else value for name, value in data.items()
-    }
+    return lambda data: {name: change(value) if np.iscomplexobj(value) else value for name, value in data.items()}
 
 
 FORMS = {
@@ -66,9 +64,7 @@ FORMS = {
     "1 x 1 and a row": lambda data: (
         data | {"frequency": np.full((1, 1), data["frequency"]), "positions": data["positions"].T}
     ),
-    "three columns": lambda data: (
-        data | {"positions": np.insert(data["positions"], [0, 1], [0.5, 25.0], axis=1)}
-    ),
+    "three columns": lambda data: data | {"positions": np.insert(data["positions"], [0, 1], [0.5, 25.0], axis=1)},
 }
 
 
@@ -103,9 +99,7 @@ def test_variables_inside_one_struct_or_group(tmp_path):
 
 def test_other_names(tmp_path):
     data = variables()
-    path = save(
-        tmp_path / "a.npz", {{"y": "rx", "h_uplink": "h", "h": "truth"}.get(k, k): v for k, v in data.items()}
-    )
+    path = save(tmp_path / "a.npz", {{"y": "rx", "h_uplink": "h", "h": "truth"}.get(k, k): v for k, v in data.items()})
     with pytest.raises(usbl.InputError, match=r"no y \(found: rx, X, .*--key y=NAME"):
         usbl.read_measurement(path)
     assert_holds(usbl.read_measurement(path, keys={"y": "rx", "h": "truth", "h_uplink": "h"}), data)
@@ -115,20 +109,15 @@ def test_other_names(tmp_path):
 
 def test_ambiguous_axes_are_never_guessed(tmp_path):
     data = variables(count=6)
-    square = {
-        "y": data["y"],
-        "X": data["X"][0],
-        "positions": data["positions"],
-        "frequency": data["frequency"],
-    }
+    square = {"y": data["y"], "X": data["X"][0], "positions": data["positions"], "frequency": data["frequency"]}
     path = save(tmp_path / "a.npz", square | {"y": data["y"].T})
-    with pytest.raises(usbl.InputError, match="ambiguous.*--axes y=BT or --axes y=TB"):
+    with pytest.raises(usbl.InputError, match=r"ambiguous.*--axes y=BT or --axes y=TB"):
         usbl.read_measurement(path)
     assert_holds(usbl.read_measurement(path, axes={"y": "TB"}), square)
     assert_holds(usbl.read_measurement(save(path, each(batch_last)(data))), data)  # X and h show the order
     with pytest.raises(usbl.InputError, match="--axes y=BX does not fit"):
         usbl.read_measurement(path, axes={"y": "BX"})
-    with pytest.raises(usbl.InputError, match="do not agree.*--axes X=NT"):
+    with pytest.raises(usbl.InputError, match=r"do not agree.*--axes X=NT"):
         usbl.read_measurement(save(path, square | {"X": square["X"].T}))
     assert_holds(usbl.read_measurement(path, axes={"X": "NT", "y": "BT"}), square)
 
@@ -143,9 +132,7 @@ def test_files_that_matlab_wrote(shared_data, version):
                 for name in found
                 if found[name].kind in ("real", "complex") and 0 not in found[name].shape
             }
-        assert numeric.keys() == {
-            k for k, v in expected.items() if k[0] != "_" and v.dtype.kind in "iufc" and v.size
-        }
+        assert numeric.keys() == {k for k, v in expected.items() if k[0] != "_" and v.dtype.kind in "iufc" and v.size}
         for name, values in numeric.items():
             np.testing.assert_array_equal(values, expected[name])
             assert values.shape == expected[name].shape
@@ -174,7 +161,7 @@ def test_channel_sets(tmp_path, change):
 def test_truncated_and_empty_files(tmp_path, name, share):
     path = save(tmp_path / name, variables())
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(usbl.InputError, match="is empty|truncated"):
+    with pytest.raises(usbl.InputError, match=r"is empty|truncated"):
         usbl.read_measurement(path)
 
 
@@ -187,14 +174,10 @@ def test_pickles_are_never_loaded(tmp_path):
 
 
 def test_oversized_files_are_refused_from_their_headers(tmp_path):
-    small = {
-        key: value for key, value in variables(count=1).items() if key in ("X", "positions", "frequency")
-    }
+    small = {key: value for key, value in variables(count=1).items() if key in ("X", "positions", "frequency")}
     np.savez(tmp_path / "a.npz", **small)
     with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive, archive.open("y.npy", "w") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<c16", "fortran_order": False, "shape": (10**10, 6)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": (10**10, 6)})
     with h5py.File(save(tmp_path / "a.h5", small), "a") as file:
         file.create_dataset("y", (10**10, 6), complex, chunks=True)
     element = zlib.compress(struct.pack("<II", 14, 2**32 - 8))
@@ -203,9 +186,7 @@ def test_oversized_files_are_refused_from_their_headers(tmp_path):
     for name in ("a.npz", "a.h5", "v5.mat"):
         with pytest.raises(usbl.InputError, match="decompressed, above the limit"):
             usbl.read_measurement(tmp_path / name)
-    np.savez(
-        tmp_path / "wide.npz", y=np.ones(3), X=np.ones((3, 9000)), positions=np.arange(9000.0), frequency=1e8
-    )
+    np.savez(tmp_path / "wide.npz", y=np.ones(3), X=np.ones((3, 9000)), positions=np.arange(9000.0), frequency=1e8)
     with pytest.raises(usbl.InputError, match="antennas in X is 9000, above the limit"):
         usbl.read_measurement(tmp_path / "wide.npz")
 
@@ -217,9 +198,7 @@ def test_the_panel_layout_and_phase_sign_are_sionnas(sionna, tmp_path):
     ours = usbl.arrays.panel(8, 4, frequency=frequency, layout="sionna")
     np.testing.assert_allclose(ours.positions - ours.positions.mean(0), station.ant_pos[:, 1:], atol=1e-6)
     sionna.config.seed = 1
-    model = tr38901.CDL(
-        "E", 1e-7, frequency, user, station, "downlink", bs_orientation=torch.tensor([-0.4, -0.2, 0.0])
-    )
+    model = tr38901.CDL("E", 1e-7, frequency, user, station, "downlink", bs_orientation=torch.tensor([-0.4, -0.2, 0.0]))
     h = model(1, 1, 1.0)[0][0, 0, 0, 0, :, 0, 0]  # its first tap, which leaves at azimuth 0 and zenith 99.6°
     X = simulate(ours, 1, 24).X[0]
     np.savez(tmp_path / "a.npz", y=X @ h, X=X)
@@ -245,6 +224,4 @@ def test_the_panel_layout_and_phase_sign_are_deepmimos(tmp_path):
     measurement = usbl.read_measurement(tmp_path / "a.npz", positions=ours, phase_sign=1)
     estimate = usbl.load_estimator("learned_prior")(measurement)
     assert distance(estimate.channel, measurement.h) < 1e-3
-    np.testing.assert_allclose(
-        estimate.directions[0, estimate.gains[0].abs().argmax()], [0.3, -0.5], atol=0.05
-    )
+    np.testing.assert_allclose(estimate.directions[0, estimate.gains[0].abs().argmax()], [0.3, -0.5], atol=0.05)

@@ -19,13 +19,7 @@ from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.run import make_data, make_model, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-SMALL = [
-    "array.antennas=16",
-    "channel.paths=1",
-    "model.layers=3",
-    "batch_size=4",
-    "trainer.enable_progress_bar=false",
-]
+SMALL = ["array.antennas=16", "channel.paths=1", "model.layers=3", "batch_size=4", "trainer.enable_progress_bar=false"]
 QUIET = [*SMALL, "validation.pilots=[]", "+trainer.logger=false"]
 
 
@@ -39,7 +33,7 @@ def weights(path):
     ("array", "uplink"), [(ula(32), False), (ula(32), True), (panel(5, 4), False), (panel(5, 4), True)]
 )
 def test_untrained_it_is_the_fixed_sign_algorithm_yet_learns(array, uplink, step, tied):
-    measurement, options = simulate(array, 2), {"layers": 4, "grid_points": 40, "uplink": uplink}
+    measurement, options = simulate(array, 2), {"layers": 4, "grid_points": 40, "uplink": uplink, "readout": "mean"}
     model = usbl.load_estimator("learned_step", pretrained=False, grid_step=step(), tied=tied, **options)
     estimate = model(measurement)
     assert distance(estimate.channel, usbl.load_estimator("offgrid", **options)(measurement).channel) < 1e-10
@@ -54,43 +48,28 @@ def test_activation_checkpointing_keeps_the_gradient_and_saves_less(name):
     for checkpointing in (False, True):
         model, saved = usbl.load_estimator(name, dtype=torch.complex128).train().requires_grad_(), []
         model.checkpointing = checkpointing
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda t, saved=saved: saved.append(t.numel()) or t, lambda t: t
-        ):
+        with torch.autograd.graph.saved_tensors_hooks(lambda t, saved=saved: saved.append(t.numel()) or t, lambda t: t):
             loss = nmse_loss(model(measurement, trace=True), measurement.h, 0.3)
         loss.backward()
-        results.append(
-            (torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None]), sum(saved))
-        )
+        results.append((torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None]), sum(saved)))
     torch.testing.assert_close(results[0][0], results[1][0])
     assert results[1][1] < 0.15 * results[0][1]
 
 
 def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
     config = compose(
-        "train",
-        *SMALL,
-        "model=learned_prior",
-        "trainer.max_steps=30",
-        "inner_weight=0.2",
-        "channel_clipping=3",
+        "train", *SMALL, "model=learned_prior", "trainer.max_steps=30", "inner_weight=0.2", "channel_clipping=3"
     )
     path, fresh = train(config, tmp_path), simulate(ula(16), 100, 9, source=usbl.channels.Clustered(paths=1))
-    assert error(usbl.load_estimator(path), fresh) < 0.8 * error(
-        usbl.load_estimator(path, pretrained=False), fresh
-    )
+    assert error(usbl.load_estimator(path), fresh) < 0.8 * error(usbl.load_estimator(path, pretrained=False), fresh)
     tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
-    assert {"train/loss_db", "validation/mean_nmse", "nmse_db_by_layer/3", "step_by_layer/1"} < set(
-        tags["scalars"]
-    )
+    assert {"train/loss_db", "validation/mean_nmse", "nmse_db_by_layer/3", "step_by_layer/1"} < set(tags["scalars"])
     assert set(tags["images"]) == {"nmse_by_layer", "learned_steps", "angular_spectrum"}
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     overrides = [*QUIET, "trainer.max_steps=60", "checkpoint_every=2"]
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path
-    )
+    process = subprocess.Popen([sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path)
     while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
         time.sleep(0.02)
     process.kill()
@@ -98,9 +77,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     config = compose("train", *overrides)
     resumed, whole = (weights(train(config, tmp_path / name)) for name in ("killed", "whole"))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
-    torch.testing.assert_close(
-        weights(train(config, tmp_path / "whole")), whole, rtol=0, atol=0
-    )  # already finished
+    torch.testing.assert_close(weights(train(config, tmp_path / "whole")), whole, rtol=0, atol=0)  # already finished
     with pytest.raises(usbl.InputError, match=r"other settings \(seed=0, not 1\)"):
         train(config | {"seed": 1}, tmp_path / "killed")
 
@@ -131,6 +108,7 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
         "trainer.max_steps=1",
         "trainer.precision=64",
         "trainer.gradient_clip_val=null",
+        "channel_clipping=null",
     ]
     result = script(
         "train.py", *overrides, "trainer.devices=2", "trainer.accelerator=cpu", "output_dir=run", cwd=tmp_path
@@ -168,9 +146,7 @@ def test_the_stream_covers_its_ranges_and_validation_is_fixed():
     batches = [data.batch(number) for number in range(40)]
     snr_db = -10 * torch.cat([batch.noise_variance for batch in batches]).log10()
     assert (
-        {batch.y.shape[1] for batch in batches} == {5, 6, 7, 8}
-        and 3 <= snr_db.min() < 3.5
-        and 8.5 < snr_db.max() <= 9
+        {batch.y.shape[1] for batch in batches} == {5, 6, 7, 8} and 3 <= snr_db.min() < 3.5 and 8.5 < snr_db.max() <= 9
     )
     assert torch.equal(data.validation_batches()[0].y, data.validation_batches()[0].y)
 
@@ -178,9 +154,7 @@ def test_the_stream_covers_its_ranges_and_validation_is_fixed():
 def test_stored_channels_train(tmp_path):
     np.save(tmp_path / "h.npy", simulate(ula(16), 50).h)
     overrides = [word for word in QUIET if "paths" not in word]
-    config = compose(
-        "train", *overrides, "channel=stored", f"channel.path={tmp_path}/h.npy", "trainer.max_steps=2"
-    )
+    config = compose("train", *overrides, "channel=stored", f"channel.path={tmp_path}/h.npy", "trainer.max_steps=2")
     trained, start = weights(train(config, tmp_path / "run")), make_model(config).state_dict()
     assert all(not torch.equal(trained[key], start[key]) for key in start)
 

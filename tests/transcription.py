@@ -83,9 +83,7 @@ def iterate(y, X, positions, theta, iterations, phi=None, h_up=None, positions_u
             tau = 1 / (gamma * xi(*posterior(A_up, h_up, alpha_up, gamma * tau)))
         theta = theta + r_theta / 100 * np.sign(derivative(A, dA, 0))
         if phi is not None:
-            phi = phi + np.pi / 36 * max(rho**i, 0.001) * np.sign(
-                derivative(*steering(positions, theta, phi), 1)
-            )
+            phi = phi + np.pi / 36 * max(rho**i, 0.001) * np.sign(derivative(*steering(positions, theta, phi), 1))
         yield Iterate(alpha, gamma, theta, phi, alpha_up, tau)
 
 

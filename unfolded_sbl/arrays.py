@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .errors import MAX_ANTENNAS, InputError, check_choice, check_count
 
+__all__ = ["SPEED_OF_LIGHT", "Array", "circular", "panel", "scattered", "steering", "ula"]
+
 SPEED_OF_LIGHT = 299_792_458.0
 PAPER_FREQUENCY = 2.17e9
 LAYOUTS = ("columns", "sionna", "deepmimo")
@@ -56,9 +58,7 @@ class Array:
         self.frequency = as_frequency("frequency", frequency)
         points = as_tensor("positions", positions).detach().cpu()
         if points.is_complex() or points.ndim not in (1, 2) or points[:1].numel() not in (1, 2, 3):
-            raise InputError(
-                f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}"
-            )
+            raise InputError(f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}")
         check_count("the number of positions", len(points), MAX_ANTENNAS, least=2)
         points = points.double().reshape(len(points), -1)
         if not points.isfinite().all():
@@ -157,9 +157,7 @@ def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQU
     return Array(radius * torch.stack([angles.cos(), angles.sin()], dim=1), frequency)
 
 
-def scattered(
-    antennas: int, spacing: float = 0.7, frequency: float = PAPER_FREQUENCY, seed: int = 0
-) -> Array:
+def scattered(antennas: int, spacing: float = 0.7, frequency: float = PAPER_FREQUENCY, seed: int = 0) -> Array:
     """Elements placed uniformly at random in a square, one per `spacing`² square wavelengths."""
     check_count("antennas", antennas, MAX_ANTENNAS, least=3)
     unit = torch.rand(antennas, 2, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)

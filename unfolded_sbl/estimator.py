@@ -73,11 +73,7 @@ class Estimator(nn.Module):
             raise InputError(f"an estimator takes a Measurement, not a {type(measurement).__name__}")
         for need, value, remedy in (
             ("uplink", measurement.h_uplink, "give h_uplink and uplink_frequency"),
-            (
-                "noise level",
-                measurement.noise_variance,
-                "give noise_variance (sbl-estimate: --noise-variance)",
-            ),
+            ("noise level", measurement.noise_variance, "give noise_variance (sbl-estimate: --noise-variance)"),
             ("true paths", measurement.rays, "only channels simulated from rays have them"),
         ):
             if need in self.needs and value is None:

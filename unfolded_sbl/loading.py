@@ -20,9 +20,7 @@ from .files.weights import read_model
 WEIGHTS = Path(__file__).resolve().parent / "weights"
 _MAX_PARAMETERS = 10**8
 _BUILT_IN = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (sbl, baselines)
-    for name in module.__all__
+    f"{module.__name__}.{name}": getattr(module, name) for module in (sbl, baselines) for name in module.__all__
 }
 
 
@@ -81,9 +79,7 @@ class Blueprint:
     def fill(self, model: nn.Module, whole: bool = False) -> None:
         """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
         weights, wanted = self.weights or {}, model.state_dict()
-        misfits = [
-            key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape
-        ]
+        misfits = [key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape]
         misfits += [key for key in weights if whole and key not in wanted]
         if misfits:
             raise InputError(
@@ -124,7 +120,5 @@ def load_estimator(
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)
-    estimator = (
-        blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
-    )
+    estimator = blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
     return estimator if blueprint.weights is None else estimator.requires_grad_(False)

@@ -52,9 +52,7 @@ class Measurement:
         self.array = Array(positions, frequency)
         self.y = _batched("y", y)
         if self.y.ndim not in (2, 3) or self.y.numel() == 0:
-            raise InputError(
-                f"y must be non-empty, of shape [T], [B, T] or [B, T, M], not {list(self.y.shape)}"
-            )
+            raise InputError(f"y must be non-empty, of shape [T], [B, T] or [B, T, M], not {list(self.y.shape)}")
         check_count("the number of pilots", self.y.shape[1], MAX_PILOTS)
         batch, pilots, antennas = len(self.y), self.y.shape[1], self.array.antennas
         self.X = _complex("X", X)
@@ -96,9 +94,7 @@ class Measurement:
     def _noise(self, value: Any) -> Tensor:
         noise = as_tensor("noise_variance", value).flatten()
         if noise.is_complex() or len(noise) not in (1, len(self)):
-            raise InputError(
-                f"noise_variance must be real: one number, or one for each of {len(self)} channels"
-            )
+            raise InputError(f"noise_variance must be real: one number, or one for each of {len(self)} channels")
         check_finite("noise_variance", noise)
         if (noise < 0).any():
             raise InputError(f"noise_variance is negative in row {int((noise < 0).nonzero()[0])}")

@@ -17,9 +17,7 @@ class Baseline(Estimator):
     A subclass writes `solve`, for y and X of unit mean power, so that no method depends on units.
     """
 
-    def solve(
-        self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement
-    ) -> Estimate:
+    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         """Estimate h from y [B, T], X [B, T, N] and the noise variance [B], all in complex128 or float64."""
         raise NotImplementedError
 
@@ -27,9 +25,7 @@ class Baseline(Estimator):
     def estimate(self, measurement: Measurement) -> Estimate:
         if measurement.y.ndim == 2:
             return self._one(measurement.y, measurement)
-        return Estimate(
-            torch.stack([self._one(y, measurement).channel for y in measurement.y.unbind(2)], dim=2)
-        )
+        return Estimate(torch.stack([self._one(y, measurement).channel for y in measurement.y.unbind(2)], dim=2))
 
     def _one(self, y: Tensor, measurement: Measurement) -> Estimate:
         y, X = y.to(torch.complex128), measurement.X.to(torch.complex128).expand(len(y), -1, -1)
@@ -54,7 +50,7 @@ class Baseline(Estimator):
 class FittedBaseline(Baseline):
     """A baseline that first learns from channels of the same array. A subclass also writes `learn`."""
 
-    needs = ("noise level", "training data")
+    needs: tuple[str, ...] = ("noise level", "training data")
     _fitted_antennas: int | None = None
 
     def learn(self, channels: Complex[Tensor, "K N"], array: Array) -> None:
@@ -66,9 +62,7 @@ class FittedBaseline(Baseline):
         """Learn from `channels` [K, N] of `array`, in any units."""
         channels = as_tensor("training channels", channels).to(torch.complex128)
         if channels.ndim != 2 or channels.shape[1] != array.antennas:
-            raise InputError(
-                f"training channels must have shape [K, {array.antennas}], not {list(channels.shape)}"
-            )
+            raise InputError(f"training channels must have shape [K, {array.antennas}], not {list(channels.shape)}")
         check_finite("training channels", channels)
         channels = channels[_rms(channels) > 0]
         if len(channels) == 0:
@@ -79,9 +73,7 @@ class FittedBaseline(Baseline):
 
     def _check_input(self, measurement: Measurement) -> None:
         if self._fitted_antennas is None:
-            raise InputError(
-                "this estimator needs training data: call fit(channels, array), or pass --training"
-            )
+            raise InputError("this estimator needs training data: call fit(channels, array), or pass --training")
         super()._check_input(measurement)
         if self._fitted_antennas != measurement.array.antennas:
             raise InputError(

@@ -34,9 +34,7 @@ class L1Baseline(Baseline):
         """The rows of Aᵀ, [L, N], with entries of unit mean power, and their directions if they have any."""
         raise NotImplementedError
 
-    def solve(
-        self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement
-    ) -> Estimate:
+    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None
         atoms, directions = self.atoms(measurement.array)
         atoms, radius = atoms.to(X), self.radius * (noise_variance * y.shape[1]).sqrt()

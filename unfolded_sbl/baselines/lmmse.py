@@ -14,9 +14,7 @@ class LMMSE(FittedBaseline):
     def learn(self, channels: Tensor, array: Array) -> None:
         self._covariance = channels.mT @ channels.conj() / channels.numel()  # unit trace
 
-    def solve(
-        self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement
-    ) -> Estimate:
+    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None
         power = (1 - noise_variance).clamp(min=0.01)[:, None, None]
         return Estimate(linear_estimate(y, X, power * self._covariance.to(X) @ X.mH, noise_variance))

@@ -76,9 +76,7 @@ class NOMP(Baseline):
             raise InputError(f"false_alarm must be between 0 and 1, not {false_alarm}")
         self.false_alarm, self.oversampling, self.refinements = false_alarm, oversampling, refinements
 
-    def solve(
-        self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement
-    ) -> Estimate:
+    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None
         array, (batch, pilots, antennas) = measurement.array, X.shape
         y, X, noise = y.to(self.dtype), X.to(self.dtype), noise_variance.to(self.dtype.to_real())
@@ -102,6 +100,4 @@ class NOMP(Baseline):
             directions[running, count - 1] = places[where[found]]
             refined, fitted, residual = problem.refine(directions[running, :count], self.refinements)
             directions[running, :count], gains[running, :count] = refined, fitted
-        return Estimate(
-            (gains[:, None] @ steering(array.in_wavelengths(), directions))[:, 0], directions, gains
-        )
+        return Estimate((gains[:, None] @ steering(array.in_wavelengths(), directions))[:, 0], directions, gains)

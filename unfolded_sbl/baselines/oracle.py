@@ -22,9 +22,5 @@ class Oracle(Estimator):
         responses = steering(measurement.array.in_wavelengths(), rays.directions.double())
         cross = responses.mT @ (rays.powers[..., None] * (responses.conj() @ X.mH))
         noise = torch.maximum(noise, 1e-12 * (X @ cross).diagonal(dim1=1, dim2=2).real.sum(1))
-        columns = [
-            linear_estimate(y.to(X), X, cross, noise) for y in torch.atleast_3d(measurement.y).unbind(2)
-        ]
-        return Estimate(
-            (torch.stack(columns, dim=2) if measurement.y.ndim == 3 else columns[0]).to(self.dtype)
-        )
+        columns = [linear_estimate(y.to(X), X, cross, noise) for y in torch.atleast_3d(measurement.y).unbind(2)]
+        return Estimate((torch.stack(columns, dim=2) if measurement.y.ndim == 3 else columns[0]).to(self.dtype))

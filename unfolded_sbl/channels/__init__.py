@@ -1,5 +1,6 @@
 """Channel simulators, and turning channels into measurements."""
 
+from ..measurement import Rays
 from .clustered import Clustered, FixedPaths
 from .scm import UrbanMicro
 from .sounding import Uplink, simulate
@@ -16,6 +17,7 @@ __all__ = [
     "RandomArray",
     "RaySource",
     "RayTable",
+    "Rays",
     "StoredChannels",
     "Uplink",
     "UrbanMacro",

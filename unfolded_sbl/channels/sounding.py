@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arrays import Array
 from ..errors import MAX_PILOTS, InputError, check_choice, check_count
 from ..measurement import Measurement
-from .source import ChannelSource, complex_normal
+from .source import ChannelSource, complex_normal, single_precision
 
 PILOT_KINDS = ("gaussian", "qpsk", "dft")
 
@@ -34,10 +34,7 @@ class Uplink:
         check_count("uplink pilots", self.pilots, MAX_PILOTS, least=self.users)
 
     def least_squares(
-        self,
-        channels: Complex[Tensor, "B N"],
-        noise_variance: Float[Tensor, " B"],
-        generator: torch.Generator,
+        self, channels: Complex[Tensor, "B N"], noise_variance: Float[Tensor, " B"], generator: torch.Generator
     ) -> Complex[Tensor, "B N"]:
         """Receive Ȳ = H̄S + N̄ and return ȲS†, for consecutive groups of `users` channels."""
         count, antennas = channels.shape
@@ -62,13 +59,10 @@ def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: to
     if kind == "dft":
         return _dft_rows(torch.rand(count, antennas, generator=generator).argsort()[:, :pilots], antennas)
     entries = complex_normal((count, pilots, antennas), generator)
-    return (
-        entries
-        if kind == "gaussian"
-        else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
-    )
+    return entries if kind == "gaussian" else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
 
 
+@single_precision()
 def simulate(
     array: Array,
     source: ChannelSource,

@@ -3,6 +3,8 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +22,17 @@ def seeded(seed: int, purpose: str, *indices: int) -> torch.Generator:
     check_count("seed", seed, 2**63, least=0)
     entropy = np.random.SeedSequence([seed, zlib.crc32(purpose.encode()), *indices])
     return torch.Generator().manual_seed(int(entropy.generate_state(1)[0]))
+
+
+@contextmanager
+def single_precision() -> Iterator[None]:
+    """Draw the same numbers whatever torch's default dtype is; Lightning changes it for 64-bit training."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
 
 
 def uniform(low: float, high: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -94,6 +107,7 @@ class RaySource(ChannelSource):
         """Gains of unit power."""
         return complex_normal(shape, generator)
 
+    @single_precision()
     def draw(
         self,
         array: Array,
@@ -117,9 +131,7 @@ class RaySource(ChannelSource):
             uplink, _ = self._sum(array.in_wavelengths(uplink_frequency), directions, uplink_gains)
         return Channels(downlink, uplink, Rays(directions, rays.powers * scale.square()[:, None]))
 
-    def _sum(
-        self, positions: Tensor, directions: Tensor, gains: Tensor
-    ) -> tuple[Tensor, Float[Tensor, " B"]]:
+    def _sum(self, positions: Tensor, directions: Tensor, gains: Tensor) -> tuple[Tensor, Float[Tensor, " B"]]:
         channels = (gains.mT @ steering(positions, directions)).mT
         scale = channels.abs().square().mean((1, 2)).rsqrt() if self.normalise else torch.ones(len(channels))
         return channels * scale[:, None, None], scale

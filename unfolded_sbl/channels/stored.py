@@ -24,9 +24,7 @@ class _FiniteSource(ChannelSource):
 
     def __init__(self, path: str, split: Sequence[float] | None) -> None:
         if split is not None and (len(split) != 3 or min(split) < 0 or not math.isclose(sum(split), 1)):
-            raise InputError(
-                f"split must be three shares that sum to 1 (train, validate, evaluate), not {split}"
-            )
+            raise InputError(f"split must be three shares that sum to 1 (train, validate, evaluate), not {split}")
         self.path, self.split = Path(path), split
         self._purpose: str | None = None
 
@@ -76,23 +74,17 @@ class StoredChannels(_FiniteSource):
         uplink_frequency: float | None = None,
     ) -> Channels:
         if uplink_frequency is not None:
-            raise InputError(
-                "stored channel vectors have no rays to make an uplink from; drop the uplink estimators"
-            )
+            raise InputError("stored channel vectors have no rays to make an uplink from; drop the uplink estimators")
         if array.antennas not in self._by_antennas:
             stored = read_channels(self.path, array.antennas, self.key, self.axes)
             self._by_antennas[array.antennas] = stored[stored.any(1).all(1)]
         stored = self._by_antennas[array.antennas]
         if observations > stored.shape[2]:
-            raise InputError(
-                f"observations={observations}, but {self.path} holds {stored.shape[2]} for each user"
-            )
+            raise InputError(f"observations={observations}, but {self.path} holds {stored.shape[2]} for each user")
         users = self._pick(len(stored), count, generator)
         first = int(torch.randint(stored.shape[2] - observations + 1, (), generator=generator))
         channels = stored[users, :, first : first + observations].to(torch.complex128)
-        return Channels(
-            (channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex64)
-        )
+        return Channels((channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex64))
 
 
 class RayTable(_FiniteSource, RaySource):
@@ -104,9 +96,7 @@ class RayTable(_FiniteSource, RaySource):
 
     normalise = True
 
-    def __init__(
-        self, path: str, facing_deg: float = 0, split: Sequence[float] | None = (0.7, 0.1, 0.2)
-    ) -> None:
+    def __init__(self, path: str, facing_deg: float = 0, split: Sequence[float] | None = (0.7, 0.1, 0.2)) -> None:
         super().__init__(path, split)
         phase, _, power_dbm, _, _, azimuth, elevation = _read_rays(self.path).unbind(-1)
         self._directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
@@ -133,6 +123,4 @@ def _read_rays(path: Path) -> Tensor:
     most = max(map(len, users))
     if most == 0:
         raise InputError(f"{path} holds no rays")
-    return torch.tensor(
-        [rays + [[0, 0, -math.inf, 0, 0, 0, 0]] * (most - len(rays)) for rays in users if rays]
-    )
+    return torch.tensor([rays + [[0, 0, -math.inf, 0, 0, 0, 0]] * (most - len(rays)) for rays in users if rays])

@@ -48,9 +48,7 @@ class UrbanMacro(RaySource):
 
 @cache
 def _pool(frequency: float, users: int) -> tuple[Tensor, ...]:
-    parts = [
-        _draw(frequency, min(256, users - start), seeded(0, "pool", start)) for start in range(0, users, 256)
-    ]
+    parts = [_draw(frequency, min(256, users - start), seeded(0, "pool", start)) for start in range(0, users, 256)]
     return tuple(torch.cat(column) for column in zip(*parts, strict=True))
 
 
@@ -71,11 +69,7 @@ def _draw(frequency: float, count: int, generator: torch.Generator) -> tuple[Ten
         rays = model(1, 1.0)[2]
     sector_axis = topology[3][:, 0, :1]
     powers = rays.powers[..., None].expand_as(rays.aod).flatten(1)
-    return (
-        rays.aod.flatten(1) - sector_axis,
-        math.pi / 2 - rays.zod.flatten(1),
-        powers / powers.sum(1, keepdim=True),
-    )
+    return (rays.aod.flatten(1) - sector_axis, math.pi / 2 - rays.zod.flatten(1), powers / powers.sum(1, keepdim=True))
 
 
 def _sionna() -> Any:

@@ -77,8 +77,6 @@ class VariedClusters(RaySource):
             directions[..., 0] *= angles[..., 1].cos()
 
         imbalance_db = uniform(-2, 10, (2, *each), generator).clamp(min=0)
-        level_db = (imbalance_db[0] * normal(count, 12)).gather(1, member) + imbalance_db[1] * normal(
-            count, most
-        )
+        level_db = (imbalance_db[0] * normal(count, 12)).gather(1, member) + imbalance_db[1] * normal(count, most)
         powers = 10 ** (level_db / 10) * (torch.arange(most) < paths)
         return Rays(directions, powers / powers.sum(1, keepdim=True))

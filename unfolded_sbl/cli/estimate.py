@@ -53,9 +53,7 @@ def best_estimator(measurement: Measurement) -> str:
 
 
 def _check_outputs(flags: argparse.Namespace) -> None:
-    inputs = [
-        Path(path) for path in (flags.input, flags.positions, flags.training, flags.model) if path is not None
-    ]
+    inputs = [Path(path) for path in (flags.input, flags.positions, flags.training, flags.model) if path is not None]
     for output in filter(None, (flags.output, flags.plot)):
         if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is also an input, which is never replaced; choose another name")
@@ -68,9 +66,7 @@ def _check_outputs(flags: argparse.Namespace) -> None:
 def _load(name: str, flags: argparse.Namespace, array: Array) -> tuple[torch.nn.Module, dict[str, Any]]:
     use_working_directory()
     blueprint, options = Blueprint.find(name), model_options(flags)
-    model: Any = blueprint.build(options, flags.trust).to(
-        torch.float64 if flags.precision == 64 else torch.float32
-    )
+    model: Any = blueprint.build(options, flags.trust).to(torch.float64 if flags.precision == 64 else torch.float32)
     if flags.training is not None:
         if "training data" not in model.needs:
             raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
@@ -86,9 +82,7 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
         def chunk(start: int) -> Estimate:
             part = model(measurement[start : start + size].to(device))
             progress.update(len(part.channel))
-            return replace(
-                part, **{key: value.cpu() for key, value in vars(part).items() if value is not None}
-            )
+            return replace(part, **{key: value.cpu() for key, value in vars(part).items() if value is not None})
 
         return assemble(map(chunk, range(0, count, size)), count)
 

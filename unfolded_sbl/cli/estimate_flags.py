@@ -42,33 +42,22 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
     model = parser.add_argument_group("estimator")
     model.add_argument("--model", metavar="NAME_OR_FILE", help="default: the best one for the file")
-    model.add_argument(
-        "--option", type=_pair, metavar="KEY=VALUE", help="of the model, such as layers=100", **repeated
-    )
-    model.add_argument(
-        "--trust", metavar="CLASS", help="an outside class that the model file may name", **repeated
-    )
+    model.add_argument("--option", type=_pair, metavar="KEY=VALUE", help="of the model, such as layers=100", **repeated)
+    model.add_argument("--trust", metavar="CLASS", help="an outside class that the model file may name", **repeated)
     model.add_argument("--precision", type=int, choices=(32, 64), default=32, help="bits (default: 32)")
     model.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
-    model.add_argument(
-        "--noise-variance", type=float, help="of one entry of y, for the baselines that need it"
-    )
+    model.add_argument("--noise-variance", type=float, help="of one entry of y, for the baselines that need it")
     model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
 
     data = parser.add_argument_group("input")
     data.add_argument(
         "--key", type=_pair, metavar="KEY=NAME", help="the file's name for a key, such as y=rx", **repeated
     )
-    data.add_argument(
-        "--axes", type=_pair, metavar="KEY=ORDER", help="a variable's axes, such as y=TB", **repeated
-    )
+    data.add_argument("--axes", type=_pair, metavar="KEY=ORDER", help="a variable's axes, such as y=TB", **repeated)
     data.add_argument("--frequency", type=float, metavar="HZ", help="downlink carrier")
     data.add_argument("--uplink-frequency", type=float, metavar="HZ")
     data.add_argument(
-        "--phase-sign",
-        type=int,
-        choices=(-1, 1),
-        help="in the steering vector (default: -1, or the layout's)",
+        "--phase-sign", type=int, choices=(-1, 1), help="in the steering vector (default: -1, or the layout's)"
     )
 
     array = parser.add_argument_group("geometry, in place of the file's")
@@ -89,9 +78,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         metavar="IMAGE",
         help="draw the first channel's spectrum and the array (default: OUTPUT as .png)",
     )
-    output.add_argument(
-        "--mat-version", choices=MAT_VERSIONS, default="5", help="of a .mat output (default: 5)"
-    )
+    output.add_argument("--mat-version", choices=MAT_VERSIONS, default="5", help="of a .mat output (default: 5)")
     flags = parser.parse_args(arguments)
     uniform = flags.ula is not None or flags.panel is not None
     if not uniform and (flags.spacing is not None or flags.layout is not None):
@@ -122,12 +109,11 @@ def model_options(flags: argparse.Namespace) -> dict[str, Any]:
     for key, text in flags.option:
         try:
             # YAML takes 1e-3 for a word.
-            value = (
-                float(text) if re.fullmatch(r"[\d.]+e[+-]?\d+", text, re.IGNORECASE) else yaml.safe_load(text)
-            )
+            value = float(text) if re.fullmatch(r"[\d.]+e[+-]?\d+", text, re.IGNORECASE) else yaml.safe_load(text)
         except (yaml.YAMLError, ValueError):
             raise InputError(f"cannot read the value of --option {key}={text}") from None
+        nested: Any = value
         for part in reversed(key.split(".")):
-            value = {part: value}
-        options = merge(options, value)
+            nested = {part: nested}
+        options = merge(options, nested)
     return options

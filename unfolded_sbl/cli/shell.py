@@ -54,9 +54,7 @@ def run_folder(config: dict[str, Any], settings: dict[str, Any]) -> Path:
     """`output_dir` if the user chose it for one run; otherwise a folder inside it, named by the settings."""
     job, folder = HydraConfig.get(), Path(config["output_dir"])
     if job.mode == RunMode.MULTIRUN:
-        return folder / digest(
-            {key: value for key, value in config.items() if key not in ("output_dir", "threads")}
-        )
+        return folder / digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
     chosen = any(override.lstrip("+").startswith("output_dir=") for override in job.overrides.task)
     return folder if chosen or folder != Path("outputs", config["name"]) else folder / digest(settings)
 
@@ -73,9 +71,7 @@ def _check_overrides(name: str, arguments: list[str]) -> None:
     if any(argument.startswith("-") and argument not in ("-m", "--multirun") for argument in arguments):
         return  # other flags can bring configuration that is not ours
     try:
-        overrides = OverridesParser.create().parse_overrides(
-            [word for word in arguments if not word.startswith("-")]
-        )
+        overrides = OverridesParser.create().parse_overrides([word for word in arguments if not word.startswith("-")])
     except HydraException as error:
         raise InputError(
             f"{str(error).splitlines()[0]}; write key=value, and quote a value with odd characters"

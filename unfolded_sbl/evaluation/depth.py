@@ -16,10 +16,7 @@ from .table import Row
 def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figure]:
     """What each stack would return if it were read out after each of its layers."""
     pilots, snr_db, grid_points = (scenario.single(key) for key in ("pilots", "snr_db", "grid_points"))
-    figure, style = (
-        Figure(figsize=(7, 3.9), layout="constrained"),
-        styles([method.label for method in methods]),
-    )
+    figure, style = (Figure(figsize=(7, 3.9), layout="constrained"), styles([method.label for method in methods]))
     axes = figure.subplots()
     rows: list[Row] = []
     for method in methods:
@@ -39,9 +36,7 @@ def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figu
         )
         rows += curve
     axes.set(xlabel="layers", ylabel="NMSE", xscale="log", yscale="log")
-    ticks = [
-        count for count in (1, 2, 5, 12, 20, 50, 100, 1000) if count <= max(row["layers"] for row in rows)
-    ]
+    ticks = [count for count in (1, 2, 5, 12, 20, 50, 100, 1000) if count <= max(row["layers"] for row in rows)]
     axes.set_xticks(ticks, map(str, ticks))
     axes.set_title(
         f"N = {scenario.array.antennas}, T = {pilots}, SNR = {snr_db} dB, {scenario.config['trials']} trials",

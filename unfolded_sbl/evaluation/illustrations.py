@@ -36,19 +36,13 @@ def leakage(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figur
         (line,) = axes.plot(sweep[:-1], response[:-1, index], lw=1)
         axes.plot(angle, response[-1, index], "o", color=line.get_color(), ms=5, zorder=3)
         axes.axvline(float(centres[index]), color="0.6", ls=":", lw=0.8)
-        axes.annotate(
-            str(index + 1), (float(centres[index]), 1.02 * count**0.5), ha="center", color=line.get_color()
-        )
+        axes.annotate(str(index + 1), (float(centres[index]), 1.02 * count**0.5), ha="center", color=line.get_color())
     axes.axvline(angle, color="black", lw=1, label=f"path at {angle:.4f}°")
-    axes.set(
-        xlabel="θ (degrees)", ylabel="$|v_n(θ)|$", xlim=(angle - 10, angle + 10), ylim=(0, 1.12 * count**0.5)
-    )
+    axes.set(xlabel="θ (degrees)", ylabel="$|v_n(θ)|$", xlim=(angle - 10, angle + 10), ylim=(0, 1.12 * count**0.5))
     axes.set_title(f"Leakage into the DFT bins n, N = {count}", fontsize="medium")
     axes.legend(frameon=False, fontsize="small", loc="upper right")
     pairs = enumerate(zip(centres.tolist(), response[-1].tolist(), strict=True), 1)
-    return [
-        {"bin": index, "angle_deg": centre, "modulus": modulus} for index, (centre, modulus) in pairs
-    ], figure
+    return [{"bin": index, "angle_deg": centre, "modulus": modulus} for index, (centre, modulus) in pairs], figure
 
 
 def spectra(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figure]:
@@ -71,8 +65,7 @@ def spectra(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figur
                 axes.plot(at.sort().values, modulus[at.argsort()], lw=0.9)
                 shared = {"method": method.label, "grid_points": len(at), "trial": trial}
                 rows += [
-                    {**shared, "angle_deg": a, "modulus": m}
-                    for a, m in zip(at.tolist(), modulus.tolist(), strict=True)
+                    {**shared, "angle_deg": a, "modulus": m} for a, m in zip(at.tolist(), modulus.tolist(), strict=True)
                 ]
             axes.set_title(f"{method.label}, L = {angles.shape[1]}", fontsize="medium")
             axes.set_xlim(float(truth.min()) - 20, float(truth.max()) + 20)

@@ -17,9 +17,7 @@ _IGNORED |= {"output_dir", "name", "figure", "overlay", "threads", "device", "tr
 
 def merge_runs(folder: Path) -> None:
     """Join the runs inside `folder`. Each setting that differs among them becomes a column."""
-    records = {
-        path.parent: read_record("run", path)["config"] for path in sorted(folder.glob("*/**/run.json"))
-    }
+    records = {path.parent: read_record("run", path)["config"] for path in sorted(folder.glob("*/**/run.json"))}
     runs = {run: flatten(config) for run, config in records.items() if config.get("kind") == "nmse"}
     if not runs:
         raise InputError(f"{folder} holds no folders of NMSE runs; give the output_dir of a --multirun")
@@ -49,9 +47,5 @@ def merge_runs(folder: Path) -> None:
 
 def _cell(value: Any) -> Any:
     return (
-        value
-        if isinstance(value, int | float) and not isinstance(value, bool)
-        else ""
-        if value is None
-        else str(value)
+        value if isinstance(value, int | float) and not isinstance(value, bool) else "" if value is None else str(value)
     )

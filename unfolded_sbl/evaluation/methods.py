@@ -24,13 +24,11 @@ class Method:
         self.label, self._trust = label, as_list(config["trust"])
         self._dtype = torch.float64 if config["precision"] == 64 else torch.float32
         entry = config["models"].get(label, {})
-        self._options = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
+        self._options: dict[str, Any] = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
         if "_target_" in self._options:
             self._blueprint, self._options = Blueprint(self._options), {}
         else:
-            self._blueprint = Blueprint.find(
-                self._options.pop("model", label), self._options.pop("pretrained", True)
-            )
+            self._blueprint = Blueprint.find(self._options.pop("model", label), self._options.pop("pretrained", True))
         self._models: dict[int | None, nn.Module] = {}
         self.needs: tuple[str, ...] = getattr(self._build(None), "needs", ())
 

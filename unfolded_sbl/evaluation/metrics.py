@@ -17,9 +17,7 @@ def beamforming_gain(estimated: Tensor, true: Tensor) -> Tensor:
 def summarise(errors: Sequence[float]) -> dict[str, float]:
     """The mean NMSE, the median, and a 95% bootstrap interval of the mean: errors are far from Gaussian."""
     values, generator = np.asarray(errors), np.random.default_rng(0)
-    low, high = np.quantile(
-        [generator.choice(values, len(values)).mean() for _ in range(1000)], [0.025, 0.975]
-    )
+    low, high = np.quantile([generator.choice(values, len(values)).mean() for _ in range(1000)], [0.025, 0.975])
     return {
         "nmse": float(values.mean()),
         "nmse_median": float(np.median(values)),

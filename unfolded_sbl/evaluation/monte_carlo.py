@@ -27,17 +27,13 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
     jobs = [(point, method, _path(folder, method, point)) for point in points for method in methods]
     for _, method, path in jobs:  # all of them first, so that a mismatch shows before any work
         if path.exists():
-            check_same(
-                read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}"
-            )
+            check_same(read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}")
     rows = []
     with tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0) as progress:
         for point, method, path in progress:
             progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
             if not path.exists():
-                write_record(
-                    "point", path, {"method": method.fingerprint(), **_measure(scenario, method, **point)}
-                )
+                write_record("point", path, {"method": method.fingerprint(), **_measure(scenario, method, **point)})
             rows.append(_row(scenario, method, point, read_record("point", path)))
     return sorted(rows, key=lambda row: [method.label for method in methods].index(row["method"]))
 
@@ -48,9 +44,7 @@ def _path(folder: Path, method: Method, point: dict[str, Any]) -> Path:
     return folder / "points" / f"{re.sub(r'[^A-Za-z0-9_]+', '_', method.label)[-40:]}-{digest(key)}.json"
 
 
-def _measure(
-    scenario: Scenario, method: Method, pilots: int, snr_db: float, grid_points: int | None
-) -> dict[str, Any]:
+def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, grid_points: int | None) -> dict[str, Any]:
     model = method.model(grid_points, scenario)
     scores: dict[str, Any] = {"nmse": [], "beamforming_gain": [], "expected_nmse": [], "seconds": 0.0}
     for measurement in scenario.measurements(pilots, snr_db, "uplink" in method.needs):

@@ -38,17 +38,9 @@ def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> N
         paths, levels = estimate.directions[0].detach().cpu()[strong], levels[strong]
     if linear:
         if measurement.h is not None:
-            axes.plot(
-                90 * line,
-                _scan(array, measurement.h[0], directions),
-                color="0.7",
-                lw=2.5,
-                label="true channel",
-            )
+            axes.plot(90 * line, _scan(array, measurement.h[0], directions), color="0.7", lw=2.5, label="true channel")
         axes.plot(90 * line, scan, color="C0", lw=0.9, label="estimate")
-        axes.plot(
-            paths[:, 0].clamp(-1, 1).asin().rad2deg(), levels, "o", color="C3", ms=4, label="estimated paths"
-        )
+        axes.plot(paths[:, 0].clamp(-1, 1).asin().rad2deg(), levels, "o", color="C3", ms=4, label="estimated paths")
         axes.set(xlabel="angle from broadside (degrees)", ylabel="power (dB)", xlim=(-90, 90))
         axes.set_ylim(top - _RANGE_DB, top + 9)
         axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
@@ -59,15 +51,8 @@ def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> N
     axes.figure.colorbar(image, ax=axes, label="power of the estimate (dB)")
     axes.add_patch(Circle((0, 0), 1, fill=False, color="white", lw=0.8))
     sizes = 3 + 1.5 * (levels - top + 0.75 * _RANGE_DB)
-    axes.scatter(
-        paths[:, 0], paths[:, 1], s=sizes, facecolors="none", edgecolors="red", label="estimated paths"
-    )
-    axes.set(
-        xlabel="direction cosine, first axis",
-        ylabel="direction cosine, second axis",
-        xlim=(-1, 1),
-        ylim=(-1, 1),
-    )
+    axes.scatter(paths[:, 0], paths[:, 1], s=sizes, facecolors="none", edgecolors="red", label="estimated paths")
+    axes.set(xlabel="direction cosine, first axis", ylabel="direction cosine, second axis", xlim=(-1, 1), ylim=(-1, 1))
     axes.legend(loc="upper right", fontsize="small")
 
 

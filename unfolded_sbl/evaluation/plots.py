@@ -13,12 +13,7 @@ from matplotlib.lines import Line2D
 from ..files.atomic import replacing
 from .table import Row, group, ordered, published, varying
 
-_AXIS_LABELS = {
-    "pilots": "pilots T",
-    "snr_db": "SNR (dB)",
-    "grid_points": "grid points L",
-    "antennas": "antennas N",
-}
+_AXIS_LABELS = {"pilots": "pilots T", "snr_db": "SNR (dB)", "grid_points": "grid points L", "antennas": "antennas N"}
 # One colour and marker for each method in every figure; dashes mark those that are told more than y and X.
 _STYLES = {
     "offgrid": ("#0072B2", "o", "-"),
@@ -41,12 +36,8 @@ _SPARE = ("#E41A1C", "#984EA3", "#4DAF4A", "#A65628", "#F781BF", "#17BECF", "#33
 def styles(methods: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Line properties for each method."""
     others = [method for method in dict.fromkeys(methods) if method not in _STYLES]
-    known = _STYLES | {
-        method: (_SPARE[i % len(_SPARE)], "odsv^"[i % 5], "-") for i, method in enumerate(others)
-    }
-    return {
-        method: dict(zip(("color", "marker", "linestyle"), known[method], strict=True)) for method in methods
-    }
+    known = _STYLES | {method: (_SPARE[i % len(_SPARE)], "odsv^"[i % 5], "-") for i, method in enumerate(others)}
+    return {method: dict(zip(("color", "marker", "linestyle"), known[method], strict=True)) for method in methods}
 
 
 def save(figure: Figure, stem: Path) -> None:
@@ -79,13 +70,9 @@ def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = ()) -> 
             axes.set_xticks(ticks)
         axes.grid(which="major", alpha=0.35)
         axes.grid(which="minor", alpha=0.1)
-    handles = [
-        Line2D([], [], label=_short(str(method)), ms=5, lw=1.3, **line) for method, line in style.items()
-    ]
+    handles = [Line2D([], [], label=_short(str(method)), ms=5, lw=1.3, **line) for method, line in style.items()]
     if overlaid:
-        handles.append(
-            Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=7, lw=0)
-        )
+        handles.append(Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=7, lw=0))
     figure.legend(handles=handles, loc="outside right center", fontsize="small", frameon=False)
     return figure
 

@@ -20,9 +20,7 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
     """Run the experiment, or finish what `folder` holds of it."""
     check_choice("kind", config["kind"], ("nmse", *_ILLUSTRATIONS))
     scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
-    for pilots, snr_db in itertools.zip_longest(
-        as_list(config["pilots"]), as_list(config["snr_db"]), fillvalue=1
-    ):
+    for pilots, snr_db in itertools.zip_longest(as_list(config["pilots"]), as_list(config["snr_db"]), fillvalue=1):
         next(scenario.measurements(pilots, snr_db, uplink, trials=1))  # a bad value must not claim the folder
     claim(folder, settings(config), config)
     if config["kind"] == "nmse":

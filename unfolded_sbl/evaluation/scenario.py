@@ -18,17 +18,7 @@ from ..files.runs import file_digest
 from ..measurement import Measurement
 
 AXES = ("pilots", "snr_db", "grid_points")
-_SETTINGS = (
-    "kind",
-    "array",
-    "channel",
-    "pilot_kind",
-    "observations",
-    "uplink",
-    "seed",
-    "trials",
-    "precision",
-)
+_SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _DRAW = 250  # channels drawn at a time
 
 
@@ -68,9 +58,7 @@ class Scenario:
         """The value of a key that this kind of experiment does not sweep."""
         first, *others = as_list(self.config[axis])
         if others:
-            raise InputError(
-                f"kind={self.config['kind']} takes one value of {axis}; sweep it with --multirun"
-            )
+            raise InputError(f"kind={self.config['kind']} takes one value of {axis}; sweep it with --multirun")
         return first
 
     def measurements(
@@ -99,9 +87,7 @@ class Scenario:
             self.source.part("train"),
             seeded(self.config["seed"], "fit"),
         )
-        parts = [
-            source.draw(self.array, min(_DRAW, count - start), generator) for start in range(0, count, _DRAW)
-        ]
+        parts = [source.draw(self.array, min(_DRAW, count - start), generator) for start in range(0, count, _DRAW)]
         return torch.cat([part.downlink[..., 0] for part in parts])
 
     def columns(self) -> dict[str, Any]:

@@ -17,13 +17,10 @@ _POINT = ("figure", "method", "antennas", "clusters", "sector_deg", "snr_db", "p
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
     """Save `rows` as CSV."""
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows(
-        {key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()}
-        for row in rows
+        {key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()} for row in rows
     )
     write_text(path, text.getvalue())
 
@@ -78,18 +75,9 @@ def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
             cells = {row[across]: f"{row['nmse']:.3g}" for row in own}
             milliseconds = 1000 * sum(row["seconds_per_channel"] for row in own) / len(own)
             lines.append(
-                [
-                    str(method),
-                    *(cells.get(column, "") for column in columns),
-                    f"{milliseconds:.1f}",
-                    own[0]["needs"],
-                ]
+                [str(method), *(cells.get(column, "") for column in columns), f"{milliseconds:.1f}", own[0]["needs"]]
             )
         widths = [max(len(line[index]) for line in lines) for index in range(len(lines[0]))]
-        title = (
-            [", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))]
-            if others
-            else []
-        )
+        title = [", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))] if others else []
         blocks.append("\n".join(title + ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]))
     return "\n\n".join(blocks)

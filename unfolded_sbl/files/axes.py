@@ -23,9 +23,7 @@ ORDERS = {
 }
 
 
-def settle(
-    variables: Mapping[str, Variable], named: Mapping[str, str], antennas: int | None
-) -> dict[str, str]:
+def settle(variables: Mapping[str, Variable], named: Mapping[str, str], antennas: int | None) -> dict[str, str]:
     """The one order of each variable that makes their sizes agree. Orders in `named` are taken as given."""
     for key in named:
         check_choice("--axes variable", key, variables)
@@ -46,17 +44,13 @@ def settle(
         meanings = {_meaning(reading[key], variable): reading[key] for reading in readings}
         if len(meanings) > 1:
             flags = " or ".join(f"--axes {key}={order}" for order in meanings.values())
-            raise InputError(
-                f"the axes of {key} {list(variable.shape)} are ambiguous; settle them with {flags}"
-            )
+            raise InputError(f"the axes of {key} {list(variable.shape)} are ambiguous; settle them with {flags}")
     return readings[0]
 
 
 def sizes(order: str, shape: tuple[int, ...]) -> dict[str, int]:
     """The size along each letter; 1 for those that `order` lacks."""
-    return {
-        letter: math.prod(n for at, n in zip(order, shape, strict=True) if at == letter) for letter in "BTNMD"
-    }
+    return {letter: math.prod(n for at, n in zip(order, shape, strict=True) if at == letter) for letter in "BTNMD"}
 
 
 def arrange(key: str, values: np.ndarray, order: str) -> np.ndarray:

@@ -46,10 +46,7 @@ def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
     with ExitStack() as stack:
         with _damage(path):
             variables = _reader(path, head)(path, stack)
-        yield {
-            name: replace(variable, read=partial(_read, path, variable))
-            for name, variable in variables.items()
-        }
+        yield {name: replace(variable, read=partial(_read, path, variable)) for name, variable in variables.items()}
 
 
 def check_size(path: Path, size: int) -> None:
@@ -105,9 +102,7 @@ def _describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], np.nda
         "u": "real",
         "O": "a pickled Python object, which is never loaded",
     }
-    return Variable(
-        tuple(shape), kinds.get(dtype.kind, f"of type {dtype}"), math.prod(shape) * dtype.itemsize, read
-    )
+    return Variable(tuple(shape), kinds.get(dtype.kind, f"of type {dtype}"), math.prod(shape) * dtype.itemsize, read)
 
 
 def _numpy_variable(opener: Callable[[], IO[bytes]]) -> Variable:
@@ -117,9 +112,7 @@ def _numpy_variable(opener: Callable[[], IO[bytes]]) -> Variable:
 
     with opener() as file:
         first = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        )(file)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
     return _describe(shape, dtype, read)
 
 
@@ -203,9 +196,7 @@ def _mat_size(path: Path) -> int:
             if after > end:
                 raise EOFError("it ends inside a variable")
             total += (
-                tag.unpack(zlib.decompressobj().decompress(file.read(min(size, 4096)), 8))[1]
-                if kind == 15
-                else size
+                tag.unpack(zlib.decompressobj().decompress(file.read(min(size, 4096)), 8))[1] if kind == 15 else size
             )
             file.seek(after)
     return total

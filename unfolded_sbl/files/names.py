@@ -7,9 +7,7 @@ from ..errors import InputError
 from .containers import Variable
 
 
-def find(
-    path: Path, variables: Mapping[str, Variable], key: str, name: str | None, required: bool
-) -> str | None:
+def find(path: Path, variables: Mapping[str, Variable], key: str, name: str | None, required: bool) -> str | None:
     """The variable that holds `key`: the one called `name` if the user gave one, or else `key`.
 
     An exact match comes first, then one inside a struct, then the same two in another letter case.
@@ -21,17 +19,13 @@ def find(
             [found for found in variables if fold(found).endswith("." + fold(wanted))],
         ):
             if len(matches) > 1:
-                raise InputError(
-                    f"{path}: {key} could be {' or '.join(matches)}; choose with --key {key}={matches[0]}"
-                )
+                raise InputError(f"{path}: {key} could be {' or '.join(matches)}; choose with --key {key}={matches[0]}")
             if matches:
                 return _numeric(path, matches[0], variables[matches[0]])
     if required or name is not None:
         listed = ", ".join(list(variables)[:30]) or "nothing"
         other = {"positions": ", or give --ula, --panel or --positions", "frequency": ", or give --frequency"}
-        raise InputError(
-            f"{path} has no {wanted} (found: {listed}); name it with --key {key}=NAME{other.get(key, '')}"
-        )
+        raise InputError(f"{path} has no {wanted} (found: {listed}); name it with --key {key}=NAME{other.get(key, '')}")
     return None
 
 

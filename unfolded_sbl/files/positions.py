@@ -24,7 +24,10 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%]\s*[^\s,;])', line)]
     delimiter = _delimiter(path, [line for _, line in lines])
     rows = [(at, _fields(line, delimiter)) for at, line in lines]
-    start = next((index for index, (_, fields) in enumerate(rows) if _is_data(fields)), None)
+    data = [index for index, (_, fields) in enumerate(rows) if _is_data(fields)]
+    if len(data) > 1 and data[1] > data[0] + 1 and any(map(_COORDINATE.match, rows[data[1] - 1][1])):
+        del data[0]  # a title with a number in it, above the header
+    start = next(iter(data), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers")
     header, rows = rows[start - 1][1] if start else [], rows[start:]
@@ -42,9 +45,7 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     table = np.array(values, dtype=float)
     named = [header[column] for column in columns if column < len(header)]
     if len(columns) > 1 and not any(map(_COORDINATE.match, named)) and _counts_up(table[:, 0]):
-        raise InputError(
-            f"{path}: the first column may number the rows; add a header that names the x and y columns"
-        )
+        raise InputError(f"{path}: the first column may number the rows; add a header that names the x and y columns")
     units = {found.group(1).lower() for found in map(_UNIT.search, named) if found}
     if len(units) > 1:
         raise InputError(f"{path}: the header mixes the units {' and '.join(sorted(units))}")
@@ -54,9 +55,7 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
 def _fields(line: str, delimiter: str) -> list[str]:
     try:
         cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         )
     except csv.Error:
         cells = [line[:40]]
@@ -80,11 +79,7 @@ def _delimiter(path: Path, lines: list[str]) -> str:
             return delimiter
     if any(re.search(r"\d +[-+−\d.]", line) for line in bare) and numeric:
         return " "
-    if (
-        not numeric
-        or any("." in line or line.count(",") > 1 for line in bare)
-        or not any("," in line for line in bare)
-    ):
+    if not numeric or any("." in line or line.count(",") > 1 for line in bare) or not any("," in line for line in bare):
         return ","
     # Every line is like 0,25: two whole numbers, or one with a decimal comma.
     if any("," not in line or re.search(r",0\d|\d[eE]", line) for line in bare):
@@ -96,17 +91,11 @@ def _delimiter(path: Path, lines: list[str]) -> str:
 
 
 def _columns(header: list[str], first: list[str]) -> list[int]:
-    named = sorted(
-        (found.group(1).lower(), at) for at, found in enumerate(map(_COORDINATE.match, header)) if found
-    )
+    named = sorted((found.group(1).lower(), at) for at, found in enumerate(map(_COORDINATE.match, header)) if found)
     if named and len(header) >= len(first):
         return [at for _, at in named]
-    labels = (
-        [at for at, name in enumerate(header) if name.lower() in _LABELS] if len(header) == len(first) else []
-    )
-    return [
-        at for at, field in enumerate(first) if at not in labels and (number(field) is not None or at > 0)
-    ]
+    labels = [at for at, name in enumerate(header) if name.lower() in _LABELS] if len(header) == len(first) else []
+    return [at for at, field in enumerate(first) if at not in labels and (number(field) is not None or at > 0)]
 
 
 def _counts_up(column: np.ndarray) -> bool:

@@ -52,9 +52,7 @@ def read_measurement(
         source = positions
         positions, stated = read_positions(Path(source))
         if stated and unit and stated != unit:
-            raise InputError(
-                f"the header of {source} gives the unit {stated}, but the unit {unit} was asked for"
-            )
+            raise InputError(f"the header of {source} gives the unit {stated}, but the unit {unit} was asked for")
         unit = unit or stated
     given = {
         "positions": positions,
@@ -66,10 +64,7 @@ def read_measurement(
     required = {"y", "X", "positions"} | ({"frequency"} if unit != "wavelengths" else set())
     antennas = None if positions is None else len(np.atleast_1d(positions))
     values = (
-        _read(
-            Path(path), [key for key in KEYS if key not in given], required, keys or {}, axes or {}, antennas
-        )
-        | given
+        _read(Path(path), [key for key in KEYS if key not in given], required, keys or {}, axes or {}, antennas) | given
     )
 
     if "frequency" not in values and "h_uplink" in values:
@@ -113,11 +108,7 @@ def _read(
             # A variable that the user gave to one key is not also found, by its own name, for another.
             taken = {name for other, name in keys.items() if other != key}
             name = find(
-                path,
-                {n: v for n, v in variables.items() if n not in taken},
-                key,
-                keys.get(key),
-                key in required,
+                path, {n: v for n, v in variables.items() if n not in taken}, key, keys.get(key), key in required
             )
             if name is not None:
                 chosen[key] = variables[name]
@@ -127,7 +118,4 @@ def _read(
             check_count(f"the number of antennas in {key}", size["N"], MAX_ANTENNAS)
             check_count(f"the number of pilots in {key}", size["T"], MAX_PILOTS)
         check_size(path, sum(variable.bytes for variable in chosen.values()))
-        return {
-            key: arrange(key, v.read(), orders[key]) if key in orders else v.read()
-            for key, v in chosen.items()
-        }
+        return {key: arrange(key, v.read(), orders[key]) if key in orders else v.read() for key, v in chosen.items()}

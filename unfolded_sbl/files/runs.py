@@ -42,13 +42,9 @@ def read_record(kind: str, path: Path) -> dict[str, Any]:
 def check_same(stored: dict[str, Any], wanted: dict[str, Any], what: str) -> None:
     """Raise unless the two settings are equal, and name the first differences."""
     old, new = flatten(stored), flatten(json.loads(json.dumps(wanted)))
-    changed = [
-        f"{key}={old.get(key)}, not {new.get(key)}" for key in {**old, **new} if old.get(key) != new.get(key)
-    ]
+    changed = [f"{key}={old.get(key)}, not {new.get(key)}" for key in {**old, **new} if old.get(key) != new.get(key)]
     if changed:
-        raise InputError(
-            f"{what} was made with other settings ({'; '.join(changed[:3])}); choose another output_dir"
-        )
+        raise InputError(f"{what} was made with other settings ({'; '.join(changed[:3])}); choose another output_dir")
 
 
 def claim(folder: Path, settings: dict[str, Any], config: dict[str, Any]) -> None:

@@ -17,9 +17,7 @@ def check_stamp(kind: str, content: Any, path: Path | str) -> None:
     """Raise unless `content` is of this `kind`, in a version that this release reads."""
     found = content.get("format") if isinstance(content, dict) else None
     if not isinstance(found, str) or found != stamp(kind)["format"]:
-        actual = (
-            f"; it is an {found} file" if isinstance(found, str) and found.startswith("unfolded-sbl ") else ""
-        )
+        actual = f"; it is an {found} file" if isinstance(found, str) and found.startswith("unfolded-sbl ") else ""
         raise InputError(f"{path} is not an unfolded-sbl {kind} file{actual}")
     version = content.get("version")
     if not isinstance(version, int) or not 1 <= version <= VERSIONS[kind]:

@@ -14,9 +14,7 @@ from .atomic import replacing
 from .versions import check_stamp, stamp
 
 
-def write_model(
-    path: Path, config: dict[str, Any], weights: dict[str, Tensor], training: dict[str, Any]
-) -> None:
+def write_model(path: Path, config: dict[str, Any], weights: dict[str, Tensor], training: dict[str, Any]) -> None:
     """Save a model, with the settings that trained it."""
     tensors = {key: value.detach().cpu().clone() for key, value in weights.items()}
     with replacing(path) as temporary, temporary.open("wb") as file:

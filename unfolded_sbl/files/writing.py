@@ -26,18 +26,13 @@ def check_output(path: Path) -> None:
 
 
 def write_estimate(
-    path: str | os.PathLike[str],
-    estimate: Estimate,
-    settings: Mapping[str, Any] | None = None,
-    mat_version: str = "5",
+    path: str | os.PathLike[str], estimate: Estimate, settings: Mapping[str, Any] | None = None, mat_version: str = "5"
 ) -> None:
     """Save `estimate`, with its channel under `h` and `settings` as JSON text. The suffix chooses the format."""
     names = ("directions", "gains", "noise_variance", "expected_nmse")
     tensors = {"h": estimate.channel} | {name: getattr(estimate, name) for name in names}
     arrays = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
-    write_variables(
-        Path(path), {**arrays, **stamp("estimate"), "settings": json.dumps(settings or {})}, mat_version
-    )
+    write_variables(Path(path), {**arrays, **stamp("estimate"), "settings": json.dumps(settings or {})}, mat_version)
 
 
 def write_variables(path: Path, variables: Mapping[str, Any], mat_version: str = "5") -> None:
@@ -77,14 +72,10 @@ def _write_mat73(path: Path, variables: Mapping[str, Any]) -> None:
             part = np.float32 if array.real.dtype == np.float32 else np.float64
             stored = np.ascontiguousarray(array.reshape(array.shape + (1,) * (2 - array.ndim)).T)
             file[name] = (
-                stored.view([("real", part), ("imag", part)])
-                if np.iscomplexobj(array)
-                else stored.astype(part)
+                stored.view([("real", part), ("imag", part)]) if np.iscomplexobj(array) else stored.astype(part)
             )
             file[name].attrs["MATLAB_class"] = np.bytes_("single" if part is np.float32 else "double")
     with path.open("rb+") as header:
         header.write(
-            b"MATLAB 7.3 MAT-file, written by unfolded-sbl, HDF5 schema 1.00 .".ljust(116)
-            + bytes(9)
-            + b"\x02IM"
+            b"MATLAB 7.3 MAT-file, written by unfolded-sbl, HDF5 schema 1.00 .".ljust(116) + bytes(9) + b"\x02IM"
         )

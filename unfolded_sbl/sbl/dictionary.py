@@ -147,9 +147,7 @@ class _TabulatedAtoms(Atoms):
         index = rows[..., 0, :]
         if len(dictionary.shape) == 2:
             index = (index[..., None] * dictionary.shape[1] + rows[..., 1, None, :]).flatten(-2)
-        starts = torch.arange(0, table.shape[0] * table.shape[1], table.shape[1], device=table.device)
-        index = index + (starts + table.shape[1] // 2)[:, None, None]
-        return index.flatten(0, 1), weights, slopes * dictionary.density[:, None]
+        return index + table.shape[1] // 2, weights, slopes * dictionary.density[:, None]
 
     def _weights(self, differentiated: int | None = None) -> Tensor:
         _, weights, slopes = self._stencil
@@ -159,8 +157,11 @@ class _TabulatedAtoms(Atoms):
         return (first[..., None] * (slopes if differentiated == 1 else weights)[:, :, 1, None]).flatten(-2)
 
     def _read(self, table: Tensor, weights: Tensor) -> Tensor:
+        index, (batch, size, _) = self._stencil[0], table.shape
+        if batch > 1:  # otherwise the channels share one table
+            index = index + torch.arange(0, batch * size, size, device=table.device)[:, None, None]
         rows = as_pairs(table).flatten(0, 1)
-        pairs = embedding_bag(self._stencil[0], rows, per_sample_weights=weights.flatten(0, 1), mode="sum")
+        pairs = embedding_bag(index.flatten(0, 1), rows, per_sample_weights=weights.flatten(0, 1), mode="sum")
         return torch.view_as_complex(pairs.view(*weights.shape[:2], -1, 2))
 
     @cached_property

@@ -28,9 +28,7 @@ class LinkView:
         self.noise_variance = posterior.loading
         antennas = len(posterior.link.responses.positions)
         # ‖φ‖² is T / N for the uplink's identity; for pilots of unit power it is T on average.
-        self.mean_norm = (
-            1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
-        )
+        self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
         self.compression = posterior.length / antennas
         self.signal_power = self.mean_norm / self.compression  # mean |y|²
         #: What s is for a typical atom that carries no path.
@@ -47,7 +45,7 @@ class LinkView:
     @cached_property
     def atom_features(self) -> Float[Tensor, "B L features"]:
         """Each atom's strength, how far the data determine it, and how it fits."""
-        seen = energy(self._atoms.rows.detach()) / self.mean_norm
+        seen = energy(self._atoms.rows) / self.mean_norm
         columns = [
             0.25 * (self.prior_snr + _TINY).log(),
             2 * self.variances * self.sparsity,
@@ -63,11 +61,7 @@ class LinkView:
         """The noise level, how many of the observations the atoms use up, and the problem's proportions."""
         used = torch.stack([self.sparsity, self.quality], dim=1) @ self.variances[..., None]
         level = 0.25 * (self.noise_variance / self.signal_power).log() + 1.5
-        sizes = [
-            math.log(self.compression) + 1,
-            2 - 2 / self.observations**0.5,
-            6 / max(self.length, 9) ** 0.5 - 1,
-        ]
+        sizes = [math.log(self.compression) + 1, 2 - 2 / self.observations**0.5, 6 / max(self.length, 9) ** 0.5 - 1]
         columns = [
             torch.stack([level, 2 * self.noise_surprise], dim=1),
             used[..., 0] * (3 / self.length) - 1.5,

@@ -125,10 +125,7 @@ def make_grid(
     aligned = centred @ axes
     spans = [2.0 if all_visible else _span(column) for column in aligned.T]
     # A uniform line of length A has deviation A / √12, and resolves 1 / A.
-    beams = [
-        span * float(column.std(correction=0)) * 12**0.5
-        for span, column in zip(spans, aligned.T, strict=True)
-    ]
+    beams = [span * float(column.std(correction=0)) * 12**0.5 for span, column in zip(spans, aligned.T, strict=True)]
     if kind == "lattice":
         if points is not None:
             oversampling = (points / math.prod(beams)) ** (1 / len(beams))
@@ -136,21 +133,15 @@ def make_grid(
         check_grid_size(math.prod(shape), len(positions))
         lines = [_uniform(size, span, positions) for size, span in zip(shape, spans, strict=True)]
         start = torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1).flatten(0, -2)
-        return Lattice(
-            start, tuple(span / size for span, size in zip(spans, shape, strict=True)), axes, shape
-        )
+        return Lattice(start, tuple(span / size for span, size in zip(spans, shape, strict=True)), axes, shape)
 
     if points is None:
-        points = max(
-            128, round(oversampling ** len(beams) * math.prod(beams) * (1, math.pi / 4)[len(beams) - 1])
-        )
+        points = max(128, round(oversampling ** len(beams) * math.prod(beams) * (1, math.pi / 4)[len(beams) - 1]))
         check_grid_size(points, len(positions))
     identity = torch.eye(len(beams), dtype=positions.dtype, device=positions.device)
     if len(beams) == 1:
         angles = (
-            _uniform(points, spans[0], positions).asin()
-            if kind == "sine"
-            else _uniform(points, math.pi, positions)
+            _uniform(points, spans[0], positions).asin() if kind == "sine" else _uniform(points, math.pi, positions)
         )
         return AngleGrid(angles[:, None], (math.pi / points,), identity)
     # The golden-ratio sequence stands in for the paper's random elevations: as uniform, but repeatable.

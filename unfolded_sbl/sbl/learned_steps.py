@@ -70,10 +70,6 @@ class NetworkStep(FixedSignStep):
             0.25 * (uplinks[0].prior_snr + 1).log() + 1 if uplinks else 0 * ones,
         ]
         shared = torch.cat([downlink.link_features, depth_features(state).expand(len(ones), -1)], dim=1)
-        parts = [
-            downlink.atom_features,
-            torch.stack(columns, dim=-1),
-            shared[:, None].expand(-1, ones.shape[1], -1),
-        ]
+        parts = [downlink.atom_features, torch.stack(columns, dim=-1), shared[:, None].expand(-1, ones.shape[1], -1)]
         # Differentiating the features too makes the gradient chaotic: its norm then ranges over five decades.
         return torch.cat(parts, dim=-1).detach(), newton, rate

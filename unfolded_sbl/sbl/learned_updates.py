@@ -17,9 +17,7 @@ class _Head(nn.Module):
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         check_count("width", width, 1024)
-        self.by_geometry = nn.ModuleList(
-            nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2)
-        )
+        self.by_geometry = nn.ModuleList(nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2))
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
@@ -31,9 +29,7 @@ class _Head(nn.Module):
 
 def _memory(state: State) -> Tensor:
     if state.memory is None:
-        raise InputError(
-            "a learned update reads the state's memory: set memory_update, for example to LatticeMemory"
-        )
+        raise InputError("a learned update reads the state's memory: set memory_update, for example to LatticeMemory")
     return state.memory
 
 
@@ -107,8 +103,6 @@ class LearnedErrorForecast(nn.Module):
                 (1 - spare).log(),
                 posterior.variances.sum(1).div(antennas).log(),
             ]
-            features = torch.cat(
-                [memory.mean(1), (share[:, None] @ memory)[:, 0], torch.stack(columns, -1)], dim=-1
-            )
+            features = torch.cat([memory.mean(1), (share[:, None] @ memory)[:, 0], torch.stack(columns, -1)], dim=-1)
         correction = self.by_geometry[state.grid.dimensions - 1](features)[:, 0]
         return 2 * (rough + 2 * correction).clamp(min=-30).sigmoid()

@@ -30,9 +30,7 @@ def energy(values: Tensor) -> Tensor:
     return torch.linalg.vecdot(pairs, pairs)
 
 
-def thin_product(
-    matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]
-) -> Complex[Tensor, "B L M"]:
+def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
     """`matrix @ columns` for few columns, in real arithmetic: BLAS is several times slower at the complex one."""
     conjugate = columns.mH.resolve_conj()
     probes = as_pairs(torch.stack([conjugate, 1j * conjugate], dim=-2)).flatten(1, 2)

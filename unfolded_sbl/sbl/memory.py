@@ -9,15 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
 from ..errors import InputError, check_count
-from .features import (
-    ATOM_FEATURES,
-    DEPTH_FEATURES,
-    LINK_FEATURES,
-    LinkView,
-    depth_features,
-    newton_step,
-    views,
-)
+from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, LinkView, depth_features, newton_step, views
 from .grid import Lattice
 from .state import State
 
@@ -49,15 +41,12 @@ class LatticeMemory(nn.Module):
         offsets = (state.points - grid.start) / grid.cell
         place = [2 * offsets, (5 * newton_step(state)).asinh()]
         if grid.dimensions == 2:
-            place.append((4 * (state.points.detach().square().sum(-1, keepdim=True) - 1)).sigmoid())
+            place.append((4 * (state.points.square().sum(-1, keepdim=True) - 1)).sigmoid())
         links = views(state)
         memory = state.memory if self.remember else None
         return self.by_geometry[grid.dimensions - 1](
             [torch.cat([view.atom_features, *_slope_features(view), *place], dim=-1) for view in links],
-            [
-                torch.cat([view.link_features, depth_features(state).expand(len(offsets), -1)], -1)
-                for view in links
-            ],
+            [torch.cat([view.link_features, depth_features(state).expand(len(offsets), -1)], -1) for view in links],
             memory,
             grid.shape,
         )
@@ -75,21 +64,13 @@ class _Mixer(nn.Module):
         super().__init__()
         self.neighbours, hidden = neighbours, 3 * width // 2
         taps = 2 * dimensions + 1 if neighbours else 1
-        self.atom_inputs = nn.ModuleList(
-            nn.Linear(ATOM_FEATURES + 5 * dimensions - 1, width) for _ in range(2)
-        )
+        self.atom_inputs = nn.ModuleList(nn.Linear(ATOM_FEATURES + 5 * dimensions - 1, width) for _ in range(2))
         self.link_inputs = nn.ModuleList(nn.Linear(LINK_FEATURES + DEPTH_FEATURES, width) for _ in range(2))
-        for uplink in (
-            self.atom_inputs[1],
-            self.link_inputs[1],
-        ):  # so that downlink weights are a valid start
+        for uplink in (self.atom_inputs[1], self.link_inputs[1]):  # so that downlink weights are a valid start
             for parameter in uplink.parameters():
                 nn.init.zeros_(parameter)
         self.near_in, self.near_out = nn.Linear(taps * width, hidden), nn.Linear(hidden, width)
-        self.far_in, self.far_out = (
-            nn.Linear(taps * width + neighbours * _SMOOTHED, hidden),
-            nn.Linear(hidden, width),
-        )
+        self.far_in, self.far_out = (nn.Linear(taps * width + neighbours * _SMOOTHED, hidden), nn.Linear(hidden, width))
         self.pooled = nn.Linear(width, hidden)
         self.keep = nn.Parameter(torch.full((width,), 0.5))
 
@@ -105,9 +86,7 @@ class _Mixer(nn.Module):
             x = torch.addcmul(x, memory, self.keep)
         x = x.unflatten(1, shape)
         x = x + self.near_out(silu(self.near_in(torch.cat(self._stencil(x, 1), dim=-1))))
-        context = (
-            self._stencil(x, 2 if len(shape) == 1 else 1) + [_blur(x[..., :_SMOOTHED])] * self.neighbours
-        )
+        context = self._stencil(x, 2 if len(shape) == 1 else 1) + [_blur(x[..., :_SMOOTHED])] * self.neighbours
         x = x.flatten(1, -2)
         hidden = self.far_in(torch.cat(context, dim=-1).flatten(1, -2)) + self.pooled(x.mean(1, keepdim=True))
         return rms_norm(x + self.far_out(silu(hidden)), x.shape[-1:], eps=1e-6)
@@ -131,6 +110,4 @@ def _blur_response(shape: tuple[int, ...], dtype: torch.dtype, device: torch.dev
     squares[-1] = squares[-1][: shape[-1] // 2 + 1]
     radius = squares[0] if len(shape) == 1 else squares[0][:, None] + squares[1]
     widths = torch.logspace(math.log10(1.5), math.log10(24), _SMOOTHED, dtype=dtype, device=device)
-    return (
-        (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp().movedim(-1, 0)
-    )
+    return (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp().movedim(-1, 0)

@@ -78,9 +78,7 @@ class UnfoldedSBL(Estimator):
         blocks = (noise_update, precision_update, grid_step, memory_update, error_forecast)
         for name, block in zip(_BLOCKS, blocks, strict=True):
             if not isinstance(block, nn.Module | None):
-                raise InputError(
-                    f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}"
-                )
+                raise InputError(f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}")
         self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
@@ -95,11 +93,7 @@ class UnfoldedSBL(Estimator):
 
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        inputs = (
-            (measurement.y, measurement.X, measurement.h_uplink)
-            if isinstance(measurement, Measurement)
-            else ()
-        )
+        inputs = (measurement.y, measurement.X, measurement.h_uplink) if isinstance(measurement, Measurement) else ()
         leaves = (tensor for tensor in (*inputs, *self.parameters()) if tensor is not None)
         recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves)
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
@@ -119,9 +113,7 @@ class UnfoldedSBL(Estimator):
 
     def _grid(self, measurement: Measurement) -> Grid:
         positions = measurement.array.in_wavelengths()
-        return make_grid(
-            self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs)
-        )
+        return make_grid(self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs))
 
     def initial_state(self, measurement: Measurement) -> State:
         """The state before the first layer."""
@@ -141,9 +133,7 @@ class UnfoldedSBL(Estimator):
             state = running if len(channels) == len(state.points) else state.merged(channels, running)
             yield state, channels
             if self.tolerance is not None:
-                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(
-                    dim=1
-                )
+                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
                 if not moving.any():
                     return
                 if not moving.all():
@@ -213,9 +203,6 @@ def _check_options(
     check_choice("grid", grid, GRIDS)
     check_choice("readout", name, readout.READOUTS)
     check_choice("start", start, _UPLINK_POWER)
-    for option, value in (
-        ("oversampling", oversampling),
-        ("tolerance", 1 if tolerance is None else tolerance),
-    ):
+    for option, value in (("oversampling", oversampling), ("tolerance", 1 if tolerance is None else tolerance)):
         if not isinstance(value, int | float) or not 0 < value < float("inf"):
             raise InputError(f"{option} must be a positive number, not {value!r}")

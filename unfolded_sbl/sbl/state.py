@@ -74,9 +74,7 @@ class State:
     @property
     def log_evidence(self) -> Float[Tensor, " B"]:
         """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant."""
-        variances = torch.cat(
-            [self.downlink.variances, *(p.noise_variance[:, None] for p in self.posteriors)], 1
-        )
+        variances = torch.cat([self.downlink.variances, *(p.noise_variance[:, None] for p in self.posteriors)], 1)
         log_prior = -HYPERPRIOR * (variances.log() + 1 / variances).sum(1)
         return sum((posterior.log_likelihood for posterior in self.posteriors), log_prior)
 
@@ -103,8 +101,7 @@ class State:
         """The same hyperparameters, with nothing yet computed from them."""
         directions = self.directions
         posteriors = (
-            Posterior(p.link, p.link.dictionary.at(directions), p.variances, p.noise_variance)
-            for p in self.posteriors
+            Posterior(p.link, p.link.dictionary.at(directions), p.variances, p.noise_variance) for p in self.posteriors
         )
         return replace(self, posteriors=tuple(posteriors))
 
@@ -115,9 +112,7 @@ class State:
             for p in self.posteriors
         )
         memory = None if self.memory is None else self.memory[channels]
-        return replace(
-            self, points=self.points[channels], posteriors=tuple(posteriors), memory=memory
-        ).recomputed()
+        return replace(self, points=self.points[channels], posteriors=tuple(posteriors), memory=memory).recomputed()
 
     def merged(self, channels: Tensor, part: "State") -> "State":
         """With those `channels` taken from `part`: the inverse of `select`."""

@@ -46,9 +46,7 @@ class LineSearchStep(nn.Module):
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         gradient = state.gradient(axis)
-        longest = (
-            gradient / gradient.abs().amax(1, keepdim=True).clamp(min=1e-20) * state.grid.interval[axis] / 2
-        )
+        longest = gradient / gradient.abs().amax(1, keepdim=True).clamp(min=1e-20) * state.grid.interval[axis] / 2
         with torch.no_grad():
             start, slope = state.log_evidence, torch.linalg.vecdot(gradient, longest)
             accepted = torch.zeros_like(start)

@@ -12,9 +12,7 @@ class ExactNoiseUpdate(nn.Module):
     def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
         """The new 1 / α of one link."""
         posterior = state.posteriors[link]
-        return (HYPERPRIOR + posterior.expected_misfit) / (
-            posterior.length * posterior.observations + HYPERPRIOR
-        )
+        return (HYPERPRIOR + posterior.expected_misfit) / (posterior.length * posterior.observations + HYPERPRIOR)
 
 
 class ExactPrecisionUpdate(nn.Module):
@@ -27,10 +25,5 @@ class ExactPrecisionUpdate(nn.Module):
             return state.posteriors[link].second_moment.clamp(min=1e-20)
         moments = state.downlink.observations * state.downlink.second_moment
         for uplink in state.posteriors[1:]:
-            moments = (
-                moments
-                + uplink.observations * state.downlink.variances / uplink.variances * uplink.second_moment
-            )
-        return (HYPERPRIOR + moments) / (
-            HYPERPRIOR + sum(posterior.observations for posterior in state.posteriors)
-        )
+            moments = moments + uplink.observations * state.downlink.variances / uplink.variances * uplink.second_moment
+        return (HYPERPRIOR + moments) / (HYPERPRIOR + sum(posterior.observations for posterior in state.posteriors))

@@ -30,9 +30,7 @@ class _Periodic(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
         step = trainer.global_step  # it stands still while gradients accumulate
-        if step != self._last and (
-            step % self.every == 0 or step == trainer.max_steps or trainer.should_stop
-        ):
+        if step != self._last and (step % self.every == 0 or step == trainer.max_steps or trainer.should_stop):
             self._last = step
             self.act(trainer)
 
@@ -46,9 +44,7 @@ class Checkpoint(_Periodic):
 
     def act(self, trainer: lightning.Trainer) -> None:
         if not trainer.is_global_zero:
-            trainer.save_checkpoint(
-                self.path, weights_only=False
-            )  # writes nothing here, but every rank must take part
+            trainer.save_checkpoint(self.path, weights_only=False)  # writes nothing here, but every rank must take part
             return
         with replacing(self.path) as temporary:
             trainer.save_checkpoint(temporary, weights_only=False)
@@ -86,20 +82,15 @@ class Validation(_Periodic):
         final = errors[..., -1]
         names = [f"T{batch.y.shape[1]}" for batch in self.batches]
         scalars = {"validation/loss_db": decibels(final).mean(), "validation/mean_nmse": final.mean()}
-        scalars |= {
-            f"validation/mean_nmse_{name}": row.mean() for name, row in zip(names, final, strict=True)
-        }
+        scalars |= {f"validation/mean_nmse_{name}": row.mean() for name, row in zip(names, final, strict=True)}
         by_pilots = ", ".join(f"{name}: {row.mean():.4f}" for name, row in zip(names, final, strict=True))
         trainer.print(
-            f"step {step}: validation loss {scalars['validation/loss_db']:.2f} dB, mean NMSE {by_pilots}",
-            flush=True,
+            f"step {step}: validation loss {scalars['validation/loss_db']:.2f} dB, mean NMSE {by_pilots}", flush=True
         )
         if trainer.logger is None:
             return
         if self._classical is None:
-            classical = UnfoldedSBL(
-                self.model.depth, uplink=bool(self.model.needs), grid_step=FixedSignStep()
-            )
+            classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=FixedSignStep())
             self._classical = decibels(self._score(classical, device)[1].mean(1)).mean(0)
         learned, moves = decibels(errors.mean(1)).mean(0), self._moves(estimates[0], device)
         scalars |= {f"nmse_db_by_layer/{index + 1}": value for index, value in enumerate(learned)}

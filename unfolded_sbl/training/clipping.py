@@ -17,16 +17,11 @@ def clip_between_layers(model: UnfoldedSBL, ratio: float) -> None:
 
     def watch(layer: Any, inputs: Any, state: State) -> None:
         scales = [
-            tensor
-            for posterior in state.posteriors
-            for tensor in (posterior.variances, posterior.noise_variance)
+            tensor for posterior in state.posteriors for tensor in (posterior.variances, posterior.noise_variance)
         ]
         # Variances span many decades, so their gradients are compared with respect to the logarithm.
-        for tensor, unit in [
-            *((scale, scale.detach()) for scale in scales),
-            (state.points, 1.0),
-            (state.memory, 1.0),
-        ]:
+        watched: list[tuple[Tensor | None, Tensor | float]] = [(scale, scale.detach()) for scale in scales]
+        for tensor, unit in [*watched, (state.points, 1.0), (state.memory, 1.0)]:
             if tensor is not None and tensor.requires_grad:
                 tensor.register_hook(partial(_clip, unit=unit, ratio=ratio))
 

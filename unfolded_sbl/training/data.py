@@ -8,17 +8,13 @@ import torch
 
 from ..arrays import Array
 from ..channels import ChannelSource, RandomArray, Uplink, simulate
-from ..channels.source import seeded, uniform
+from ..channels.source import seeded, single_precision, uniform
 from ..errors import InputError, check_count
 from ..measurement import Measurement
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
-    return (
-        choices[int(torch.randint(len(choices), (), generator=generator))]
-        if isinstance(choices, list)
-        else choices
-    )
+    return choices[int(torch.randint(len(choices), (), generator=generator))] if isinstance(choices, list) else choices
 
 
 def _bounds(name: str, value: Any) -> tuple[float, float]:
@@ -49,6 +45,7 @@ class Scenario:
     uplink: Uplink | None = None
     weight: float = 1.0
 
+    @single_precision()
     def draw(self, shared: torch.Generator, own: torch.Generator) -> Measurement:
         """A batch whose sizes come from `shared` and whose channels come from `own`."""
         check_count("batch_size", self.batch_size)
@@ -80,6 +77,7 @@ class TrainingData:
     validation: Sequence[Scenario]
     seed: int
 
+    @single_precision()
     def batch(self, number: int, rank: int = 0) -> Measurement:
         """Ranks share the scenario and its sizes, so that none waits for another, but not the channels."""
         shared = seeded(self.seed, "train sizes", number)

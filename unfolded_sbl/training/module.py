@@ -25,16 +25,9 @@ class Unfolding(lightning.LightningModule):
     stream resumes exactly, whatever a loader had fetched ahead.
     """
 
-    def __init__(
-        self, model: UnfoldedSBL, data: TrainingData, learning_rate: float, inner_weight: float
-    ) -> None:
+    def __init__(self, model: UnfoldedSBL, data: TrainingData, learning_rate: float, inner_weight: float) -> None:
         super().__init__()
-        self.model, self.data, self.learning_rate, self.inner_weight = (
-            model,
-            data,
-            learning_rate,
-            inner_weight,
-        )
+        self.model, self.data, self.learning_rate, self.inner_weight = (model, data, learning_rate, inner_weight)
         self.batches_drawn, self.skipped = 0, 0
         self._recent: deque[bool] = deque(maxlen=_WINDOW)
 

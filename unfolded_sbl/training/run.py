@@ -25,15 +25,7 @@ _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler",
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What a resumed run may not change. Hardware, length and reporting may."""
-    free = (
-        "output_dir",
-        "trainer",
-        "validation",
-        "checkpoint_every",
-        "activation_checkpointing",
-        "threads",
-        "trust",
-    )
+    free = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
     return {key: value for key, value in config.items() if key not in free}
 
 
@@ -48,19 +40,12 @@ def make_data(config: dict[str, Any]) -> TrainingData:
         return call(Scenario, arguments | {"uplink": uplink, "channel": arguments["channel"].part(purpose)})
 
     check = config["validation"]
-    fixed = {
-        "snr_db": check["snr_db"],
-        "batch_size": check["channels"],
-        "pilot_kind": "gaussian",
-        "observations": 1,
-    }
+    fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "pilot_kind": "gaussian", "observations": 1}
     counts = check["pilots"] if isinstance(check["pilots"], list) else [check["pilots"]]
     if not isinstance(config["pilot_kind"], list) and not isinstance(config["observations"], list):
         fixed |= {"pilot_kind": config["pilot_kind"], "observations": config["observations"]}
     validation = [scenario({**fixed, "pilots": pilots}, "validate") for pilots in counts]
-    return TrainingData(
-        [scenario(changes, "train") for changes in config["mix"] or [{}]], validation, config["seed"]
-    )
+    return TrainingData([scenario(changes, "train") for changes in config["mix"] or [{}]], validation, config["seed"])
 
 
 def make_model(config: dict[str, Any]) -> UnfoldedSBL:
@@ -69,9 +54,7 @@ def make_model(config: dict[str, Any]) -> UnfoldedSBL:
         torch.manual_seed(config["seed"])
         model = build(config["model"])
     if not isinstance(model, UnfoldedSBL) or not list(model.parameters()):
-        raise InputError(
-            "this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink"
-        )
+        raise InputError("this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink")
     if config["init"] is not None:
         Blueprint.find(config["init"]).fill(model)
     model.checkpointing = config["activation_checkpointing"]
@@ -93,9 +76,7 @@ def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
     built = {key: build(value) for key, value in options.items()}
     devices = options["devices"]
     one = devices == 1 or (devices in ("auto", -1) and torch.cuda.device_count() <= 1)
-    if options["strategy"] == "ddp" or (
-        options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)
-    ):
+    if options["strategy"] == "ddp" or (options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)):
         # A batch uses the weights of one geometry only.
         built["strategy"] = "ddp_find_unused_parameters_true"
     return built
@@ -108,7 +89,7 @@ def train(config: dict[str, Any], folder: Path) -> Path:
     options, model, data = _trainer_options(config["trainer"]), make_model(config), make_data(config)
     data.batch(0)  # so that a bad range stops the run before it claims the folder
     checkpoint = folder / "last.ckpt"
-    callbacks = [
+    callbacks: list[lightning.Callback] = [
         Validation(model, data.validation_batches(), config["validation"]["every"]),
         Checkpoint(checkpoint, config["checkpoint_every"]),
     ]
@@ -129,7 +110,5 @@ def train(config: dict[str, Any], folder: Path) -> Path:
         record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
         record |= {"steps": trainer.global_step, "skipped_batches": module.skipped}
         write_model(folder / "model.pt", config["model"], model.state_dict(), record)
-        print(
-            f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped."
-        )
+        print(f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped.")
     return folder / "model.pt"

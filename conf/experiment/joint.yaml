@@ -1,0 +1,7 @@
+# @package _global_
+# Four observations with shared directions. Compare with observations=1: the same as taking them one at a time.
+name: joint
+estimators: [offgrid, learned_step, learned_prior, oracle]
+trials: 200
+observations: 4
+pilots: [30, 40, 50]

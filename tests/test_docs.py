@@ -1,0 +1,63 @@
+"""The examples in the README and the docs run as printed."""
+
+import re
+import shlex
+import sys
+
+import pytest
+from helpers import ROOT, error, script, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.cli import evaluate
+from unfolded_sbl.evaluation.table import read_rows
+
+
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run(code):
+    names = {}
+    exec(code, names)
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/experiments.md"])
+def test_the_python_example(page):
+    names = run(blocks(page)[0])
+    assert error(usbl.load_estimator("learned_prior"), names["measurement"]) < 0.1
+
+
+def test_the_round_trip_from_sionna(sionna, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sionna.config.seed = 0
+    names = run(blocks("docs/data.md")[1])
+    assert usbl.nmse(names["h_hat"], names["h"]).mean() < 0.03
+
+
+def test_the_outside_estimator():
+    measurement = simulate(snr_db=-15)
+    assert error(run(blocks("docs/extending.md")[1])["Ridge"](), measurement) < error(
+        usbl.load_estimator("ls"), measurement
+    )
+
+
+def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
+    code, (training, comparison) = blocks("docs/extending.md")[0], blocks("docs/extending.md", "sh")[0].splitlines()
+    assert len(code.splitlines()) < 30
+    (tmp_path / "my_steps.py").write_text(code, encoding="utf-8")
+    small = ["array.antennas=24", "channel.paths=1"]
+    result = script(*shlex.split(training)[1:], *small, "trainer.max_steps=3", "validation.pilots=[]", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    with pytest.raises(usbl.InputError, match=r"trust=\['my_steps.SoftSignStep'\]"):
+        usbl.load_estimator(tmp_path / "runs/soft/model.pt")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [*shlex.split(comparison)[1:], *small, "pilots=16", "output_dir=out"])
+    evaluate.main()
+    assert [row["nmse"] < 0.1 for row in read_rows(tmp_path / "out" / "results.csv")] == [True, True]
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
