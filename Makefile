@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench results ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -25,3 +25,28 @@ bench: .venv/.dev
 .venv/.dev: .venv/.core
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	touch $@
+
+# Everything that docs/results.md reports. Each run resumes if it is interrupted.
+FACTORY ?= ../shared/data/factory
+EVALUATE := $(BIN)/python evaluate.py
+VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=200 'validation.pilots=[]' output_dir=outputs/variants
+
+results: ablation
+	for name in fig2 fig5 fig6a fig6b depth joint; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
+	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
+	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=100 output_dir=outputs/depth_uma
+	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
+	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
+
+ablation: .venv/.dev
+	$(VARIANT)/all_parts
+	$(VARIANT)/exact_prior_update model.precision_update=null
+	$(VARIANT)/no_neighbours +model.memory_update.neighbours=false
+	$(VARIANT)/no_memory +model.memory_update.remember=false
+	$(VARIANT)/exact_noise_update model.noise_update=null
+	$(VARIANT)/still_grid model.grid_step=null
+	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
+
+# After `make results` and `make bench`: puts their tables and pictures into docs/.
+report: .venv/.dev
+	$(BIN)/python -m benchmarks.report

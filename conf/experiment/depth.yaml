@@ -4,6 +4,7 @@ name: depth
 kind: depth
 estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
 models:
+  offgrid: {layers: 133}
   offgrid_mean: {model: offgrid, readout: mean}
 trials: 200
 pilots: 70

@@ -4,4 +4,4 @@ name: joint
 estimators: [offgrid, learned_step, learned_prior, oracle]
 trials: 200
 observations: 4
-pilots: [30, 40, 50]
+pilots: 40

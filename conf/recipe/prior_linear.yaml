@@ -1,5 +1,5 @@
 # @package _global_
-# learned_prior, stage 1 of 2: the weights for linear arrays.
+# learned_prior, stage 1 of 3: the weights for linear arrays.
 defaults:
   - override /model: learned_prior
 
@@ -11,7 +11,6 @@ pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
 observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.006
-channel_clipping: 3
 mix:
   - weight: 3
     batch_size: 20

@@ -1,5 +1,5 @@
 # @package _global_
-# learned_prior, stage 2 of 2: the weights for planar arrays. Those for linear arrays pass through unchanged.
+# learned_prior, stage 2 of 3: the weights for planar arrays. Those for linear arrays pass through unchanged.
 defaults:
   - override /model: learned_prior
   - override /array: panel
@@ -15,7 +15,6 @@ pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
 observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.006
-channel_clipping: 3
 mix:
   - weight: 4
     batch_size: 14

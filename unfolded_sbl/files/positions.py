@@ -21,7 +21,7 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     read; without such names, all but a column of labels.
     """
     lines = [(at, line) for at, line in enumerate(read_lines(path, 2**24), 1) if line.strip(' \t,;"')]
-    lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%]\s*[^\s,;])', line)]
+    lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%] +[^\s,;])', line)]
     delimiter = _delimiter(path, [line for _, line in lines])
     rows = [(at, _fields(line, delimiter)) for at, line in lines]
     data = [index for index, (_, fields) in enumerate(rows) if _is_data(fields)]
@@ -31,17 +31,17 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     if start is None:
         raise InputError(f"{path} holds no rows of numbers")
     header, rows = rows[start - 1][1] if start else [], rows[start:]
-    columns = _columns(header, rows[0][1])
+    columns = _columns(header, [fields for _, fields in rows])
     if not 1 <= len(columns) <= 3:
         raise InputError(f"{path} has {len(columns)} columns of numbers; head the coordinates x, y and z")
     width, values = max(len(header), len(rows[0][1])), []
     for at, fields in rows:
         cells = [fields[column] if column < len(fields) else "" for column in columns]
         values.append([number(cell) for cell in cells])
-        if None in values[-1] or len(fields) > width:
-            raise InputError(
-                f"{path}, line {at}: expected {len(columns)} numbers as in line {rows[0][0]}, not {fields}"
-            )
+        if len(fields) > width:
+            raise InputError(f"{path}, line {at}: {len(fields)} fields, where the table has {width}")
+        if None in values[-1]:
+            raise InputError(f"{path}, line {at}: {cells[values[-1].index(None)]!r} is not a plain number")
     table = np.array(values, dtype=float)
     named = [header[column] for column in columns if column < len(header)]
     if len(columns) > 1 and not any(map(_COORDINATE.match, named)) and _counts_up(table[:, 0]):
@@ -79,7 +79,8 @@ def _delimiter(path: Path, lines: list[str]) -> str:
             return delimiter
     if any(re.search(r"\d +[-+−\d.]", line) for line in bare) and numeric:
         return " "
-    if not numeric or any("." in line or line.count(",") > 1 for line in bare) or not any("," in line for line in bare):
+    quoted = any('"' in line for line in numeric)
+    if quoted or not numeric or any("." in line or line.count(",") > 1 for line in bare) or not any("," in line for line in bare):
         return ","
     # Every line is like 0,25: two whole numbers, or one with a decimal comma.
     if any("," not in line or re.search(r",0\d|\d[eE]", line) for line in bare):
@@ -90,12 +91,15 @@ def _delimiter(path: Path, lines: list[str]) -> str:
     return "," if "," in above[-1] else ";"
 
 
-def _columns(header: list[str], first: list[str]) -> list[int]:
+def _columns(header: list[str], rows: list[list[str]]) -> list[int]:
+    first = rows[0]
     named = sorted((found.group(1).lower(), at) for at, found in enumerate(map(_COORDINATE.match, header)) if found)
     if named and len(header) >= len(first):
         return [at for _, at in named]
     labels = [at for at, name in enumerate(header) if name.lower() in _LABELS] if len(header) == len(first) else []
-    return [at for at, field in enumerate(first) if at not in labels and (number(field) is not None or at > 0)]
+    if all(number(fields[0]) is None for fields in rows if fields):
+        labels.append(0)
+    return [at for at in range(len(first)) if at not in labels]
 
 
 def _counts_up(column: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from ..errors import InputError
@@ -34,5 +35,5 @@ def read_lines(path: Path, most_bytes: int) -> list[str]:
 
 def number(field: str) -> float | None:
     """The value of `field`, with a decimal point or comma; None if it is not a number."""
-    text = field.strip().replace("\N{MINUS SIGN}", "-")
+    text = unicodedata.normalize("NFKC", field).strip().replace("\N{MINUS SIGN}", "-")
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
