@@ -104,7 +104,9 @@ def joint() -> str:
 def ablation() -> str:
     by_snr = group(results("ablation"), ["snr_db"])
     methods = [method for (method,) in group(results("ablation"), ["method"]) if method != "offgrid"]
-    rows = [[name, *(f"{fmean(gains(own, name, 'offgrid').values()):.1f}" for own in by_snr.values())] for name in methods]
+    rows = [
+        [name, *(f"{fmean(gains(own, name, 'offgrid').values()):.1f}" for own in by_snr.values())] for name in methods
+    ]
     return table(["mean gain over `offgrid` (dB)", *(f"{snr_db} dB" for (snr_db,) in by_snr)], rows)
 
 

@@ -54,10 +54,10 @@ class Estimator(nn.Module):
 
     def forward(self, measurement: Measurement) -> Estimate:
         """Estimate every channel of `measurement`."""
+        self._check_input(measurement)
         return self._in_chunks(self.estimate, measurement)
 
     def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
-        self._check_input(measurement)
         size = self.chunk_size(measurement)
         result = assemble(
             (estimate(measurement[i : i + size]) for i in range(0, len(measurement), size)), len(measurement)

@@ -1,6 +1,7 @@
 """What an estimator is given: y = X h + n, and what is known beside it."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,13 +127,14 @@ class Measurement:
         moved.X = self.X.to(device)
         return moved
 
-    def _map(self, change: Any) -> "Measurement":
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Measurement":
         result = copy.copy(self)
         for name in ("y", "h", "h_uplink", "noise_variance"):
             if getattr(self, name) is not None:
                 setattr(result, name, change(getattr(self, name)))
         if self.rays is not None:
-            result.rays = Rays(*(None if part is None else change(part) for part in vars(self.rays).values()))  # type: ignore[arg-type]
+            parts = {name: change(part) for name, part in vars(self.rays).items() if part is not None}
+            result.rays = Rays(**parts)
         return result
 
     def __repr__(self) -> str:

@@ -80,7 +80,12 @@ def _delimiter(path: Path, lines: list[str]) -> str:
     if any(re.search(r"\d +[-+−\d.]", line) for line in bare) and numeric:
         return " "
     quoted = any('"' in line for line in numeric)
-    if quoted or not numeric or any("." in line or line.count(",") > 1 for line in bare) or not any("," in line for line in bare):
+    if (
+        quoted
+        or not numeric
+        or any("." in line or line.count(",") > 1 for line in bare)
+        or not any("," in line for line in bare)
+    ):
         return ","
     # Every line is like 0,25: two whole numbers, or one with a decimal comma.
     if any("," not in line or re.search(r",0\d|\d[eE]", line) for line in bare):

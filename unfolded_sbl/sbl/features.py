@@ -27,7 +27,7 @@ class LinkView:
         self._residual, self._correlation = posterior.residual, posterior.correlation
         self.noise_variance = posterior.loading
         antennas = len(posterior.link.responses.positions)
-        # ‖φ‖² is T / N for the uplink's identity; for pilots of unit power it is T on average.
+        # ‖φ‖² is 1 for the uplink, and T on average under pilots of unit power.
         self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
         self.compression = posterior.length / antennas
         self.signal_power = self.mean_norm / self.compression  # mean |y|²

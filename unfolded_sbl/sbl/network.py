@@ -51,7 +51,7 @@ class UnfoldedSBL(Estimator):
         checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
 
     Example:
-        model = UnfoldedSBL(layers=60, grid_step=FixedSignStep())
+        model = UnfoldedSBL(layers=50, grid_step=FixedSignStep())
         model(measurement, trace=True).trace.log_evidence
     """
 
@@ -83,17 +83,16 @@ class UnfoldedSBL(Estimator):
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
         self.checkpointing = False
-        noise_update, precision_update = (
-            noise_update or ExactNoiseUpdate(),
-            precision_update or ExactPrecisionUpdate(),
-        )
+        noise_update = noise_update or ExactNoiseUpdate()
+        precision_update = precision_update or ExactPrecisionUpdate()
         layer = Layer(noise_update, precision_update, grid_step, memory_update, refresh)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast = error_forecast
 
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        inputs = (measurement.y, measurement.X, measurement.h_uplink) if isinstance(measurement, Measurement) else ()
+        self._check_input(measurement)
+        inputs = (measurement.y, measurement.X, measurement.h_uplink)
         leaves = (tensor for tensor in (*inputs, *self.parameters()) if tensor is not None)
         recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves)
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
@@ -101,11 +100,8 @@ class UnfoldedSBL(Estimator):
         return self._in_chunks(estimate if recording else torch.inference_mode()(estimate), measurement)
 
     def chunk_size(self, measurement: Measurement) -> int:
-        points, pilots, antennas = (
-            len(self._grid(measurement).start),
-            measurement.y.shape[1],
-            measurement.array.antennas,
-        )
+        points = len(self._grid(measurement).start)
+        pilots, antennas = measurement.X.shape[-2:]
         check_grid_size(points, max(pilots, antennas))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
         budget = _CHUNK_ENTRIES if on_cpu else 16 * _CHUNK_ENTRIES

@@ -108,6 +108,7 @@ def train(config: dict[str, Any], folder: Path) -> Path:
     trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
     if trainer.is_global_zero:
         record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
+        record["init"] = config["init"] and "/".join(Path(config["init"]).parts[-2:])  # no private path
         record |= {"steps": trainer.global_step, "skipped_batches": module.skipped}
         write_model(folder / "model.pt", config["model"], model.state_dict(), record)
         print(f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped.")

@@ -1,0 +1,45 @@
+"""Files that version 1 of each format wrote. They stay as they are, and every release must open them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import compose, distance
+
+import unfolded_sbl as usbl
+from unfolded_sbl.evaluation import monte_carlo
+from unfolded_sbl.evaluation.methods import make_methods
+from unfolded_sbl.evaluation.run import evaluate
+from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.training.run import train
+
+STORED = Path(__file__).parent / "stored" / "v1"
+SMALL = ["array.antennas=16", "channel.paths=1"]
+TRAIN = [*SMALL, "model.layers=2", "+model.grid_step.width=8", "validation.pilots=[]", "+trainer.logger=false"]
+EVALUATE = [*SMALL, "trials=3", "pilots=8", "estimators=[ls,offgrid]"]
+
+
+def test_the_model_still_gives_the_stored_estimate():
+    estimate = usbl.load_estimator(STORED / "train" / "model.pt")(usbl.read_measurement(STORED / "capture.npz"))
+    stored = np.load(STORED / "estimate.npz")
+    assert stored["version"] == 1 and distance(estimate.channel, torch.from_numpy(stored["h"])) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_the_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "train", tmp_path / "run")
+    stored = torch.load(folder / "model.pt", weights_only=True)["weights"]
+    (folder / "model.pt").unlink()
+    path = train(compose("train", *TRAIN, "trainer.max_steps=3"), folder)
+    torch.testing.assert_close(torch.load(path, weights_only=True)["weights"], stored, rtol=0, atol=0)
+    train(compose("train", *TRAIN, "trainer.max_steps=4"), folder)
+    assert torch.load(folder / "last.ckpt", weights_only=True)["batches_drawn"] == 4
+
+
+def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
+    folder, config = shutil.copytree(STORED / "evaluate", tmp_path / "run"), compose("evaluate", *EVALUATE)
+    monkeypatch.delattr(monte_carlo, "_measure")
+    evaluate(config, make_methods(config), folder)
+    assert read_rows(folder / "results.csv") == read_rows(STORED / "evaluate" / "results.csv")
