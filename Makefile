@@ -34,7 +34,7 @@ VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=200 'val
 results: ablation
 	for name in fig2 fig5 fig6a fig6b depth joint; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
 	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
-	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=100 output_dir=outputs/depth_uma
+	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
 	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
 

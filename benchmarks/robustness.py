@@ -73,7 +73,7 @@ def _decibels(model: str, batch: usbl.Measurement) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--factory", type=Path, help="folder of the ray-traced measurement files")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     flags = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     saved = OUTPUT / f"classical-{flags.seed}.json"  # the slow half; delete it after changing a case
