@@ -36,4 +36,4 @@ validation:
   channels: 128
   every: 900
 trainer:
-  max_steps: 4500
+  max_steps: 5400

@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .dictionary import Atoms
-from .linalg import as_pairs, energy, from_pairs, inverse_factor, real_dot, thin_product
+from .linalg import energy, inverse_factor, real_dot, thin_product, whitened_energy
 from .link import Link
 
 _FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix
@@ -41,7 +41,7 @@ class Posterior:
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
         rows = self.atoms.rows
-        return rows.mH @ from_pairs(as_pairs(rows) * self.variances[..., None])
+        return rows.conj_physical().mul_(self.variances[..., None]).mT @ rows
 
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
@@ -56,17 +56,17 @@ class Posterior:
 
     @cached_property
     def _whitened(self) -> Complex[Tensor, "B T M"]:
-        return self.whitener @ self.link.observations
+        return thin_product(self.whitener, self.link.observations)
 
     @cached_property
     def residual(self) -> Complex[Tensor, "B T M"]:
         """r = C⁻¹y = α (y − Φμ)."""
-        return self.whitener.mH @ self._whitened
+        return (self._whitened.mH @ self.whitener).mH.resolve_conj()
 
     @cached_property
     def inverse_trace(self) -> Float[Tensor, " B"]:
         """tr C⁻¹."""
-        return energy(self.whitener.mT.flatten(1))
+        return energy(self.whitener.flatten(1))
 
     @cached_property
     def correlation(self) -> Complex[Tensor, "B L M"]:
@@ -81,7 +81,7 @@ class Posterior:
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
         """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
-        return energy(self.atoms.rows @ self.whitener.mH)
+        return whitened_energy(self.atoms.rows, self.whitener)
 
     @property
     def mean(self) -> Complex[Tensor, "B L M"]:
