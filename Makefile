@@ -29,13 +29,16 @@ bench: .venv/.dev
 # Everything that docs/results.md reports. Each run resumes if it is interrupted.
 FACTORY ?= ../shared/data/factory
 EVALUATE := $(BIN)/python evaluate.py
-VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=200 'validation.pilots=[]' output_dir=outputs/variants
+DEEP := 'estimators=[offgrid]' +models.offgrid.layers=133
+VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
 
 results: ablation
 	for name in fig2 fig5 fig6a fig6b depth joint; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
 	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
+	for name in fig6a fig6b; do $(EVALUATE) experiment=$$name $(DEEP) output_dir=outputs/$${name}_133 || exit; done
+	$(EVALUATE) experiment=fig8b trials=50 $(DEEP) output_dir=outputs/fig8b_133
 	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
 
 ablation: .venv/.dev

@@ -50,14 +50,12 @@ def gains(rows: list[Row], method: str, reference: str) -> dict[int, float]:
 
 def margins() -> str:
     rows = []
-    for name, scenario, suffixes in (
-        ("fig6a", "Fig. 6, 0 dB", ("", "_uplink")),
-        ("fig6b", "Fig. 6, 10 dB", ("", "_uplink")),
-        ("fig8b", "UMa, 10 dB", ("",)),
-    ):
-        for suffix in suffixes:
-            gain = gains(results(name), f"learned_prior{suffix}", f"offgrid{suffix}").values()
-            label = f"`learned_prior{suffix}` over `offgrid{suffix}`"
+    for name, scenario in (("fig6a", "Fig. 6, 0 dB"), ("fig6b", "Fig. 6, 10 dB"), ("fig8b", "UMa, 10 dB")):
+        found = results(name) + [row | {"method": "offgrid, layers=133"} for row in results(f"{name}_133")]
+        pairs = [("learned_prior", "offgrid"), ("learned_prior", "offgrid, layers=133")]
+        pairs += [("learned_prior_uplink", "offgrid_uplink")] * (name != "fig8b")
+        for method, reference in pairs:
+            gain, label = gains(found, method, reference).values(), f"`{method}` over `{reference}`"
             rows.append([scenario, label, *(f"{value:.1f}" for value in gain), f"**{fmean(gain):.2f}**"])
     return table(["", "gain in dB at T =", *map(str, range(40, 101, 10)), "mean"], rows)
 

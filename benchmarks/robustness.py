@@ -66,8 +66,8 @@ def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, bool, us
         yield f"factory, {path.name}", "", False, usbl.read_measurement(path)
 
 
-def _decibels(model: str, batch: usbl.Measurement) -> float:
-    return 10 * math.log10(usbl.nmse(usbl.load_estimator(model)(batch).channel, batch.h).mean())
+def _decibels(model: str, batch: usbl.Measurement, **options: int) -> float:
+    return 10 * math.log10(usbl.nmse(usbl.load_estimator(model, **options)(batch).channel, batch.h).mean())
 
 
 def main() -> None:
@@ -82,7 +82,7 @@ def main() -> None:
     for label, condition, uplink, batch in _cases(flags.seed, flags.factory):
         key, suffix = f"{label}: {condition}", "_uplink" * uplink
         if key not in classical:
-            classical[key] = _decibels(f"offgrid{suffix}", batch)
+            classical[key] = min(_decibels(f"offgrid{suffix}", batch, layers=layers) for layers in (50, 133))
             saved.write_text(json.dumps(classical))
         level = _decibels(f"learned_prior{suffix}", batch)
         cells.setdefault(label, []).append(f"{level:.1f} (**{classical[key] - level:+.1f}**)")

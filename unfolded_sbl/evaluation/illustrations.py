@@ -35,7 +35,7 @@ def leakage(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figur
     for index in nearest.tolist():
         (line,) = axes.plot(sweep[:-1], response[:-1, index], lw=1)
         axes.plot(angle, response[-1, index], "o", color=line.get_color(), ms=5, zorder=3)
-        axes.axvline(float(centres[index]), color="0.6", ls=":", lw=0.8)
+        axes.vlines(float(centres[index]), 0, count**0.5, color="0.6", ls=":", lw=0.8)
         axes.annotate(str(index + 1), (float(centres[index]), 1.02 * count**0.5), ha="center", color=line.get_color())
     axes.axvline(angle, color="black", lw=1, label=f"path at {angle:.4f}°")
     axes.set(xlabel="θ (degrees)", ylabel="$|v_n(θ)|$", xlim=(angle - 10, angle + 10), ylim=(0, 1.12 * count**0.5))
