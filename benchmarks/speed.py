@@ -41,6 +41,7 @@ def headline() -> str:
     batch, positions, rounds = channels(), ARRAY.in_wavelengths()[:, 0].numpy(), 4
     pairs = [(y.numpy().astype(complex), X.numpy().astype(complex)) for y, X in zip(batch.y, batch.X, strict=True)]
     models = {name: usbl.load_estimator(name) for name in ("offgrid", "learned_prior")}
+    models["learned_prior, layers=4"] = usbl.load_estimator("learned_prior", layers=4)
     baseline, together, alone = [], {name: [] for name in models}, {name: [] for name in models}
 
     def transcribed(part: list) -> list[np.ndarray]:
@@ -49,7 +50,7 @@ def headline() -> str:
     for start in range(0, CHANNELS, CHANNELS // rounds):
         baseline.append(measure(partial(transcribed, pairs[start : start + CHANNELS // rounds])))
         for name, model in models.items():
-            together[name].append(timed(model, batch, 3 if name == "learned_prior" else 1))
+            together[name].append(timed(model, batch, 1 if name == "offgrid" else 3))
             alone[name].append(timed(model, batch[:1], 7).seconds)
     seconds = sum(cost.seconds for cost in baseline) / CHANNELS
     level = decibels(torch.tensor(np.concatenate([cost.result for cost in baseline])), batch)

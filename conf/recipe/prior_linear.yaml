@@ -1,5 +1,5 @@
 # @package _global_
-# learned_prior, stage 1 of 3: the weights for linear arrays.
+# learned_prior, stage 1 of 4: the weights for linear arrays.
 defaults:
   - override /model: learned_prior
 

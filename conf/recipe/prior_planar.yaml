@@ -1,5 +1,5 @@
 # @package _global_
-# learned_prior, stage 2 of 3: the weights for planar arrays. Those for linear arrays pass through unchanged.
+# learned_prior, stage 2 of 4: the weights for planar arrays. Those for linear arrays pass through unchanged.
 defaults:
   - override /model: learned_prior
   - override /array: panel

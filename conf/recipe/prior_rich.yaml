@@ -1,5 +1,5 @@
 # @package _global_
-# learned_prior, stage 3 of 3: both geometries at a low rate, adding channels too rich to be sparse.
+# learned_prior, stage 3 of 4: both geometries at a low rate, adding channels too rich to be sparse.
 defaults:
   - override /model: learned_prior
 
