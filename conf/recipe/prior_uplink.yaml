@@ -1,11 +1,11 @@
 # @package _global_
-# learned_prior_uplink: learned_prior, trained on with the uplink as a second link.
+# learned_prior_uplink: stage 3 of learned_prior, trained on with the uplink as a second link.
 defaults:
   - override /model: learned_prior_uplink
 
 name: prior_uplink
 seed: 3
-init: learned_prior
+init: ??? # the model.pt of prior_rich
 pilots: [0.1, 0.7]
 snr_db: [-12, 32]
 pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
