@@ -78,7 +78,7 @@ def forecast() -> str:
     for (method,), own in group(results("fig6a") + results("fig6b"), ["method"]).items():
         if own[0]["expected_nmse"] != "":
             ratios = [row["expected_nmse"] / row["nmse"] for row in own]
-            rows.append([f"`{method}`", f"{min(ratios):.2g} to {max(ratios):.2g}"])
+            rows.append([f"`{method}`", f"{min(ratios):.2f} to {max(ratios):.2f}"])
     return table(["estimator", "mean forecast over mean NMSE, across the 16 points"], rows)
 
 

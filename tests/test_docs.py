@@ -54,7 +54,8 @@ def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [*shlex.split(comparison)[1:], *small, "pilots=16", "output_dir=out"])
     evaluate.main()
-    assert [row["nmse"] < 0.1 for row in read_rows(tmp_path / "out" / "results.csv")] == [True, True]
+    classical, soft = (row["nmse"] for row in read_rows(tmp_path / "out" / "results.csv"))
+    assert classical < 0.1 and soft < 0.25  # 12 barely trained layers; least squares gives 1 − T/N = 0.33
 
 
 def test_links_lead_somewhere():
