@@ -47,15 +47,15 @@ def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
     assert len(code.splitlines()) < 30
     (tmp_path / "my_steps.py").write_text(code, encoding="utf-8")
     small = ["array.antennas=24", "channel.paths=1"]
-    result = script(*shlex.split(training)[1:], *small, "trainer.max_steps=3", "validation.pilots=[]", cwd=tmp_path)
+    brief = ["trainer.max_steps=3", "validation.pilots=[]", "model.layers=50"]  # as deep as the offgrid beside it
+    result = script(*shlex.split(training)[1:], *small, *brief, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     with pytest.raises(usbl.InputError, match=r"trust=\['my_steps.SoftSignStep'\]"):
         usbl.load_estimator(tmp_path / "runs/soft/model.pt")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [*shlex.split(comparison)[1:], *small, "pilots=16", "output_dir=out"])
     evaluate.main()
-    classical, soft = (row["nmse"] for row in read_rows(tmp_path / "out" / "results.csv"))
-    assert classical < 0.1 and soft < 0.25  # 12 barely trained layers; least squares gives 1 − T/N = 0.33
+    assert [row["nmse"] < 0.1 for row in read_rows(tmp_path / "out" / "results.csv")] == [True, True]
 
 
 def test_links_lead_somewhere():
