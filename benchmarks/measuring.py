@@ -1,4 +1,4 @@
-"""Wall time and peak memory of a call."""
+"""What the benchmarks measure: wall time, peak memory and NMSE."""
 
 import ctypes
 import gc
@@ -9,6 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import torch
+
+import unfolded_sbl as usbl
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,11 @@ def measure(call: Callable[[], Any], repeats: int = 1) -> Cost:
         result = call()
         times.append(time.perf_counter() - start)
     return Cost(sorted(times)[repeats // 2], _resident("VmHWM") - before if linux else None, result)
+
+
+def decibels(estimated: torch.Tensor, measurement: usbl.Measurement) -> float:
+    """Mean NMSE in dB."""
+    return float(10 * usbl.nmse(estimated, measurement.h).mean().log10())
 
 
 def table(header: list[str], rows: list[list[Any]]) -> str:

@@ -5,7 +5,6 @@ python -m benchmarks.robustness [--factory FOLDER]
 
 import argparse
 import json
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import table
+from .measuring import decibels, table
 
 OUTPUT = Path("outputs/robustness")
 SPARSE, RICH = Clustered(3, 1, sector_deg=60), Clustered(12, 20, sector_deg=80, elevation_deg=50)
@@ -67,7 +66,7 @@ def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, bool, us
 
 
 def _decibels(model: str, batch: usbl.Measurement, **options: int) -> float:
-    return 10 * math.log10(usbl.nmse(usbl.load_estimator(model, **options)(batch).channel, batch.h).mean())
+    return decibels(usbl.load_estimator(model, **options)(batch).channel, batch)
 
 
 def main() -> None:

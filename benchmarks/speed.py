@@ -17,7 +17,7 @@ from unfolded_sbl.evaluation.plots import save, styles
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import Cost, measure, table
+from .measuring import Cost, decibels, measure, table
 
 ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
 OUTPUT = Path("outputs/bench")
@@ -25,10 +25,6 @@ OUTPUT = Path("outputs/bench")
 
 def channels(count: int = CHANNELS) -> usbl.Measurement:
     return simulate(ARRAY, Clustered(), count, PILOTS, 10, seeded(0, "bench"), uplink=Uplink())
-
-
-def decibels(estimated: torch.Tensor, measurement: usbl.Measurement) -> float:
-    return float(10 * usbl.nmse(estimated, measurement.h).mean().log10())
 
 
 def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 1) -> Cost:

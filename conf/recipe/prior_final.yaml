@@ -1,15 +1,12 @@
 # @package _global_
 # learned_prior, stage 4 of 4: the weights for linear arrays again, with more of the clustered channels.
 defaults:
+  - _prior
   - override /model: learned_prior
 
 name: prior_final
 seed: 5
 init: ??? # the model.pt of prior_rich
-pilots: [0.15, 0.8]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.0
 learning_rate: 0.0015
 mix:

@@ -1,14 +1,11 @@
 # @package _global_
 # learned_prior, stage 1 of 4: the weights for linear arrays.
 defaults:
+  - _prior
   - override /model: learned_prior
 
 name: prior_linear
 seed: 1
-pilots: [0.15, 0.8]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.006
 mix:

@@ -1,6 +1,7 @@
 # @package _global_
 # learned_prior, stage 2 of 4: the weights for planar arrays. Those for linear arrays pass through unchanged.
 defaults:
+  - _prior
   - override /model: learned_prior
   - override /array: panel
   - override /channel: uma
@@ -9,10 +10,6 @@ name: prior_planar
 seed: 2
 init: ??? # the model.pt of prior_linear
 channel: {pool: 4096}
-pilots: [0.15, 0.8]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.006
 mix:

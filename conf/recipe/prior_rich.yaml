@@ -1,15 +1,12 @@
 # @package _global_
 # learned_prior, stage 3 of 4: both geometries at a low rate, adding channels too rich to be sparse.
 defaults:
+  - _prior
   - override /model: learned_prior
 
 name: prior_rich
 seed: 4
 init: ??? # the model.pt of prior_planar
-pilots: [0.15, 0.8]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.1
 learning_rate: 0.0015
 mix:

@@ -1,15 +1,13 @@
 # @package _global_
 # learned_prior_uplink: stage 3 of learned_prior, trained on with the uplink as a second link.
 defaults:
+  - _prior
   - override /model: learned_prior_uplink
 
 name: prior_uplink
 seed: 3
 init: ??? # the model.pt of prior_rich
 pilots: [0.1, 0.7]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
 inner_weight: 0.2
 learning_rate: 0.005
 mix:
