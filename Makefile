@@ -18,18 +18,18 @@ bench: .venv/.dev
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q -c constraints.txt -e .
+	@echo "Installing torch into .venv. On Linux, pip's default build brings CUDA: about 3 GB to download."
+	$(BIN)/pip install torch==2.13.0
+	$(BIN)/pip install -c constraints.txt -e .
 	touch $@
 
 .venv/.dev: .venv/.core
-	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install -c constraints.txt -e '.[dev]'
 	touch $@
 
 # Everything that docs/results.md reports. Each run resumes if it is interrupted.
 FACTORY ?= ../shared/data/factory
 EVALUATE := $(BIN)/python evaluate.py
-DEEP := 'estimators=[offgrid]' +models.offgrid.layers=133
 VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
 
 results: ablation
@@ -37,8 +37,6 @@ results: ablation
 	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
-	for name in fig6a fig6b; do $(EVALUATE) experiment=$$name $(DEEP) output_dir=outputs/$${name}_133 || exit; done
-	$(EVALUATE) experiment=fig8b trials=50 $(DEEP) output_dir=outputs/fig8b_133
 	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
 
 ablation: .venv/.dev

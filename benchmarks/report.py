@@ -51,12 +51,18 @@ def gains(rows: list[Row], method: str, reference: str) -> dict[int, float]:
 def margins() -> str:
     rows = []
     for name, scenario in (("fig6a", "Fig. 6, 0 dB"), ("fig6b", "Fig. 6, 10 dB"), ("fig8b", "UMa, 10 dB")):
-        found = results(name) + [row | {"method": "offgrid, layers=133"} for row in results(f"{name}_133")]
-        pairs = [("learned_prior", "offgrid"), ("learned_prior", "offgrid, layers=133")]
-        pairs += [("learned_prior_uplink", "offgrid_uplink")] * (name != "fig8b")
-        for method, reference in pairs:
-            gain, label = gains(found, method, reference).values(), f"`{method}` over `{reference}`"
-            rows.append([scenario, label, *(f"{value:.1f}" for value in gain), f"**{fmean(gain):.2f}**"])
+        found = results(name)
+        for suffix in ("", "_uplink")[: 1 if name == "fig8b" else 2]:
+            method, classical = f"learned_prior{suffix}", f"offgrid{suffix}"
+            rivals = [row for row in found if not row["method"].startswith(("learned", "oracle"))]
+            rivals = [row for row in rivals if suffix or "uplink" not in row["needs"]]
+            best = [min(same, key=lambda row: row["nmse"]) for same in group(rivals, ["pilots"]).values()]
+            names = {row["pilots"]: row["method"] for row in best}
+            for reference in (classical, "the best"):
+                gain = gains(found + [row | {"method": "the best"} for row in best], method, reference)
+                cells = [f"{value:.1f}" + f" {names[at]}" * (reference != classical) for at, value in gain.items()]
+                label = f"`{method}` over " + (f"`{classical}`" if reference == classical else "the best baseline")
+                rows.append([scenario, label, *cells, f"**{fmean(gain.values()):.2f}**"])
     return table(["", "gain in dB at T =", *map(str, range(40, 101, 10)), "mean"], rows)
 
 

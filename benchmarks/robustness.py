@@ -1,9 +1,10 @@
-"""Each pretrained network against the converged classical algorithm, away from the paper's scenario.
+"""Each pretrained network against the best baseline in each case, away from the paper's scenario.
 
 python -m benchmarks.robustness [--factory FOLDER]
 """
 
 import argparse
+import copy
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.files.atomic import write_text
 
 from .measuring import decibels, table
 
@@ -62,29 +64,53 @@ def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, bool, us
         batch = simulate(ula(150, 0.5425), UrbanMicro(), 50, pilots, 10, seeded(seed, "robustness scm"))
         yield f"SCM urban microcell, ULA 150, T = {pilots}, 10 dB", "", False, batch
     for path in sorted(factory.glob("*.npz")) if factory else []:
-        yield f"factory, {path.name}", "", False, usbl.read_measurement(path)
+        batch = usbl.read_measurement(path)
+        # The files do not state their noise variance, which most baselines need.
+        batch.noise_variance = (batch.y - batch.h @ batch.X.T).abs().square().mean().expand(len(batch))
+        batch.blind = True
+        yield f"factory, {path.name}", "", False, batch
 
 
-def _decibels(model: str, batch: usbl.Measurement, **options: int) -> float:
+#: Every method that needs no training data or true paths, at each setting that can be its best.
+BASELINES: dict[str, list[dict]] = {
+    "ls": [{}],
+    "overcomplete_l1": [{"radius": radius} for radius in (0.3, 0.7, 1.0)],
+    "nomp": [{}, {"false_alarm": 0.01}, {"false_alarm": 0.01, "budget": 1.0, "refinements": 12}, {"budget": 0.4}],
+    "offgrid": [{}, {"readout": "mean"}],
+    "offgrid_uplink": [{}, {"readout": "mean"}],
+}
+
+
+def _decibels(model: str, batch: usbl.Measurement, **options: object) -> float:
     return decibels(usbl.load_estimator(model, **options)(batch).channel, batch)
+
+
+def best_baseline(batch: usbl.Measurement, uplink: bool) -> tuple[float, str]:
+    """The least NMSE of any baseline, told the noise, and its name."""
+    told, levels = copy.copy(batch), [(0.0, "zero")]
+    told.blind = False
+    for name, settings in BASELINES.items():
+        if uplink or not name.endswith("_uplink"):
+            levels += [(_decibels(name, told, **options), name) for options in settings]
+    return min([*levels, (_decibels("offgrid", batch), "offgrid")])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--factory", type=Path, help="folder of the ray-traced measurement files")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     flags = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    saved = OUTPUT / f"classical-{flags.seed}.json"  # the slow half; delete it after changing a case
-    classical = json.loads(saved.read_text()) if saved.exists() else {}
+    saved = OUTPUT / f"baselines-{flags.seed}.json"  # the slow half; delete it after changing a case or a baseline
+    best = json.loads(saved.read_text()) if saved.exists() else {}
     cells: dict[str, list[str]] = {}
     for label, condition, uplink, batch in _cases(flags.seed, flags.factory):
-        key, suffix = f"{label}: {condition}", "_uplink" * uplink
-        if key not in classical:
-            classical[key] = min(_decibels(f"offgrid{suffix}", batch, layers=layers) for layers in (50, 133))
-            saved.write_text(json.dumps(classical))
-        level = _decibels(f"learned_prior{suffix}", batch)
-        cells.setdefault(label, []).append(f"{level:.1f} (**{classical[key] - level:+.1f}**)")
+        key = f"{label}: {condition}"
+        if key not in best:
+            best[key] = best_baseline(batch, uplink)
+            write_text(saved, json.dumps(best))
+        level, (other, name) = _decibels("learned_prior" + "_uplink" * uplink, batch), best[key]
+        cells.setdefault(label, []).append(f"{level:.1f} (**{other - level:+.1f}** {name})")
         print(key, cells[label][-1], flush=True)
     rows = [[label, *row] for label, row in cells.items()]
     text = table(["array", *CONDITIONS], [row for row in rows if len(row) > 2])

@@ -23,8 +23,14 @@ ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
 OUTPUT = Path("outputs/bench")
 
 
-def channels(count: int = CHANNELS) -> usbl.Measurement:
-    return simulate(ARRAY, Clustered(), count, PILOTS, 10, seeded(0, "bench"), uplink=Uplink())
+def channels(count: int = CHANNELS, seed: int = 0) -> usbl.Measurement:
+    return simulate(ARRAY, Clustered(), count, PILOTS, 10, seeded(seed, "bench"), uplink=Uplink())
+
+
+def transcribed(batch: usbl.Measurement) -> torch.Tensor:
+    positions = ARRAY.in_wavelengths()[:, 0].numpy()
+    pairs = zip(batch.y.numpy().astype(complex), batch.X.numpy().astype(complex), strict=True)
+    return torch.tensor(np.array([transcription.estimate(y, X, positions, POINTS, 133) for y, X in pairs]))
 
 
 def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 1) -> Cost:
@@ -34,22 +40,21 @@ def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 
 
 def headline() -> str:
     """The baseline and the estimators take turns, in rounds, so that a drifting machine slows all alike."""
-    batch, positions, rounds = channels(), ARRAY.in_wavelengths()[:, 0].numpy(), 4
-    pairs = [(y.numpy().astype(complex), X.numpy().astype(complex)) for y, X in zip(batch.y, batch.X, strict=True)]
-    models = {name: usbl.load_estimator(name) for name in ("offgrid", "learned_prior")}
-    models["learned_prior, layers=4"] = usbl.load_estimator("learned_prior", layers=4)
+    batch, rounds = channels(), 4
+    models = {
+        "offgrid": usbl.load_estimator("offgrid"),
+        "offgrid, layers=133": usbl.load_estimator("offgrid", layers=133),
+        "learned_prior": usbl.load_estimator("learned_prior"),
+        "learned_prior, layers=4": usbl.load_estimator("learned_prior", layers=4),
+    }
     baseline, together, alone = [], {name: [] for name in models}, {name: [] for name in models}
-
-    def transcribed(part: list) -> list[np.ndarray]:
-        return [transcription.estimate(y, X, positions, POINTS, 133) for y, X in part]
-
     for start in range(0, CHANNELS, CHANNELS // rounds):
-        baseline.append(measure(partial(transcribed, pairs[start : start + CHANNELS // rounds])))
+        baseline.append(measure(partial(transcribed, batch[start : start + CHANNELS // rounds])))
         for name, model in models.items():
-            together[name].append(timed(model, batch, 1 if name == "offgrid" else 3))
+            together[name].append(timed(model, batch, 1 if name.startswith("offgrid") else 3))
             alone[name].append(timed(model, batch[:1], 7).seconds)
     seconds = sum(cost.seconds for cost in baseline) / CHANNELS
-    level = decibels(torch.tensor(np.concatenate([cost.result for cost in baseline])), batch)
+    level = decibels(torch.cat([cost.result for cost in baseline]), batch)
     rows = [["NumPy transcription", f"{1000 * seconds:.0f}", 1, f"{level:.2f}", baseline[0].memory, "", ""]]
     for name, costs in together.items():
         each, single = np.mean([cost.seconds for cost in costs]) / CHANNELS, np.mean(alone[name])
@@ -57,6 +62,19 @@ def headline() -> str:
         rows.append([f"`{name}`", *scores, costs[0].memory, f"{1000 * single:.0f}", f"{single / each:.1f}"])
     header = ["", "ms/channel", "speed-up", "NMSE (dB)", "peak MB", "one channel alone (ms)", "alone / batched"]
     return table(header, rows)
+
+
+def convergence() -> str:
+    """What stopping a settled channel gives away against the transcription's 133 iterations."""
+    rows = []
+    for seed in (1, 2, 3):
+        batch = channels(seed=seed)
+        estimate = usbl.load_estimator("offgrid")(batch)
+        theirs, ours = decibels(transcribed(batch), batch), decibels(estimate.channel, batch)
+        rows.append(
+            [seed, f"{theirs:.2f}", f"{ours:.2f}", f"{ours - theirs:+.2f}", f"{estimate.layers.float().mean():.0f}"]
+        )
+    return table(["seed", "transcription (dB)", "`offgrid` (dB)", "difference", "mean layers"], rows)
 
 
 def scaling() -> str:
@@ -155,7 +173,7 @@ def training() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (headline, scaling, efficiency, estimators, training)}
+    parts = {part.__name__: part for part in (headline, convergence, scaling, efficiency, estimators, training)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())

@@ -18,6 +18,7 @@ trials: 16
 pilots: [40, 55, 70, 100]
 snr_db: 10
 grid_points: 200 # for the models whose own grid_points is null
+known_noise: false # tell every method the noise variance, and not only those that need it
 training_channels: 2000 # for the baselines that learn
 figure: null # the paper's figure to compare with, such as 6b
 overlay: true # draw its published points

@@ -1,16 +1,36 @@
 import os
 from pathlib import Path
 
+import jaxtyping
 import pytest
 import torch
-from jaxtyping import install_import_hook
 
-# While the tests run, every call inside sbl/ is checked against the shapes that it is annotated with.
-install_import_hook("unfolded_sbl.sbl", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))")
+# Every call inside sbl/ can be checked against the shapes that it is annotated with.
+jaxtyping.install_import_hook("unfolded_sbl.sbl", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))")
 
 # Tests run side by side, so each process, and each command that one starts, takes one thread.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _shape_checks(request):
+    """The checks double the time of a small layer, so only the tests marked `shapes` make them."""
+    jaxtyping.config.update("jaxtyping_disable", request.node.get_closest_marker("shapes") is None)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs sbl-estimate in an empty folder, and returns what it printed."""
+    from unfolded_sbl.cli.estimate import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        main([str(argument) for argument in arguments])
+        return capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.config import CONF
 
 ROOT = Path(__file__).resolve().parents[1]
-FIELDS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance")
+FIELDS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", "blind")
 
 
 def rng(seed=0):

@@ -41,9 +41,11 @@ def test_learned_prior_on_the_urban_macrocell(sionna):
 @pytest.mark.parametrize(("snr_db", "kind"), [(-10, "qpsk"), (10, "dft"), (30, "gaussian")])
 def test_learned_prior_is_no_worse_on_other_arrays(array, snr_db, kind):
     measurement = simulate(array, 24, array.antennas * 2 // 3, snr_db, pilot_kind=kind)
-    assert error(usbl.load_estimator("learned_prior"), measurement) < 1.12 * error(
-        usbl.load_estimator("offgrid"), measurement
-    )
+    rivals = [
+        error(usbl.load_estimator("offgrid", layers=50), measurement),
+        error(usbl.load_estimator("ls"), measurement),
+    ]
+    assert error(usbl.load_estimator("learned_prior"), measurement) < min(1.12 * min(rivals), 0.85)
 
 
 @pytest.mark.parametrize(("pilots", "snr_db"), [(30, 10), (80, 10), (70, 0)])

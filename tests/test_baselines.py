@@ -28,7 +28,7 @@ def test_the_default_number_of_iterations_has_converged():
     default, long = (
         error(usbl.load_estimator("overcomplete_l1", **more), measurement) for more in ({}, {"iterations": 3000})
     )
-    assert default == pytest.approx(long, rel=0.03)
+    assert default == pytest.approx(long, rel=0.03) and default < 0.2
 
 
 def test_dft_l1_uses_an_orthogonal_basis():
@@ -76,3 +76,12 @@ def test_baselines_take_observations_one_at_a_time(name):
     measurement, model = simulate(observations=2, uplink=None), usbl.load_estimator(name)
     second = changed(measurement, y=measurement.y[..., 1], h=None)
     assert distance(model(measurement).channel[..., 1], model(second).channel) < 1e-10
+
+
+@pytest.mark.parametrize("pilots", [13, 17])
+def test_nomp_stops_before_it_fits_anything_to_too_few_pilots(pilots):
+    measurement = simulate(ula(64, 0.5425), 40, pilots, source=Clustered(paths=5))
+    errors = usbl.nmse(usbl.load_estimator("nomp")(measurement).channel, measurement.h)
+    assert errors.median() < 1 and errors.mean() < min(
+        1, 0.95 * error(usbl.load_estimator("nomp", budget=1), measurement)
+    )

@@ -3,13 +3,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import distance, rng, simulate
+from helpers import compose, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl import channels
 from unfolded_sbl.arrays import panel, steering, ula
 from unfolded_sbl.channels.sounding import draw_pilots
 from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.evaluation.scenario import Scenario
 
 RAYS = "90 1e-8 -50 0 0 30 0\n0 2e-8 -60 0 0 -10 20\n<ue>\n180 1e-8 -70 0 0 0 0\n"
 
@@ -139,3 +140,36 @@ def test_random_arrays_stay_in_their_range(kind):
     arrays = [channels.RandomArray(kind, [20, 60]).draw(rng(seed)) for seed in range(10)]
     assert all(16 <= array.antennas <= 66 for array in arrays) and len({array.antennas for array in arrays}) > 3
     assert {array.dimensions for array in arrays} == {1 if kind in ("ula", "irregular") else 2}
+
+
+def test_draws_in_turn_reach_every_user(tmp_path):
+    np.save(tmp_path / "h.npy", simulate(count=600).h.numpy())
+    stored = ["channel=stored", f"channel.path={tmp_path}/h.npy", "channel.split=null", "array.antennas=32"]
+    scenario = Scenario(compose("evaluate", *stored, "trials=600", "training_channels=600"))
+    evaluated = torch.cat([batch.h for batch in scenario.measurements(4, 10, uplink=False)])
+    assert len(set(evaluated[:, 0].tolist())) == len(set(scenario.training_channels[:, 0].tolist())) == 600
+
+
+def test_zenith_angles_are_not_taken_for_elevations(tmp_path):
+    (tmp_path / "rays.txt").write_text(RAYS + "0 1e-7 -80 0 0 25 105\n")
+    with pytest.raises(usbl.InputError, match=r"line 5: an elevation of 105.*zenith"):
+        channels.RayTable(tmp_path / "rays.txt")
+
+
+def test_uma_leaves_sionnas_streams_alone(sionna):
+    def draws(between):
+        sionna.config.seed = 7
+        first = torch.rand(2, generator=sionna.config.torch_rng()), sionna.config.np_rng.random()
+        between()
+        second = torch.rand(2, generator=sionna.config.torch_rng()), sionna.config.np_rng.random()
+        return [*first[0].tolist(), *second[0].tolist(), first[1], second[1], sionna.config.seed]
+
+    assert draws(lambda: channels.UrbanMacro().rays(ula(8), 2, rng())) == draws(lambda: None)
+
+
+def test_a_pool_of_uma_users_is_for_training_alone(sionna):
+    source = channels.UrbanMacro(pool=4)
+    trained, validated = (
+        set(source.part(purpose).rays(ula(8), 30, rng()).powers[:, 0].tolist()) for purpose in ("train", "validate")
+    )
+    assert len(trained) == 4 and len(validated) == 30 and not trained & validated

@@ -37,9 +37,8 @@ def test_the_round_trip_from_sionna(sionna, tmp_path, monkeypatch):
 
 def test_the_outside_estimator():
     measurement = simulate(snr_db=-15)
-    assert error(run(blocks("docs/extending.md")[1])["Ridge"](), measurement) < error(
-        usbl.load_estimator("ls"), measurement
-    )
+    ridge = error(run(blocks("docs/extending.md")[1])["Ridge"](), measurement)
+    assert ridge < min(0.9, error(usbl.load_estimator("ls"), measurement))
 
 
 def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):

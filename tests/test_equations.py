@@ -11,6 +11,7 @@ from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep, readout
 from unfolded_sbl.sbl.dictionary import Dictionary, TabulatedDictionary, tabulate, with_pilots
 
+pytestmark = pytest.mark.shapes
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)
 # The larger arrays read their atoms from a table; the others compute them.
 ARRAYS = {"ula": ula(32, 0.54), "short": ula(12), "uneven": UNEVEN, "panel": panel(5, 4), "scattered": scattered(18)}
@@ -123,6 +124,8 @@ def test_line_search_never_lowers_the_evidence(array, name):
 def test_gradcheck_through_a_stack(name, array, options):
     measurement, model = simulate(ARRAYS[array], 1, pilots=5), double(name, layers=3, **options)
     inputs = [tensor.to(torch.complex128).requires_grad_() for tensor in (measurement.y, measurement.X)]
+    channel = model(changed(measurement, y=inputs[0], X=inputs[1])).channel
+    assert all(gradient.abs().max() > 0.01 for gradient in torch.autograd.grad(channel.real.sum(), inputs))
     assert torch.autograd.gradcheck(lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True)
 
 

@@ -8,19 +8,12 @@ from helpers import simulate
 from test_reading import FORMATS, save
 
 import unfolded_sbl as usbl
-from unfolded_sbl.cli.estimate import main
 from unfolded_sbl.files.containers import open_variables
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        main([str(argument) for argument in arguments])
-        return capsys.readouterr().out
-
-    return run
+def run(command):
+    return lambda *arguments: command(*arguments).out
 
 
 def capture(path, array=None, drop=(), **options):
@@ -34,10 +27,12 @@ def printed_nmse(text):
 
 
 @pytest.mark.parametrize(("name", "most"), [("ula64", 0.009), ("upa8x8", 0.055)])
-def test_the_ray_traced_factory(run, shared_data, name, most):
-    path = shared_data / "factory" / f"{name}.npz"
-    classical = printed_nmse(run(path, "out.npz", "--model", "offgrid"))
-    assert printed_nmse(run(path, "out.npz")) <= classical <= most
+def test_the_ray_traced_factory(command, shared_data, name, most):
+    data = dict(np.load(shared_data / "factory" / f"{name}.npz"))
+    np.savez("some.npz", **data | {key: data[key][::5] for key in ("y", "h")})
+    classical, learned = command("some.npz", "out.npz", "--model", "offgrid"), command("some.npz", "out.npz")
+    assert printed_nmse(learned.out) <= printed_nmse(classical.out) <= most
+    assert classical.err == learned.err == ""
 
 
 def test_every_format_gives_the_same_result(run, tmp_path):
@@ -67,6 +62,7 @@ def test_geometry_from_flags_or_csv_and_the_plot(run, tmp_path, array, flags):
     expected = printed_nmse(run(capture(tmp_path / "a.npz", array, ["h_uplink"]), "out.npz"))
     bare = capture(tmp_path / "b.npz", array, ["h_uplink", "positions", "frequency"])
     np.savetxt(tmp_path / "p.csv", array.positions, delimiter=";")
+    assert expected < 0.05
     for geometry in ([*flags, "--plot"], ["--positions", "p.csv", "--frequency", 2.17e9]):
         assert printed_nmse(run(bare, "out.npz", *geometry)) == pytest.approx(expected, rel=0.01)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")

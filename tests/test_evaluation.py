@@ -1,3 +1,4 @@
+import argparse
 import sys
 
 import pytest
@@ -160,3 +161,40 @@ def test_metrics():
     assert beamforming_gain(torch.tensor([[2j, 0], [1, 1]]), h).tolist() == pytest.approx([1, 0.5])
     summary = summarise([0.0, 1.0] * 200)
     assert (summary["nmse_low"], summary["nmse_high"]) == pytest.approx((0.5 - 0.049, 0.5 + 0.049), abs=0.008)
+
+
+def test_methods_are_told_the_noise_only_when_that_is_asked(tmp_path):
+    noisy = [*SMALL, "trials=20", "pilots=16", "snr_db=-10", "estimators=[sbl]"]
+    (blind,), (told,) = (run(tmp_path / name, *noisy, f"known_noise={name}") for name in ("false", "true"))
+    assert told["nmse"] < 0.9 * blind["nmse"]
+
+
+def evaluate_command(monkeypatch, folder, *arguments):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments, "trials=2", "pilots=8", "estimators=[ls]"])
+    command.main()
+    return sorted(row["antennas"] for path in folder.rglob("results.csv") for row in read_rows(path))
+
+
+def test_a_sweep_over_a_glob(tmp_path, monkeypatch):
+    assert evaluate_command(monkeypatch, tmp_path, "array=glob([u*,c*])", "-m") == [64, 150]
+
+
+def test_configs_on_the_search_path(tmp_path, monkeypatch):
+    (tmp_path / "mine" / "array").mkdir(parents=True)
+    (tmp_path / "mine" / "array" / "tiny.yaml").write_text("{_target_: unfolded_sbl.arrays.ula, antennas: 9}")
+    assert evaluate_command(monkeypatch, tmp_path, f"hydra.searchpath=[file://{tmp_path}/mine]", "array=tiny") == [9]
+
+
+def test_hydra_starts_where_argparse_checks_its_help_texts(tmp_path, monkeypatch):
+    """Python 3.14 expands each help text as it is added."""
+    add = argparse.ArgumentParser.add_argument
+
+    def add_and_check(parser, *names, **options):
+        action = add(parser, *names, **options)
+        parser._check_help(action)
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_and_check)
+    assert evaluate_command(monkeypatch, tmp_path) == [150]

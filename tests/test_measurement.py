@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
-from helpers import changed, distance, simulate
+from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, steering, ula
@@ -121,3 +122,59 @@ def test_bad_options_are_named(name, options, message):
 def test_a_method_says_what_it_needs(name, need):
     with pytest.raises(usbl.InputError, match=f"needs (the )?{need}"):
         usbl.load_estimator(name)(changed(simulate(), h_uplink=None, noise_variance=None))
+
+
+@pytest.mark.parametrize(
+    "index", [2, -2, np.int64(2), torch.tensor(2), np.array(2), [2], np.arange(4) == 2, slice(2, 1, -1)], ids=range(8)
+)
+def test_every_kind_of_index_gives_a_batch(index):
+    measurement = simulate()
+    part = measurement[index]
+    assert torch.equal(part.y, measurement.y[2:3]) and torch.equal(part.X, measurement.X[2:3])
+    assert torch.equal(part.rays.powers, measurement.rays.powers[2:3])
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.uint8, np.array, torch.tensor])
+def test_numpy_and_torch_scalars_are_numbers(kind):
+    expected = simulate(ula(32), 4, 16, 10)
+    measurement = simulate(ula(kind(32), np.float32(0.5)), kind(4), kind(16), kind(10))
+    assert torch.equal(measurement.y, expected.y)
+    assert usbl.load_estimator("offgrid", layers=kind(3), oversampling=kind(2))(measurement).layers.tolist() == [3] * 4
+
+
+def test_nmse_takes_numpy_and_a_lone_channel():
+    assert usbl.nmse(torch.tensor([1j, 1]), np.array([2j, 0])).tolist() == [0.5]
+
+
+@pytest.mark.parametrize(
+    "form", [np.bool_, np.uint16, np.longdouble, scipy.sparse.csr_array, lambda X: torch.tensor(X).to_sparse()]
+)
+def test_selection_pilots_in_any_type_and_an_array_for_positions(form):
+    array, X = ula(8), np.eye(8)[::2]
+    measurement = usbl.Measurement(np.ones(4), form(X), array)
+    np.testing.assert_array_equal(measurement.X, X)
+    assert torch.equal(measurement.positions, array.positions) and measurement.frequency == array.frequency
+
+
+def test_what_would_be_dropped_in_silence_is_refused():
+    measurement = simulate()
+    with pytest.raises(usbl.InputError, match="no gradient flows to positions"):
+        changed(measurement, positions=measurement.positions.clone().requires_grad_())
+    with pytest.raises(usbl.InputError, match="masked"):
+        changed(measurement, y=np.ma.masked_where(np.eye(4, 16), measurement.y.numpy()))
+
+
+@pytest.mark.parametrize("size", [(32, 1), (8, 4), (6, 6)])
+@pytest.mark.parametrize(("frequency", "decimals"), [(3.5e9, 3), (28e9, 4), (12e9, 3)])
+def test_rounded_surveys_are_flattened_and_evened(size, frequency, decimals):
+    array = panel(*size, frequency=frequency)
+    frame = torch.linalg.qr(torch.tensor([[1.0, 2, 3], [-1, 0.5, 2], [0.3, 1, -1]]).double()).Q[: array.dimensions]
+    surveyed = Array((array.positions @ frame + 1).round(decimals=decimals), frequency)
+    assert surveyed.dimensions == array.dimensions
+    assert (torch.pdist(surveyed.positions) - torch.pdist(array.positions)).square().mean() < (0.2 / 10**decimals) ** 2
+
+
+def test_an_uneven_survey_is_flattened_but_not_evened():
+    places = 0.05 * (0.4 + torch.rand(20, generator=rng(), dtype=torch.float64)).cumsum(0)
+    surveyed = Array((places[:, None] * torch.tensor([0.6, 0.8])).round(decimals=3), 3.5e9)
+    assert (surveyed.positions[:, 0].diff() - places.diff()).abs().max() < 0.0015

@@ -1,9 +1,10 @@
 import os
 import sys
 
+import numpy as np
 import pytest
 import torch
-from helpers import distance, simulate
+from helpers import distance, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.files.weights import write_model
@@ -91,3 +92,45 @@ def test_damaged_files(tmp_path, damage):
     (tmp_path / "m.pt").write_bytes(damage((WEIGHTS / "learned_step.pt").read_bytes()))
     with pytest.raises(usbl.InputError, match="truncated, damaged"):
         usbl.load_estimator(tmp_path / "m.pt")
+
+
+class ShareStep(torch.nn.Module):
+    def __init__(self, share=0.01, keep=True):
+        super().__init__()
+        self.gain, self.size = torch.nn.Parameter(torch.ones(())), share
+        if keep:
+            self.share = share
+
+    def forward(self, state, axis):
+        return self.gain * self.size * state.grid.interval[axis] * state.gradient(axis).detach().sign()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: usbl.load_estimator("learned_prior", layers=np.int64(4)),
+        lambda: usbl.load_estimator("learned_step", pretrained=False, tied=False, layers=3, grid_step={"width": 8}),
+        lambda: usbl.sbl.UnfoldedSBL(None, readout="mean", uplink=True, grid_step=ShareStep(0.03)),
+    ],
+)
+def test_a_model_from_ones_own_loop_is_saved(tmp_path, make):
+    model, measurement = make().train().requires_grad_(), simulate(count=2)
+    before = model(measurement).channel
+    usbl.nmse(before, measurement.h).log().mean().backward()
+    torch.optim.Adam(model.parameters(), 0.01).step()
+    usbl.save_model(model, tmp_path / "mine.pt")
+    loaded = usbl.load_estimator(tmp_path / "mine.pt", trust="test_model_files.ShareStep")
+    assert distance(loaded(measurement).channel, model(measurement).channel) < 1e-9
+    assert distance(loaded(measurement).channel, before) > 1e-8 and error(loaded, measurement) < 0.5
+
+
+def test_what_would_not_load_the_same_is_not_saved(tmp_path):
+    with pytest.raises(usbl.InputError, match=r"differs at layers\.0\.grid_step\.size"):
+        usbl.save_model(usbl.sbl.UnfoldedSBL(3, grid_step=ShareStep(0.03, keep=False)), tmp_path / "m.pt")
+    with pytest.raises(usbl.InputError, match="cannot save"):
+        usbl.save_model(usbl.load_estimator("lmmse").fit(simulate().h, usbl.arrays.ula(32)), tmp_path / "m.pt")
+    assert not list(tmp_path.iterdir())
+    for content in (model := usbl.load_estimator("learned_step"), model.state_dict()):
+        torch.save(content, tmp_path / "m.pt")
+        with pytest.raises(usbl.InputError, match="save_model"):
+            usbl.load_estimator(tmp_path / "m.pt")

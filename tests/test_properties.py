@@ -60,6 +60,7 @@ def test_phase_shift_and_element_order_do_not_matter(name, array, seed):
     assert distance(model(shuffled).channel, expected[:, order]) < 1e-8
 
 
+@pytest.mark.shapes
 @pytest.mark.parametrize("name", usbl.estimator_names())
 def test_a_channel_does_not_depend_on_its_batch_and_zero_gives_zero(name):
     measurement, model = simulate(), load(name, ula(32))

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import torch
 from helpers import distance, simulate
 
@@ -225,3 +226,111 @@ def test_the_panel_layout_and_phase_sign_are_deepmimos(tmp_path):
     estimate = usbl.load_estimator("learned_prior")(measurement)
     assert distance(estimate.channel, measurement.h) < 1e-3
     np.testing.assert_allclose(estimate.directions[0, estimate.gains[0].abs().argmax()], [0.3, -0.5], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "stem",
+    ["varnames", "user_defined_classdefs", "char_unicode", "struct_table_datetime", "function_handles", "sparse"],
+)
+def test_a_workspace_may_hold_anything_else(shared_data, tmp_path, stem):
+    data = variables()
+    others = (shared_data / "mat" / f"{stem}_v7.mat").read_bytes()
+    (tmp_path / "both.mat").write_bytes(others + save(tmp_path / "v7.mat", data).read_bytes()[128:])
+    assert_holds(usbl.read_measurement(tmp_path / "both.mat"), data)
+    if stem == "varnames":
+        with pytest.raises(usbl.InputError, match="c is a MATLAB string"):
+            usbl.read_measurement(tmp_path / "both.mat", keys={"y": "c"})
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16, np.uint32, np.uint64, np.int16])
+@pytest.mark.parametrize("name", ["a.npz", "v5.mat", "a.h5"])
+def test_whole_numbers_in_small_types(tmp_path, name, kind):
+    data = variables(count=1) | {"noise_variance": kind(200), "positions": np.arange(8, dtype=kind)[:, None]}
+    measurement = usbl.read_measurement(save(tmp_path / name, data | {"frequency": np.uint32(2e9)}), unit="cm")
+    assert measurement.noise_variance.tolist() == [200] and measurement.positions[7, 0] == pytest.approx(0.07)
+
+
+def matlab_73(path, data, write):
+    with h5py.File(save(path, data), "a") as file:
+        write(file)
+    return path
+
+
+def test_sparse_and_logical_pilots(tmp_path):
+    data, X = variables(), np.eye(8)[[0, 1, 3, 4, 6, 7]]
+    rest, sparse = {key: value for key, value in data.items() if key != "X"}, scipy.sparse.csc_array(X)
+
+    def as_sparse(file):
+        group = file.create_group("X")
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(6))
+        group.update(data=sparse.data, ir=sparse.indices.astype(np.uint64), jc=sparse.indptr.astype(np.uint64))
+
+    def as_logical(file):
+        file.create_dataset("X", data=X.T.astype(np.uint8)).attrs["MATLAB_class"] = np.bytes_("logical")
+
+    for write in (
+        lambda: save(tmp_path / "v7.mat", rest | {"X": sparse}),
+        lambda: save(tmp_path / "v7.mat", rest | {"X": X.astype(bool)}),
+        lambda: save(tmp_path / "a.npz", rest | {"X": X.astype(bool)}),
+        lambda: matlab_73(tmp_path / "v73.mat", rest, as_sparse),
+        lambda: matlab_73(tmp_path / "v73.mat", rest, as_logical),
+    ):
+        assert_holds(usbl.read_measurement(write()), data | {"X": X})
+
+
+def test_a_struct_array_is_read_only_when_it_is_named(tmp_path):
+    data = variables()
+    users, rest = np.empty((1, 5), [("y", "O")]), {key: value for key, value in data.items() if key != "y"}
+    users["y"][0] = list(data["y"])
+
+    def as_references(file):
+        rows = [file.create_dataset(f"#refs#/{at}", data=row[:, None]).ref for at, row in enumerate(data["y"])]
+        file.create_dataset("user/y", data=np.array(rows)[:, None], dtype=h5py.ref_dtype)
+
+    for path in (
+        save(tmp_path / "v7.mat", rest | {"user": users}),
+        matlab_73(tmp_path / "v73.mat", rest, as_references),
+    ):
+        assert_holds(usbl.read_measurement(path, keys={"y": "user.y"}), data)
+        with pytest.raises(usbl.InputError, match=r"no y \(found: .*user\.y"):
+            usbl.read_measurement(path)
+
+
+def test_torch_files(tmp_path):
+    data = variables()
+    tensors = {key: torch.tensor(value) for key, value in data.items()}
+    tensors |= {"X": tensors["X"].conj().resolve_conj().conj().requires_grad_(), "frequency": float(data["frequency"])}
+    torch.save({"capture": tensors, "note": "text"}, tmp_path / "a.pt")
+    assert_holds(usbl.read_measurement(tmp_path / "a.pt"), data)
+    torch.save(data, tmp_path / "a.pt")
+    with pytest.raises(usbl.InputError, match=r"torch file.*never loaded.*torch\.as_tensor"):
+        usbl.read_measurement(tmp_path / "a.pt")
+    np.save(tmp_path / "dict.npy", data)
+    with pytest.raises(usbl.InputError, match=r"pickled.*dict.*savez"):
+        usbl.read_measurement(tmp_path / "dict.npy")
+
+
+def test_naming_the_axes_of_y_is_enough(tmp_path):
+    data = variables(count=1, observations=5)
+    data["X"] = data["X"][0]
+    path = save(tmp_path / "v7.mat", data | {"y": data["y"][0], "h": data["h"][0]})
+    assert_holds(usbl.read_measurement(path, axes={"y": "TM"}), data)
+
+
+@pytest.mark.parametrize("pilots", [6, 8])
+@pytest.mark.parametrize("arrange", [lambda W: W, batch_last])
+def test_a_hermitian_combiner(tmp_path, pilots, arrange):
+    data = variables(pilots=pilots)
+    stored = each(arrange)(data | {"X": data["X"].conj().swapaxes(1, 2)})
+    assert_holds(usbl.read_measurement(save(tmp_path / "a.npz", stored), hermitian=True), data)
+
+
+def test_a_noise_covariance_is_read_and_a_stranger_of_that_name_passed_over(tmp_path):
+    data, covariance = variables(), np.eye(6) * np.arange(1, 6)[:, None, None]
+    measurement = usbl.read_measurement(save(tmp_path / "v7.mat", data | {"noise_covariance": batch_last(covariance)}))
+    np.testing.assert_allclose(measurement.noise_variance, np.arange(1, 6))
+    path = save(tmp_path / "v7.mat", data | {"noise_covariance": "white"})
+    with pytest.warns(UserWarning, match="noise_covariance is not used"):
+        assert_holds(usbl.read_measurement(path), data)
+    with pytest.raises(usbl.InputError, match="MATLAB char"):
+        usbl.read_measurement(path, keys={"noise_covariance": "noise_covariance"})

@@ -41,5 +41,9 @@ def test_the_checkpoint_resumes(tmp_path):
 def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
     folder, config = shutil.copytree(STORED / "evaluate", tmp_path / "run"), compose("evaluate", *EVALUATE)
     monkeypatch.delattr(monte_carlo, "_measure")
-    evaluate(config, make_methods(config), folder)
+    with pytest.warns(UserWarning, match="another release's results.*layers=50"):
+        evaluate(config, make_methods(config), folder)
     assert read_rows(folder / "results.csv") == read_rows(STORED / "evaluate" / "results.csv")
+    other = compose("evaluate", *EVALUATE, "+models.offgrid.layers=5")
+    with pytest.raises(usbl.InputError, match="other settings"):
+        evaluate(other, make_methods(other), folder)

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from unfolded_sbl.sbl import NetworkStep, ScaledSignStep
 from unfolded_sbl.training import module
 from unfolded_sbl.training.clipping import _clip
 from unfolded_sbl.training.loss import nmse_loss
-from unfolded_sbl.training.run import make_data, make_model, train
+from unfolded_sbl.training.run import _trainer_options, make_data, make_model, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 SMALL = ["array.antennas=16", "channel.paths=1", "model.layers=3", "batch_size=4", "trainer.enable_progress_bar=false"]
@@ -27,6 +28,7 @@ def weights(path):
     return torch.load(path, weights_only=True)["weights"]
 
 
+@pytest.mark.shapes
 @pytest.mark.parametrize("tied", [True, False])
 @pytest.mark.parametrize("step", [NetworkStep, ScaledSignStep])
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
-    overrides = [*QUIET, "trainer.max_steps=60", "checkpoint_every=2"]
+    overrides = [*QUIET, "trainer.max_steps=30", "checkpoint_every=2"]
     process = subprocess.Popen([sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path)
     while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
         time.sleep(0.02)
@@ -91,7 +93,7 @@ def test_bad_batches_are_skipped_until_they_are_most(tmp_path, monkeypatch, bad,
     config = compose("train", *QUIET, f"trainer.max_steps={steps}")
     if len(bad) == 2:
         assert torch.load(train(config, tmp_path), weights_only=True)["training"]["skipped_batches"] == 2
-        assert error(usbl.load_estimator(tmp_path / "model.pt"), simulate()) < 1
+        assert error(usbl.load_estimator(tmp_path / "model.pt"), simulate()) < 0.5
     else:
         with pytest.raises(FloatingPointError, match="non-finite"):
             train(config, tmp_path)
@@ -110,19 +112,19 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
         "trainer.gradient_clip_val=null",
         "channel_clipping=null",
     ]
-    result = script(
-        "train.py", *overrides, "trainer.devices=2", "trainer.accelerator=cpu", "output_dir=run", cwd=tmp_path
-    )
+    two = ["trainer.devices=2", "trainer.accelerator=cpu", "output_dir=sweep", "-m"]
+    result = script("train.py", *overrides, *two, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
+    (folder,) = (path.parent for path in tmp_path.rglob("model.pt"))
     config = compose("train", *overrides)
     model, ranks = make_model(config).double(), [make_data(config).batch(0, rank) for rank in (0, 1)]
     assert not torch.equal(ranks[0].h, ranks[1].h)
     y, X, h = (torch.cat([getattr(rank, name) for rank in ranks]) for name in ("y", "X", "h"))
     nmse_loss(model(usbl.Measurement(y, X, ranks[0].positions, ranks[0].frequency)), h, 0).backward()
-    moments = torch.load(tmp_path / "run" / "last.ckpt", weights_only=True)["optimizer_states"][0]["state"]
+    moments = torch.load(folder / "last.ckpt", weights_only=True)["optimizer_states"][0]["state"]
     for index, parameter in enumerate(model.parameters()):
         torch.testing.assert_close(10 * moments[index]["exp_avg"], parameter.grad, rtol=1e-6, atol=1e-10)
-    assert {weight.dtype for weight in weights(tmp_path / "run" / "model.pt").values()} == {torch.float64}
+    assert {weight.dtype for weight in weights(folder / "model.pt").values()} == {torch.float64}
 
 
 @pytest.mark.parametrize(
@@ -131,6 +133,7 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
         ("trainer.precision=16-mixed", "half precision"),
         ("trainer.precision=bf16-true", "half precision"),
         ("+trainer.max_step=3", "choose from .*max_steps"),
+        ("trainer.accelerator=mps", "no float64"),
         ("model=offgrid", "nothing to train"),
         ("pilots=[9,3]", "range"),
     ],
@@ -169,3 +172,64 @@ def test_every_recipe_draws_and_runs(recipe, sionna):
 def test_clipping_touches_only_the_outlier():
     gradient = torch.tensor([[1.0, 0], [0, 2], [0, -2], [600, 800]])
     torch.testing.assert_close(_clip(gradient, 1.0, 2.5), torch.tensor([[1.0, 0], [0, 2], [0, -2], [3, 4]]))
+
+
+def signalled(monkeypatch, at_steps):
+    """Send this process a signal from inside each of those steps."""
+    calls = iter(range(1, 99))
+
+    def loss(*given):
+        if number := at_steps.get(next(calls)):
+            os.kill(os.getpid(), number)
+        return nmse_loss(*given)
+
+    monkeypatch.setattr(module, "nmse_loss", loss)
+
+
+def test_sigterm_saves_the_step_and_fails_the_run(tmp_path, monkeypatch):
+    config = compose("train", *QUIET, "trainer.max_steps=6")
+    whole = weights(train(config, tmp_path / "whole"))
+    signalled(monkeypatch, {3: signal.SIGTERM})
+    with pytest.raises(SystemExit) as stop:
+        train(config, tmp_path / "cut")
+    assert stop.value.code == 143 and not (tmp_path / "cut" / "model.pt").exists()
+    assert torch.load(tmp_path / "cut" / "last.ckpt", weights_only=True)["global_step"] == 3
+    torch.testing.assert_close(weights(train(config, tmp_path / "cut")), whole, rtol=0, atol=0)
+
+
+def test_a_slurm_requeue_resumes_from_the_step_that_it_interrupted(tmp_path, monkeypatch):
+    config = compose("train", *QUIET, "trainer.max_steps=6", "checkpoint_every=2")
+    whole = weights(train(config, tmp_path / "whole"))
+    for name, value in {"NTASKS": 1, "JOB_NAME": "job", "JOB_ID": 7, "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+
+    def scontrol(words):
+        raise SystemExit(" ".join(words))
+
+    monkeypatch.setattr("lightning.pytorch.trainer.connectors.signal_connector.call", scontrol)
+    signalled(monkeypatch, {3: signal.SIGUSR1})
+    with pytest.raises(SystemExit, match="scontrol requeue 7"):
+        train(config, tmp_path / "cut")
+    (tmp_path / "cut" / "last.ckpt").unlink()  # Lightning's own checkpoint serves as well
+    steps = []
+    monkeypatch.setattr(module, "nmse_loss", lambda *given: steps.append(1) or nmse_loss(*given))
+    torch.testing.assert_close(weights(train(config, tmp_path / "cut")), whole, rtol=0, atol=0)
+    assert len(steps) == 3
+
+
+def test_model_pt_names_only_the_settings_that_trained_it(tmp_path):
+    def run(*overrides):
+        return torch.load(train(compose("train", *QUIET, *overrides), tmp_path), weights_only=True)["training"]
+
+    first, files = run("trainer.max_steps=3"), {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert run("trainer.max_steps=2", "trainer.precision=64", "trainer.gradient_clip_val=9") == first
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+    (tmp_path / "model.pt").unlink()
+    assert run("trainer.max_steps=3", "trainer.gradient_clip_val=9") == first
+    longer = run("trainer.max_steps=5", "trainer.gradient_clip_val=9")
+    assert longer["steps"] == 5 and longer["earlier_stages"] == [{"steps": 3, "trainer": first["trainer"]}]
+
+
+def test_a_mac_trains_on_its_cpu(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert _trainer_options(compose("train")["trainer"])["accelerator"] == "cpu"

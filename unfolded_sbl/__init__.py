@@ -1,6 +1,7 @@
 """Off-grid sparse Bayesian channel estimation, classical and deep-unfolded."""
 
 from . import arrays, baselines, channels, sbl
+from .checking import FitCheck, check_fit
 from .errors import InputError
 from .estimate import Estimate, nmse
 from .estimator import Estimator
@@ -8,19 +9,23 @@ from .files.reading import read_measurement
 from .files.writing import write_estimate
 from .loading import estimator_names, load_estimator
 from .measurement import Measurement
+from .saving import save_model
 
 __all__ = [
     "Estimate",
     "Estimator",
+    "FitCheck",
     "InputError",
     "Measurement",
     "arrays",
     "baselines",
     "channels",
+    "check_fit",
     "estimator_names",
     "load_estimator",
     "nmse",
     "read_measurement",
+    "save_model",
     "sbl",
     "write_estimate",
 ]

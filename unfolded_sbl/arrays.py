@@ -3,45 +3,20 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .errors import MAX_ANTENNAS, InputError, check_choice, check_count
+from .inputs import as_frequency, as_positive, as_tensor, check_constant
+from .survey import in_plane
 
 __all__ = ["SPEED_OF_LIGHT", "Array", "circular", "panel", "scattered", "steering", "ula"]
 
 SPEED_OF_LIGHT = 299_792_458.0
 PAPER_FREQUENCY = 2.17e9
 LAYOUTS = ("columns", "sionna", "deepmimo")
-_FLAT = 1e-3  # wavelengths; a thinner dimension shifts no phase by more than 0.4 degrees
 _PLAUSIBLE_SPACING = (0.01, 20.0)  # wavelengths
-
-
-def as_tensor(name: str, value: Any) -> Tensor:
-    """`value` as a tensor, sharing its memory where possible."""
-    if isinstance(value, Tensor):
-        return value
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} must be a rectangular array of numbers") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must hold numbers, not {array.dtype}")
-    if not array.dtype.isnative or not array.flags.writeable or any(step < 0 for step in array.strides):
-        array = array.astype(array.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(array)
-
-
-def as_frequency(name: str, value: Any) -> float:
-    """`value` as one positive number."""
-    tensor = as_tensor(name, value)
-    if tensor.numel() != 1:
-        raise InputError(f"{name} must be one number in Hz, but has shape {list(tensor.shape)}")
-    if tensor.is_complex() or not 0 < float(tensor) < math.inf:
-        raise InputError(f"{name} must be a positive number in Hz, not {tensor.item()}")
-    return float(tensor)
 
 
 class Array:
@@ -50,13 +25,16 @@ class Array:
     Args:
         positions: [N], [N, 2] or [N, 3], metres. They are kept as [N, 1] if they lie on a line and as
             [N, 2] if they lie in a plane. Axes along which nothing varies are dropped; a slanted line or
-            plane is expressed in its principal axes.
+            plane is expressed in its principal axes. Errors of a survey, up to 0.01 wavelengths or the rounding of
+            the coordinates, are taken out.
         frequency: carrier, Hz.
     """
 
     def __init__(self, positions: Any, frequency: Any) -> None:
         self.frequency = as_frequency("frequency", frequency)
-        points = as_tensor("positions", positions).detach().cpu()
+        points = as_tensor("positions", positions)
+        check_constant("positions", points)
+        points = points.detach().cpu()
         if points.is_complex() or points.ndim not in (1, 2) or points[:1].numel() not in (1, 2, 3):
             raise InputError(f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}")
         check_count("the number of positions", len(points), MAX_ANTENNAS, least=2)
@@ -70,7 +48,7 @@ class Array:
             )
         wavelength = SPEED_OF_LIGHT / self.frequency
         _check_units(points / wavelength)
-        self.positions = _in_plane(points, _FLAT * wavelength)
+        self.positions = in_plane(points, wavelength)
 
     @property
     def antennas(self) -> int:
@@ -96,18 +74,6 @@ def _check_units(points: Tensor) -> None:
         )
 
 
-def _in_plane(points: Tensor, tolerance: float) -> Tensor:
-    centred = points - points.mean(0)
-    axes = torch.linalg.svd(centred, full_matrices=False).Vh
-    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
-    thickness = (centred @ axes.T).abs().amax(0)
-    rank = int((thickness > tolerance).sum())
-    if rank == 3:
-        raise InputError(f"positions must lie in one plane, but leave it by {float(thickness[2]):.3g} m")
-    varying = centred.abs().amax(0) > tolerance
-    return points[:, varying] if int(varying.sum()) == rank else points @ axes[:rank].T
-
-
 def steering(positions: Float[Tensor, "N D"], directions: Float[Tensor, "*L D"]) -> Complex[Tensor, "*L N"]:
     """The array response a_n = exp(−j 2π p_n · u), for positions p in wavelengths and direction cosines u.
 
@@ -118,14 +84,12 @@ def steering(positions: Float[Tensor, "N D"], directions: Float[Tensor, "*L D"])
 
 
 def _metres(spacing: float, frequency: float) -> float:
-    if not isinstance(spacing, int | float) or not 0 < spacing < math.inf:
-        raise InputError(f"spacing must be a positive number of wavelengths, not {spacing!r}")
-    return spacing * SPEED_OF_LIGHT / as_frequency("frequency", frequency)
+    return as_positive("spacing", spacing, " of wavelengths") * SPEED_OF_LIGHT / as_frequency("frequency", frequency)
 
 
 def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:
     """A uniform linear array, with `spacing` in wavelengths."""
-    check_count("antennas", antennas, MAX_ANTENNAS, least=2)
+    antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=2)
     return Array(torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency)
 
 
@@ -138,8 +102,8 @@ def panel(
     turn, and "deepmimo" along each row in turn, from the bottom.
     """
     check_choice("layout", layout, LAYOUTS)
-    check_count("columns", columns)
-    check_count("rows", rows)
+    columns = check_count("columns", columns)
+    rows = check_count("rows", rows)
     check_count("antennas", columns * rows, MAX_ANTENNAS, least=2)
     across, up = torch.arange(columns, dtype=torch.float64), torch.arange(rows, dtype=torch.float64)
     if layout == "deepmimo":
@@ -151,7 +115,7 @@ def panel(
 
 def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:
     """A uniform circular array, with `spacing` wavelengths between neighbours."""
-    check_count("antennas", antennas, MAX_ANTENNAS, least=3)
+    antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=3)
     radius = _metres(spacing, frequency) / (2 * math.sin(math.pi / antennas))
     angles = torch.arange(antennas, dtype=torch.float64) * (2 * math.pi / antennas)
     return Array(radius * torch.stack([angles.cos(), angles.sin()], dim=1), frequency)
@@ -159,6 +123,6 @@ def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQU
 
 def scattered(antennas: int, spacing: float = 0.7, frequency: float = PAPER_FREQUENCY, seed: int = 0) -> Array:
     """Elements placed uniformly at random in a square, one per `spacing`² square wavelengths."""
-    check_count("antennas", antennas, MAX_ANTENNAS, least=3)
-    unit = torch.rand(antennas, 2, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=3)
+    unit = torch.rand(antennas, 2, generator=torch.Generator().manual_seed(int(seed)), dtype=torch.float64)
     return Array(unit * math.sqrt(antennas) * _metres(spacing, frequency), frequency)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError
+from .inputs import plain
 
 _PACKAGE = Path(__file__).resolve().parent
 #: A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -27,7 +28,7 @@ def import_target(target: str) -> Callable[..., Any]:
 def build(spec: Any, resolve: Callable[[str], Callable[..., Any]] = import_target) -> Any:
     """The object that `spec` describes, built from the inside out. Anything else is returned as it is."""
     if not isinstance(spec, Mapping) or "_target_" not in spec:
-        return spec
+        return plain(spec)
     arguments = {key: build(value, resolve) for key, value in spec.items() if key != "_target_"}
     return call(resolve(str(spec["_target_"])), arguments)
 

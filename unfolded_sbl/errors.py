@@ -22,12 +22,14 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(map(str, valid))}")
 
 
-def check_count(name: str, value: object, most: int = 2**40, least: int = 1) -> None:
-    """Raise unless `value` is a whole number from `least` to `most`."""
+def check_count(name: str, value: object, most: int = 2**40, least: int = 1) -> int:
+    """`value`, if it is a whole number from `least` to `most`."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value  # type: ignore[attr-defined]
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if int(value) > most:
         raise InputError(f"{name} is {value}, above the limit of {most}")
+    return int(value)
 
 
 def check_grid_size(points: int, rows: int) -> None:

@@ -1,5 +1,6 @@
 """What an estimator returns, and how it is scored."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from .errors import InputError
+from .inputs import as_tensor
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,13 @@ class Estimate:
         channel: ĥ.
         directions: direction cosines of L paths along the array's D axes; sin θ for a linear array.
         gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction). Most are zero or near it.
-        noise_variance: of one entry of y.
-        expected_nmse: the estimator's own forecast of ‖ĥ − h‖² / ‖h‖².
+        noise_variance: of one entry of n.
+        expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
+            forecast gives a warning, and `posterior_nmse`.
         layers: how many layers each channel went through.
         trace: every layer's estimate, if the call asked for it.
+        posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
+            the true ones. They are fitted to the same y, so the real error is mostly larger, by up to 40 dB.
     """
 
     channel: Complex[Tensor, "B N *M"]
@@ -47,38 +52,69 @@ class Estimate:
     expected_nmse: Float[Tensor, " B"] | None = None
     layers: Int[Tensor, " B"] | None = None
     trace: Trace | None = None
+    posterior_nmse: Float[Tensor, " B"] | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "expected_nmse" and value is None and self.posterior_nmse is not None:
+            warnings.warn(
+                "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "
+                "be far too hopeful. unfolded_sbl.check_fit measures the fit on held-out pilots",
+                stacklevel=2,
+            )
+            return self.posterior_nmse
+        return value
+
+    def __repr__(self) -> str:
+        return f"Estimate({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
 
-def assemble(parts: Iterable[Estimate], count: int) -> Estimate:
-    """Join the estimates of consecutive chunks of `count` channels, holding only one chunk at a time.
+def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
+    """`expected_nmse`, if it is a forecast."""
+    return vars(estimate)["expected_nmse"]
 
-    The result is always a copy, so it is an ordinary tensor even if the chunks come from inference mode.
+
+def assemble(parts: Iterable[tuple[Tensor | slice, Estimate]], count: int) -> Estimate:
+    """Join the estimates of some rows each into that of all `count`, holding only one part at a time.
+
+    The result is always a copy, so it is an ordinary tensor even if the parts come from inference mode.
     """
-    whole, start = None, 0
-    for part in parts:
-        whole = _fill(whole, part, start, count)
-        start += len(part.channel)
+    whole = None
+    for rows, part in parts:
+        whole = _fill(whole, part, rows, count)
     assert whole is not None
     return whole
 
 
-def _fill(whole: Any, part: Any, start: int, count: int) -> Any:
-    if isinstance(part, Tensor):
-        whole = part.new_empty(count, *part.shape[1:]) if whole is None else whole
-        whole[start : start + len(part)] = part
-        return whole
+def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
     if part is None:
         return None
-    return type(part)(
-        **{key: _fill(getattr(whole, key, None), value, start, count) for key, value in vars(part).items()}
-    )
+    if not isinstance(part, Tensor):
+        so_far = {} if whole is None else vars(whole)
+        return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in vars(part).items()})
+    if whole is None:
+        whole = part.new_zeros(count, *part.shape[1:])
+    if whole.shape[1:] != part.shape[1:]:  # parts may hold different numbers of paths
+        shape = list(map(max, whole.shape[1:], part.shape[1:]))
+        whole, part = _padded(whole, shape), _padded(part, shape)
+    whole[rows] = part
+    return whole
 
 
-def nmse(estimated: Complex[Tensor, "B ..."], true: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:
-    """‖ĥ − h‖² / ‖h‖² of each channel. The paper's NMSE is the mean of these."""
+def _padded(values: Tensor, shape: list[int]) -> Tensor:
+    missing = [end for wanted, size in zip(shape[::-1], values.shape[:0:-1], strict=True) for end in (0, wanted - size)]
+    return torch.nn.functional.pad(values, missing) if any(missing) else values
+
+
+def nmse(estimated: Any, true: Any) -> Float[Tensor, " B"]:
+    """‖ĥ − h‖² / ‖h‖² of each channel, along the first axis; a vector is one channel.
+
+    The paper's NMSE is the mean of these.
+    """
+    estimated, true = torch.atleast_2d(as_tensor("the estimate", estimated), as_tensor("h", true))
     if estimated.shape != true.shape:
         raise InputError(f"the estimate has shape {list(estimated.shape)} but h has {list(true.shape)}")
-    true = true.to(torch.complex128).flatten(1)
+    true = true.to(estimated.device, torch.complex128).flatten(1)
     error = estimated.flatten(1) - true
     power = torch.linalg.vecdot(true, true).real
     if (power == 0).any():

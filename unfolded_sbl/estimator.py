@@ -1,6 +1,8 @@
 """The interface that every estimator shares."""
 
+import warnings
 from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -8,21 +10,15 @@ from torch import Tensor, nn
 from .errors import InputError
 from .estimate import Estimate, assemble
 from .measurement import Measurement
-
-
-def check_device(name: str) -> torch.device:
-    """The device that `name` stands for, if this machine has it."""
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"the device {name} is not available: {str(error).splitlines()[0]}") from None
+from .precision import full_precision
+from .whitening import white_parts
 
 
 class Estimator(nn.Module):
     """Maps a `Measurement` to an `Estimate`, a chunk of channels at a time.
 
     It computes on the measurement's device, in complex64, or in complex128 after `.double()`.
-    A subclass writes `estimate`.
+    A subclass writes `estimate`, and is given measurements whose noise is white.
 
     Attributes:
         needs: what it must be given beyond y and X: "uplink", "noise level", "training data", "true paths".
@@ -54,23 +50,61 @@ class Estimator(nn.Module):
 
     def forward(self, measurement: Measurement) -> Estimate:
         """Estimate every channel of `measurement`."""
-        self._check_input(measurement)
-        return self._in_chunks(self.estimate, measurement)
+        return self._run(self.estimate, measurement)
+
+    def _run(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            raise InputError("an estimator cannot be exported or traced: its sizes and depth depend on the data")
+        if torch.compiler.is_compiling():  # the compiler has no kernels for complex numbers, so run as written
+            return torch.compiler.disable(self._in_chunks)(estimate, measurement)
+        return self._in_chunks(estimate, measurement)
 
     def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+        self._check_input(measurement)
         size = self.chunk_size(measurement)
-        result = assemble(
-            (estimate(measurement[i : i + size]) for i in range(0, len(measurement), size)), len(measurement)
+        parts = (
+            (start + rows, estimate(part))
+            for start in range(0, len(measurement), size)
+            for rows, part in white_parts(measurement[start : start + size])
         )
-        # While gradients are recorded, the training loop decides what to do about a bad batch.
-        if not result.channel.requires_grad and not result.channel.isfinite().all():
-            row = int((~result.channel.isfinite()).nonzero()[0, 0])
-            raise FloatingPointError(f"the estimate of row {row} is not finite in {self.dtype}")
+        with full_precision(measurement.y.device):
+            result = assemble(parts, len(measurement))
+        self._check_output(result)
         return result
+
+    def _check_output(self, result: Estimate) -> None:
+        for name, values in vars(result).items():
+            if isinstance(values, Tensor) and not values.isfinite().all():
+                row = int((~values.isfinite()).nonzero()[0, 0])
+                message = (
+                    f"the estimated {name} of row {row} is not finite: a factorisation failed or a value overflowed "
+                    f"in {self.dtype}" + "; try complex128" * (self.dtype == torch.complex64)
+                )
+                if not (self.training and result.channel.requires_grad):
+                    raise FloatingPointError(message)
+                # A training loop may prefer to skip the batch.
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                return
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to(torch.complex128)` means what `.double()` does: real weights stay real."""
+
+        def keeping_real(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
+
+        return super()._apply(keeping_real, recurse)
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Complex modules")
+            return super().to(*arguments, **options)
 
     def _check_input(self, measurement: Measurement) -> None:
         if not isinstance(measurement, Measurement):
             raise InputError(f"an estimator takes a Measurement, not a {type(measurement).__name__}")
+        if len(measurement) == 0:
+            raise InputError("the measurement holds no channels")
         for need, value, remedy in (
             ("uplink", measurement.h_uplink, "give h_uplink and uplink_frequency"),
             ("noise level", measurement.noise_variance, "give noise_variance (sbl-estimate: --noise-variance)"),

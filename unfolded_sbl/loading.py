@@ -19,7 +19,7 @@ from .files.weights import read_model
 
 WEIGHTS = Path(__file__).resolve().parent / "weights"
 _MAX_PARAMETERS = 10**8
-_BUILT_IN = {
+BUILT_IN = {
     f"{module.__name__}.{name}": getattr(module, name) for module in (sbl, baselines) for name in module.__all__
 }
 
@@ -90,8 +90,8 @@ class Blueprint:
         model.load_state_dict({key: weights[key].clone() for key in wanted}, assign=True)
 
     def _resolve(self, trust: Sequence[str], target: str) -> Callable[..., Any]:
-        if target in _BUILT_IN:
-            return _BUILT_IN[target]
+        if target in BUILT_IN:
+            return BUILT_IN[target]
         if target in trust:
             return import_target(target)
         raise InputError(

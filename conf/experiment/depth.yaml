@@ -5,6 +5,6 @@ kind: depth
 estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
 models:
   offgrid: {layers: 133}
-  offgrid_mean: {model: offgrid, readout: mean}
+  offgrid_mean: {model: offgrid, readout: mean, layers: 50}
 trials: 200
 pilots: 70

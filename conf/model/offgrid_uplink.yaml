@@ -1,6 +1,6 @@
 # The paper's algorithm with the uplink's help, Section V.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
-layers: 50
+layers: null # until each channel has settled, and at most 133
 grid_points: null
 grid: sine
 uplink: true

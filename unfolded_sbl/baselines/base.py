@@ -4,11 +4,12 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from ..arrays import Array, as_tensor
+from ..arrays import Array
 from ..errors import InputError
 from ..estimate import Estimate
 from ..estimator import Estimator
-from ..measurement import Measurement, check_finite
+from ..inputs import as_tensor, check_finite
+from ..measurement import Measurement
 
 
 class Baseline(Estimator):

@@ -1,7 +1,7 @@
 """Newtonised orthogonal matching pursuit (Mamandipoor, Ramasamy and Madhow, 2016)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..errors import InputError, check_count
 from ..estimate import Estimate
 from ..measurement import Measurement
 from ..sbl.linalg import energy, thin_product
+from ..sbl.readout import plausible
 from .base import Baseline
 from .l1 import lattice_atoms
 
@@ -59,22 +60,29 @@ class _Problem:
 class NOMP(Baseline):
     """Adds the strongest path in the residual, refines every path off the grid, and repeats.
 
-    The original refines one path at a time; this takes Newton steps on all at once, which suits a batch.
+    The original refines one path at a time; this takes Newton steps on all at once, which suits a batch. Each gain is
+    finally shrunk by its own Wiener factor.
 
     Args:
         false_alarm: it stops when noise alone would pass the strongest remaining path with this probability.
         oversampling: of the detection grid, for each axis.
         refinements: Newton steps after each detection.
+        budget: the share of y's degrees of freedom that the paths may use. A pursuit that needs more, with fewer
+            pilots than antennas, could have fitted anything; it keeps the first half of its paths, and takes the
+            rest of y for noise.
     """
 
     needs = ("noise level",)
 
-    def __init__(self, false_alarm: float = 0.5, oversampling: float = 4, refinements: int = 4) -> None:
+    def __init__(
+        self, false_alarm: float = 0.2, oversampling: float = 4, refinements: int = 4, budget: float = 0.7
+    ) -> None:
         super().__init__()
         check_count("refinements", refinements, least=0)
-        if not 0 < false_alarm < 1:
-            raise InputError(f"false_alarm must be between 0 and 1, not {false_alarm}")
+        if not (0 < false_alarm < 1 and 0 < budget <= 1):
+            raise InputError(f"false_alarm and budget must be between 0 and 1, not {false_alarm} and {budget}")
         self.false_alarm, self.oversampling, self.refinements = false_alarm, oversampling, refinements
+        self.budget = budget
 
     def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None
@@ -82,22 +90,47 @@ class NOMP(Baseline):
         y, X, noise = y.to(self.dtype), X.to(self.dtype), noise_variance.to(self.dtype.to_real())
         grid, places = lattice_atoms(array, None, self.oversampling)
         beams, places = grid.conj().to(X) @ X.mH, places.to(noise)
-        beams = beams * (energy(beams) + 1e-3 * pilots * antennas).rsqrt()[..., None]
+        norms = energy(beams)
         threshold = noise * -math.log(1 - (1 - self.false_alarm) ** (1 / antennas))
-        # The ridge is that of a prior as wide as the whole channel: it only steadies paths that nearly coincide.
-        problem = _Problem(y, X, antennas * (noise + 1e-5 * pilots), array.in_wavelengths().to(noise))
+        problem = _Problem(y, X, noise, array.in_wavelengths().to(noise))
 
-        most = max(1, min(pilots, antennas) * 2 // (2 + array.dimensions))  # a path takes 2 + D real numbers
+        cost = 1 + array.dimensions / 2  # complex numbers that a path takes
+        most = max(1, int(min(pilots, antennas) / cost))
+        most = min(most, int(self.budget * pilots / cost) + 1) if pilots < antennas else most
         directions, gains = noise.new_zeros(batch, most, array.dimensions), y.new_zeros(batch, most)
-        running, residual = torch.arange(batch, device=y.device), y
-        for count in range(1, most + 1):
-            peak, where = energy(thin_product(beams, residual[..., None])).max(1)
+        running, residual, half = torch.arange(batch, device=y.device), y, (most + 1) // 2
+        for count in range(most + 1):
+            # What is still unexplained counts as noise, against paths that share the power of y. That keeps
+            # paths that the pilots barely see, or that nearly coincide, from taking huge gains.
+            unexplained = energy(residual) / max(1, pilots - cost * count)
+            level = torch.maximum(unexplained, noise[running])
+            problem = replace(problem, ridge=antennas * ((count + 1) * level + 1e-5 * pilots))
+            if count == half:  # chosen to fit y, the paths leave less than they fail to explain
+                early = running, directions.clone(), gains.clone(), noise.index_copy(0, running, 4 * unexplained)
+            power = energy(thin_product(beams, residual[..., None]))
+            peak, where = (power / (norms + 0.01 * pilots * antennas)).max(1)
             found = peak > threshold[running]
-            if not found.any():
-                break
             if not found.all():
-                running, beams, problem = running[found], beams[found], problem.select(found)
-            directions[running, count - 1] = places[where[found]]
-            refined, fitted, residual = problem.refine(directions[running, :count], self.refinements)
-            directions[running, :count], gains[running, :count] = refined, fitted
-        return Estimate((gains[:, None] @ steering(array.in_wavelengths(), directions))[:, 0], directions, gains)
+                running, beams, norms, problem = running[found], beams[found], norms[found], problem.select(found)
+            if count == most or not found.any():
+                break
+            directions[running, count] = places[where[found]]
+            refined, fitted, residual = problem.refine(directions[running, : count + 1], self.refinements)
+            directions[running, : count + 1], gains[running, : count + 1] = refined, fitted
+        if pilots < antennas and len(running) > 0:
+            directions[running], gains[running], noise[running] = (values[running] for values in early[1:])
+        responses = steering(array.in_wavelengths(), directions)
+        gains = _shrunk(gains, responses @ X.mT, y, noise)
+        gains = gains * plausible(energy((gains[:, None] @ responses)[:, 0]))[:, None]
+        return Estimate((gains[:, None] @ responses)[:, 0], directions, gains)
+
+
+def _shrunk(gains: Tensor, atoms: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+    """The posterior mean of the gains, twice taking their own powers as the prior."""
+    atoms, y = atoms.to(torch.complex128), y.to(torch.complex128)
+    gram, drive, fitted = atoms.conj() @ atoms.mT, atoms.conj() @ y[..., None], gains.to(atoms)
+    for _ in range(2):
+        scale = fitted.abs()[..., None]
+        loaded = scale * gram * scale.mT + torch.diag_embed(noise[:, None].expand_as(gains))
+        fitted = (scale * torch.linalg.solve(loaded, scale * drive))[..., 0]
+    return fitted.to(gains)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..errors import MAX_PILOTS, InputError, check_choice, check_count
+from ..inputs import as_tensor
 from ..measurement import Measurement
 from .source import ChannelSource, complex_normal, single_precision
 
@@ -74,17 +75,20 @@ def simulate(
     pilot_kind: str = "gaussian",
     observations: int = 1,
     uplink: Uplink | None = None,
+    blind: bool = True,
 ) -> Measurement:
     """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
 
     `snr_db`, one value or one for each channel, is the paper's P / σ²: pilots have unit power and the noise
     variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests.
+    While `blind`, only the methods that need the noise variance read it.
     """
-    check_count("the number of channels", count)
-    check_count("observations", observations)
-    if not isinstance(snr_db, int | float | Tensor) or not (torch.as_tensor(snr_db).abs() <= 300).all():
-        raise InputError(f"snr_db must be a number of decibels within ±300, not {snr_db!r}")
-    noise_variance = (10 ** (-torch.as_tensor(snr_db, dtype=torch.float32) / 10)).expand(count)
+    count, observations = check_count("the number of channels", count), check_count("observations", observations)
+    pilots = check_count("pilots", pilots)
+    levels = as_tensor("snr_db", snr_db).flatten()
+    if len(levels) not in (1, count) or levels.is_complex() or not (levels.abs() <= 300).all():
+        raise InputError(f"snr_db must be decibels within ±300, one value or one for each channel, not {snr_db!r}")
+    noise_variance = (10 ** (-levels.float() / 10)).expand(count)
     uplink_frequency = None if uplink is None else uplink.frequency_ratio * array.frequency
     channels = source.draw(array, count, generator, observations, uplink_frequency)
     X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)
@@ -101,5 +105,6 @@ def simulate(
         h_uplink=h_uplink,
         uplink_frequency=uplink_frequency,
         noise_variance=noise_variance,
+        blind=blind,
         rays=channels.rays,
     )

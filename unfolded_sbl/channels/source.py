@@ -87,6 +87,10 @@ class ChannelSource(ABC):
         """The source to "train", "validate" or "evaluate" on. A simulator never runs out, so it is its own."""
         return self
 
+    def in_turn(self) -> "ChannelSource":
+        """A source whose draws together repeat no user until all have been taken."""
+        return self
+
 
 class RaySource(ChannelSource):
     """Channels that are sums of plane waves, Eq. (1). A subclass writes `rays`.

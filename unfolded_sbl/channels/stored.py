@@ -1,10 +1,8 @@
 """Channels from files: stored vectors, and tables of rays."""
 
-import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,39 +12,11 @@ from ..errors import InputError
 from ..files.reading import read_channels
 from ..files.text import number, read_lines
 from ..measurement import Rays
-from .source import Channels, ChannelSource, RaySource, random_phases, seeded, upright_directions
-
-_PURPOSES = ("train", "validate", "evaluate")
-
-
-class _FiniteSource(ChannelSource):
-    """A file holds only so many users, so each purpose gets its own share of them."""
-
-    def __init__(self, path: str, split: Sequence[float] | None) -> None:
-        if split is not None and (len(split) != 3 or min(split) < 0 or not math.isclose(sum(split), 1)):
-            raise InputError(f"split must be three shares that sum to 1 (train, validate, evaluate), not {split}")
-        self.path, self.split = Path(path), split
-        self._purpose: str | None = None
-
-    def part(self, purpose: str) -> Self:
-        part = copy.copy(self)
-        part._purpose = purpose
-        return part
-
-    def _pick(self, users: int, count: int, generator: torch.Generator) -> Tensor:
-        """`count` of this part's users; none twice until all have been taken."""
-        pool = torch.randperm(users, generator=seeded(0, "split"))
-        if self.split is not None and self._purpose is not None:
-            index = _PURPOSES.index(self._purpose)
-            pool = pool[round(users * sum(self.split[:index])) : round(users * sum(self.split[: index + 1]))]
-        if len(pool) == 0:
-            raise InputError(
-                f"split={self.split} leaves none of the {users} users in {self.path} to {self._purpose} on"
-            )
-        return pool[torch.randperm(len(pool), generator=generator)[torch.arange(count) % len(pool)]]
+from .finite import FiniteSource
+from .source import Channels, RaySource, random_phases, upright_directions
 
 
-class StoredChannels(_FiniteSource):
+class StoredChannels(FiniteSource):
     """Channel vectors from a file, each scaled to ‖h‖² = N. Users with no signal at all are left out.
 
     Args:
@@ -61,8 +31,8 @@ class StoredChannels(_FiniteSource):
         axes: str | None = None,
         split: Sequence[float] | None = (0.7, 0.1, 0.2),
     ) -> None:
-        super().__init__(path, split)
-        self.key, self.axes = key, axes
+        super().__init__(f"in {path}", split)
+        self.path, self.key, self.axes = Path(path), key, axes
         self._by_antennas: dict[int, Tensor] = {}  # which axis is N is known only once an array is
 
     def draw(
@@ -87,7 +57,7 @@ class StoredChannels(_FiniteSource):
         return Channels((channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex64))
 
 
-class RayTable(_FiniteSource, RaySource):
+class RayTable(FiniteSource, RaySource):
     """Users from a ray tracer's text file, with ‖h‖² = N, at an upright array that faces azimuth `facing_deg`.
 
     Each line is a ray: phase (degrees), delay (s), power (dBm), azimuth and elevation of arrival, then of
@@ -97,7 +67,8 @@ class RayTable(_FiniteSource, RaySource):
     normalise = True
 
     def __init__(self, path: str, facing_deg: float = 0, split: Sequence[float] | None = (0.7, 0.1, 0.2)) -> None:
-        super().__init__(path, split)
+        super().__init__(f"in {path}", split)
+        self.path = Path(path)
         phase, _, power_dbm, _, _, azimuth, elevation = _read_rays(self.path).unbind(-1)
         self._directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
         self._powers, self._phases = (power_dbm * (math.log(10) / 10)).softmax(1), phase.deg2rad()
@@ -120,6 +91,11 @@ def _read_rays(path: Path) -> Tensor:
             users[-1].append([number(field) for field in line.split()])
             if len(users[-1][-1]) != 7 or None in users[-1][-1]:
                 raise InputError(f"{path}, line {at}: expected <ue> or 7 numbers, not {line[:80]!r}")
+            if abs(elevation := max(users[-1][-1][4::2], key=abs)) > 90:
+                raise InputError(
+                    f"{path}, line {at}: an elevation of {elevation:g} degrees is beyond ±90; "
+                    "if the table holds zenith angles, write 90 − zenith"
+                )
     most = max(map(len, users))
     if most == 0:
         raise InputError(f"{path} holds no rays")

@@ -1,15 +1,16 @@
 """The 3GPP 3D urban macrocell without line of sight (TR 36.873), with rays drawn by Sionna."""
 
+import copy
 import math
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import InputError, check_choice, check_count
+from ..errors import check_choice, check_count
 from ..measurement import Rays
+from .seeded_sionna import seeded_sionna
 from .source import RaySource, random_phases, seeded, upright_directions
 
 
@@ -19,7 +20,7 @@ class UrbanMacro(RaySource):
     Args:
         orientation: an "upright" array faces the sector; a "level" one lies flat.
         pool: draw the rays of this many users once, and pick from them with fresh phases. Training is
-            faster for it. None draws new rays each time.
+            faster for it. Validation and evaluation take no part of the pool: they draw new rays, as None does.
     """
 
     normalise = True
@@ -30,6 +31,11 @@ class UrbanMacro(RaySource):
         if pool is not None:
             check_count("pool", pool)
         self.orientation, self.pool = orientation, pool
+
+    def part(self, purpose: str) -> "UrbanMacro":
+        part = copy.copy(self)
+        part.pool = self.pool if purpose == "train" else None
+        return part
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         if self.pool is None:
@@ -54,9 +60,7 @@ def _pool(frequency: float, users: int) -> tuple[Tensor, ...]:
 
 def _draw(frequency: float, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Azimuths from the sector's axis, elevations and powers, each [count, 400]."""
-    with torch.random.fork_rng():  # importing or seeding Sionna also seeds torch
-        phy = _sionna()
-        phy.config.seed = int(torch.randint(2**31, (), generator=generator))
+    with seeded_sionna(generator) as phy:
         where = {"precision": "single", "device": "cpu"}
         element = phy.channel.tr38901.PanelArray(1, 1, "single", "V", "omni", frequency, **where)
         # Only version 16.1 has the azimuth spread of TR 36.873; later ones halve it.
@@ -70,11 +74,3 @@ def _draw(frequency: float, count: int, generator: torch.Generator) -> tuple[Ten
     sector_axis = topology[3][:, 0, :1]
     powers = rays.powers[..., None].expand_as(rays.aod).flatten(1)
     return (rays.aod.flatten(1) - sector_axis, math.pi / 2 - rays.zod.flatten(1), powers / powers.sum(1, keepdim=True))
-
-
-def _sionna() -> Any:
-    try:
-        import sionna.phy.channel.tr38901
-    except ImportError:
-        raise InputError("the UMa channel needs Sionna: pip install 'sionna-no-rt>=2.2,<3'") from None
-    return sionna.phy

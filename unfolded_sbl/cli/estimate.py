@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,21 @@ import torch
 from tqdm import tqdm
 
 from ..arrays import Array
+from ..checking import check_fit
 from ..config import merge
 from ..errors import InputError, check_choice
-from ..estimate import Estimate, assemble, nmse
-from ..estimator import check_device
+from ..estimate import Estimate, assemble, forecast, nmse
 from ..files.atomic import check_writable, replacing
 from ..files.reading import read_channels, read_measurement
 from ..files.writing import check_output, write_estimate
 from ..loading import Blueprint
 from ..measurement import Measurement
+from ..precision import check_device
 from .estimate_flags import model_options, parse, reading_options
-from .shell import short_errors, use_working_directory
+from .shell import short_errors, use_working_directory, warn
 
 _LEAST_TRAINED_ANTENNAS = 16
+_POOR = 0.3  # a forecast NMSE that is worth a warning
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -44,6 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
             _plot(flags.plot, estimate, measurement, flags.phase_sign)
         write_estimate(flags.output, estimate, settings, flags.mat_version)
         _report(name, flags, estimate, measurement)
+        _check(model, estimate, measurement, device)
 
 
 def best_estimator(measurement: Measurement) -> str:
@@ -77,12 +79,12 @@ def _load(name: str, flags: argparse.Namespace, array: Array) -> tuple[torch.nn.
 @torch.no_grad()
 def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
     count, size = len(measurement), 4 * model.chunk_size(measurement[:1].to(device))
-    with tqdm(total=count, unit="channel", delay=1) as progress:
+    with tqdm(total=count, unit="channel", delay=1, disable=None) as progress:
 
-        def chunk(start: int) -> Estimate:
+        def chunk(start: int) -> tuple[slice, Estimate]:
             part = model(measurement[start : start + size].to(device))
             progress.update(len(part.channel))
-            return replace(part, **{key: value.cpu() for key, value in vars(part).items() if value is not None})
+            return slice(start, start + size), _on_cpu(part)
 
         return assemble(map(chunk, range(0, count, size)), count)
 
@@ -107,8 +109,8 @@ def _report(name: str, flags: argparse.Namespace, estimate: Estimate, measuremen
     print(f"Estimator: {name}{chosen}")
     print(f"Wrote h of shape {list(estimate.channel.shape)} to {flags.output}")
     if measurement.h is None:
-        if estimate.expected_nmse is not None:
-            print(f"Forecast of the mean normalised error: {float(estimate.expected_nmse.mean()):.3g}")
+        if (expected := forecast(estimate)) is not None:
+            print(f"Forecast of the mean normalised error: {float(expected.mean()):.3g}")
         return
     scored = measurement.h.flatten(1).any(1)
     if scored.any():
@@ -116,3 +118,16 @@ def _report(name: str, flags: argparse.Namespace, estimate: Estimate, measuremen
         error = float(torch.cat([nmse(estimate.channel[part], measurement.h[part]) for part in rows]).mean())
         left_out = "" if scored.all() else f", leaving out {int((~scored).sum())} channels whose h is zero"
         print(f"NMSE: {error:.4g} ({10 * math.log10(max(error, 1e-30)):.1f} dB){left_out}")
+
+
+def _check(model: Any, estimate: Estimate, measurement: Measurement, device: torch.device) -> None:
+    result, expected = check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement), forecast(estimate)
+    print(result)
+    if result.warning is not None:
+        warn(result.warning)
+    elif expected is not None and expected.mean() > _POOR:
+        warn(f"the forecast error is {float(expected.mean()):.2g}; pilots are too few, or the SNR too low")
+
+
+def _on_cpu(estimate: Estimate) -> Estimate:
+    return Estimate(**{key: value.cpu() for key, value in vars(estimate).items() if value is not None})

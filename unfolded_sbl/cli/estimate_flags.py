@@ -36,7 +36,7 @@ def _panel_size(text: str) -> tuple[int, int]:
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     """The command line."""
     parser = _Parser(prog="sbl-estimate", description="Estimate the channels h of y = X h + n in a file.")
-    parser.add_argument("input", type=Path, help=".npz, .mat or HDF5 file with y, X, positions and frequency")
+    parser.add_argument("input", type=Path, help=".npz, .mat, .pt or HDF5 file with y, X, positions and frequency")
     parser.add_argument("output", type=Path, help=".npz, .mat or .h5 file to write; the estimate is under h")
     repeated: dict[str, Any] = {"action": "append", "default": []}
 
@@ -46,7 +46,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     model.add_argument("--trust", metavar="CLASS", help="an outside class that the model file may name", **repeated)
     model.add_argument("--precision", type=int, choices=(32, 64), default=32, help="bits (default: 32)")
     model.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
-    model.add_argument("--noise-variance", type=float, help="of one entry of y, for the baselines that need it")
+    model.add_argument("--noise-variance", type=float, help="of one entry of n; estimated if it is not given")
     model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
 
     data = parser.add_argument_group("input")
@@ -54,6 +54,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         "--key", type=_pair, metavar="KEY=NAME", help="the file's name for a key, such as y=rx", **repeated
     )
     data.add_argument("--axes", type=_pair, metavar="KEY=ORDER", help="a variable's axes, such as y=TB", **repeated)
+    data.add_argument("--combiner", action="store_true", help="the noise passes through X too: y = X (h + n)")
+    data.add_argument("--hermitian", action="store_true", help="the file's X is the N x T matrix W of y = W^H h")
     data.add_argument("--frequency", type=float, metavar="HZ", help="downlink carrier")
     data.add_argument("--uplink-frequency", type=float, metavar="HZ")
     data.add_argument(
@@ -97,7 +99,7 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
         positions = ula(flags.ula, spacing)
     elif flags.panel is not None:
         positions = panel(flags.panel[0], flags.panel[1], spacing, layout=flags.layout or "columns")
-    plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance")
+    plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
     return {"keys": dict(flags.key), "axes": dict(flags.axes), "positions": positions} | {
         key: getattr(flags, key) for key in plain
     }

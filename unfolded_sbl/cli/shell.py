@@ -1,6 +1,8 @@
 """What the commands share: one-line errors, and running under Hydra."""
 
+import argparse
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,26 +11,33 @@ from typing import Any, cast
 import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..config import CONF, suggestion
+from ..config import CONF
 from ..errors import InputError, check_count
 from ..files.runs import digest
+from .overrides import SWEEP_FLAGS, check_overrides
+
+
+def warn(message: object) -> None:
+    """One line on standard error."""
+    print("warning:", " ".join(str(message).split()), file=sys.stderr)
 
 
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Turn what the user can mend into one line and a non-zero exit."""
+    """Turn what the user can mend into one line and a non-zero exit, and each warning into one line."""
+    shown, warnings.showwarning = warnings.showwarning, lambda message, *_, **__: warn(message)
     try:
         yield
     except (InputError, FloatingPointError, OSError) as error:
         raise SystemExit("error: " + " ".join(str(error).split())) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
+    finally:
+        warnings.showwarning = shown
 
 
 def use_working_directory() -> None:
@@ -61,51 +70,23 @@ def run_folder(config: dict[str, Any], settings: dict[str, Any]) -> Path:
 
 def launch(name: str, job: Callable[[DictConfig], Any]) -> None:
     """Run `job` under Hydra, with conf/`name`.yaml."""
-    with short_errors():
-        _check_overrides(name, sys.argv[1:])
+    # Hydra takes no override after a flag that follows one, and Lightning appends some for each process that it starts.
+    sweep = [word for word in sys.argv[1:] if word in SWEEP_FLAGS]
+    sys.argv[1:] = sweep + [word for word in sys.argv[1:] if word not in SWEEP_FLAGS]
+    with short_errors(), _lazy_help_allowed():
+        check_overrides(name, sys.argv[1:])
         hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(job)()
 
 
-def _check_overrides(name: str, arguments: list[str]) -> None:
-    """Hydra's own message for a mistyped key or name does not list the valid ones."""
-    if any(argument.startswith("-") and argument not in ("-m", "--multirun") for argument in arguments):
-        return  # other flags can bring configuration that is not ours
+@contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14, argparse checks each help text as it is added, and one of Hydra 1.3's is not a string."""
+    parser: Any = argparse.ArgumentParser
+    check = getattr(parser, "_check_help", None)
+    if check is not None:
+        parser._check_help = lambda self, action: check(self, action) if isinstance(action.help, str) else None
     try:
-        overrides = OverridesParser.create().parse_overrides([word for word in arguments if not word.startswith("-")])
-    except HydraException as error:
-        raise InputError(
-            f"{str(error).splitlines()[0]}; write key=value, and quote a value with odd characters"
-        ) from None
-    groups, keys = [], []
-    for override in overrides:
-        key = override.key_or_group
-        if key.startswith("hydra") or override.is_delete():
-            continue
-        if not (CONF / key).is_dir() or isinstance(override.value(), dict):
-            keys += [] if override.is_add() or override.is_force_add() else [key]
-            continue
-        choices = sorted(path.stem for path in (CONF / key).glob("*.yaml") if not path.stem.startswith("_"))
-        values = list(override.sweep_string_iterator()) if override.is_choice_sweep() else [override.value()]
-        for value in values:
-            if value not in choices:
-                raise InputError(
-                    f"unknown {key} {value}{suggestion(str(value), choices)}; choose from {', '.join(choices)}"
-                )
-        groups.append(f"{key}={values[0]}")
-    try:
-        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            known = OmegaConf.to_container(hydra.compose(name, groups))
-    except HydraException as error:
-        raise InputError(str(error).splitlines()[0]) from None
-    for key in keys:
-        node: Any = known
-        for part in key.split("."):
-            if not isinstance(node, dict):
-                break
-            if part not in node:
-                valid = [option for option in node if option != "_target_"]
-                raise InputError(
-                    f"unknown key {key}{suggestion(part, valid)}; choose from {', '.join(valid) or 'none'}, "
-                    f"or add a new one with +{key}=..."
-                )
-            node = node[part]
+        yield
+    finally:
+        if check is not None:
+            parser._check_help = check

@@ -14,6 +14,7 @@ def _job(config: DictConfig) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     # The loader only ticks, so Lightning's advice on its workers and on resuming it does not apply.
     warnings.filterwarnings("ignore", ".*(does not have many workers|ended before the epoch ended|LeafSpec).*")
+    warnings.filterwarnings("ignore", "the estimated .* is not finite")  # such a batch is skipped and counted
     with short_errors():
         plain = resolve(config)
         train(plain, run_folder(plain, settings(plain)))

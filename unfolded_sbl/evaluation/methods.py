@@ -25,6 +25,8 @@ class Method:
         self._dtype = torch.float64 if config["precision"] == 64 else torch.float32
         entry = config["models"].get(label, {})
         self._options: dict[str, Any] = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
+        #: A name stands for this release's defaults and weights, which an earlier one may not have had.
+        self.by_name = "_target_" not in self._options and self._options.get("model", label) in estimator_names()
         if "_target_" in self._options:
             self._blueprint, self._options = Blueprint(self._options), {}
         else:
@@ -64,7 +66,7 @@ class Method:
         """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
         blind = copy.copy(measurement)
         blind.h = None
-        blind.noise_variance = measurement.noise_variance if "noise level" in self.needs else None
+        blind.noise_variance = measurement.noise_variance if "noise level" in self.needs else measurement.known_noise
         blind.rays = measurement.rays if "true paths" in self.needs else None
         with torch.no_grad():
             estimate = model(blind, **options)

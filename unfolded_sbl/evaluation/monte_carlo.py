@@ -4,30 +4,46 @@ import itertools
 import re
 import statistics
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from ..estimate import nmse
-from ..files.runs import check_same, digest, read_record, write_record
+from ..estimate import forecast, nmse
+from ..files.runs import OtherSettingsError, check_same, digest, read_record, write_record
 from .methods import Method
 from .metrics import beamforming_gain, summarise
 from .scenario import AXES, Scenario, as_list
 from .table import Row
 
 
+def check_stored(config: dict[str, Any], earlier: dict[str, Any], methods: list[Method], folder: Path) -> None:
+    """Raise if `folder`, which last ran under the `earlier` configuration, holds points of another model.
+
+    Where only the release has changed, a method's finished points still stand.
+    """
+    for method in methods:
+        paths = [_path(folder, method, point) for point in _points(config)]
+        same_request = method.by_name and earlier["models"].get(method.label) == config["models"].get(method.label)
+        try:
+            for path in filter(Path.exists, paths):
+                check_same(read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}")
+        except OtherSettingsError as error:
+            if not (same_request and all(map(Path.exists, paths))):
+                raise
+            warnings.warn(f"these are another release's results: {error} to compute them anew", stacklevel=1)
+
+
+def _points(config: dict[str, Any]) -> list[dict[str, Any]]:
+    combinations = itertools.product(*(as_list(config[axis]) for axis in AXES))
+    return [dict(zip(AXES, values, strict=True)) for values in combinations]
+
+
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
     """One row for each method at each point. Points that `folder` already holds are read, not computed."""
     (folder / "points").mkdir(exist_ok=True)
-    points = [
-        dict(zip(AXES, values, strict=True))
-        for values in itertools.product(*(as_list(scenario.config[axis]) for axis in AXES))
-    ]
-    jobs = [(point, method, _path(folder, method, point)) for point in points for method in methods]
-    for _, method, path in jobs:  # all of them first, so that a mismatch shows before any work
-        if path.exists():
-            check_same(read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}")
+    jobs = [(point, method, _path(folder, method, point)) for point in _points(scenario.config) for method in methods]
     rows = []
     with tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0) as progress:
         for point, method, path in progress:
@@ -54,7 +70,7 @@ def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, gri
         scores["seconds"] += time.perf_counter() - start
         scores["nmse"] += nmse(estimate.channel, measurement.h).tolist()
         scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
-        scores["expected_nmse"] += [] if estimate.expected_nmse is None else estimate.expected_nmse.tolist()
+        scores["expected_nmse"] += [] if (expected := forecast(estimate)) is None else expected.tolist()
     return scores
 
 

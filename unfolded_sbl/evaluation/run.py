@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import check_choice
-from ..files.runs import claim
+from ..files.runs import check_folder, claim
 from . import depth, illustrations, monte_carlo
 from .methods import Method
 from .plots import plot_nmse, save
@@ -22,6 +22,8 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
     scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
     for pilots, snr_db in itertools.zip_longest(as_list(config["pilots"]), as_list(config["snr_db"]), fillvalue=1):
         next(scenario.measurements(pilots, snr_db, uplink, trials=1))  # a bad value must not claim the folder
+    if (earlier := check_folder(folder, settings(config))) is not None:
+        monte_carlo.check_stored(config, earlier, methods, folder)
     claim(folder, settings(config), config)
     if config["kind"] == "nmse":
         rows = monte_carlo.run(scenario, methods, folder)

@@ -13,12 +13,13 @@ from ..channels import ChannelSource, Uplink, simulate
 from ..channels.source import seeded
 from ..config import build, call
 from ..errors import InputError, check_choice, check_count
-from ..estimator import check_device
 from ..files.runs import file_digest
 from ..measurement import Measurement
+from ..precision import check_device
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
+_IF_SET = ("known_noise",)
 _DRAW = 250  # channels drawn at a time
 
 
@@ -32,6 +33,7 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
     chosen = {key: config[key] for key in (*_SETTINGS, "training_channels")} | {
         key: as_list(config[key]) for key in AXES
     }
+    chosen |= {key: config[key] for key in _IF_SET if config[key]}
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():
         chosen["channel_file"] = file_digest(Path(path))
@@ -65,11 +67,11 @@ class Scenario:
         self, pilots: int, snr_db: float, uplink: bool, trials: int | None = None
     ) -> Iterator[Measurement]:
         """The trials of one point. The channels are the same at every point, so curves are smooth."""
-        trials = trials or self.config["trials"]
+        trials, source = trials or self.config["trials"], self.source.part("evaluate").in_turn()
         for start in range(0, trials, _DRAW):
             yield simulate(
                 self.array,
-                self.source.part("evaluate"),
+                source,
                 min(_DRAW, trials - start),
                 pilots,
                 snr_db,
@@ -77,6 +79,7 @@ class Scenario:
                 pilot_kind=self.config["pilot_kind"],
                 observations=self.config["observations"],
                 uplink=self.uplink if uplink else None,
+                blind=not self.config["known_noise"],
             ).to(self.device)
 
     @cached_property
@@ -84,7 +87,7 @@ class Scenario:
         """Channels for the baselines that learn, apart from the evaluated ones."""
         count, source, generator = (
             self.config["training_channels"],
-            self.source.part("train"),
+            self.source.part("train").in_turn(),
             seeded(self.config["seed"], "fit"),
         )
         parts = [source.draw(self.array, min(_DRAW, count - start), generator) for start in range(0, count, _DRAW)]

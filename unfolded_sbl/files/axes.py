@@ -4,6 +4,7 @@ An order is a string with a letter for each axis: B channels, T pilots, N antenn
 D coordinates, C real and imaginary part, and 1 for an axis of size one.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import InputError, check_choice
-from .containers import Variable
+from .variable import Variable
 
 #: The orders that are recognised without being named. The last is the one that they are all put in.
 ORDERS = {
@@ -23,11 +24,21 @@ ORDERS = {
 }
 
 
-def settle(variables: Mapping[str, Variable], named: Mapping[str, str], antennas: int | None) -> dict[str, str]:
-    """The one order of each variable that makes their sizes agree. Orders in `named` are taken as given."""
+def settle(
+    variables: Mapping[str, Variable], named: Mapping[str, str], antennas: int | None, transposed: bool = False
+) -> dict[str, str]:
+    """The one order of each variable that makes their sizes agree. Orders in `named` are taken as given.
+
+    With `transposed`, X has its antennas before its pilots.
+    """
     for key in named:
         check_choice("--axes variable", key, variables)
     options = {key: _candidates(key, variable, named.get(key)) for key, variable in variables.items()}
+    if transposed and "X" not in named:
+        options["X"] = [order.translate(str.maketrans("TN", "NT")) for order in options["X"]]
+    for key in options.keys() & {"h", "h_uplink"} - named.keys() if "y" in named else ():
+        with contextlib.suppress(InputError):  # channels are usually laid out as y is
+            options[key] += _candidates(key, variables[key], named["y"].upper().replace("T", "N"))
     readings = [dict(zip(options, orders, strict=True)) for orders in itertools.product(*options.values())]
     readings = [reading for reading in readings if _agrees(reading, variables, antennas)]
     shapes = ", ".join(f"{key} {list(variable.shape)}" for key, variable in variables.items())
@@ -36,7 +47,7 @@ def settle(variables: Mapping[str, Variable], named: Mapping[str, str], antennas
         expected = ", ".join(f"{key} [{', '.join(ORDERS[key][-1].replace('M', ''))}]" for key in variables)
         raise InputError(
             f"the shapes {shapes}{given} do not agree; expected {expected}, or B last, or no B; "
-            "name any other order with --axes, as in --axes X=NT"
+            "name any other order with --axes, as in --axes X=NT for y = X^T h; for y = W^H h give --hermitian"
         )
     # A file keeps its batch axis on one side, so one variable that shows the side settles a square one.
     readings = [reading for reading in readings if len(_sides(reading, variables)) <= 1] or readings

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import InputError
-from .containers import Variable
+from .variable import Variable
 
 
 def find(path: Path, variables: Mapping[str, Variable], key: str, name: str | None, required: bool) -> str | None:
@@ -13,6 +13,8 @@ def find(path: Path, variables: Mapping[str, Variable], key: str, name: str | No
     An exact match comes first, then one inside a struct, then the same two in another letter case.
     """
     wanted = (name or key).replace("/", ".").lstrip(".")
+    gathered = [found for found, variable in variables.items() if variable.gathered and name is None]
+    variables = {found: variable for found, variable in variables.items() if found not in gathered}
     for fold in (str, str.lower):
         for matches in (
             [found for found in variables if fold(found) == fold(wanted)],
@@ -23,7 +25,7 @@ def find(path: Path, variables: Mapping[str, Variable], key: str, name: str | No
             if matches:
                 return _numeric(path, matches[0], variables[matches[0]])
     if required or name is not None:
-        listed = ", ".join(list(variables)[:30]) or "nothing"
+        listed = ", ".join([*variables, *gathered][:30]) or "nothing"
         other = {"positions": ", or give --ula, --panel or --positions", "frequency": ", or give --frequency"}
         raise InputError(f"{path} has no {wanted} (found: {listed}); name it with --key {key}=NAME{other.get(key, '')}")
     return None

@@ -1,7 +1,10 @@
 """Measurements and sets of channels from users' files."""
 
+import contextlib
+import itertools
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, as_frequency, as_tensor
+from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
 from ..errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
-from ..measurement import Measurement, check_finite
+from ..inputs import as_frequency, as_tensor, check_finite
+from ..measurement import Measurement
 from .axes import ORDERS, arrange, settle, sizes
-from .containers import check_size, open_variables
+from .containers import open_variables
 from .names import find
 from .positions import read_positions
+from .variable import check_size
 
-KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance")
+_OPTIONAL = ("noise_covariance",)
+KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", *_OPTIONAL)
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "wavelengths": None}
 
 
@@ -32,8 +38,10 @@ def read_measurement(
     frequency: float | None = None,
     uplink_frequency: float | None = None,
     noise_variance: Any = None,
+    combiner: bool = False,
+    hermitian: bool = False,
 ) -> Measurement:
-    """Read a .npz, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
+    """Read a .npz, .pt, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
 
     Args:
         keys: the file's names for our keys, as in {"y": "rx"}. None for a name passes that key over.
@@ -42,6 +50,8 @@ def read_measurement(
         unit: of the coordinates: "m" (the default), "cm", "mm" or "wavelengths".
         phase_sign: −1 if the data follow exp(−j 2π p·u) as the paper does, +1 for exp(+j 2π p·u). It decides
             only the sign of the directions that are reported; +1 is applied by mirroring the positions.
+        combiner: as for `Measurement`.
+        hermitian: the file's X is the W of y = Wᴴh, so it is conjugated, and is [N, T] unless `axes` names its order.
     """
     check_choice("phase_sign", phase_sign, (-1, 1))
     check_choice("unit", unit or "m", UNITS)
@@ -63,21 +73,57 @@ def read_measurement(
     given = {key: value for key, value in given.items() if value is not None}
     required = {"y", "X", "positions"} | ({"frequency"} if unit != "wavelengths" else set())
     antennas = None if positions is None else len(np.atleast_1d(positions))
-    values = (
-        _read(Path(path), [key for key in KEYS if key not in given], required, keys or {}, axes or {}, antennas) | given
-    )
+    wanted = [key for key in KEYS if key not in given]
+    metres = UNITS[unit or "m"]
 
-    if "frequency" not in values and "h_uplink" in values:
-        raise InputError(f"{path} has h_uplink, so the downlink carrier is needed too: give --frequency")
-    carrier = as_frequency("frequency", values.setdefault("frequency", nominal))
-    metres = UNITS[unit or "m"] or SPEED_OF_LIGHT / carrier
-    places = as_tensor("positions", values["positions"])
-    values["positions"] = places.to(torch.promote_types(places.dtype, torch.float64)) * (-phase_sign * metres)
+    def measurement(passed_over: Collection[str]) -> Measurement:
+        kept = [key for key in wanted if key not in passed_over]
+        values = _read(Path(path), kept, required, keys or {}, axes or {}, antennas, hermitian) | given
+        if "frequency" not in values and "h_uplink" in values:
+            raise InputError(f"{path} has h_uplink, so the downlink carrier is needed too: give --frequency")
+        carrier = as_frequency("frequency", values.setdefault("frequency", nominal))
+        places = as_tensor("positions", values["positions"])
+        places = places.to(torch.promote_types(places.dtype, torch.float64))
+        values["positions"] = places * (-phase_sign * (metres or SPEED_OF_LIGHT / carrier))
+        if hermitian:
+            values["X"] = as_tensor("X", values["X"]).conj()
+        return Measurement(**_squared_up(values), combiner=combiner)
+
+    return _passing_over_strangers(Path(path), measurement, [key for key in wanted if key not in (keys or {})])
+
+
+def _passing_over_strangers(
+    path: Path, read: Callable[[Collection[str]], Measurement], unnamed: list[str]
+) -> Measurement:
+    """A workspace may hold something else under the name of an optional key. The file is then read without it."""
+    try:
+        return read(())
+    except InputError as error:
+        with open_variables(path) as variables:
+            names = {name.lower().rsplit(".", 1)[-1] for name in variables}
+        optional = [key for key in _OPTIONAL if key in unnamed and key in names]
+        for count in range(1, len(optional) + 1):
+            for keys in itertools.combinations(optional, count):
+                with contextlib.suppress(InputError):
+                    measurement = read(keys)
+                    flags = " ".join(f"--key {key}=" for key in keys)
+                    message = f"the file's {' and '.join(keys)} is not used ({error}); {flags} says that this is meant"
+                    warnings.warn(message, stacklevel=3)
+                    return measurement
+        raise
+
+
+def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
+    """Without the axes of size one that only the file needed, and with each batch axis first."""
+    y, antennas = values["y"], len(values["positions"])
     if len(values["X"]) == 1:
         values["X"] = values["X"][0]
-    if "h" in values and values["h"].size == len(values["y"]) * len(places) * values["y"][0, 0].size:
-        values["h"] = values["h"].reshape(len(values["y"]), -1, *values["y"].shape[2:])
-    return Measurement(**values)
+    if "h" in values and values["h"].size == len(y) * antennas * y[0, 0].size:
+        values["h"] = values["h"].reshape(len(y), -1, *y.shape[2:])
+    shape = np.shape(values.get("noise_covariance", 0))
+    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
+        values["noise_covariance"] = np.moveaxis(values["noise_covariance"], 2, 0)
+    return values
 
 
 def read_channels(
@@ -97,6 +143,7 @@ def _read(
     keys: Mapping[str, str | None],
     axes: Mapping[str, str],
     antennas: int | None,
+    transposed: bool = False,
 ) -> dict[str, Any]:
     for key in keys:
         check_choice("--key", key, KEYS)
@@ -112,7 +159,9 @@ def _read(
             )
             if name is not None:
                 chosen[key] = variables[name]
-        orders = settle({key: variable for key, variable in chosen.items() if key in ORDERS}, axes, antennas)
+        orders = settle(
+            {key: variable for key, variable in chosen.items() if key in ORDERS}, axes, antennas, transposed
+        )
         for key, order in orders.items():
             size = sizes(order, chosen[key].shape)
             check_count(f"the number of antennas in {key}", size["N"], MAX_ANTENNAS)

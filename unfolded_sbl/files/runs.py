@@ -13,6 +13,10 @@ from .atomic import write_text
 from .versions import check_stamp, stamp
 
 
+class OtherSettingsError(InputError):
+    """What is stored was made with other settings."""
+
+
 def digest(settings: Any) -> str:
     """A short fingerprint of plain settings."""
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:10]
@@ -44,17 +48,26 @@ def check_same(stored: dict[str, Any], wanted: dict[str, Any], what: str) -> Non
     old, new = flatten(stored), flatten(json.loads(json.dumps(wanted)))
     changed = [f"{key}={old.get(key)}, not {new.get(key)}" for key in {**old, **new} if old.get(key) != new.get(key)]
     if changed:
-        raise InputError(f"{what} was made with other settings ({'; '.join(changed[:3])}); choose another output_dir")
+        raise OtherSettingsError(
+            f"{what} was made with other settings ({'; '.join(changed[:3])}); choose another output_dir"
+        )
+
+
+def check_folder(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
+    """Raise if `folder` belongs to other settings. Returns the configuration that last ran in it, if any has."""
+    if not (folder / "run.json").is_file():
+        return None
+    record = read_record("run", folder / "run.json")
+    check_same(record["settings"], settings, str(folder))
+    return record["config"]
 
 
 def claim(folder: Path, settings: dict[str, Any], config: dict[str, Any]) -> None:
     """Create `folder` for `settings` or check that it is theirs, and save the resolved `config` in it."""
-    record = folder / "run.json"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if record.exists():
-            check_same(read_record("run", record)["settings"], settings, str(folder))
-        write_record("run", record, {"settings": settings, "config": config})
+        check_folder(folder, settings)
+        write_record("run", folder / "run.json", {"settings": settings, "config": config})
         write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None

@@ -1,6 +1,5 @@
 """Where the atoms start, and the coordinates in which they move."""
 
-import cmath
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ..errors import check_choice, check_grid_size
+from ..survey import row_axes
 
 GRIDS = ("sine", "angle", "lattice")
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -121,7 +121,7 @@ def make_grid(
     if points is not None:
         check_grid_size(points, len(positions))
     centred = positions - positions.mean(0)
-    axes = _principal_axes(centred)
+    axes = row_axes(centred)
     aligned = centred @ axes
     spans = [2.0 if all_visible else _span(column) for column in aligned.T]
     # A uniform line of length A has deviation A / √12, and resolves 1 / A.
@@ -165,18 +165,3 @@ def _span(coordinates: Tensor) -> float:
     pitch = float(gaps.sum() / steps.sum())
     cells = (coordinates - coordinates.min()) / pitch
     return min(2.0, 1 / pitch) if (cells - cells.round()).abs().max() < 0.01 else 2.0
-
-
-def _principal_axes(centred: Tensor) -> Tensor:
-    """Axes along the rows and columns of a panel, however it is turned."""
-    if centred.shape[1] == 1:
-        return centred.new_ones(1, 1)
-    places, angle = torch.view_as_complex(centred.contiguous()), 0.0
-    # The second moment finds the long side of an oblong, the fourth the sides of a square.
-    for order, sign in ((2, 1), (4, -1)):
-        moment = sign * complex((places**order).sum() / (places.abs() ** order).sum())
-        if abs(moment) > 1e-3:
-            # Rounding keeps an upright array from flipping between ±π on the last bit.
-            angle = cmath.phase(complex(moment.real, round(moment.imag, 9) + 0.0)) / order
-            break
-    return centred.new_tensor([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])

@@ -36,6 +36,7 @@ class NetworkStep(FixedSignStep):
     def __init__(self, width: int = 32, fraction: float = 0.01, decay: float = 0.95) -> None:
         super().__init__(fraction, decay)
         check_count("width", width, 1024)
+        self.width = width
         inputs = ATOM_FEATURES + LINK_FEATURES + DEPTH_FEATURES + 8 + len(_SPANS)
         self.plus = nn.Sequential(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3)

@@ -17,6 +17,7 @@ class _Head(nn.Module):
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         check_count("width", width, 1024)
+        self.width = width
         self.by_geometry = nn.ModuleList(nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2))
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
@@ -85,6 +86,7 @@ class LearnedErrorForecast(nn.Module):
     def __init__(self, width: int = 32) -> None:
         super().__init__()
         check_count("width", width, 1024)
+        self.width = width
         self.by_geometry = nn.ModuleList(
             nn.Sequential(nn.Linear(2 * width + 4, width), nn.SiLU(), nn.Linear(width, 1)) for _ in range(2)
         )

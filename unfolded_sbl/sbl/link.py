@@ -24,6 +24,7 @@ class Link:
         responses: gives the bare array's A, with unit columns.
         observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
         channel_unit: the same for h.
+        known_noise: 1 / α where the user has stated it, and 0 where it is to be estimated.
     """
 
     observations: Complex[Tensor, "B T M"]
@@ -31,6 +32,7 @@ class Link:
     responses: Dictionary
     observation_unit: Float[Tensor, " B"]
     channel_unit: Float[Tensor, " B"]
+    known_noise: Float[Tensor, " B"] | None = None
 
     @cached_property
     def spread(self) -> Float[Tensor, "D D"]:
@@ -51,6 +53,7 @@ class Link:
             dictionary=self.dictionary.select(channels),
             observation_unit=self.observation_unit[channels],
             channel_unit=self.channel_unit[channels],
+            known_noise=None if self.known_noise is None else self.known_noise[channels],
         )
 
 
@@ -76,7 +79,10 @@ def make_links(
         return tabulate(centred.to(y.device), grid.reach, len(grid.start), y)
 
     bare = responses(None)
-    links = [Link(y, with_pilots(bare, pilots), bare, unit, unit / pilot_unit)]
+    noise = measurement.known_noise
+    if noise is not None:  # far above the power of y, more noise changes nothing but could overflow
+        noise = (noise / torch.where(unit > 0, unit, math.inf).square()).clamp(max=1e6 * array.antennas).to(y.real)
+    links = [Link(y, with_pilots(bare, pilots), bare, unit, unit / pilot_unit, noise)]
     if uplink_power is not None:
         assert measurement.h_uplink is not None
         estimate, unit = rescale(torch.atleast_3d(measurement.h_uplink), uplink_power, dtype)

@@ -31,7 +31,7 @@ class LatticeMemory(nn.Module):
     def __init__(self, width: int = 32, neighbours: bool = True, remember: bool = True) -> None:
         super().__init__()
         check_count("width", width, 1024, least=_SMOOTHED)
-        self.width, self.remember = width, remember
+        self.width, self.neighbours, self.remember = width, neighbours, remember
         self.by_geometry = nn.ModuleList(_Mixer(dimensions, width, neighbours) for dimensions in (1, 2))
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:

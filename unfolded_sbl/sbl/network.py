@@ -1,7 +1,9 @@
 """The stack of layers, as an estimator."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +15,9 @@ from torch.utils.checkpoint import checkpoint
 from ..errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
 from ..estimate import Estimate, Trace
 from ..estimator import Estimator
+from ..inputs import as_positive
 from ..measurement import Measurement
+from ..precision import full_precision
 from . import readout
 from .grid import GRIDS, Grid, make_grid
 from .layer import Layer
@@ -24,6 +28,7 @@ from .state import State
 from .updates import ExactNoiseUpdate, ExactPrecisionUpdate
 
 _BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "error_forecast")
+_MOST_LAYERS, _SETTLING_LAYERS = 133, 10
 _CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 # The mean |h̄|² that each start suits. Once τ has settled the uplink no longer informs γ, so the flat start
 # begins far above the uplink's level: τ then takes more layers to settle, and the uplink helps for longer.
@@ -34,7 +39,8 @@ class UnfoldedSBL(Estimator):
     """Off-grid sparse Bayesian learning (Dai, Liu and Lau, 2018) as a stack of differentiable layers.
 
     Args:
-        layers: the number of iterations; the most, if `tolerance` is set.
+        layers: the number of iterations; the most, if `tolerance` is set. With None, each channel runs until its
+            log evidence has risen by less than 1 in 10 layers, and for at most the 133 of the authors' code.
         grid_points: L. None chooses it from the array and `oversampling`.
         grid: "sine", "angle" or "lattice"; see `make_grid`.
         oversampling: grid points per beamwidth and axis.
@@ -44,7 +50,7 @@ class UnfoldedSBL(Estimator):
         start: "flat" is γ = 1; "matched_filter" starts 1 / γ from the beam scan of y.
         noise_update, precision_update, grid_step, memory_update, refresh: see `Layer`. The first two
             default to the exact updates.
-        error_forecast: state → expected NMSE, [B]. The default is the posterior's own.
+        error_forecast: state → expected NMSE, [B]. Without one there is no forecast.
         tied: all layers share one set of parameters.
 
     Attributes:
@@ -57,7 +63,7 @@ class UnfoldedSBL(Estimator):
 
     def __init__(
         self,
-        layers: int,
+        layers: int | None,
         grid_points: int | None = None,
         grid: str = "sine",
         oversampling: float = 4 / 3,
@@ -74,6 +80,7 @@ class UnfoldedSBL(Estimator):
         tied: bool = True,
     ) -> None:
         super().__init__()
+        self.settles, layers = layers is None, _MOST_LAYERS if layers is None else layers
         _check_options(layers, grid_points, grid, oversampling, readout, tolerance, start)
         blocks = (noise_update, precision_update, grid_step, memory_update, error_forecast)
         for name, block in zip(_BLOCKS, blocks, strict=True):
@@ -89,15 +96,23 @@ class UnfoldedSBL(Estimator):
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast = error_forecast
 
+    def arguments(self) -> dict[str, Any]:
+        """What would build this model again."""
+        layer = {name: getattr(self.layers[0], name) for name in (*_BLOCKS[:-1], "refresh")}
+        sizes = {"layers": None if self.settles else self.depth, "tied": len(self.layers) == 1}
+        return vars(self) | layer | sizes | {"uplink": bool(self.needs), "error_forecast": self.error_forecast}
+
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        self._check_input(measurement)
+        return self._run(partial(self._estimate_part, trace=trace), measurement)
+
+    def _estimate_part(self, measurement: Measurement, trace: bool) -> Estimate:
         inputs = (measurement.y, measurement.X, measurement.h_uplink)
         leaves = (tensor for tensor in (*inputs, *self.parameters()) if tensor is not None)
         recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves)
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
-        estimate = partial(self.estimate, trace=trace)
-        return self._in_chunks(estimate if recording else torch.inference_mode()(estimate), measurement)
+        with nullcontext() if recording else torch.inference_mode():
+            return self.estimate(measurement, trace)
 
     def chunk_size(self, measurement: Measurement) -> int:
         points = len(self._grid(measurement).start)
@@ -123,30 +138,39 @@ class UnfoldedSBL(Estimator):
     def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
         """The state after each layer, and which channels that layer worked on."""
         running, channels = state, torch.arange(len(state.points), device=state.points.device)
+        evidence = state.points.new_full((len(channels), _SETTLING_LAYERS), -math.inf)  # of the latest layers
         for index in range(self.depth):
             before = running.downlink.variances
-            running = self._run(self.layers[index % len(self.layers)], running)
+            running = self._call(self.layers[index % len(self.layers)], running)
             state = running if len(channels) == len(state.points) else state.merged(channels, running)
             yield state, channels
+            if self.tolerance is None and not self.settles:
+                continue
+            moving = torch.ones_like(channels, dtype=torch.bool)
             if self.tolerance is not None:
-                moving = (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
-                if not moving.any():
-                    return
-                if not moving.all():
-                    running, channels = running.select(moving), channels[moving]
+                moving &= (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
+            if self.settles:
+                latest, slot = self._call(_evidence, running).detach(), index % _SETTLING_LAYERS
+                moving &= latest > evidence[channels, slot] + 1
+                evidence[channels, slot] = latest
+            if not moving.any():
+                return
+            if not moving.all():
+                running, channels = running.select(moving), channels[moving]
 
-    def _run(self, function: Callable[[State], Any], state: State) -> Any:
+    def _call(self, function: Callable[[State], Any], state: State) -> Any:
         if not (self.checkpointing and torch.is_grad_enabled()):
             return function(state)
 
         def in_isolation(state: State) -> Any:  # a cached product would outlive the checkpoint
-            result = function(state.recomputed())
+            with full_precision(state.points.device):  # the backward pass runs this again, outside `forward`
+                result = function(state.recomputed())
             return result.recomputed() if isinstance(result, State) else result
 
         return checkpoint(in_isolation, state, use_reentrant=False, preserve_rng_state=False)
 
     def _observe(self, state: State) -> tuple[Tensor, ...]:
-        channel = readout.channel(state, readout.READOUTS[self.readout](state.downlink))
+        channel, _ = readout.channel(state, self.readout)
         return channel, state.log_evidence, readout.directions(state), readout.noise_variance(state)
 
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
@@ -156,7 +180,7 @@ class UnfoldedSBL(Estimator):
             state = latest
             layers[channels] += 1
             if trace:
-                records.append(self._run(self._observe, state))
+                records.append(self._call(self._observe, state))
 
         def like_y(values: Tensor) -> Tensor:
             return values if measurement.y.ndim == 3 else values.squeeze(-1)
@@ -166,16 +190,21 @@ class UnfoldedSBL(Estimator):
             records += records[-1:] * (self.depth - len(records))
             channel, *others = (torch.stack(column, dim=1) for column in zip(*records, strict=True))
             history = Trace(like_y(channel), *others)
-        weights = readout.READOUTS[self.readout](state.downlink)
+        channel, weights = readout.channel(state, self.readout)
         return Estimate(
-            channel=like_y(readout.channel(state, weights)),
+            channel=like_y(channel),
             directions=readout.directions(state),
             gains=like_y(readout.gains(state, weights, measurement.array)),
             noise_variance=readout.noise_variance(state),
-            expected_nmse=(self.error_forecast or readout.posterior_nmse)(state),
+            expected_nmse=None if self.error_forecast is None else self.error_forecast(state),
             layers=layers,
             trace=history,
+            posterior_nmse=readout.posterior_nmse(state) if self.error_forecast is None else None,
         )
+
+
+def _evidence(state: State) -> Tensor:
+    return state.log_evidence
 
 
 def _matched_filter(posterior: Posterior) -> Posterior:
@@ -200,5 +229,4 @@ def _check_options(
     check_choice("readout", name, readout.READOUTS)
     check_choice("start", start, _UPLINK_POWER)
     for option, value in (("oversampling", oversampling), ("tolerance", 1 if tolerance is None else tolerance)):
-        if not isinstance(value, int | float) or not 0 < value < float("inf"):
-            raise InputError(f"{option} must be a positive number, not {value!r}")
+        as_positive(option, value)

@@ -31,7 +31,9 @@ class Posterior:
         _, self.length, self.observations = link.observations.shape  # T and M
 
     def with_noise(self, noise_variance: Float[Tensor, " B"]) -> "Posterior":
-        """The posterior under another α, which changes only the diagonal of C."""
+        """The posterior under another α, which changes only the diagonal of C. A known α stays."""
+        if (known := self.link.known_noise) is not None:
+            noise_variance = torch.where(known > 0, known, noise_variance)
         other = Posterior(self.link, self.atoms, self.variances, noise_variance)
         if "gram" in self.__dict__:
             other.gram = self.gram

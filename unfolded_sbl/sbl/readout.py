@@ -14,21 +14,39 @@ from .state import State
 _RIDGE = 1e-6  # of the trace of the support's Gram matrix
 
 
-def least_squares(posterior: Posterior) -> Complex[Tensor, "B L M"]:
+def least_squares(posterior: Posterior, responses: Complex[Tensor, "B L N"]) -> Complex[Tensor, "B L M"]:
     """Eq. (24): w = Φ_Ω† y, where Ω holds the atoms with |μ|² above 1% of the mean of the T largest.
 
-    Ω can hold more than T atoms, or two that nearly coincide, so the pseudo-inverse has a slight ridge.
+    Ω can hold more than T atoms, or two that nearly coincide, so the pseudo-inverse has a slight ridge. It can also
+    hold directions that the pilots barely see. A channel that the refit changes much, and mostly where y does not
+    show it, keeps μ.
     """
-    power = energy(posterior.mean.detach())
+    mean, y = posterior.mean, posterior.link.observations
+    power = energy(mean.detach())
     largest = power.topk(min(posterior.length, power.shape[1])).values
     support = power > 0.01 * largest.mean(1, keepdim=True)
     rows = (posterior.atoms.rows * support[..., None]).to(torch.complex128)
     whitener = inverse_factor(rows.mH @ rows, _RIDGE * energy(rows.flatten(1)).clamp(min=1))
-    y = posterior.link.observations
-    return (rows @ (whitener.mH @ (whitener @ y.to(rows)))).to(y)
+    fitted = (rows @ (whitener.mH @ (whitener @ y.to(rows)))).to(y)
+
+    def size(weights: Tensor, atoms: Tensor = responses) -> Tensor:
+        return energy((weights.mH @ atoms).flatten(1))
+
+    change, shown = size(fitted - mean), size(fitted - mean, posterior.atoms.rows) / posterior.length
+    unsafe = (change > 0.02 * size(mean)) & (change > 3 * shown)
+    weights = torch.where(unsafe[:, None, None], mean, fitted)
+    return weights * plausible(size(weights) / (responses.shape[2] * posterior.observations))[:, None, None]
 
 
-def posterior_mean(posterior: Posterior) -> Complex[Tensor, "B L M"]:
+def plausible(excess: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    """What to scale an estimate by, whose energy is `excess` times what y shows.
+
+    Past three times, it is mostly an extrapolation into directions that the pilots miss, and seldom right.
+    """
+    return 3 / excess.clamp(min=3)
+
+
+def posterior_mean(posterior: Posterior, responses: Complex[Tensor, "B L N"]) -> Complex[Tensor, "B L M"]:
     """μ. It is smooth in the hyperparameters, so it is the readout to train through."""
     return posterior.mean
 
@@ -36,11 +54,12 @@ def posterior_mean(posterior: Posterior) -> Complex[Tensor, "B L M"]:
 READOUTS = {"least_squares": least_squares, "mean": posterior_mean}
 
 
-def channel(state: State, weights: Complex[Tensor, "B L M"]) -> Complex[Tensor, "B N M"]:
-    """h = A(β) w."""
+def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N M"], Complex[Tensor, "B L M"]]:
+    """h = A(β) w, and the w that `readout` gives."""
     link = state.downlink.link
-    rows = link.responses.at(state.directions).rows
-    return (weights.mH @ rows).mH * link.channel_unit.to(weights.real)[:, None, None]
+    responses = link.responses.at(state.directions).rows
+    weights = READOUTS[readout](state.downlink, responses)
+    return (weights.mH @ responses).mH * link.channel_unit.to(weights.real)[:, None, None], weights
 
 
 def directions(state: State) -> Float[Tensor, "B L D"]:

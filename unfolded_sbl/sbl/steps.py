@@ -29,7 +29,9 @@ class FixedSignStep(nn.Module):
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         with torch.no_grad():  # a sign has no derivative to record
-            return self.size(state, axis) * state.gradient(axis).sign()
+            gradient = state.gradient(axis)
+            # The sign of NaN is 0, which would hide a failed factorisation.
+            return self.size(state, axis) * gradient.sign() + 0 * gradient
 
 
 class LineSearchStep(nn.Module):

@@ -1,6 +1,5 @@
-"""Checkpoints and validation, each every so many optimiser steps."""
+"""Validation, every so many optimiser steps."""
 
-from pathlib import Path
 from typing import Any
 
 import lightning
@@ -11,13 +10,14 @@ from torch import Tensor
 from ..errors import check_count
 from ..estimate import Estimate, layer_errors
 from ..evaluation.pictures import draw_spectrum
-from ..files.atomic import replacing
 from ..measurement import Measurement
 from ..sbl import FixedSignStep, UnfoldedSBL, readout
 from .loss import decibels
 
 
-class _Periodic(lightning.Callback):
+class Periodic(lightning.Callback):
+    """Calls `act` after every so many steps, and after the last."""
+
     def __init__(self, every: int) -> None:
         check_count("a number of steps", every)
         self.every, self._last = every, 0
@@ -29,28 +29,16 @@ class _Periodic(lightning.Callback):
         self._last = trainer.global_step
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        step = trainer.global_step  # it stands still while gradients accumulate
-        if step != self._last and (step % self.every == 0 or step == trainer.max_steps or trainer.should_stop):
-            self._last = step
+        if trainer.global_step != self._last:  # it stands still while gradients accumulate
+            self._last = trainer.global_step
+            self.after_step(trainer)
+
+    def after_step(self, trainer: lightning.Trainer) -> None:
+        if trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps or trainer.should_stop:
             self.act(trainer)
 
 
-class Checkpoint(_Periodic):
-    """Keeps the newest state in one file, which a kill at any moment leaves whole."""
-
-    def __init__(self, path: Path, every: int) -> None:
-        super().__init__(every)
-        self.path = path
-
-    def act(self, trainer: lightning.Trainer) -> None:
-        if not trainer.is_global_zero:
-            trainer.save_checkpoint(self.path, weights_only=False)  # writes nothing here, but every rank must take part
-            return
-        with replacing(self.path) as temporary:
-            trainer.save_checkpoint(temporary, weights_only=False)
-
-
-class Validation(_Periodic):
+class Validation(Periodic):
     """Scores the fixed validation batches before training and during it, for the console and TensorBoard."""
 
     def __init__(self, model: UnfoldedSBL, batches: list[Measurement], every: int) -> None:

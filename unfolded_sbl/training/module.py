@@ -1,7 +1,7 @@
 """The Lightning module."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NoReturn
 
 import lightning
 import torch
@@ -18,6 +18,14 @@ from .optimizer import MuonAndAdam, schedule
 _WINDOW = 40  # batches over which "mostly skipped" is judged
 
 
+def give_up(bad: int, total: int) -> NoReturn:
+    """Raise, since too many batches were skipped."""
+    raise FloatingPointError(
+        f"{bad} of the last {total} batches had a non-finite loss or gradient; "
+        "lower learning_rate or try trainer.precision=64"
+    )
+
+
 class Unfolding(lightning.LightningModule):
     """Trains `model` on `data`.
 
@@ -25,10 +33,17 @@ class Unfolding(lightning.LightningModule):
     stream resumes exactly, whatever a loader had fetched ahead.
     """
 
-    def __init__(self, model: UnfoldedSBL, data: TrainingData, learning_rate: float, inner_weight: float) -> None:
+    def __init__(
+        self,
+        model: UnfoldedSBL,
+        data: TrainingData,
+        learning_rate: float,
+        inner_weight: float,
+        stages: list[dict[str, Any]],
+    ) -> None:
         super().__init__()
         self.model, self.data, self.learning_rate, self.inner_weight = (model, data, learning_rate, inner_weight)
-        self.batches_drawn, self.skipped = 0, 0
+        self.batches_drawn, self.skipped, self._stages = 0, 0, stages
         self._recent: deque[bool] = deque(maxlen=_WINDOW)
 
     def train_dataloader(self) -> DataLoader:
@@ -58,17 +73,12 @@ class Unfolding(lightning.LightningModule):
         self._recent.append(bad)
         self.log_dict({"train/skipped_batches": float(self.skipped), "train/gradient_norm": norm})
         if sum(self._recent) > _WINDOW / 2:
-            self._give_up(sum(self._recent), len(self._recent))
+            give_up(sum(self._recent), len(self._recent))
 
-    def on_train_end(self) -> None:
-        if self.skipped > self.global_step / 2:
-            self._give_up(self.skipped, self.global_step)
-
-    def _give_up(self, bad: int, total: int) -> None:
-        raise FloatingPointError(
-            f"{bad} of the last {total} batches had a non-finite loss or gradient; "
-            "lower learning_rate or try trainer.precision=64"
-        )
+    @property
+    def stages(self) -> list[dict[str, Any]]:
+        """The trainer's settings so far, each with the step up to which it held."""
+        return [*self._stages[:-1], self._stages[-1] | {"steps": self.global_step}]
 
     def configure_optimizers(self) -> Any:
         optimizer, total = MuonAndAdam(self.parameters(), self.learning_rate), self.trainer.max_steps
@@ -76,7 +86,9 @@ class Unfolding(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(stamp("checkpoint"), batches_drawn=self.batches_drawn, skipped=self.skipped)
+        checkpoint.update(
+            stamp("checkpoint"), batches_drawn=self.batches_drawn, skipped=self.skipped, stages=self.stages
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.batches_drawn, self.skipped = checkpoint["batches_drawn"], checkpoint["skipped"]

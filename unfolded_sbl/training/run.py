@@ -11,14 +11,16 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ..channels import Uplink
 from ..config import build, call, merge
 from ..errors import InputError, check_choice, check_count
-from ..files.runs import claim
-from ..files.weights import read_stamped, write_model
+from ..files.runs import check_folder, claim
+from ..files.weights import write_model
 from ..loading import Blueprint
+from ..precision import check_double_precision
 from ..sbl import UnfoldedSBL
-from .callbacks import Checkpoint, Validation
+from .callbacks import Validation
+from .checkpoint import Checkpoint, newest
 from .clipping import clip_between_layers
 from .data import Scenario, TrainingData
-from .module import Unfolding
+from .module import Unfolding, give_up
 
 _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler", "default_root_dir")
 
@@ -74,6 +76,10 @@ def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
         )
     check_count("trainer.max_steps", options["max_steps"])
     built = {key: build(value) for key, value in options.items()}
+    check_double_precision(options["accelerator"])
+    if options["accelerator"] in ("auto", "gpu") and torch.backends.mps.is_available():  # Lightning would take it
+        check_double_precision("mps" if options["accelerator"] == "gpu" else "cpu")
+        built["accelerator"] = "cpu"
     devices = options["devices"]
     one = devices == 1 or (devices in ("auto", -1) and torch.cuda.device_count() <= 1)
     if options["strategy"] == "ddp" or (options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)):
@@ -88,28 +94,43 @@ def train(config: dict[str, Any], folder: Path) -> Path:
         raise InputError("inner_weight must be from 0 to 1, and learning_rate positive")
     options, model, data = _trainer_options(config["trainer"]), make_model(config), make_data(config)
     data.batch(0)  # so that a bad range stops the run before it claims the folder
-    checkpoint = folder / "last.ckpt"
-    callbacks: list[lightning.Callback] = [
-        Validation(model, data.validation_batches(), config["validation"]["every"]),
-        Checkpoint(checkpoint, config["checkpoint_every"]),
-    ]
+    validation = Validation(model, data.validation_batches(), config["validation"]["every"])
+    saving, path = Checkpoint(folder / "last.ckpt", config["checkpoint_every"]), folder / "model.pt"
+    earlier = check_folder(folder, settings(config))
+    checkpoint, saved = newest(folder)
+    done = saved.get("global_step", 0)
+    # A checkpoint without `stages` was trained with what the folder's record says.
+    stages = saved.get("stages", [{"steps": done, "trainer": (earlier or config)["trainer"]}] if done else [])
+    if done >= config["trainer"]["max_steps"]:
+        if not path.exists():
+            weights = {key.removeprefix("model."): value for key, value in saved["state_dict"].items()}
+            _write(path, earlier or config, weights, stages, saved["skipped"])
+        print(f"{path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
+        return path
     claim(folder, settings(config), config)
-    if checkpoint.exists():
-        read_stamped("checkpoint", checkpoint)
     logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
     trainer = lightning.Trainer(
         **{"logger": logger, **options},
-        callbacks=callbacks,
+        callbacks=[validation, saving],
         default_root_dir=folder,
         enable_checkpointing=False,
         use_distributed_sampler=False,
     )
-    module = Unfolding(model.train(), data, config["learning_rate"], config["inner_weight"])
-    trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
-    if trainer.is_global_zero:
-        record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
-        record["init"] = config["init"] and "/".join(Path(config["init"]).parts[-2:])  # no private path
-        record |= {"steps": trainer.global_step, "skipped_batches": module.skipped}
-        write_model(folder / "model.pt", config["model"], model.state_dict(), record)
-        print(f"Wrote {folder / 'model.pt'} after {trainer.global_step} steps, {module.skipped} of them skipped.")
-    return folder / "model.pt"
+    if not stages or stages[-1]["trainer"] != config["trainer"]:
+        stages.append({"steps": done, "trainer": config["trainer"]})
+    module = Unfolding(model.train(), data, config["learning_rate"], config["inner_weight"], stages)
+    trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+    if trainer.is_global_zero and trainer.global_step > done:
+        _write(path, config, model.state_dict(), module.stages, module.skipped)
+    return path
+
+
+def _write(path: Path, config: dict[str, Any], weights: dict[str, Any], stages: list[dict[str, Any]], bad: int) -> None:
+    """Save model.pt. Each of the `stages` holds the trainer's settings, and the step up to which they held."""
+    if bad > stages[-1]["steps"] / 2:
+        give_up(bad, stages[-1]["steps"])
+    record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
+    record["init"] = config["init"] and "/".join(Path(config["init"]).parts[-2:])  # no private path
+    record |= stages[-1] | {"skipped_batches": bad, "earlier_stages": stages[:-1]}
+    write_model(path, config["model"], weights, record)
+    print(f"Wrote {path} after {record['steps']} steps, {bad} of them skipped.")
