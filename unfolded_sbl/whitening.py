@@ -40,8 +40,9 @@ def _seen_through(measurement: Measurement, rows: Complex[Tensor, "#B R T"]) -> 
     """y and X after mixing their rows. Pilots that the channels share stay shared if the mixing is."""
     result = copy.copy(measurement)
     y, X = measurement.y, measurement.X
-    result.y = (rows @ torch.atleast_3d(y).to(rows)).reshape(len(y), -1, *y.shape[2:]).to(y)
-    result.X = ((rows[0] if len(rows) == 1 and X.ndim == 2 else rows) @ X.to(rows)).to(X)
+    dtype = torch.promote_types(y.dtype, X.dtype)
+    result.y = (rows @ torch.atleast_3d(y).to(rows)).reshape(len(y), -1, *y.shape[2:]).to(dtype)
+    result.X = ((rows[0] if len(rows) == 1 and X.ndim == 2 else rows) @ X.to(rows)).to(dtype)
     return result
 
 
