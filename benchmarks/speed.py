@@ -13,7 +13,7 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.evaluation.plots import save, styles
+from unfolded_sbl.drawing.style import save, styles
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 

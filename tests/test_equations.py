@@ -8,8 +8,9 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
-from unfolded_sbl.sbl import LineSearchStep, readout
-from unfolded_sbl.sbl.dictionary import Dictionary, TabulatedDictionary, tabulate, with_pilots
+from unfolded_sbl.sbl import LineSearchStep
+from unfolded_sbl.sbl.geometry.dictionary import Dictionary, TabulatedDictionary, tabulate, with_pilots
+from unfolded_sbl.sbl.inference import readout
 
 pytestmark = pytest.mark.shapes
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)

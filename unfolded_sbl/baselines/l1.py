@@ -8,7 +8,7 @@ from ..arrays import Array, steering
 from ..errors import InputError, check_count
 from ..estimate import Estimate
 from ..measurement import Measurement
-from ..sbl.grid import make_grid
+from ..sbl.geometry.grid import make_grid
 from .base import Baseline
 from .basis_pursuit import basis_pursuit
 

@@ -10,8 +10,8 @@ from ..arrays import steering
 from ..errors import InputError, check_count
 from ..estimate import Estimate
 from ..measurement import Measurement
+from ..sbl.inference.readout import plausible
 from ..sbl.linalg import energy, thin_product
-from ..sbl.readout import plausible
 from .base import Baseline
 from .l1 import lattice_atoms
 

@@ -92,7 +92,7 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
 def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
     from matplotlib.figure import Figure  # slow to load
 
-    from ..evaluation.pictures import draw_array, draw_spectrum
+    from ..drawing.spectrum import draw_array, draw_spectrum
 
     figure = Figure(figsize=(11, 4), layout="constrained")
     spectrum, elements = figure.subplots(1, 2, width_ratios=(3, 2))

@@ -3,12 +3,12 @@
 import torch
 from matplotlib.figure import Figure
 
+from ..drawing.style import styles
 from ..errors import InputError
 from ..estimate import layer_errors
 from ..sbl import UnfoldedSBL
 from .methods import Method
 from .metrics import summarise
-from .plots import styles
 from .scenario import Scenario
 from .table import Row
 

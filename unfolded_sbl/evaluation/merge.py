@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from ..config import flatten
+from ..drawing.style import save
 from ..errors import InputError
 from ..files.runs import read_record
-from .plots import plot_nmse, save
+from .plots import plot_nmse
 from .scenario import AXES
 from .table import Row, format_table, group, read_rows, write_rows
 

@@ -5,11 +5,12 @@ import math
 from pathlib import Path
 from typing import Any
 
+from ..drawing.style import save
 from ..errors import check_choice
 from ..files.runs import check_folder, claim
 from . import depth, illustrations, monte_carlo
 from .methods import Method
-from .plots import plot_nmse, save
+from .plots import plot_nmse
 from .scenario import Scenario, as_list, settings
 from .table import Row, format_table, group, varying, write_rows
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import nn
 
-from .state import State
+from .inference.state import State
 
 
 class Layer(nn.Module):

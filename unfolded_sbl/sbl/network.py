@@ -18,14 +18,14 @@ from ..estimator import Estimator
 from ..inputs import as_positive
 from ..measurement import Measurement
 from ..precision import full_precision
-from . import readout
-from .grid import GRIDS, Grid, make_grid
+from .classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
+from .geometry.grid import GRIDS, Grid, make_grid
+from .inference import readout
+from .inference.link import make_links
+from .inference.posterior import Posterior
+from .inference.state import State
 from .layer import Layer
 from .linalg import energy
-from .link import make_links
-from .posterior import Posterior
-from .state import State
-from .updates import ExactNoiseUpdate, ExactPrecisionUpdate
 
 _BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "error_forecast")
 _MOST_LAYERS, _SETTLING_LAYERS = 133, 10

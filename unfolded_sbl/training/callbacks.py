@@ -7,11 +7,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..drawing.spectrum import draw_spectrum
 from ..errors import check_count
 from ..estimate import Estimate, layer_errors
-from ..evaluation.pictures import draw_spectrum
 from ..measurement import Measurement
-from ..sbl import FixedSignStep, UnfoldedSBL, readout
+from ..sbl import FixedSignStep, UnfoldedSBL
+from ..sbl.inference import readout
 from .loss import decibels
 
 

@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from ..errors import InputError, check_count
+from ...errors import InputError, check_count
+from ..inference.state import State
 from .features import newton_step, views
-from .state import State
 
 
 class _Head(nn.Module):

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from .dictionary import Atoms
-from .linalg import energy, inverse_factor, real_dot, thin_product, whitened_energy
+from ..geometry.dictionary import Atoms
+from ..linalg import energy, inverse_factor, real_dot, thin_product, whitened_energy
 from .link import Link
 
 _FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix

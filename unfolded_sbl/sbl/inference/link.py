@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..measurement import Measurement
-from .dictionary import Dictionary, tabulate, with_pilots
-from .grid import Grid
-from .linalg import as_pairs, energy, from_pairs
+from ...measurement import Measurement
+from ..geometry.dictionary import Dictionary, tabulate, with_pilots
+from ..geometry.grid import Grid
+from ..linalg import as_pairs, energy, from_pairs
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..errors import check_choice, check_grid_size
-from ..survey import row_axes
+from ...errors import check_choice, check_grid_size
+from ...survey import row_axes
 
 GRIDS = ("sine", "angle", "lattice")
 _GOLDEN = (math.sqrt(5) - 1) / 2

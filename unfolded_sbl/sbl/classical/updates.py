@@ -3,7 +3,7 @@
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from .state import HYPERPRIOR, State
+from ..inference.state import HYPERPRIOR, State
 
 
 class ExactNoiseUpdate(nn.Module):

@@ -4,8 +4,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from ..errors import InputError, check_count
-from .state import State
+from ...errors import InputError, check_count
+from ..inference.state import State
 
 
 class FixedSignStep(nn.Module):

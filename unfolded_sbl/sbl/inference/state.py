@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .grid import Grid
+from ..geometry.grid import Grid
 from .link import Link
 from .posterior import Posterior
 

@@ -13,8 +13,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..arrays import steering
-from .linalg import as_pairs, from_pairs, thin_product
+from ...arrays import steering
+from ..linalg import as_pairs, from_pairs, thin_product
 
 
 class Atoms(ABC):

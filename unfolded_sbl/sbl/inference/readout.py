@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..arrays import Array, steering
-from .linalg import energy, inverse_factor
+from ...arrays import Array, steering
+from ..linalg import energy, inverse_factor
 from .posterior import Posterior
 from .state import State
 

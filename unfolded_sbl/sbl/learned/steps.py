@@ -7,10 +7,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
-from ..errors import check_count
+from ...errors import check_count
+from ..classical.steps import FixedSignStep
+from ..inference.state import State
 from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, depth_features, total_curvature, views
-from .state import State
-from .steps import FixedSignStep
 
 _SPANS = (1, 3, 9, 27)  # an atom is told the mean variance of this many points around it in azimuth
 

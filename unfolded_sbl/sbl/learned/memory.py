@@ -8,10 +8,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
-from ..errors import InputError, check_count
+from ...errors import InputError, check_count
+from ..geometry.grid import Lattice
+from ..inference.state import State
 from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, LinkView, depth_features, newton_step, views
-from .grid import Lattice
-from .state import State
 
 _SMOOTHED = 12  # channels that are blurred, over 1.5 to 24 lattice points
 

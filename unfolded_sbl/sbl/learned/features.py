@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .linalg import energy, real_dot
-from .posterior import Posterior
-from .state import State
+from ..inference.posterior import Posterior
+from ..inference.state import State
+from ..linalg import energy, real_dot
 
 ATOM_FEATURES = 6
 LINK_FEATURES = 7

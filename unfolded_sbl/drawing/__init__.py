@@ -1,0 +1,1 @@
+"""Drawing that the commands, training and evaluation share. Importing it loads matplotlib."""

@@ -1,0 +1,1 @@
+"""Where paths can lie, and what each looks like in y."""

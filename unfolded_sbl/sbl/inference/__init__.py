@@ -1,0 +1,1 @@
+"""The posterior, the state that holds it, and the estimate that is read from it."""
