@@ -2,7 +2,14 @@ seed: 0
 # Without output_dir=..., and in a sweep, each set of settings gets a folder of its own inside this one.
 output_dir: outputs/${name}
 threads: null # of torch; null leaves its default
-pilot_kind: gaussian # gaussian, qpsk or dft
+pilot_kind: gaussian # or qpsk, signs, hybrid, dft, selection, identity
+snr_reference: paper # or entry: snr_db is that of an entry of y, which is N times the paper's
+ofdm: # used once subcarriers is set
+  subcarriers: null # on which the channel is wanted
+  spacing: 30000.0 # Hz
+  comb: 1 # every comb-th subcarrier carries pilots
+  vary_pilots: false # each has pilots of its own
+  squint: true
 observations: 1 # M
 uplink: # simulated only for estimators that read it
   frequency_ratio: 0.9124423963133641 # 1980 MHz over 2170 MHz

@@ -9,7 +9,8 @@ from helpers import changed, distance, rng, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep
-from unfolded_sbl.sbl.geometry.dictionary import Dictionary, TabulatedDictionary, tabulate, with_pilots
+from unfolded_sbl.sbl.geometry.dictionary import Dictionary, with_pilots
+from unfolded_sbl.sbl.geometry.table import TabulatedDictionary, tabulate
 from unfolded_sbl.sbl.inference import readout
 
 pytestmark = pytest.mark.shapes

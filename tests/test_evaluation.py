@@ -139,7 +139,7 @@ def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
     [
         ("trails=3", "did you mean trials.*choose from .*estimators"),
         ("array.antenas=3", "choose from antennas, spacing"),
-        ("experiment=fig6", "choose from ablation, depth, fig2, fig5, fig6a"),
+        ("experiment=fig6", "choose from ablation, .*fig2, fig5, fig6a"),
         ("estimators=[ofgrid]", "did you mean offgrid"),
         ("+models.offgrid.layer=3", "its options are layers"),
         ("pilot_kind=bpsk", "gaussian, qpsk, dft"),

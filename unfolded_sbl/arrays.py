@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from .errors import MAX_ANTENNAS, InputError, check_choice, check_count
@@ -28,9 +28,10 @@ class Array:
             plane is expressed in its principal axes. Errors of a survey, up to 0.01 wavelengths or the rounding of
             the coordinates, are taken out.
         frequency: carrier, Hz.
+        polarisation: 0 or 1 for each element, [N]. A place may then hold one element of each.
     """
 
-    def __init__(self, positions: Any, frequency: Any) -> None:
+    def __init__(self, positions: Any, frequency: Any, polarisation: Any = None) -> None:
         self.frequency = as_frequency("frequency", frequency)
         points = as_tensor("positions", positions)
         check_constant("positions", points)
@@ -41,13 +42,16 @@ class Array:
         points = points.double().reshape(len(points), -1)
         if not points.isfinite().all():
             raise InputError(f"positions has NaN or inf in row {int((~points.isfinite()).nonzero()[0, 0])}")
-        if len(points.unique(dim=0)) < len(points):
+        self.polarisation = None if polarisation is None else _polarisation(polarisation, len(points))
+        if self.polarisation is None and len(points.unique(dim=0)) < len(points):
             raise InputError(
-                "positions holds the same place twice; pass the two polarisations of a dual-polarised "
-                "array as separate channels or observations"
+                "positions holds the same place twice; for a dual-polarised array give polarisation, "
+                "0 or 1 for each element (sbl-estimate: --polarisations 2)"
             )
+        if self.polarisation is not None:
+            _check_pairs(points, self.polarisation)
         wavelength = SPEED_OF_LIGHT / self.frequency
-        _check_units(points / wavelength)
+        _check_units(points.unique(dim=0) / wavelength)
         self.positions = in_plane(points, wavelength)
 
     @property
@@ -63,6 +67,24 @@ class Array:
     def in_wavelengths(self, frequency: float | None = None) -> Float[Tensor, "N D"]:
         """The positions in wavelengths of the carrier, or of another `frequency`."""
         return self.positions * ((frequency or self.frequency) / SPEED_OF_LIGHT)
+
+
+def _polarisation(value: Any, antennas: int) -> Int[Tensor, " N"] | None:
+    """None if the elements are all alike."""
+    labels = as_tensor("polarisation", value).detach().cpu()
+    if labels.numel() != antennas or antennas not in labels.shape:
+        raise InputError(f"polarisation has shape {list(labels.shape)}, but there are {antennas} positions")
+    if not ((labels == 0) | (labels == 1)).all():
+        raise InputError("polarisation must be 0 or 1 for each element; if yours counts from 1, subtract 1")
+    labels = (labels.flatten() == 1).long()
+    return labels if 0 < labels.sum() < antennas else None
+
+
+def _check_pairs(points: Tensor, polarisation: Tensor) -> None:
+    if len(torch.cat([points, polarisation[:, None]], dim=1).unique(dim=0)) < len(points):
+        raise InputError("positions holds the same place twice for one polarisation; check the order of polarisation")
+    if len(points.unique(dim=0)) < 2:
+        raise InputError("positions must hold at least two different places")
 
 
 def _check_units(points: Tensor) -> None:
@@ -87,19 +109,31 @@ def _metres(spacing: float, frequency: float) -> float:
     return as_positive("spacing", spacing, " of wavelengths") * SPEED_OF_LIGHT / as_frequency("frequency", frequency)
 
 
-def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:
-    """A uniform linear array, with `spacing` in wavelengths."""
+def _polarised(places: Tensor, frequency: float, polarisations: int) -> Array:
+    labels = torch.arange(check_count("polarisations", polarisations, 2)).repeat_interleave(len(places))
+    return Array(torch.cat([places] * polarisations), frequency, labels)
+
+
+def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY, polarisations: int = 1) -> Array:
+    """A uniform linear array, with `spacing` in wavelengths. A second polarisation follows, at the same places."""
     antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=2)
-    return Array(torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency)
+    return _polarised(
+        torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency, polarisations
+    )
 
 
 def panel(
-    columns: int, rows: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY, layout: str = "columns"
+    columns: int,
+    rows: int,
+    spacing: float = 0.5,
+    frequency: float = PAPER_FREQUENCY,
+    layout: str = "columns",
+    polarisations: int = 1,
 ) -> Array:
     """A uniform rectangular array: `columns` along the first axis, `rows` along the second.
 
     `layout` gives the element order: "columns" runs up each column in turn, "sionna" down each column in
-    turn, and "deepmimo" along each row in turn, from the bottom.
+    turn, and "deepmimo" along each row in turn, from the bottom. A second polarisation follows, in the same order.
     """
     check_choice("layout", layout, LAYOUTS)
     columns = check_count("columns", columns)
@@ -110,7 +144,7 @@ def panel(
         cells = torch.cartesian_prod(up, across).flip(1)
     else:
         cells = torch.cartesian_prod(across, up.flip(0) if layout == "sionna" else up)
-    return Array(cells * _metres(spacing, frequency), frequency)
+    return _polarised(cells * _metres(spacing, frequency), frequency, polarisations)
 
 
 def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:

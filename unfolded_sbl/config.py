@@ -68,3 +68,13 @@ def suggestion(word: str, choices: list[str]) -> str:
     """A hint at the nearest of `choices`, or nothing."""
     close = difflib.get_close_matches(word, choices, n=1)
     return f" (did you mean {close[0]}?)" if close else ""
+
+
+def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """`settings` without the options that are switched off, so that a folder from before they existed still matches."""
+    off = {
+        "known_noise": not settings.get("known_noise"),
+        "snr_reference": settings.get("snr_reference") == "paper",
+        "ofdm": not (settings.get("ofdm") or {}).get("subcarriers"),
+    }
+    return {key: value for key, value in settings.items() if not off.get(key)}

@@ -5,7 +5,10 @@ from numbers import Integral
 
 MAX_ANTENNAS = 8192
 MAX_PILOTS = 8192
+MAX_SUBCARRIERS = 32768
+MAX_OBSERVATIONS = 32768
 MAX_GRID_POINTS = 65536
+MAX_SET_POINTS = 4096
 MAX_LAYERS = 10000
 MAX_MATRIX_ENTRIES = 2**27  # grid points times the larger of N and T: 1 GiB in complex64
 MAX_FILE_BYTES = 2**34  # what is read from one file, decompressed

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .errors import InputError
 from .inputs import as_tensor
+from .measurement import Measurement
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class Estimate:
     Attributes:
         channel: ĥ.
         directions: direction cosines of L paths along the array's D axes; sin θ for a linear array.
-        gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction). Most are zero or near it.
+        gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction) at the carrier and in the far field. Most
+            are zero or near it. An axis of polarisations follows L if there are two, and then one of observations.
+        delays: of the paths at the array's centre, in seconds, if there are subcarriers.
+        distances: of their sources from the array's centre, in metres, in the near field; inf for a plane wave.
         noise_variance: of one entry of n.
         expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
             forecast gives a warning, and `posterior_nmse`.
@@ -47,12 +51,14 @@ class Estimate:
 
     channel: Complex[Tensor, "B N *M"]
     directions: Float[Tensor, "B L D"] | None = None
-    gains: Complex[Tensor, "B L *M"] | None = None
+    gains: Complex[Tensor, "B L *PM"] | None = None
     noise_variance: Float[Tensor, " B"] | None = None
     expected_nmse: Float[Tensor, " B"] | None = None
     layers: Int[Tensor, " B"] | None = None
     trace: Trace | None = None
     posterior_nmse: Float[Tensor, " B"] | None = None
+    delays: Float[Tensor, "B L"] | None = None
+    distances: Float[Tensor, "B L"] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -67,6 +73,12 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"Estimate({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+def shaped_gains(gains: Complex[Tensor, "B L PM"], measurement: Measurement) -> Tensor:
+    """With an axis of polarisations and one of observations, as far as the measurement has them."""
+    observations = () if measurement.subcarriers is not None else measurement.y.shape[2:]
+    return gains.reshape(*gains.shape[:2], *(() if measurement.array.polarisation is None else (2,)), *observations)
 
 
 def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:

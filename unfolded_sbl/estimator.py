@@ -1,5 +1,6 @@
 """The interface that every estimator shares."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -46,7 +47,11 @@ class Estimator(nn.Module):
 
     def chunk_size(self, measurement: Measurement) -> int:
         """How many channels to estimate at once."""
-        return max(1, 2**20 // (measurement.y[0].numel() * measurement.array.antennas))
+        return max(
+            1,
+            2**20
+            // max(measurement.y[0].numel() * measurement.array.antennas, math.prod(measurement.channel_shape[1:])),
+        )
 
     def forward(self, measurement: Measurement) -> Estimate:
         """Estimate every channel of `measurement`."""
@@ -74,7 +79,9 @@ class Estimator(nn.Module):
 
     def _check_output(self, result: Estimate) -> None:
         for name, values in vars(result).items():
-            if isinstance(values, Tensor) and not values.isfinite().all():
+            if name == "distances" and values is not None:
+                values = values.clamp(max=1)  # a plane wave's is inf
+            if isinstance(values, Tensor) and not (values.detach().sum().isfinite() or values.isfinite().all()):
                 row = int((~values.isfinite()).nonzero()[0, 0])
                 message = (
                     f"the estimated {name} of row {row} is not finite: a factorisation failed or a value overflowed "

@@ -7,41 +7,55 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .arrays import Array
-from .errors import MAX_PILOTS, InputError, check_count
-from .inputs import as_complex, as_frequency, as_tensor, check_finite
+from .errors import MAX_OBSERVATIONS, MAX_PILOTS, InputError, check_count
+from .inputs import as_complex, as_frequency, as_positive, as_tensor, check_finite
 from .precision import check_double_precision
+from .subcarriers import as_delay_range, as_offsets
 
 
 @dataclass(frozen=True)
 class Rays:
-    """The true paths of each channel: direction cosines, each gain's mean power and, if it is fixed, its phase."""
+    """The true paths of each channel: direction cosines, each gain's mean power and, if it is fixed, its phase.
+
+    Delays (seconds) and the distances of spherical waves (metres) count from the array's centre.
+    """
 
     directions: Float[Tensor, "B P D"]
     powers: Float[Tensor, "B P"]
     phases: Float[Tensor, "B P"] | None = None
+    delays: Float[Tensor, "B P"] | None = None
+    distances: Float[Tensor, "B P"] | None = None
 
 
 class Measurement:
     """A batch of B channels observed through T pilots at N antennas. Takes tensors or NumPy arrays.
 
     Args:
-        y: received pilots, [B, T] or [T]; or [B, T, M] for M observations that share their directions.
-        X: pilots sent, [T, N] or [B, T, N].
+        y: received pilots, [B, T] or [T]; or [B, T, M] for M observations that share their directions; or, with
+            `subcarriers`, [B, T, K] or [T, K].
+        X: pilots sent, [T, N] or [B, T, N]; or [B, K, T, N] or [1, K, T, N] if they differ by subcarrier.
         positions: metres, as for `Array`; or an `Array`.
         frequency: downlink carrier, Hz. An `Array` brings its own.
-        h_uplink: uplink least-squares estimate, [B, N] or [B, N, M].
+        h_uplink: uplink least-squares estimate, [B, N] or [B, N, M]; with `subcarriers`, [B, N, K].
         uplink_frequency: its carrier, Hz.
-        h: the true channel, [B, N] or [B, N, M], for scoring only.
+        h: the true channel, [B, N], [B, N, M] or [B, N, K′], for scoring only.
         noise_variance: of one entry of n, a scalar or [B]. Some baselines need it, and the SBL estimators use it.
         blind: `noise_variance` is a simulation's truth, so only the methods that need it may read it.
         combiner: the noise arises before X, as in a hybrid receiver: y = X (h + n).
         noise_covariance: of n, if it is not white: [T, T] or [B, T, T], or N × N with a combiner. Its mean diagonal
             is the default of `noise_variance`.
         rays: the true paths. Only the oracle reads them.
+        subcarriers: Hz from the carrier, [K]. Absolute frequencies serve too, as does one spacing.
+        output_subcarriers: where the channel is wanted, [K′], if not at `subcarriers`.
+        delay_range: the least and the greatest delay to look for, in seconds. Pilots Δf apart cannot tell apart
+            delays that differ by 1 / Δf; the default is −0.1 / Δf to 0.9 / Δf.
+        squint: the array's response changes across the band, as a real one does. Some simulators leave that out.
+        min_distance: metres to the nearest source. It turns on the near field, for a linear array.
+        polarisation: as for `Array`, which brings its own.
     """
 
     def __init__(
@@ -59,31 +73,43 @@ class Measurement:
         combiner: bool = False,
         noise_covariance: Any = None,
         rays: Rays | None = None,
+        subcarriers: Any = None,
+        output_subcarriers: Any = None,
+        delay_range: Any = None,
+        squint: bool = True,
+        min_distance: Any = None,
+        polarisation: Any = None,
     ) -> None:
         if isinstance(positions, Array):
+            polarisation = positions.polarisation if polarisation is None else polarisation
             positions, frequency = positions.positions, positions.frequency if frequency is None else frequency
-        self.array = Array(positions, frequency)
-        self.y = _batched("y", y)
+        self.array = Array(positions, frequency, polarisation)
+        self.min_distance = None if min_distance is None else self._nearest(min_distance)
+        # Without its axis of channels, one channel has one axis, or two if it has several subcarriers.
+        axes = 1 if subcarriers is None or as_tensor("subcarriers", subcarriers).shape == (1,) else 2
+        self.y = _batched("y", y, axes)
         if self.y.ndim not in (2, 3) or self.y.numel() == 0:
             raise InputError(f"y must be non-empty, of shape [T], [B, T] or [B, T, M], not {list(self.y.shape)}")
         check_count("the number of pilots", self.y.shape[1], MAX_PILOTS)
-        batch, pilots, antennas = len(self.y), self.y.shape[1], self.array.antennas
+        batch, antennas = len(self.y), self.array.antennas
         check_double_precision(self.y.device)
-        self.X = as_complex("X", X)
+        check_count("the number of observations or subcarriers", self.y[0, 0].numel(), MAX_OBSERVATIONS)
         self._check("y", self.y, list(self.y.shape))
-        self._check("X", self.X, [pilots, antennas], [batch, pilots, antennas])
-        _check_pilot_power(self.X)
+        self._set_band(subcarriers, output_subcarriers, delay_range)
+        self.squint = bool(squint)
+        self.X = self._pilots(X)
 
-        self.h = None if h is None else _batched("h", h)
+        self.h = None if h is None else _batched("h", h, axes)
         if self.h is not None:
-            self._check("h", self.h, [batch, antennas, *self.y.shape[2:]])
+            self._check("h", self.h, list(self.channel_shape))
 
         if h_uplink is not None and uplink_frequency is None:
             raise InputError("h_uplink needs uplink_frequency, its carrier in Hz")
-        self.h_uplink = None if h_uplink is None else _batched("h_uplink", h_uplink)
+        self.h_uplink = None if h_uplink is None else _batched("h_uplink", h_uplink, axes)
         self.uplink_frequency: float | None = None
         if self.h_uplink is not None:
-            self._check("h_uplink", self.h_uplink, [batch, antennas], [batch, antennas, *self.y.shape[2:]])
+            single = [] if self.wideband else [[batch, antennas]]
+            self._check("h_uplink", self.h_uplink, *single, [batch, antennas, *self.y.shape[2:]])
             self.uplink_frequency = as_frequency("uplink_frequency", uplink_frequency)
             if not 0.05 < self.uplink_frequency / self.frequency < 20:
                 raise InputError(
@@ -96,6 +122,49 @@ class Measurement:
         if noise_variance is None and self.noise_covariance is not None:
             noise_variance = self.noise_covariance.diagonal(dim1=1, dim2=2).real.mean(1)
         self.noise_variance = None if noise_variance is None else self._noise(noise_variance)
+
+    def _nearest(self, value: Any) -> float:
+        distance = as_positive("min_distance", value, " of metres")
+        if self.array.dimensions > 1:
+            raise InputError(
+                "the near field (min_distance) is supported for linear arrays only, and this one is planar"
+            )
+        length = float(self.positions.max() - self.positions.min())
+        if distance < length / 2:
+            raise InputError(f"min_distance is {distance:g} m, which is within an array of length {length:.3g} m")
+        return distance
+
+    def _set_band(self, subcarriers: Any, outputs: Any, delay_range: Any) -> None:
+        self.subcarriers: Float[Tensor, " K"] | None = None
+        self.output_subcarriers: Float[Tensor, " outputs"] | None = None
+        self.delay_range: tuple[float, float] | None = None
+        if subcarriers is None:
+            if outputs is not None or delay_range is not None:
+                raise InputError("output_subcarriers and delay_range need subcarriers: those of the last axis of y")
+            return
+        self.subcarriers = as_offsets("subcarriers", subcarriers, self.frequency, self.y[0, 0].numel())
+        if delay_range is not None:
+            self.delay_range = as_delay_range(delay_range, self.subcarriers)
+        if outputs is None:
+            return
+        if self.wideband and as_tensor("subcarriers", subcarriers).numel() == 1:
+            raise InputError(
+                "with output_subcarriers, give subcarriers as a list: a spacing leaves open where they lie"
+            )
+        self.output_subcarriers = as_offsets("output_subcarriers", outputs, self.frequency)
+        if not self.wideband and not torch.equal(self.output_subcarriers, self.subcarriers):
+            raise InputError("one subcarrier shows no delay, so it cannot give the channel at other output_subcarriers")
+
+    def _pilots(self, value: Any) -> Tensor:
+        X, shape = as_complex("X", value), [self.y.shape[1], self.array.antennas]
+        if X.ndim == 4 and self.subcarriers is None:
+            raise InputError(f"X has shape {list(X.shape)}; pilots that differ by subcarrier need subcarriers")
+        varied = [] if self.subcarriers is None else [[size, len(self.subcarriers), *shape] for size in (len(self), 1)]
+        self._check("X", X, shape, [len(self), *shape], *varied)
+        for row, matrix in enumerate(X if X.ndim > 2 else [X]):
+            if not matrix.any():
+                raise InputError("X is all zero" + (f" in row {row}" if X.ndim > 2 else ""))
+        return X[:, 0].squeeze(0) if X.ndim == 4 and not self.wideband else X
 
     def _check(self, name: str, value: Tensor, *shapes: list[int]) -> None:
         if list(value.shape) not in shapes:
@@ -127,6 +196,24 @@ class Measurement:
         return covariance
 
     @property
+    def wideband(self) -> bool:
+        """Whether y spans several subcarriers."""
+        return self.subcarriers is not None and len(self.subcarriers) > 1
+
+    @property
+    def channel_subcarriers(self) -> Float[Tensor, " outputs"] | None:
+        """Where h and its estimate lie."""
+        return self.subcarriers if self.output_subcarriers is None else self.output_subcarriers
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """The shape of h and of its estimate."""
+        last = (
+            self.y.shape[2:] if self.output_subcarriers is None or self.y.ndim == 2 else self.output_subcarriers.shape
+        )
+        return len(self), self.array.antennas, *last
+
+    @property
     def known_noise(self) -> Float[Tensor, " B"] | None:
         """`noise_variance`, if a method that could do without it may use it."""
         return None if self.blind else self.noise_variance
@@ -151,9 +238,21 @@ class Measurement:
             chosen = np.arange(len(self))[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
             index = torch.tensor(chosen.reshape(-1).tolist(), dtype=torch.long, device=self.y.device)
         part = self._map(lambda tensor: tensor[index])
-        part.X = self.X if self.X.ndim == 2 else self.X[index]
+        part.X = self.X if self.X.ndim == 2 or (self.X.ndim == 4 and len(self.X) == 1) else self.X[index]
         if self.noise_covariance is not None and len(self.noise_covariance) > 1:
             part.noise_covariance = self.noise_covariance[index]
+        return part
+
+    def on_subcarriers(self, chosen: Tensor) -> "Measurement":
+        """With the pilots of some subcarriers only, given as a mask or as indices. The channel is wanted as before."""
+        if self.subcarriers is None:
+            raise InputError("this measurement has no subcarriers")
+        part = copy.copy(self)
+        part.subcarriers, part.output_subcarriers = self.subcarriers[chosen.cpu()], self.channel_subcarriers
+        part.y, part.X = self.y[:, :, chosen], self.X[:, chosen] if self.X.ndim == 4 else self.X
+        part.h_uplink = None if self.h_uplink is None else self.h_uplink[:, :, chosen]
+        if self.delay_range is not None:
+            as_delay_range(self.delay_range, part.subcarriers)
         return part
 
     def to(self, device: torch.device | str) -> "Measurement":
@@ -179,12 +278,11 @@ class Measurement:
         return f"Measurement(y={list(self.y.shape)}, X={list(self.X.shape)}, {self.frequency:g} Hz{uplink})"
 
 
-def _check_pilot_power(pilots: Tensor) -> None:
-    for row, matrix in enumerate(pilots if pilots.ndim == 3 else [pilots]):
-        if not matrix.any():
-            raise InputError("X is all zero" + (f" in row {row}" if pilots.ndim == 3 else ""))
-
-
-def _batched(name: str, value: Any) -> Tensor:
+def _batched(name: str, value: Any, axes: int) -> Tensor:
     tensor = as_complex(name, value)
-    return tensor[None] if tensor.ndim == 1 else tensor
+    return tensor[None] if tensor.ndim == axes else tensor
+
+
+def through_pilots(X: Complex[Tensor, "*pilots T N"], h: Complex[Tensor, "B N M"]) -> Complex[Tensor, "B T M"]:
+    """X h, for any of the shapes that X may have."""
+    return X @ h if X.ndim < 4 else (X @ h.mT[..., None])[..., 0].mT

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from typing import cast
 
 import torch
 from jaxtyping import Bool, Complex, Int
@@ -21,9 +22,69 @@ def white_parts(measurement: Measurement) -> Iterator[Part]:
     Channels part ways only where they are left with different numbers of rows. One that needs nothing is
     returned as it is.
     """
+    for channels, part in _without_empty_subcarriers(measurement):
+        for inner, white in _by_subcarrier(part) if part.X.ndim == 4 else _white(part):
+            yield channels[inner], white
+
+
+def _white(measurement: Measurement) -> Iterator[Part]:
     for channels, part in _without_copies(measurement):
         for inner, white in _whitened(part):
             yield channels[inner], white
+
+
+def _without_empty_subcarriers(measurement: Measurement) -> Iterator[Part]:
+    """Subcarriers where y or X is all zero carried no pilot. The channel is still wanted there."""
+    if not measurement.wideband:
+        yield _everything(measurement)
+        return
+    used = measurement.y.any(1) | ~measurement.y.any((1, 2))[:, None]
+    if measurement.X.ndim == 4:
+        used = used & measurement.X.any((2, 3))
+    uplink = measurement.h_uplink
+    if uplink is not None and (used & ~uplink.any(1) & uplink.any((1, 2))[:, None]).any():
+        raise InputError("h_uplink is zero on subcarriers that carry pilots in y; both must cover the same subcarriers")
+    if used.all():
+        yield _everything(measurement)
+        return
+    patterns, kinds = used.unique(dim=0, return_inverse=True)
+    for channels, part, kind in _by_count(measurement, kinds):
+        if patterns[kind].sum() < 2:
+            raise InputError("y or X is zero on all subcarriers but one, or all; delays need at least two")
+        yield channels, part.on_subcarriers(patterns[kind])
+
+
+def _by_subcarrier(measurement: Measurement) -> Iterator[Part]:
+    """Whiten each subcarrier's own pilots, as if it were a channel."""
+    (batch, _, subcarriers), single = measurement.y.shape, copy.copy(measurement)
+    single.y = measurement.y.mT.flatten(0, 1)
+    single.X = measurement.X.expand(batch, -1, -1, -1).flatten(0, 1)
+    single.h = single.h_uplink = single.rays = single.subcarriers = None
+    single.noise_variance = torch.ones(len(single.y), dtype=torch.float64, device=single.y.device)
+    if single.noise_covariance is not None and len(single.noise_covariance) > 1:
+        single.noise_covariance = single.noise_covariance.repeat_interleave(subcarriers, 0)
+    y, X, noise = torch.zeros_like(single.y), torch.zeros_like(single.X), single.noise_variance.clone()
+    counts = torch.zeros_like(noise, dtype=torch.long)
+    for rows, part in _white(single):
+        if part is single:
+            yield _everything(measurement)
+            return
+        count = part.y.shape[1]
+        y[rows, :count], X[rows, :count], counts[rows] = part.y.to(y), part.X.to(X), count
+        noise[rows] = cast(Tensor, part.noise_variance)
+    counts = counts.reshape(batch, subcarriers)
+    if (counts != counts[:, :1]).any():
+        raise InputError(
+            f"subcarriers have from {int(counts.min())} to {int(counts.max())} independent pilots, the rest being zero "
+            "or repeated; each must have the same number, or none"
+        )
+    for channels, part, count in _by_count(measurement, counts[:, 0]):
+        part.y = y.unflatten(0, counts.shape)[channels, :, :count].mT
+        part.X = X.unflatten(0, counts.shape)[channels, :, :count]
+        part.combiner, part.noise_covariance = False, None
+        if part.noise_variance is not None:
+            part.noise_variance = part.noise_variance * noise.reshape(counts.shape)[channels].mean(1)
+        yield channels, part
 
 
 def _by_count(measurement: Measurement, counts: Int[Tensor, " B"]) -> Iterator[tuple[Tensor, Measurement, int]]:

@@ -7,4 +7,4 @@ uplink: false
 readout: least_squares
 tolerance: null
 grid_step:
-  _target_: unfolded_sbl.sbl.FixedSignStep
+  _target_: unfolded_sbl.sbl.SignOrNewtonStep

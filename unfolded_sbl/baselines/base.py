@@ -1,5 +1,8 @@
 """What the baselines share."""
 
+import copy
+from typing import Any
+
 import torch
 from jaxtyping import Complex
 from torch import Tensor
@@ -22,25 +25,32 @@ class Baseline(Estimator):
         """Estimate h from y [B, T], X [B, T, N] and the noise variance [B], all in complex128 or float64."""
         raise NotImplementedError
 
+    def solve_wideband(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Tensor:
+        """The same from y [B, T, K] and X [B or 1, K or 1, T, N]. It returns the channel alone."""
+        raise InputError(f"{type(self).__name__} does not take subcarriers; ls, lmmse, nomp and offgrid do")
+
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:
-        if measurement.y.ndim == 2:
-            return self._one(measurement.y, measurement)
-        return Estimate(torch.stack([self._one(y, measurement).channel for y in measurement.y.unbind(2)], dim=2))
+        if measurement.y.ndim == 2 or measurement.wideband:
+            return self.one(measurement)
+        single, channels = copy.copy(measurement), []
+        for single.y in measurement.y.unbind(2):
+            channels.append(self.one(single).channel)
+        return Estimate(torch.stack(channels, dim=2))
 
-    def _one(self, y: Tensor, measurement: Measurement) -> Estimate:
-        y, X = y.to(torch.complex128), measurement.X.to(torch.complex128).expand(len(y), -1, -1)
+    def one(self, measurement: Measurement) -> Estimate:
+        """Estimate from one observation, on one subcarrier or many."""
+        y, X = measurement.y.to(torch.complex128), measurement.X.to(torch.complex128)
+        X = X if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
         y_unit, x_unit = _rms(y), _rms(X)
-        divisor = torch.where(y_unit > 0, y_unit, 1.0)
-        noise = measurement.noise_variance
-        result = self.solve(
-            y / divisor[:, None],
-            X / x_unit[:, None, None],
-            # The floor keeps a stated noise level of zero from making a covariance singular.
-            None if noise is None else (noise / divisor.square()).clamp(min=1e-10),
-            measurement,
-        )
-        unit = (y_unit / x_unit)[:, None]
+        divisor, noise = torch.where(y_unit > 0, y_unit, 1.0), measurement.noise_variance
+        # The floor keeps a stated noise level of zero from making a covariance singular.
+        noise = None if noise is None else (noise / divisor.square()).clamp(min=1e-10)
+        X, unit = X / x_unit[:, None, None, None], (y_unit / x_unit)[:, None]
+        if measurement.wideband:
+            channel = self.solve_wideband(y / divisor[:, None, None], X, noise, measurement)
+            return Estimate((channel * unit[..., None]).to(self.dtype))
+        result = self.solve(y / divisor[:, None], X[:, 0].expand(len(y), -1, -1), noise, measurement)
         return Estimate(
             channel=(result.channel * unit).to(self.dtype),
             directions=None if result.directions is None else result.directions.to(self.dtype.to_real()),
@@ -59,18 +69,25 @@ class FittedBaseline(Baseline):
         raise NotImplementedError
 
     @torch.no_grad()
-    def fit(self, channels: Complex[Tensor, "K N"], array: Array) -> "FittedBaseline":
+    def fit(self, channels: Complex[Tensor, "K N"], array: Array, subcarriers: Any = None) -> "FittedBaseline":
         """Learn from `channels` [K, N] of `array`, in any units."""
+        if subcarriers is not None:
+            raise InputError(f"{type(self).__name__} does not take subcarriers; lmmse does")
         channels = as_tensor("training channels", channels).to(torch.complex128)
         if channels.ndim != 2 or channels.shape[1] != array.antennas:
             raise InputError(f"training channels must have shape [K, {array.antennas}], not {list(channels.shape)}")
-        check_finite("training channels", channels)
+        self.check_training(channels)
         channels = channels[_rms(channels) > 0]
-        if len(channels) == 0:
-            raise InputError("the training channels are all zero")
         self.learn(channels / _rms(channels)[:, None], array)
         self._fitted_antennas = array.antennas
         return self
+
+    @staticmethod
+    def check_training(channels: Tensor) -> None:
+        """Raise if there is nothing to learn from."""
+        check_finite("training channels", channels)
+        if not channels.any():
+            raise InputError("the training channels are all zero")
 
     def _check_input(self, measurement: Measurement) -> None:
         if self._fitted_antennas is None:

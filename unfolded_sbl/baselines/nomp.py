@@ -4,57 +4,65 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..arrays import steering
 from ..errors import InputError, check_count
-from ..estimate import Estimate
+from ..estimate import Estimate, shaped_gains
 from ..measurement import Measurement
+from ..sbl.geometry.aperture import Aperture
+from ..sbl.geometry.grid import Grid, make_grid
+from ..sbl.inference.link import Link, make_links
 from ..sbl.inference.readout import plausible
-from ..sbl.linalg import energy, thin_product
+from ..sbl.inference.state import widened
+from ..sbl.linalg import energy
 from .base import Baseline
-from .l1 import lattice_atoms
+
+_MOST_PATHS = 1024
 
 
 @dataclass(frozen=True)
 class _Problem:
-    y: Tensor  # [B, T]
-    X: Tensor  # [B, T, N]
-    ridge: Tensor  # [B]
-    positions: Tensor  # [N, D], in wavelengths
+    link: Link
+    grid: Grid
+    ridge: Float[Tensor, " B"]
 
-    def select(self, channels: Tensor) -> "_Problem":
-        return _Problem(self.y[channels], self.X[channels], self.ridge[channels], self.positions)
+    def fit(self, points: Float[Tensor, "B L D"]) -> tuple[Tensor, Tensor, Tensor]:
+        """The gains, the residual, and the Gram matrix that gave them."""
+        atoms, y = self.link.dictionary.at(points).columns, self.link.observations
+        gram = atoms.gram + torch.diag_embed(self.ridge[:, None].expand(atoms.gram.shape[:2]))
+        gains = torch.linalg.solve(gram, atoms.products(y))
+        return gains, y - atoms.combine(gains), gram
 
-    def fit(self, directions: Tensor) -> tuple[Tensor, ...]:
-        """The gains, the residual, and the responses, atoms and Gram matrix that gave them."""
-        responses = steering(self.positions, directions)
-        atoms = (responses @ self.X.mT).mT
-        gram = atoms.mH @ atoms
-        gram.diagonal(dim1=1, dim2=2).add_(self.ridge[:, None])
-        gains = torch.linalg.solve(gram, atoms.mH @ self.y[..., None])
-        return gains[..., 0], self.y - (atoms @ gains)[..., 0], responses, atoms, gram
-
-    def refine(self, directions: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Damped Gauss-Newton steps on all directions at once, the gains following by least squares."""
-        current, damping = self.fit(directions), torch.full_like(self.ridge, 0.02)
-        wavenumbers = (2 * math.pi * (self.positions - self.positions.mean(0))).T.to(self.ridge)
+    def refine(self, points: Float[Tensor, "B L D"], steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Damped Gauss-Newton steps on all points at once, the gains following by least squares."""
+        current, damping = self.fit(points), torch.full_like(self.ridge, 0.02)
+        batch, count, axes = points.shape
         for _ in range(steps):
-            gains, residual, responses, atoms, gram = current
-            turned = (-1j * gains[..., None] * responses)[:, :, None] * wavenumbers
-            slopes = (turned.flatten(1, 2) @ self.X.mT).mT
-            free = slopes - atoms @ torch.linalg.solve(gram, atoms.mH @ slopes)
-            hessian = (free.mH @ free).real + torch.diag_embed(damping[:, None] * energy(slopes.mT) + 1e-12)
-            step = torch.linalg.solve(hessian, (free.mH @ residual[..., None]).real).reshape(directions.shape)
-            trial = self.fit(directions + step)
-            better = energy(trial[1]) < energy(residual)
-            directions = torch.where(better[:, None, None], directions + step, directions)
-            current = tuple(
-                torch.where(better.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-                for new, old in zip(trial, current, strict=True)
+            (gains, residual, gram), atoms = current, self.link.dictionary.at(points)
+            slopes, size, ridge = atoms.derivatives, axes * count, self.ridge[:, None, None]
+            shared = slopes.inner(atoms.columns)
+            taken = torch.linalg.solve(gram, shared.mH).mH  # how the gains would follow each move
+            pull, gains = slopes.products(residual) - taken @ (ridge * gains), gains.repeat(1, axes, 1)
+            whole, free = (
+                (part * (gains.conj() * gains.mT))
+                .real.reshape(batch, size, -1, size, len(gains[0]) // size)
+                .sum((2, 4))
+                for part in (slopes.gram, slopes.gram - taken @ (shared + ridge * taken).mH)
             )
-            damping = torch.where(better, damping / 3, damping * 10)
-        return directions, current[0], current[1]
+            pull = (pull * gains.conj()).real.reshape(batch, size, -1).sum(2)
+            hessian = free + torch.diag_embed(damping[:, None] * whole.diagonal(dim1=1, dim2=2) + 1e-12)
+            moved = self.grid.confine(points + torch.linalg.solve(hessian, pull).reshape(batch, axes, count).mT)
+            trial = self.fit(moved)
+            better = (energy(trial[1].mT) < energy(residual.mT))[..., None]
+            points, *fitted = (
+                torch.where(better, *pair) for pair in zip((moved, *trial), (points, *current), strict=True)
+            )
+            current, damping = (
+                (fitted[0], fitted[1], fitted[2]),
+                torch.where(better[:, 0, 0], damping / 3, damping * 10),
+            )
+        return points, current[0], current[1]
 
 
 class NOMP(Baseline):
@@ -65,7 +73,7 @@ class NOMP(Baseline):
 
     Args:
         false_alarm: it stops when noise alone would pass the strongest remaining path with this probability.
-        oversampling: of the detection grid, for each axis.
+        oversampling: of the detection grid, for each axis; at least 2.
         refinements: Newton steps after each detection.
         budget: the share of y's degrees of freedom that the paths may use. A pursuit that needs more, with fewer
             pilots than antennas, could have fitted anything; it keeps the first half of its paths, and takes the
@@ -84,53 +92,77 @@ class NOMP(Baseline):
         self.false_alarm, self.oversampling, self.refinements = false_alarm, oversampling, refinements
         self.budget = budget
 
-    def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
-        assert noise_variance is not None
-        array, (batch, pilots, antennas) = measurement.array, X.shape
-        y, X, noise = y.to(self.dtype), X.to(self.dtype), noise_variance.to(self.dtype.to_real())
-        grid, places = lattice_atoms(array, None, self.oversampling)
-        beams, places = grid.conj().to(X) @ X.mH, places.to(noise)
-        norms = energy(beams)
-        threshold = noise * -math.log(1 - (1 - self.false_alarm) ** (1 / antennas))
-        problem = _Problem(y, X, noise, array.in_wavelengths().to(noise))
+    def chunk_size(self, measurement: Measurement) -> int:
+        places = math.prod(self.oversampling * axis.cells for axis in Aperture.of(measurement).ranges())
+        return min(super().chunk_size(measurement), max(1, int(2**21 / max(places, 1))))
 
-        cost = 1 + array.dimensions / 2  # complex numbers that a path takes
-        most = max(1, int(min(pilots, antennas) / cost))
-        most = min(most, int(self.budget * pilots / cost) + 1) if pilots < antennas else most
-        directions, gains = noise.new_zeros(batch, most, array.dimensions), y.new_zeros(batch, most)
-        running, residual, half = torch.arange(batch, device=y.device), y, (most + 1) // 2
+    def one(self, measurement: Measurement) -> Estimate:
+        assert measurement.noise_variance is not None
+        grid = make_grid("working_set", Aperture.of(measurement), oversampling=self.oversampling)
+        (link,) = make_links(measurement, grid, None, self.dtype)
+        unit = torch.where(link.observation_unit > 0, link.observation_unit, math.inf)
+        noise = (measurement.noise_variance / unit.square() / link.antennas).clamp(1e-10, 1e6) * link.antennas
+        like = link.observations.real
+        points, gains, noise = self._pursue(link, replace(grid, start=grid.start.to(like)), noise.to(like))
+        gains = _shrunk(link, points, gains, noise)
+        channel = link.responses.at(points).columns.combine(gains)
+        scale = (plausible(energy(channel.mT)[:, 0] / channel.shape[1]) * link.channel_unit).to(like)[:, None, None]
+        paths, gains = link.aperture.paths(points), (gains * scale).reshape(*points.shape[:2], -1)
+        return Estimate(
+            channel=(channel * scale).reshape(measurement.channel_shape),
+            directions=paths.directions,
+            gains=shaped_gains((gains * paths.factors[..., None]).to(gains), measurement),
+            delays=paths.delays,
+            distances=paths.distances,
+        )
+
+    def _threshold(self, link: Link) -> float:
+        """In units of the noise variance."""
+        others = link.aperture.ranges()[link.aperture.positions.shape[1] :]
+        trials = link.antennas / link.dictionary.polarisations * math.prod(max(1, axis.cells) for axis in others)
+        level = -math.log(-math.expm1(math.log1p(-self.false_alarm) / trials))
+        return level + (link.dictionary.polarisations - 1) * math.log1p(level + math.log1p(level))
+
+    def _pursue(self, link: Link, grid: Grid, noise: Float[Tensor, " B"]) -> tuple[Tensor, Tensor, Tensor]:
+        """The paths' points and gains, and the noise level that they leave."""
+        (batch, length, _), columns = link.observations.shape, link.dictionary.polarisations
+        unknowns, threshold = link.antennas * link.aperture.subcarriers, noise * self._threshold(link)
+        cost = columns + grid.dimensions / 2  # complex numbers that a path takes
+        most = max(1, min(int(min(length, unknowns) / cost), _MOST_PATHS))
+        most = min(most, int(self.budget * length / cost) + 1) if length < unknowns else most
+        points, gains = noise.new_zeros(batch, 1, grid.dimensions), link.observations.new_zeros(batch, columns, 1)
+        running, residual = torch.arange(batch, device=noise.device), link.observations
         for count in range(most + 1):
             # What is still unexplained counts as noise, against paths that share the power of y. That keeps
             # paths that the pilots barely see, or that nearly coincide, from taking huge gains.
-            unexplained = energy(residual) / max(1, pilots - cost * count)
-            level = torch.maximum(unexplained, noise[running])
-            problem = replace(problem, ridge=antennas * ((count + 1) * level + 1e-5 * pilots))
-            if count == half:  # chosen to fit y, the paths leave less than they fail to explain
-                early = running, directions.clone(), gains.clone(), noise.index_copy(0, running, 4 * unexplained)
-            power = energy(thin_product(beams, residual[..., None]))
-            peak, where = (power / (norms + 0.01 * pilots * antennas)).max(1)
-            found = peak > threshold[running]
-            if not found.all():
-                running, beams, norms, problem = running[found], beams[found], norms[found], problem.select(found)
+            unexplained = energy(residual[..., 0]) / max(1, length - cost * count)
+            ridge = (count + 1) * torch.maximum(unexplained, noise[running]) / link.antennas + 1e-5 * length
+            if count == (most + 1) // 2:  # chosen to fit y, the paths leave less than they fail to explain
+                early = points.clone(), gains.clone(), noise.index_copy(0, running, 4 * unexplained)
+            assert link.scan is not None
+            peak, where = link.scan(residual).flatten(1).max(1)
+            found, new = peak > threshold[running], link.scan.points(where[:, None])
+            running, link = running[found], link if found.all() else link.select(found)
             if count == most or not found.any():
                 break
-            directions[running, count] = places[where[found]]
-            refined, fitted, residual = problem.refine(directions[running, : count + 1], self.refinements)
-            directions[running, : count + 1], gains[running, : count + 1] = refined, fitted
-        if pilots < antennas and len(running) > 0:
-            directions[running], gains[running], noise[running] = (values[running] for values in early[1:])
-        responses = steering(array.in_wavelengths(), directions)
-        gains = _shrunk(gains, responses @ X.mT, y, noise)
-        gains = gains * plausible(energy((gains[:, None] @ responses)[:, 0]))[:, None]
-        return Estimate((gains[:, None] @ responses)[:, 0], directions, gains)
+            points, gains = widened(points, count + 1), widened(gains, (count + 1) * columns)
+            points[running, count] = new[found, 0]
+            problem = _Problem(link, grid, ridge[found])
+            points[running], gains[running], residual = problem.refine(points[running], self.refinements)
+        if length < unknowns and len(running) > 0:
+            for values, before in zip((points, gains), early, strict=False):
+                values[running] = widened(before, values.shape[1])[running]
+            noise[running] = early[2][running]
+        return points, gains, noise
 
 
-def _shrunk(gains: Tensor, atoms: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+def _shrunk(link: Link, points: Tensor, gains: Complex[Tensor, "B L 1"], noise: Tensor) -> Tensor:
     """The posterior mean of the gains, twice taking their own powers as the prior."""
-    atoms, y = atoms.to(torch.complex128), y.to(torch.complex128)
-    gram, drive, fitted = atoms.conj() @ atoms.mT, atoms.conj() @ y[..., None], gains.to(atoms)
+    atoms, fitted = link.dictionary.at(points).columns, gains.to(torch.complex128)
+    gram, drive = atoms.gram.to(fitted), atoms.products(link.observations).to(fitted)
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * torch.finfo(gains.dtype).eps)
     for _ in range(2):
-        scale = fitted.abs()[..., None]
-        loaded = scale * gram * scale.mT + torch.diag_embed(noise[:, None].expand_as(gains))
-        fitted = (scale * torch.linalg.solve(loaded, scale * drive))[..., 0]
+        scale = fitted.abs()
+        loaded = scale * gram * scale.mT + torch.diag_embed(noise[:, None].expand(gains.shape[:2]))
+        fitted = scale * torch.linalg.solve(loaded, scale * drive)
     return fitted.to(gains)

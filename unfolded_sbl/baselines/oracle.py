@@ -1,12 +1,15 @@
 """LMMSE with the true paths."""
 
-import torch
+from collections.abc import Iterator
 
-from ..arrays import steering
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from ..channels.waves import waves
 from ..estimate import Estimate
 from ..estimator import Estimator
 from ..measurement import Measurement
-from .base import linear_estimate
 
 
 class Oracle(Estimator):
@@ -14,13 +17,38 @@ class Oracle(Estimator):
 
     needs = ("noise level", "true paths")
 
+    def chunk_size(self, measurement: Measurement) -> int:
+        assert measurement.rays is not None
+        paths = measurement.rays.powers.shape[1]
+        return max(1, 2**21 // (paths * max(paths, measurement.y[0].numel(), measurement.array.antennas)))
+
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:
-        rays, noise = measurement.rays, measurement.noise_variance
-        assert rays is not None and noise is not None
-        X = measurement.X.to(torch.complex128)
-        responses = steering(measurement.array.in_wavelengths(), rays.directions.double())
-        cross = responses.mT @ (rays.powers[..., None] * (responses.conj() @ X.mH))
-        noise = torch.maximum(noise, 1e-12 * (X @ cross).diagonal(dim1=1, dim2=2).real.sum(1))
-        columns = [linear_estimate(y.to(X), X, cross, noise) for y in torch.atleast_3d(measurement.y).unbind(2)]
-        return Estimate((torch.stack(columns, dim=2) if measurement.y.ndim == 3 else columns[0]).to(self.dtype))
+        assert measurement.noise_variance is not None
+        y, X = torch.atleast_3d(measurement.y).to(torch.complex128), measurement.X.to(torch.complex128)
+        X, blocks, start = X if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:]), [], 0
+        for block in _responses(measurement, measurement.subcarriers):
+            pilots = X if X.shape[1] == 1 else X[:, start : start + block.shape[1]]
+            blocks.append((pilots @ block.to(X)).flatten(1, 2))
+            start += block.shape[1]
+        atoms = torch.cat(blocks, dim=1)
+        y = y.mT.reshape(len(y), -1, 1) if measurement.wideband else y
+        few = atoms.shape[2] < atoms.shape[1]
+        gram = atoms.mH @ atoms if few else atoms @ atoms.mH
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal += torch.maximum(measurement.noise_variance, 1e-12 * diagonal.real.sum(1))[:, None]
+        gains = torch.linalg.solve(gram, atoms.mH @ y) if few else atoms.mH @ torch.linalg.solve(gram, y)
+        parts = [block.to(X) @ gains[:, None] for block in _responses(measurement, measurement.channel_subcarriers)]
+        return Estimate(torch.cat(parts, dim=1).transpose(1, 2).reshape(measurement.channel_shape).to(self.dtype))
+
+
+def _responses(measurement: Measurement, offsets: Tensor | None) -> Iterator[Complex[Tensor, "B K N paths"]]:
+    """The response to each ray and polarisation, times its amplitude."""
+    rays, polarisation = measurement.rays, measurement.array.polarisation
+    assert rays is not None
+    for block in waves(measurement.array, rays, offsets, measurement.squint):
+        block = block.mT * rays.powers.sqrt()[:, None, None]
+        if polarisation is not None:
+            second = polarisation.to(block.device)[:, None]
+            block = torch.cat([block * (1 - second), block * second], dim=3)
+        yield block

@@ -1,6 +1,7 @@
 """The paper's own channel models: random clusters (Section VI-B) and fixed paths (Section VI-A)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,14 +9,15 @@ from torch import Tensor
 from ..arrays import Array
 from ..errors import check_count
 from ..measurement import Rays
-from .source import RaySource, random_phases, uniform, upright_directions
+from .source import RaySource, distance_range, random_phases, uniform, upright_directions
 
 
 class Clustered(RaySource):
     """Cluster centres uniform in ±`sector_deg`, each with `paths` uniform over a width of `spread_deg`.
 
     Gains are CN(0, 1 / paths in all). For a planar array, which stands upright, elevations are drawn in the
-    same way within ±`elevation_deg`.
+    same way within ±`elevation_deg`. Across subcarriers, a cluster starts at up to `max_delay` seconds and its
+    paths are uniform over `delay_spread` more. `distance`, in metres or a range of them, makes the waves spherical.
     """
 
     def __init__(
@@ -25,11 +27,17 @@ class Clustered(RaySource):
         sector_deg: float = 40,
         spread_deg: float = 20,
         elevation_deg: float = 20,
+        max_delay: float = 1e-6,
+        delay_spread: float = 2e-8,
+        distance: float | Sequence[float] | None = None,
     ) -> None:
         check_count("clusters", clusters)
         check_count("paths", paths)
         self.clusters, self.paths = clusters, paths
         self.sector_deg, self.spread_deg, self.elevation_deg = sector_deg, spread_deg, elevation_deg
+        self.max_delay, self.delay_spread = max_delay, delay_spread
+        self.distance = None if distance is None else distance_range(distance)
+        self.min_distance = None if self.distance is None else self.distance[0]
 
     def _angles(self, limit: float, count: int, generator: torch.Generator) -> Tensor:
         centres = uniform(-limit, limit, (count, self.clusters, 1), generator)
@@ -39,7 +47,17 @@ class Clustered(RaySource):
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         azimuth = self._angles(self.sector_deg, count, generator)
         elevation = self._angles(self.elevation_deg, count, generator) * (array.dimensions - 1)
-        return Rays(upright_directions(azimuth, elevation), torch.full_like(azimuth, 1 / azimuth.shape[1]))
+        rays = Rays(upright_directions(azimuth, elevation), torch.full_like(azimuth, 1 / azimuth.shape[1]))
+        if self.distance is None:
+            return rays
+        distances = uniform(*self.distance, (count, self.clusters), generator)
+        return replace(rays, distances=distances.repeat_interleave(self.paths, dim=1))
+
+    def delayed_rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
+        rays = self.rays(array, count, generator)
+        starts = uniform(0, self.max_delay, (count, self.clusters, 1), generator)
+        delays = starts + uniform(0, self.delay_spread, (count, self.clusters, self.paths), generator)
+        return replace(rays, delays=delays.flatten(1))
 
 
 class FixedPaths(RaySource):

@@ -13,7 +13,7 @@ _OFFSETS_DEG = (0.2236, 0.7064, 1.2461, 1.8578, 2.5642, 3.3986, 4.4220, 5.7403, 
 
 
 class UrbanMicro(RaySource):
-    """Non-line-of-sight paths of 20 sub-paths each, summed into a flat channel. It has no elevations.
+    """Non-line-of-sight paths of 20 sub-paths each. It has no elevations.
 
     Args:
         clusters: the standard's number of paths.
@@ -33,7 +33,8 @@ class UrbanMicro(RaySource):
         offsets = torch.tensor([sign * offset for offset in _OFFSETS_DEG for sign in (1, -1)])  # step 9
         azimuth = (centres[..., None] + offsets).flatten(1).deg2rad()
         powers = powers.repeat_interleave(len(offsets), dim=1)
-        return Rays(azimuth.sin()[..., None], powers / powers.sum(1, keepdim=True))
+        delays = 1e-6 * (delays_us - delays_us.amin(1, keepdim=True)).repeat_interleave(len(offsets), dim=1)
+        return Rays(azimuth.sin()[..., None], powers / powers.sum(1, keepdim=True), delays=delays)
 
     def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return random_phases(shape, generator)

@@ -1,7 +1,7 @@
 """Turning channels into measurements: pilots, noise, and the uplink's least-squares estimate."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
@@ -10,10 +10,12 @@ from torch import Tensor
 from ..arrays import Array
 from ..errors import MAX_PILOTS, InputError, check_choice, check_count
 from ..inputs import as_tensor
-from ..measurement import Measurement
+from ..measurement import Measurement, through_pilots
+from .pilots import dft_rows, draw_pilots
 from .source import ChannelSource, complex_normal, single_precision
+from .waves import Ofdm
 
-PILOT_KINDS = ("gaussian", "qpsk", "dft")
+SNR_REFERENCES = ("paper", "entry")
 
 
 @dataclass(frozen=True)
@@ -43,24 +45,9 @@ class Uplink:
         amplitude = (10 ** (self.snr_offset_db / 10) / noise_variance).sqrt()[:, None]
         idle = channels.new_zeros(-count % self.users, antennas)
         groups = torch.cat([channels * amplitude, idle]).unflatten(0, (-1, self.users)).mT
-        sequences = _dft_rows(torch.arange(self.users), self.pilots)
+        sequences = dft_rows(torch.arange(self.users), self.pilots)
         received = groups @ sequences + complex_normal((len(groups), antennas, self.pilots), generator)
         return (received @ torch.linalg.pinv(sequences)).mT.flatten(0, 1)[:count] / amplitude
-
-
-def _dft_rows(rows: Tensor, length: int) -> Tensor:
-    phase = (rows[..., None] * torch.arange(length) % length) * (-2 * math.pi / length)
-    return torch.complex(phase.cos(), phase.sin())
-
-
-def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: torch.Generator) -> Tensor:
-    """`count` matrices X of unit power: CN(0, 1) entries, QPSK symbols, or distinct rows of the DFT."""
-    check_choice("pilot_kind", kind, PILOT_KINDS)
-    check_count("pilots", pilots, antennas if kind == "dft" else MAX_PILOTS)
-    if kind == "dft":
-        return _dft_rows(torch.rand(count, antennas, generator=generator).argsort()[:, :pilots], antennas)
-    entries = complex_normal((count, pilots, antennas), generator)
-    return entries if kind == "gaussian" else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)
 
 
 @single_precision()
@@ -76,11 +63,14 @@ def simulate(
     observations: int = 1,
     uplink: Uplink | None = None,
     blind: bool = True,
+    ofdm: Ofdm | None = None,
+    snr_reference: str = "paper",
 ) -> Measurement:
     """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
 
     `snr_db`, one value or one for each channel, is the paper's P / σ²: pilots have unit power and the noise
-    variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests.
+    variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests. With
+    `snr_reference="entry"` it is the mean SNR of an entry of y, as most other work has it.
     While `blind`, only the methods that need the noise variance read it.
     """
     count, observations = check_count("the number of channels", count), check_count("observations", observations)
@@ -88,23 +78,39 @@ def simulate(
     levels = as_tensor("snr_db", snr_db).flatten()
     if len(levels) not in (1, count) or levels.is_complex() or not (levels.abs() <= 300).all():
         raise InputError(f"snr_db must be decibels within ±300, one value or one for each channel, not {snr_db!r}")
-    noise_variance = (10 ** (-levels.float() / 10)).expand(count)
+    check_choice("snr_reference", snr_reference, SNR_REFERENCES)
+    at_an_antenna = (10 ** (-levels.float() / 10)).expand(count)
+    noise_variance = at_an_antenna * (array.antennas if snr_reference == "entry" else 1)
     uplink_frequency = None if uplink is None else uplink.frequency_ratio * array.frequency
-    channels = source.draw(array, count, generator, observations, uplink_frequency)
-    X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)
-    noise = complex_normal((count, pilots, observations), generator) * noise_variance.sqrt()[:, None, None]
+    band: dict[str, Any] = {}
+    if ofdm is None:
+        channels, sounded = source.draw(array, count, generator, observations, uplink_frequency), slice(None)
+    elif observations > 1:
+        raise InputError("ofdm takes the last axis of y for subcarriers, so observations must be 1")
+    else:
+        channels, sounded = source.draw_wideband(array, count, generator, ofdm, uplink_frequency), ofdm.sounded
+        outputs = ofdm.offsets if ofdm.comb > 1 else None
+        band = {"subcarriers": ofdm.offsets[sounded], "output_subcarriers": outputs, "squint": ofdm.squint}
+    h = channels.downlink[..., sounded]
+    if ofdm is not None and ofdm.vary_pilots:
+        X = draw_pilots(pilot_kind, count * h.shape[2], pilots, array.antennas, generator).unflatten(0, (count, -1))
+    else:
+        X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)
+    noise = complex_normal((count, pilots, h.shape[2]), generator) * noise_variance.sqrt()[:, None, None]
     h_uplink = None
     if uplink is not None and channels.uplink is not None:
-        h_uplink = uplink.least_squares(channels.uplink[..., 0], noise_variance, generator)
+        sent = channels.uplink[..., sounded]
+        h_uplink = uplink.least_squares(sent.flatten(1), at_an_antenna, generator).reshape(sent.shape).squeeze(2)
     return Measurement(
-        (X @ channels.downlink + noise).squeeze(2),
+        (through_pilots(X, h) + noise).squeeze(2),
         X,
-        array.positions,
-        array.frequency,
+        array,
         h=channels.downlink.squeeze(2),
         h_uplink=h_uplink,
         uplink_frequency=uplink_frequency,
         noise_variance=noise_variance,
         blind=blind,
         rays=channels.rays,
+        min_distance=source.min_distance,
+        **band,
     )

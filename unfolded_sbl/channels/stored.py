@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..arrays import Array
+from ..arrays import SPEED_OF_LIGHT, Array
 from ..errors import InputError
+from ..files.rays import read_rays
 from ..files.reading import read_channels
-from ..files.text import number, read_lines
 from ..measurement import Rays
 from .finite import FiniteSource
 from .source import Channels, RaySource, random_phases, upright_directions
@@ -58,45 +58,43 @@ class StoredChannels(FiniteSource):
 
 
 class RayTable(FiniteSource, RaySource):
-    """Users from a ray tracer's text file, with ‖h‖² = N, at an upright array that faces azimuth `facing_deg`.
+    """Users from a ray tracer's file, with ‖h‖² = N, at an upright array that faces azimuth `facing_deg`.
 
-    Each line is a ray: phase (degrees), delay (s), power (dBm), azimuth and elevation of arrival, then of
-    departure (degrees). A line `<ue>` starts the next user. `split` is as for `StoredChannels`.
+    In a text file each line is a ray: phase (degrees), delay (s), power (dBm), azimuth and elevation of arrival, then
+    of departure (degrees). A line `<ue>` starts the next user. A .npz, .mat or HDF5 file has the complex `gain`,
+    `delay` (s), `azimuth_dep` and `zenith_dep` (radians), each [users, rays]; a gain of 0 pads a row.
+
+    Delays are counted from each user's first ray. `split` is as for `StoredChannels`. With `near_field`, a ray is a
+    spherical wave from as far as it has travelled, which is right for direct and mirrored ones.
     """
 
     normalise = True
 
-    def __init__(self, path: str, facing_deg: float = 0, split: Sequence[float] | None = (0.7, 0.1, 0.2)) -> None:
+    def __init__(
+        self,
+        path: str,
+        facing_deg: float = 0,
+        split: Sequence[float] | None = (0.7, 0.1, 0.2),
+        near_field: bool = False,
+    ) -> None:
         super().__init__(f"in {path}", split)
         self.path = Path(path)
-        phase, _, power_dbm, _, _, azimuth, elevation = _read_rays(self.path).unbind(-1)
-        self._directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
-        self._powers, self._phases = (power_dbm * (math.log(10) / 10)).softmax(1), phase.deg2rad()
+        powers, phases, delays, azimuth, elevation = read_rays(self.path)
+        directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
+        delays, distances = delays.masked_fill(powers == 0, math.inf), None
+        if near_field:
+            distances = delays * SPEED_OF_LIGHT
+            self.min_distance = float(distances.min())
+            if self.min_distance <= 0:
+                raise InputError(
+                    f"near_field needs the time of flight of each ray, but {path} has a delay of 0 or less"
+                )
+        delays = (delays - delays.amin(1, keepdim=True)).masked_fill(powers == 0, 0)
+        self._rays = Rays(directions, powers, phases, delays, distances)
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
-        users = self._pick(len(self._powers), count, generator)
-        return Rays(self._directions[users], self._powers[users], self._phases[users])
+        users = self._pick(len(self._rays.powers), count, generator)
+        return Rays(**{name: part[users] for name, part in vars(self._rays).items() if part is not None})
 
     def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return random_phases(shape, generator)
-
-
-def _read_rays(path: Path) -> Tensor:
-    """[users, rays, 7], padded with rays of no power."""
-    users: list[list[list]] = [[]]
-    for at, line in enumerate(read_lines(path, 2**30), 1):
-        if line.strip().lower() == "<ue>":
-            users.append([])
-        elif line.strip():
-            users[-1].append([number(field) for field in line.split()])
-            if len(users[-1][-1]) != 7 or None in users[-1][-1]:
-                raise InputError(f"{path}, line {at}: expected <ue> or 7 numbers, not {line[:80]!r}")
-            if abs(elevation := max(users[-1][-1][4::2], key=abs)) > 90:
-                raise InputError(
-                    f"{path}, line {at}: an elevation of {elevation:g} degrees is beyond ±90; "
-                    "if the table holds zenith angles, write 90 − zenith"
-                )
-    most = max(map(len, users))
-    if most == 0:
-        raise InputError(f"{path} holds no rays")
-    return torch.tensor([rays + [[0, 0, -math.inf, 0, 0, 0, 0]] * (most - len(rays)) for rays in users if rays])

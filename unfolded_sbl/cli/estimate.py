@@ -35,7 +35,7 @@ def main(arguments: list[str] | None = None) -> None:
         device = check_device(flags.device)
         measurement = read_measurement(flags.input, **reading_options(flags))
         name = flags.model or best_estimator(measurement)
-        model, config = _load(name, flags, measurement.array)
+        model, config = _load(name, flags, measurement)
         estimate = _run(model.to(device), measurement, device)
         settings = {"model": name, "config": config, "version": version("unfolded-sbl")}
         settings["flags"] = {
@@ -49,8 +49,10 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def best_estimator(measurement: Measurement) -> str:
-    """The pretrained network that uses all the file holds; the classical algorithm below its training range."""
-    family = "learned_prior" if measurement.array.antennas >= _LEAST_TRAINED_ANTENNAS else "offgrid"
+    """The pretrained network that uses all the file holds; the classical algorithm outside its training range."""
+    array = measurement.array
+    plain = not measurement.wideband and measurement.min_distance is None and array.polarisation is None
+    family = "learned_prior" if plain and array.antennas >= _LEAST_TRAINED_ANTENNAS else "offgrid"
     return family if measurement.h_uplink is None else f"{family}_uplink"
 
 
@@ -65,14 +67,18 @@ def _check_outputs(flags: argparse.Namespace) -> None:
         check_writable(flags.plot)
 
 
-def _load(name: str, flags: argparse.Namespace, array: Array) -> tuple[torch.nn.Module, dict[str, Any]]:
+def _load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tuple[torch.nn.Module, dict[str, Any]]:
     use_working_directory()
     blueprint, options = Blueprint.find(name), model_options(flags)
     model: Any = blueprint.build(options, flags.trust).to(torch.float64 if flags.precision == 64 else torch.float32)
     if flags.training is not None:
         if "training data" not in model.needs:
             raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
-        model.fit(read_channels(flags.training, array.antennas).mT.flatten(0, 1), array)
+        channels = read_channels(flags.training, measurement.array.antennas)
+        if measurement.wideband:
+            model.fit(channels, measurement.array, measurement.channel_subcarriers)
+        else:
+            model.fit(channels.mT.flatten(0, 1), measurement.array)
     return model.eval(), merge(blueprint.config, options)
 
 
@@ -92,14 +98,24 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
 def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
     from matplotlib.figure import Figure  # slow to load
 
+    from ..drawing.maps import PathMap
     from ..drawing.spectrum import draw_array, draw_spectrum
 
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    spectrum, elements = figure.subplots(1, 2, width_ratios=(3, 2))
-    draw_spectrum(spectrum, estimate, measurement)
-    draw_array(elements, Array(-phase_sign * measurement.positions, measurement.frequency))
-    spectrum.set_title("Angular spectrum of channel 0")
-    elements.set_title(f"Array of {measurement.array.antennas} elements")
+    array, near = measurement.array, measurement.min_distance is not None
+    panels = max(1, measurement.wideband + near)
+    figure = Figure(figsize=(4.4 + 6.6 * panels, 4), layout="constrained")
+    *maps, elements = figure.subplots(1, panels + 1, width_ratios=(*[3] * panels, 2))
+    if measurement.wideband or near:
+        paths = PathMap.of(estimate, measurement)
+        for axes, draw in zip(
+            maps, [paths.draw_delays] * measurement.wideband + [paths.draw_distances] * near, strict=True
+        ):
+            draw(axes)
+    else:
+        draw_spectrum(maps[0], estimate, measurement)
+        maps[0].set_title("Angular spectrum of channel 0")
+    draw_array(elements, Array(-phase_sign * array.positions, array.frequency, array.polarisation))
+    elements.set_title(f"Array of {array.antennas} elements")
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
@@ -114,7 +130,7 @@ def _report(name: str, flags: argparse.Namespace, estimate: Estimate, measuremen
         return
     scored = measurement.h.flatten(1).any(1)
     if scored.any():
-        rows = scored.nonzero()[:, 0].split(1024)
+        rows = scored.nonzero()[:, 0].split(max(1, 2**20 // measurement.h[0].numel()))
         error = float(torch.cat([nmse(estimate.channel[part], measurement.h[part]) for part in rows]).mean())
         left_out = "" if scored.all() else f", leaving out {int((~scored).sum())} channels whose h is zero"
         print(f"NMSE: {error:.4g} ({10 * math.log10(max(error, 1e-30)):.1f} dB){left_out}")

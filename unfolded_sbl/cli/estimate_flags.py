@@ -1,7 +1,9 @@
 """The flags of sbl-estimate."""
 
 import argparse
+import math
 import re
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,7 +11,7 @@ import yaml
 
 from ..arrays import LAYOUTS, panel, ula
 from ..config import merge
-from ..errors import InputError
+from ..errors import MAX_SUBCARRIERS, InputError
 from ..files.reading import UNITS
 from ..files.writing import MAT_VERSIONS
 
@@ -31,6 +33,34 @@ def _panel_size(text: str) -> tuple[int, int]:
     if match is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMNSxROWS, such as 8x4")
     return int(match[1]), int(match[2])
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(":")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not made of numbers with colons between them") from None
+
+
+def _frequencies(flag: str, numbers: list[float] | None) -> Any:
+    """One number as it is, and FIRST:STEP:LAST as the list that MATLAB makes of it."""
+    if numbers is None or len(numbers) == 1:
+        return numbers and numbers[0]
+    steps = (numbers[2] - numbers[0]) / numbers[1] if len(numbers) == 3 and numbers[1] else math.nan
+    if not 0 <= steps < MAX_SUBCARRIERS:
+        raise InputError(f"{flag} takes FIRST:STEP:LAST in Hz, for 1 to {MAX_SUBCARRIERS} subcarriers")
+    return [numbers[0] + index * numbers[1] for index in range(math.floor(steps + 1e-6) + 1)]
+
+
+def _joined(arguments: list[str]) -> list[str]:
+    """A value such as -1e6:1e5:1e6 joined to its flag, lest argparse take it for one."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.].*:", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -62,6 +92,17 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         "--phase-sign", type=int, choices=(-1, 1), help="in the steering vector (default: -1, or the layout's)"
     )
 
+    band = parser.add_argument_group("OFDM and near field")
+    band.add_argument(
+        "--subcarriers", type=_numbers, metavar="HZ", help="of y's last axis: their spacing, or FIRST:STEP:LAST"
+    )
+    band.add_argument("--output-subcarriers", type=_numbers, metavar="FIRST:STEP:LAST", help="where h is wanted, in Hz")
+    band.add_argument(
+        "--delay-range", type=_numbers, metavar="LOW:HIGH", help="seconds (default: -0.1 to 0.9 over the pilot spacing)"
+    )
+    band.add_argument("--no-squint", action="store_true", help="the data were simulated without beam squint")
+    band.add_argument("--min-distance", type=float, metavar="METRES", help="to the nearest source: the near field")
+
     array = parser.add_argument_group("geometry, in place of the file's")
     shape = array.add_mutually_exclusive_group()
     shape.add_argument("--ula", type=int, metavar="N", help="a uniform line of N elements")
@@ -69,6 +110,12 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     shape.add_argument("--positions", type=Path, metavar="CSV", help="one row for each element")
     array.add_argument("--spacing", type=float, help="of --ula or --panel, in wavelengths (default: 0.5)")
     array.add_argument("--layout", choices=LAYOUTS, help="element order and phase sign of --ula or --panel")
+    array.add_argument(
+        "--polarisations",
+        type=int,
+        choices=(1, 2),
+        help="at each place of --ula or --panel; the second follows the first",
+    )
     array.add_argument("--unit", choices=list(UNITS), help="of the positions in a file (default: m)")
 
     output = parser.add_argument_group("output")
@@ -78,13 +125,15 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         nargs="?",
         const=True,
         metavar="IMAGE",
-        help="draw the first channel's spectrum and the array (default: OUTPUT as .png)",
+        help="draw the first channel's paths and the array (default: OUTPUT as .png)",
     )
     output.add_argument("--mat-version", choices=MAT_VERSIONS, default="5", help="of a .mat output (default: 5)")
-    flags = parser.parse_args(arguments)
+    flags = parser.parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     uniform = flags.ula is not None or flags.panel is not None
-    if not uniform and (flags.spacing is not None or flags.layout is not None):
-        parser.error("--spacing and --layout need --ula or --panel")
+    if not uniform and (flags.spacing is not None or flags.layout or flags.polarisations):
+        parser.error("--spacing, --layout and --polarisations need --ula or --panel")
+    if flags.output_subcarriers is not None and len(flags.output_subcarriers) == 1:
+        parser.error("--output-subcarriers takes FIRST:STEP:LAST")
     if uniform and flags.unit is not None:
         parser.error("--unit is for positions in a file; --spacing is always in wavelengths")
     flags.plot = flags.output.with_suffix(".png") if flags.plot is True else flags.plot
@@ -96,12 +145,23 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read_measurement`."""
     spacing, positions = 0.5 if flags.spacing is None else flags.spacing, flags.positions
     if flags.ula is not None:
-        positions = ula(flags.ula, spacing)
+        positions = ula(flags.ula, spacing, polarisations=flags.polarisations or 1)
     elif flags.panel is not None:
-        positions = panel(flags.panel[0], flags.panel[1], spacing, layout=flags.layout or "columns")
+        positions = panel(
+            flags.panel[0],
+            flags.panel[1],
+            spacing,
+            layout=flags.layout or "columns",
+            polarisations=flags.polarisations or 1,
+        )
     plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
-    return {"keys": dict(flags.key), "axes": dict(flags.axes), "positions": positions} | {
-        key: getattr(flags, key) for key in plain
+    return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance")} | {
+        "keys": dict(flags.key),
+        "axes": dict(flags.axes),
+        "positions": positions,
+        "subcarriers": _frequencies("--subcarriers", flags.subcarriers),
+        "output_subcarriers": _frequencies("--output-subcarriers", flags.output_subcarriers),
+        "squint": not flags.no_squint,
     }
 
 

@@ -9,17 +9,20 @@ from ..arrays import Array, steering
 from ..estimate import Estimate
 from ..measurement import Measurement
 
-_RANGE_DB = 40
+RANGE_DB = 40
 
 
 def _scan(array: Array, channel: Tensor, directions: Tensor) -> Tensor:
     """|aᴴh|² / N² in dB: a lone path shows at its own power."""
     columns = channel.detach().cpu().to(torch.complex128).reshape(array.antennas, -1)
+    if array.polarisation is not None:  # each has half of the elements, and gains of its own
+        columns = 2 * torch.cat([columns * (array.polarisation[:, None] == which) for which in (0, 1)], dim=1)
     beams = torch.cat([steering(-array.in_wavelengths(), part) @ columns for part in directions.split(1024)])
-    return _level(beams / array.antennas)
+    return decibels(beams / array.antennas)
 
 
-def _level(gains: Tensor) -> Tensor:
+def decibels(gains: Tensor) -> Tensor:
+    """The mean power of each path."""
     power = gains.detach().cpu().to(torch.complex128).reshape(len(gains), -1).abs().square().mean(1)
     return 10 * (power + 1e-300).log10()
 
@@ -33,8 +36,8 @@ def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> N
     top = float(scan.max())
     paths, levels = torch.zeros(0, array.dimensions), torch.zeros(0)
     if estimate.directions is not None and estimate.gains is not None:
-        levels = _level(estimate.gains[0])
-        strong = levels > top - 0.75 * _RANGE_DB
+        levels = decibels(estimate.gains[0])
+        strong = levels > top - 0.75 * RANGE_DB
         paths, levels = estimate.directions[0].detach().cpu()[strong], levels[strong]
     if linear:
         if measurement.h is not None:
@@ -42,15 +45,15 @@ def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> N
         axes.plot(90 * line, scan, color="C0", lw=0.9, label="estimate")
         axes.plot(paths[:, 0].clamp(-1, 1).asin().rad2deg(), levels, "o", color="C3", ms=4, label="estimated paths")
         axes.set(xlabel="angle from broadside (degrees)", ylabel="power (dB)", xlim=(-90, 90))
-        axes.set_ylim(top - _RANGE_DB, top + 9)
+        axes.set_ylim(top - RANGE_DB, top + 9)
         axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
         return
     image = axes.imshow(
-        scan.reshape(len(line), -1).T, origin="lower", extent=(-1, 1, -1, 1), vmin=top - _RANGE_DB, vmax=top
+        scan.reshape(len(line), -1).T, origin="lower", extent=(-1, 1, -1, 1), vmin=top - RANGE_DB, vmax=top
     )
     axes.figure.colorbar(image, ax=axes, label="power of the estimate (dB)")
     axes.add_patch(Circle((0, 0), 1, fill=False, color="white", lw=0.8))
-    sizes = 3 + 1.5 * (levels - top + 0.75 * _RANGE_DB)
+    sizes = 3 + 1.5 * (levels - top + 0.75 * RANGE_DB)
     axes.scatter(paths[:, 0], paths[:, 1], s=sizes, facecolors="none", edgecolors="red", label="estimated paths")
     axes.set(xlabel="direction cosine, first axis", ylabel="direction cosine, second axis", xlim=(-1, 1), ylim=(-1, 1))
     axes.legend(loc="upper right", fontsize="small")
@@ -60,7 +63,8 @@ def draw_array(axes: Axes, array: Array) -> None:
     """The elements, coloured by their order."""
     positions = array.in_wavelengths()
     height = positions[:, 1] if array.dimensions == 2 else torch.zeros(array.antennas)
-    dots = axes.scatter(positions[:, 0], height, c=range(array.antennas), s=14, cmap="plasma")
+    sizes = 14 if array.polarisation is None else 60 - 48 * array.polarisation  # a small dot within a large one
+    dots = axes.scatter(positions[:, 0], height, c=range(array.antennas), s=sizes, cmap="plasma")
     axes.figure.colorbar(dots, ax=axes, label="element number")
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)")
     axes.set_aspect("equal", adjustable="datalim")

@@ -58,7 +58,8 @@ class Method:
         if size not in self._models:
             model: Any = self._build(size).to(scenario.device)
             if "training data" in self.needs:
-                model.fit(scenario.training_channels, scenario.array)
+                band = () if scenario.ofdm is None else (scenario.ofdm.offsets,)
+                model.fit(scenario.training_channels, scenario.array, *band)
             self._models[size] = model
         return self._models[size]
 

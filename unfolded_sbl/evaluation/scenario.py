@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..channels import ChannelSource, Uplink, simulate
+from ..channels import ChannelSource, Ofdm, Uplink, simulate
 from ..channels.source import seeded
-from ..config import build, call
+from ..config import build, call, in_use
 from ..errors import InputError, check_choice, check_count
 from ..files.runs import file_digest
 from ..measurement import Measurement
@@ -19,8 +19,9 @@ from ..precision import check_device
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
-_IF_SET = ("known_noise",)
+_OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm")
 _DRAW = 250  # channels drawn at a time
+_DRAW_ENTRIES = 2**19  # and their entries, with subcarriers
 
 
 def as_list(value: Any) -> list[Any]:
@@ -30,10 +31,8 @@ def as_list(value: Any) -> list[Any]:
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What the results in one folder must agree on. Estimators may be added to it."""
-    chosen = {key: config[key] for key in (*_SETTINGS, "training_channels")} | {
-        key: as_list(config[key]) for key in AXES
-    }
-    chosen |= {key: config[key] for key in _IF_SET if config[key]}
+    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS) if key in config})
+    chosen |= {key: as_list(config[key]) for key in AXES}
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():
         chosen["channel_file"] = file_digest(Path(path))
@@ -55,6 +54,10 @@ class Scenario:
         self.array: Array = build(config["array"])
         self.source: ChannelSource = build(config["channel"])
         self.device = check_device(config["device"])
+        self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if "ofdm" in in_use(config) else None
+        self._at_a_time = _DRAW
+        if self.ofdm is not None:
+            self._at_a_time = max(1, min(_DRAW, _DRAW_ENTRIES // (self.array.antennas * self.ofdm.subcarriers)))
 
     def single(self, axis: str) -> Any:
         """The value of a key that this kind of experiment does not sweep."""
@@ -68,11 +71,11 @@ class Scenario:
     ) -> Iterator[Measurement]:
         """The trials of one point. The channels are the same at every point, so curves are smooth."""
         trials, source = trials or self.config["trials"], self.source.part("evaluate").in_turn()
-        for start in range(0, trials, _DRAW):
+        for start in range(0, trials, self._at_a_time):
             yield simulate(
                 self.array,
                 source,
-                min(_DRAW, trials - start),
+                min(self._at_a_time, trials - start),
                 pilots,
                 snr_db,
                 seeded(self.config["seed"], "evaluate", start),
@@ -80,6 +83,8 @@ class Scenario:
                 observations=self.config["observations"],
                 uplink=self.uplink if uplink else None,
                 blind=not self.config["known_noise"],
+                ofdm=self.ofdm,
+                snr_reference=self.config["snr_reference"],
             ).to(self.device)
 
     @cached_property
@@ -90,8 +95,10 @@ class Scenario:
             self.source.part("train").in_turn(),
             seeded(self.config["seed"], "fit"),
         )
-        parts = [source.draw(self.array, min(_DRAW, count - start), generator) for start in range(0, count, _DRAW)]
-        return torch.cat([part.downlink[..., 0] for part in parts])
+        sizes = [min(self._at_a_time, count - start) for start in range(0, count, self._at_a_time)]
+        if self.ofdm is None:
+            return torch.cat([source.draw(self.array, size, generator).downlink[..., 0] for size in sizes])
+        return torch.cat([source.draw_wideband(self.array, size, generator, self.ofdm).downlink for size in sizes])
 
     def columns(self) -> dict[str, Any]:
         """How a table describes this scenario."""

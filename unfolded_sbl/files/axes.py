@@ -1,13 +1,14 @@
 """Working out which axis of each variable is which, from the sizes that the variables must share.
 
-An order is a string with a letter for each axis: B channels, T pilots, N antennas, M observations,
-D coordinates, C real and imaginary part, and 1 for an axis of size one.
+An order is a string with a letter for each axis: B channels, T pilots, N antennas, M observations or
+subcarriers (also written K), D coordinates, C real and imaginary part, and 1 for an axis of size one.
 """
 
 import contextlib
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,29 +23,41 @@ ORDERS = {
     "h_uplink": ("N", "BN", "NB", "NMB", "BNM"),
     "positions": ("N", "DN", "ND"),
 }
+#: With subcarriers there are more, and these are tried only if the others leave no reading.
+_VARIED_PILOTS = ("TNMB", "BMTN")
+_ONE_CHANNEL = {"y": ("TM",), "X": ("TNM", "MTN"), "h": ("NM",), "h_uplink": ("NM",)}
 
 
-def settle(
-    variables: Mapping[str, Variable], named: Mapping[str, str], antennas: int | None, transposed: bool = False
-) -> dict[str, str]:
-    """The one order of each variable that makes their sizes agree. Orders in `named` are taken as given.
+@dataclass(frozen=True)
+class Known:
+    """What is known of the sizes from elsewhere.
 
-    With `transposed`, X has its antennas before its pilots.
+    Attributes:
+        wideband: M counts subcarriers: as many as `subcarriers`, and in h as many as `outputs`, where those are known.
+        transposed: X has its antennas before its pilots.
     """
+
+    antennas: int | None = None
+    wideband: bool = False
+    subcarriers: int | None = None
+    outputs: int | None = None
+    transposed: bool = False
+
+
+def settle(variables: Mapping[str, Variable], named: Mapping[str, str], known: Known) -> dict[str, str]:
+    """The one order of each variable that makes their sizes agree. Orders in `named` are taken as given."""
     for key in named:
         check_choice("--axes variable", key, variables)
-    options = {key: _candidates(key, variable, named.get(key)) for key, variable in variables.items()}
-    if transposed and "X" not in named:
-        options["X"] = [order.translate(str.maketrans("TN", "NT")) for order in options["X"]]
-    for key in options.keys() & {"h", "h_uplink"} - named.keys() if "y" in named else ():
-        with contextlib.suppress(InputError):  # channels are usually laid out as y is
-            options[key] += _candidates(key, variables[key], named["y"].upper().replace("T", "N"))
-    readings = [dict(zip(options, orders, strict=True)) for orders in itertools.product(*options.values())]
-    readings = [reading for reading in readings if _agrees(reading, variables, antennas)]
+    named = {key: order.upper().replace("K", "M") for key, order in named.items()}
+    readings = _readings(variables, named, known, {})
+    if known.wideband and not readings:
+        readings = _readings(variables, named, known, _ONE_CHANNEL)
     shapes = ", ".join(f"{key} {list(variable.shape)}" for key, variable in variables.items())
     if not readings:
-        given = "" if antennas is None else f" and {antennas} antennas"
-        expected = ", ".join(f"{key} [{', '.join(ORDERS[key][-1].replace('M', ''))}]" for key in variables)
+        counts = {"antennas": known.antennas, "subcarriers": known.subcarriers, "output_subcarriers": known.outputs}
+        given = "".join(f" and {count} {name}" for name, count in counts.items() if count is not None)
+        orders = {key: ORDERS[key][-1].replace("M", "K" * known.wideband) for key in variables}
+        expected = ", ".join(f"{key} [{', '.join(order)}]" for key, order in orders.items())
         raise InputError(
             f"the shapes {shapes}{given} do not agree; expected {expected}, or B last, or no B; "
             "name any other order with --axes, as in --axes X=NT for y = X^T h; for y = W^H h give --hermitian"
@@ -59,6 +72,22 @@ def settle(
     return readings[0]
 
 
+def _readings(
+    variables: Mapping[str, Variable], named: Mapping[str, str], known: Known, more: Mapping[str, tuple[str, ...]]
+) -> list[dict[str, str]]:
+    options = {}
+    for key, variable in variables.items():
+        orders = more.get(key, ()) + ORDERS[key] + _VARIED_PILOTS * (key == "X" and known.wideband)
+        options[key] = _candidates(key, variable, named.get(key), orders)
+    if known.transposed and "X" not in named:
+        options["X"] = [order.translate(str.maketrans("TN", "NT")) for order in options["X"]]
+    for key in options.keys() & {"h", "h_uplink"} - named.keys() if "y" in named else ():
+        with contextlib.suppress(InputError):  # channels are usually laid out as y is
+            options[key] += _candidates(key, variables[key], named["y"].replace("T", "N"), ORDERS[key])
+    readings = (dict(zip(options, orders, strict=True)) for orders in itertools.product(*options.values()))
+    return [reading for reading in readings if _agrees(reading, variables, known)]
+
+
 def sizes(order: str, shape: tuple[int, ...]) -> dict[str, int]:
     """The size along each letter; 1 for those that `order` lacks."""
     return {letter: math.prod(n for at, n in zip(order, shape, strict=True) if at == letter) for letter in "BTNMD"}
@@ -71,16 +100,17 @@ def arrange(key: str, values: np.ndarray, order: str) -> np.ndarray:
         values = np.array(real, dtype=np.result_type(real.dtype, np.complex64))
         values.imag = imaginary
         order = order.replace("C", "")
-    letters = ORDERS[key][-1] if "M" in order else ORDERS[key][-1].replace("M", "")
+    letters = _VARIED_PILOTS[-1] if key == "X" else ORDERS[key][-1]
+    letters = letters if "M" in order else letters.replace("M", "")
     size = sizes(order, values.shape)
     moved = values.transpose(sorted(range(len(order)), key=lambda axis: (letters + "1").index(order[axis])))
     return moved.reshape([size[letter] for letter in letters])
 
 
-def _candidates(key: str, variable: Variable, named: str | None) -> list[str]:
+def _candidates(key: str, variable: Variable, named: str | None, usual: tuple[str, ...]) -> list[str]:
     shape, real = variable.shape, variable.kind == "real" and key != "positions"
     if named is not None:
-        order, letters = named.upper(), ORDERS[key][-1] + "1" + "C" * real
+        order, letters = named, usual[-1] + "1" + "C" * real
         fits = len(order) == len(shape) and all(order.count(letter) <= 1 for letter in "TNDC")
         if not fits or any(
             at not in letters or n != {"C": 2, "1": 1}.get(at, n) for at, n in zip(order, shape, strict=True)
@@ -89,7 +119,7 @@ def _candidates(key: str, variable: Variable, named: str | None) -> list[str]:
                 f"--axes {key}={named} does not fit shape {list(shape)}: give one of {letters} for each axis"
             )
         return [order]
-    orders = list(ORDERS[key])
+    orders = list(usual)
     if real and shape[-1:] == (2,):
         # Pilots may be real; a channel or a received signal is not.
         orders = [order + "C" for order in orders] + (orders if key == "X" else [])
@@ -104,13 +134,15 @@ def _candidates(key: str, variable: Variable, named: str | None) -> list[str]:
     ]
 
 
-def _agrees(reading: Mapping[str, str], variables: Mapping[str, Variable], antennas: int | None) -> bool:
-    shared = {} if antennas is None else {"N": antennas}
+def _agrees(reading: Mapping[str, str], variables: Mapping[str, Variable], known: Known) -> bool:
+    shared = {"N": known.antennas, "M": known.subcarriers, "outputs": known.outputs}
+    shared = {letter: size for letter, size in shared.items() if size is not None}
     for key, order in reading.items():
         size = sizes(order, variables[key].shape)
-        for letter in ORDERS[key][-1].replace("D", ""):
-            optional = size[letter] == 1 and (key, letter) in (("X", "B"), ("h_uplink", "M"))
-            if not optional and shared.setdefault(letter, size[letter]) != size[letter]:
+        for letter in ORDERS[key][-1].replace("D", "") + "M" * (key == "X"):
+            optional = size[letter] == 1 and (key, letter) in (("X", "B"), ("X", "M"), ("h_uplink", "M"))
+            name = "outputs" if known.outputs is not None and (key, letter) == ("h", "M") else letter
+            if not optional and shared.setdefault(name, size[letter]) != size[letter]:
                 return False
         if size["D"] > 3:
             return False

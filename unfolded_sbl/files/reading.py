@@ -2,9 +2,11 @@
 
 import contextlib
 import itertools
+import math
 import os
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +18,13 @@ from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
 from ..errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
 from ..inputs import as_frequency, as_tensor, check_finite
 from ..measurement import Measurement
-from .axes import ORDERS, arrange, settle, sizes
+from .axes import ORDERS, Known, arrange, settle, sizes
 from .containers import open_variables
 from .names import find
 from .positions import read_positions
 from .variable import check_size
 
-_OPTIONAL = ("noise_covariance",)
+_OPTIONAL = ("noise_covariance", "subcarriers", "output_subcarriers", "delay_range", "min_distance", "polarisation")
 KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", *_OPTIONAL)
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "wavelengths": None}
 
@@ -40,23 +42,30 @@ def read_measurement(
     noise_variance: Any = None,
     combiner: bool = False,
     hermitian: bool = False,
+    subcarriers: Any = None,
+    output_subcarriers: Any = None,
+    delay_range: Any = None,
+    squint: bool = True,
+    min_distance: float | None = None,
 ) -> Measurement:
     """Read a .npz, .pt, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
 
     Args:
         keys: the file's names for our keys, as in {"y": "rx"}. None for a name passes that key over.
         axes: orders of axes, as in {"y": "TB"}, for when the shapes leave them open.
-        positions: coordinates, the path of a CSV file of them, or an `Array`, whose spacing in wavelengths is kept.
+        positions: coordinates, the path of a CSV file of them, or an `Array`, whose spacing in wavelengths and
+            polarisation are kept.
         unit: of the coordinates: "m" (the default), "cm", "mm" or "wavelengths".
         phase_sign: −1 if the data follow exp(−j 2π p·u) as the paper does, +1 for exp(+j 2π p·u). It decides
             only the sign of the directions that are reported; +1 is applied by mirroring the positions.
-        combiner: as for `Measurement`.
+        combiner, subcarriers, output_subcarriers, delay_range, squint, min_distance: as for `Measurement`.
         hermitian: the file's X is the W of y = Wᴴh, so it is conjugated, and is [N, T] unless `axes` names its order.
     """
     check_choice("phase_sign", phase_sign, (-1, 1))
     check_choice("unit", unit or "m", UNITS)
-    nominal = PAPER_FREQUENCY
+    nominal, polarisation = PAPER_FREQUENCY, None
     if isinstance(positions, Array):
+        polarisation = positions.polarisation
         positions, unit, nominal = positions.in_wavelengths(), "wavelengths", positions.frequency
     elif isinstance(positions, str | os.PathLike):
         source = positions
@@ -69,6 +78,11 @@ def read_measurement(
         "frequency": frequency,
         "uplink_frequency": uplink_frequency,
         "noise_variance": noise_variance,
+        "subcarriers": subcarriers,
+        "output_subcarriers": output_subcarriers,
+        "delay_range": delay_range,
+        "min_distance": min_distance,
+        "polarisation": polarisation,
     }
     given = {key: value for key, value in given.items() if value is not None}
     required = {"y", "X", "positions"} | ({"frequency"} if unit != "wavelengths" else set())
@@ -78,16 +92,17 @@ def read_measurement(
 
     def measurement(passed_over: Collection[str]) -> Measurement:
         kept = [key for key in wanted if key not in passed_over]
-        values = _read(Path(path), kept, required, keys or {}, axes or {}, antennas, hermitian) | given
-        if "frequency" not in values and "h_uplink" in values:
-            raise InputError(f"{path} has h_uplink, so the downlink carrier is needed too: give --frequency")
+        values = _read(Path(path), kept, required, keys or {}, axes or {}, Known(antennas, transposed=hermitian), given)
+        for key in ("h_uplink", "subcarriers", "min_distance"):
+            if key in values and "frequency" not in values:
+                raise InputError(f"with {key}, the downlink carrier of {path} is needed too: give --frequency")
         carrier = as_frequency("frequency", values.setdefault("frequency", nominal))
         places = as_tensor("positions", values["positions"])
         places = places.to(torch.promote_types(places.dtype, torch.float64))
         values["positions"] = places * (-phase_sign * (metres or SPEED_OF_LIGHT / carrier))
         if hermitian:
             values["X"] = as_tensor("X", values["X"]).conj()
-        return Measurement(**_squared_up(values), combiner=combiner)
+        return Measurement(**_squared_up(values), combiner=combiner, squint=squint)
 
     return _passing_over_strangers(Path(path), measurement, [key for key in wanted if key not in (keys or {})])
 
@@ -116,8 +131,14 @@ def _passing_over_strangers(
 def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
     """Without the axes of size one that only the file needed, and with each batch axis first."""
     y, antennas = values["y"], len(values["positions"])
-    if len(values["X"]) == 1:
+    if values["X"].ndim == 4 and values["X"].shape[1] == 1:
+        values["X"] = values["X"][:, 0]
+    if values["X"].ndim == 3 and len(values["X"]) == 1:
         values["X"] = values["X"][0]
+    if "subcarriers" in values and y.ndim == 2:
+        if as_tensor("subcarriers", values["subcarriers"]).any():
+            raise InputError("y has no axis of subcarriers; if it has one, name it as in --axes y=TK")
+        values["subcarriers"] = [0.0]
     if "h" in values and values["h"].size == len(y) * antennas * y[0, 0].size:
         values["h"] = values["h"].reshape(len(y), -1, *y.shape[2:])
     shape = np.shape(values.get("noise_covariance", 0))
@@ -130,7 +151,9 @@ def read_channels(
     path: str | os.PathLike[str], antennas: int, key: str | None = None, axes: str | None = None
 ) -> Tensor:
     """A set of channel vectors, [K, N, M], from the variable `h` or `key` of a file, or from a .npy file."""
-    values = _read(Path(path), ["h"], {"h"}, {"h": key} if key else {}, {"h": axes} if axes else {}, antennas)
+    values = _read(
+        Path(path), ["h"], {"h"}, {"h": key} if key else {}, {"h": axes} if axes else {}, Known(antennas), {}
+    )
     channels = torch.atleast_3d(as_tensor("h", values["h"]))
     check_finite(f"h in {path}", channels)
     return channels.to(torch.promote_types(channels.dtype, torch.complex64))
@@ -142,8 +165,8 @@ def _read(
     required: set[str],
     keys: Mapping[str, str | None],
     axes: Mapping[str, str],
-    antennas: int | None,
-    transposed: bool = False,
+    known: Known,
+    given: Mapping[str, Any],
 ) -> dict[str, Any]:
     for key in keys:
         check_choice("--key", key, KEYS)
@@ -159,12 +182,16 @@ def _read(
             )
             if name is not None:
                 chosen[key] = variables[name]
-        orders = settle(
-            {key: variable for key, variable in chosen.items() if key in ORDERS}, axes, antennas, transposed
-        )
+        counts = {key: math.prod(variable.shape) for key, variable in chosen.items()}
+        counts |= {key: as_tensor(key, value).numel() for key, value in given.items()}
+        if "subcarriers" in counts:  # a lone number is their spacing
+            listed = counts["subcarriers"] if counts["subcarriers"] > 1 else None
+            known = replace(known, wideband=True, subcarriers=listed, outputs=counts.get("output_subcarriers"))
+        orders = settle({key: variable for key, variable in chosen.items() if key in ORDERS}, axes, known)
         for key, order in orders.items():
             size = sizes(order, chosen[key].shape)
             check_count(f"the number of antennas in {key}", size["N"], MAX_ANTENNAS)
             check_count(f"the number of pilots in {key}", size["T"], MAX_PILOTS)
         check_size(path, sum(variable.bytes for variable in chosen.values()))
-        return {key: arrange(key, v.read(), orders[key]) if key in orders else v.read() for key, v in chosen.items()}
+        values = {key: arrange(key, v.read(), orders[key]) if key in orders else v.read() for key, v in chosen.items()}
+    return values | dict(given)

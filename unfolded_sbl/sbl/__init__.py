@@ -1,8 +1,7 @@
 """The unfolded algorithm and the blocks that it is built from."""
 
-import sys
-
-from .classical.steps import FixedSignStep, LineSearchStep
+from ..moved import keep_old_names
+from .classical.steps import FixedSignStep, LineSearchStep, SignOrNewtonStep
 from .classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
 from .inference.posterior import Posterior
 from .inference.state import State
@@ -24,18 +23,23 @@ __all__ = [
     "NetworkStep",
     "Posterior",
     "ScaledSignStep",
+    "SignOrNewtonStep",
     "State",
     "UnfoldedSBL",
 ]
 
-# Programs and pickles may name a class by the module that held it in release 0.1.
-for _name, _home in {
-    "learned_steps": NetworkStep,
-    "learned_updates": LearnedShift,
-    "memory": LatticeMemory,
-    "posterior": Posterior,
-    "state": State,
-    "steps": FixedSignStep,
-    "updates": ExactNoiseUpdate,
-}.items():
-    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[_home.__module__]
+keep_old_names(
+    __name__,
+    dictionary=("geometry.dictionary", "geometry.table"),
+    features=("learned.features",),
+    grid=("geometry.grid",),
+    learned_steps=("learned.steps",),
+    learned_updates=("learned.updates",),
+    link=("inference.link",),
+    memory=("learned.memory",),
+    posterior=("inference.posterior",),
+    readout=("inference.readout",),
+    state=("inference.state",),
+    steps=("classical.steps",),
+    updates=("classical.updates",),
+)

@@ -15,8 +15,9 @@ class Layer(nn.Module):
         precision_update: (state, link) → prior variances, [B, L].
         grid_step: (state, axis) → change of β or φ, [B, L]. None holds the grid still.
         memory_update: state → `State.memory`, for learned blocks to read.
+        exchange: (state, steps) → which atoms stay in a working set, new points, and their variances on each link.
         refresh: each block sees the posterior that the blocks before it left, as in the paper. Otherwise
-            all see the one at the layer's start, and a layer factors C once.
+            all see the one at the layer's start, and a layer factors C once. A working set never refreshes.
     """
 
     def __init__(
@@ -25,21 +26,27 @@ class Layer(nn.Module):
         precision_update: nn.Module,
         grid_step: nn.Module | None,
         memory_update: nn.Module | None,
+        exchange: nn.Module,
         refresh: bool,
     ) -> None:
         super().__init__()
         self.memory_update, self.noise_update = memory_update, noise_update
         self.precision_update, self.grid_step, self.refresh = precision_update, grid_step, refresh
+        self.exchange = exchange
 
     def forward(self, state: State) -> State:
         if self.memory_update is not None:
             state = state.with_memory(self.memory_update(state))
         start, links = state, range(len(state.posteriors))
+        whole_grid = state.occupied is None
+        refresh = self.refresh and whole_grid
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ
         for link in links:  # γ, then τ
-            state = state.with_variances(link, self.precision_update(state if self.refresh else start, link))
+            state = state.with_variances(link, self.precision_update(state if refresh else start, link))
         if self.grid_step is not None:
-            for axis in range(state.grid.dimensions):  # β, then φ
-                state = state.moved(axis, self.grid_step(state if self.refresh else start, axis))
+            for axis in range(state.grid.dimensions):  # β, then φ, then distance and delay
+                state = state.moved(axis, self.grid_step(state if refresh else start, axis))
+        if not whole_grid:
+            state = state.exchanged(*self.exchange(start, state.points - start.points))
         return replace(state, layer=state.layer + 1)

@@ -13,17 +13,19 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
-from ..estimate import Estimate, Trace
+from ..estimate import Estimate, Trace, shaped_gains
 from ..estimator import Estimator
 from ..inputs import as_positive
 from ..measurement import Measurement
 from ..precision import full_precision
+from .classical.exchange import EvidenceExchange
 from .classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
-from .geometry.grid import GRIDS, Grid, make_grid
+from .geometry.aperture import Aperture
+from .geometry.grid import GRIDS, Grid, WorkingSet, make_grid
 from .inference import readout
 from .inference.link import make_links
 from .inference.posterior import Posterior
-from .inference.state import State
+from .inference.state import State, widened
 from .layer import Layer
 from .linalg import energy
 
@@ -92,7 +94,7 @@ class UnfoldedSBL(Estimator):
         self.checkpointing = False
         noise_update = noise_update or ExactNoiseUpdate()
         precision_update = precision_update or ExactPrecisionUpdate()
-        layer = Layer(noise_update, precision_update, grid_step, memory_update, refresh)
+        layer = Layer(noise_update, precision_update, grid_step, memory_update, EvidenceExchange(), refresh)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast = error_forecast
 
@@ -115,30 +117,37 @@ class UnfoldedSBL(Estimator):
             return self.estimate(measurement, trace)
 
     def chunk_size(self, measurement: Measurement) -> int:
-        points = len(self._grid(measurement).start)
-        pilots, antennas = measurement.X.shape[-2:]
+        grid, subcarriers = self._grid(measurement), measurement.y.shape[2] if measurement.wideband else 1
+        pilots, antennas = (size * subcarriers for size in measurement.X.shape[-2:])
+        if isinstance(grid, WorkingSet):
+            entries = max(math.prod(map(len, grid.lines)), math.prod(measurement.channel_shape[1:]), 32 * pilots)
+            return max(1, 2 * _CHUNK_ENTRIES // entries)
+        points = len(grid.start)
         check_grid_size(points, max(pilots, antennas))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
         budget = _CHUNK_ENTRIES if on_cpu else 16 * _CHUNK_ENTRIES
         return max(1, budget // (points * max(pilots, antennas if self.needs else antennas // 4)))
 
     def _grid(self, measurement: Measurement) -> Grid:
-        positions = measurement.array.in_wavelengths()
-        return make_grid(self.grid, positions, self.grid_points, self.oversampling, all_visible=bool(self.needs))
+        aperture = Aperture.of(measurement)
+        return make_grid(self.grid, aperture, self.grid_points, self.oversampling, all_visible=bool(self.needs))
 
     def initial_state(self, measurement: Measurement) -> State:
         """The state before the first layer."""
         grid = self._grid(measurement)
-        links = make_links(measurement, grid, _UPLINK_POWER[self.start] if self.needs else None, self.dtype)
+        start = "empty" if isinstance(grid, WorkingSet) else self.start
+        links = make_links(measurement, grid, _UPLINK_POWER.get(start, 1.0) if self.needs else None, self.dtype)
         state = State.initial(grid, links, self.depth)
-        if self.start == "matched_filter":
+        if start == "matched_filter":
             state = replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
         return state
 
     def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
         """The state after each layer, and which channels that layer worked on."""
         running, channels = state, torch.arange(len(state.points), device=state.points.device)
-        evidence = state.points.new_full((len(channels), _SETTLING_LAYERS), -math.inf)  # of the latest layers
+        # A working set moves in larger steps: it settles sooner, and may fall back for a while.
+        window, setback = (_SETTLING_LAYERS, math.inf) if state.occupied is None else (_SETTLING_LAYERS // 3, 20)
+        evidence = state.points.new_full((len(channels), window), -math.inf)  # of the latest layers
         for index in range(self.depth):
             before = running.downlink.variances
             running = self._call(self.layers[index % len(self.layers)], running)
@@ -148,10 +157,13 @@ class UnfoldedSBL(Estimator):
                 continue
             moving = torch.ones_like(channels, dtype=torch.bool)
             if self.tolerance is not None:
-                moving &= (running.downlink.variances - before).norm(dim=1) > self.tolerance * before.norm(dim=1)
+                places = max(before.shape[1], running.points.shape[1])
+                change = widened(running.downlink.variances, places) - widened(before, places)
+                moving &= change.norm(dim=1) > self.tolerance * before.norm(dim=1)
             if self.settles:
-                latest, slot = self._call(_evidence, running).detach(), index % _SETTLING_LAYERS
-                moving &= latest > evidence[channels, slot] + 1
+                latest, slot = self._call(_evidence, running).detach(), index % window
+                change = latest - evidence[channels, slot]
+                moving &= (change > 1) | (change < -setback)
                 evidence[channels, slot] = latest
             if not moving.any():
                 return
@@ -171,7 +183,7 @@ class UnfoldedSBL(Estimator):
 
     def _observe(self, state: State) -> tuple[Tensor, ...]:
         channel, _ = readout.channel(state, self.readout)
-        return channel, state.log_evidence, readout.directions(state), readout.noise_variance(state)
+        return channel, state.log_evidence, readout.paths(state).directions, readout.noise_variance(state)
 
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
         state, records = self.initial_state(measurement), []
@@ -188,13 +200,17 @@ class UnfoldedSBL(Estimator):
         history = None
         if trace:
             records += records[-1:] * (self.depth - len(records))
+            places = max(directions.shape[1] for _, _, directions, _ in records)
+            records = [(h, evidence, widened(u, places), noise) for h, evidence, u, noise in records]
             channel, *others = (torch.stack(column, dim=1) for column in zip(*records, strict=True))
             history = Trace(like_y(channel), *others)
-        channel, weights = readout.channel(state, self.readout)
+        (channel, weights), paths = readout.channel(state, self.readout), readout.paths(state)
         return Estimate(
             channel=like_y(channel),
-            directions=readout.directions(state),
-            gains=like_y(readout.gains(state, weights, measurement.array)),
+            directions=paths.directions,
+            gains=shaped_gains((weights * paths.factors[..., None]).to(weights), measurement),
+            delays=paths.delays,
+            distances=paths.distances,
             noise_variance=readout.noise_variance(state),
             expected_nmse=None if self.error_forecast is None else self.error_forecast(state),
             layers=layers,
@@ -209,14 +225,14 @@ def _evidence(state: State) -> Tensor:
 
 def _matched_filter(posterior: Posterior) -> Posterior:
     """Variances in proportion to the squared beam scan, summing to the channel's energy N."""
-    rows, antennas = posterior.atoms.rows, len(posterior.link.responses.positions)
-    norms = energy(rows)
+    rows, antennas = posterior.atoms.rows, posterior.link.antennas
+    norms, power = energy(posterior.by_point(rows)), energy(posterior.by_point(rows @ posterior.link.observations))
     # The mean keeps atoms that the pilots barely see from being blown up.
-    scan = (energy(rows @ posterior.link.observations) / (norms + 0.1 * norms.mean(1, keepdim=True))).square()
+    scan = (power / (norms + 0.1 * norms.mean(1, keepdim=True))).square()
     scan = scan + 0.01 * scan.mean(1, keepdim=True) + 1e-12
     variances = antennas * scan / scan.sum(1, keepdim=True)
     noise = 0.05 * (variances * norms).sum(1) / posterior.length
-    return Posterior(posterior.link, posterior.atoms, variances, noise)
+    return type(posterior)(posterior.link, posterior.atoms, variances, noise)
 
 
 def _check_options(

@@ -99,7 +99,7 @@ class Validation(Periodic):
         """How far each layer moves the atoms that end up carrying the channel."""
         assert estimate.trace is not None and estimate.gains is not None
         state = self.model.initial_state(self.batches[0].to(device))
-        start = readout.directions(state)
+        start = readout.paths(state).directions
         moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
         power = torch.atleast_3d(estimate.gains).abs().square().sum(-1)[:, None]
         return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()

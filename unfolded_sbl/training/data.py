@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..arrays import Array
-from ..channels import ChannelSource, RandomArray, Uplink, simulate
+from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.source import seeded, single_precision, uniform
 from ..errors import InputError, check_count
 from ..measurement import Measurement
@@ -43,6 +43,8 @@ class Scenario:
     pilot_kind: Any = "gaussian"
     observations: Any = 1
     uplink: Uplink | None = None
+    ofdm: Ofdm | None = None
+    snr_reference: str = "paper"
     weight: float = 1.0
 
     @single_precision()
@@ -66,6 +68,8 @@ class Scenario:
             pilot_kind=_pick(self.pilot_kind, shared),
             observations=_pick(self.observations, shared),
             uplink=self.uplink,
+            ofdm=self.ofdm,
+            snr_reference=self.snr_reference,
         )
 
 

@@ -8,8 +8,8 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..channels import Uplink
-from ..config import build, call, merge
+from ..channels import Ofdm, Uplink
+from ..config import build, call, in_use, merge
 from ..errors import InputError, check_choice, check_count
 from ..files.runs import check_folder, claim
 from ..files.weights import write_model
@@ -28,18 +28,21 @@ _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler",
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What a resumed run may not change. Hardware, length and reporting may."""
     free = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
-    return {key: value for key, value in config.items() if key not in free}
+    return in_use({key: value for key, value in config.items() if key not in free})
 
 
 def make_data(config: dict[str, Any]) -> TrainingData:
     """The training stream and validation set that `config` describes."""
     keys = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations", "uplink")
-    base = {key: config[key] for key in keys}
+    base = {key: config[key] for key in (*keys, "ofdm", "snr_reference")}
 
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         arguments = {key: build(value) for key, value in merge(base, changes).items()}
         uplink = call(Uplink, arguments["uplink"]) if config["model"].get("uplink") else None
-        return call(Scenario, arguments | {"uplink": uplink, "channel": arguments["channel"].part(purpose)})
+        ofdm = call(Ofdm, arguments["ofdm"]) if "ofdm" in in_use(arguments) else None
+        return call(
+            Scenario, arguments | {"uplink": uplink, "ofdm": ofdm, "channel": arguments["channel"].part(purpose)}
+        )
 
     check = config["validation"]
     fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "pilot_kind": "gaussian", "observations": 1}

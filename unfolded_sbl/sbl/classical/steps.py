@@ -1,4 +1,4 @@
-"""The paper's grid steps. A grid step maps (state, axis) to the change of that coordinate, [B, L]."""
+"""The grid steps that need no training. A grid step maps (state, axis) to the change of that coordinate, [B, L]."""
 
 import torch
 from jaxtyping import Float
@@ -32,6 +32,47 @@ class FixedSignStep(nn.Module):
             gradient = state.gradient(axis)
             # The sign of NaN is 0, which would hide a failed factorisation.
             return self.size(state, axis) * gradient.sign() + 0 * gradient
+
+
+class SignOrNewtonStep(FixedSignStep):
+    """The fixed-sign step on a whole grid, and a Gauss-Newton step on a working set.
+
+    A set's few atoms are each strong, and must come far nearer their paths than a fixed step takes them.
+    """
+
+    def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
+        if state.last_steps is None:
+            return super().forward(state, axis)
+        if "gauss_newton" not in state.derived:
+            state.derived["gauss_newton"] = _gauss_newton(state)
+        step, last, cell = (
+            state.derived["gauss_newton"][..., axis],
+            state.last_steps[..., axis],
+            state.grid.interval[axis],
+        )
+        # A step that turns back overshot last time, so it may be half as long; one that goes on, twice.
+        most = torch.where(last * step < 0, last.abs() / 2, 2 * last.abs() + cell / 50)
+        most = torch.where(last == 0, cell / 2, most.clamp(max=cell / 2))
+        return step.clamp(-most, most)
+
+
+def _gauss_newton(state: State) -> Float[Tensor, "B L D"]:
+    """All coordinates of all points at once, since close paths can only move together."""
+    batch, points, axes = state.points.shape
+    cells = state.points.new_tensor(state.grid.interval).repeat_interleave(points)
+    curvature = state.points.new_zeros(())
+    for posterior in state.posteriors:
+        mean = posterior.by_column(posterior.mean).repeat(1, axes, 1)
+        terms = (posterior.overlap(posterior.atoms.derivatives) * (mean.conj() @ mean.mT)).real
+        curvature = curvature + 2 * terms.reshape(batch, len(cells), -1, len(cells), posterior.polarisations).sum(
+            (2, 4)
+        )
+    curvature = curvature * cells * cells[:, None]
+    # Damped in proportion, and by a prior that keeps a weak atom within half a cell.
+    curvature = curvature + torch.diag_embed(0.01 * curvature.diagonal(dim1=1, dim2=2).abs() + 4)
+    gradient = torch.cat([state.gradient(axis) for axis in range(axes)], dim=1)
+    step = torch.linalg.solve_ex(curvature, gradient * cells).result
+    return (step * cells).reshape(batch, axes, points).mT
 
 
 class LineSearchStep(nn.Module):

@@ -23,7 +23,7 @@ class ExactPrecisionUpdate(nn.Module):
         if link > 0:
             # τ has no hyperprior to keep it finite when the uplink is silent.
             return state.posteriors[link].second_moment.clamp(min=1e-20)
-        moments = state.downlink.observations * state.downlink.second_moment
+        moments = state.downlink.draws * state.downlink.second_moment
         for uplink in state.posteriors[1:]:
-            moments = moments + uplink.observations * state.downlink.variances / uplink.variances * uplink.second_moment
-        return (HYPERPRIOR + moments) / (HYPERPRIOR + sum(posterior.observations for posterior in state.posteriors))
+            moments = moments + uplink.draws * state.downlink.variances / uplink.variances * uplink.second_moment
+        return (HYPERPRIOR + moments) / (HYPERPRIOR + sum(posterior.draws for posterior in state.posteriors))

@@ -1,54 +1,75 @@
-"""Atoms φ(u) = X a(u) / √N as functions of direction, computed directly or read from a table.
+"""Atoms φ(u) = X a(u) / √N as functions of the path u.
 
-Atoms are held as the rows φᴴ of a [B, L, T] tensor, the layout in which their products are fastest.
+Atoms are held as the rows φᴴ of a [B, L, T] tensor, the layout in which their products are fastest. With P
+polarisations each of the L points has P columns, side by side: those of the elements of each polarisation.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ...arrays import steering
 from ..linalg import as_pairs, from_pairs, thin_product
+from .columns import Columns, Dense
+
+_Kind = TypeVar("_Kind", bound="Dictionary")
 
 
-class Atoms(ABC):
-    """The atoms at given directions. Each quantity is computed when first read."""
+class Atoms(ABC, Generic[_Kind]):
+    """The atoms of a dictionary at given points. Each quantity is computed when first read."""
+
+    def __init__(self, dictionary: _Kind, directions: Float[Tensor, "B L D"]) -> None:
+        self._dictionary, self._directions = dictionary, directions
 
     @property
     @abstractmethod
-    def rows(self) -> Complex[Tensor, "B L T"]:
+    def rows(self) -> Complex[Tensor, "B LP T"]:
         """Φᴴ."""
 
     @abstractmethod
-    def slopes(self, tangent: Float[Tensor, "B L D"]) -> Complex[Tensor, "B L T"]:
+    def slopes(self, tangent: Float[Tensor, "B L D"]) -> Complex[Tensor, "B LP T"]:
         """Φ′ᴴ: the derivative of each row along its `tangent`."""
 
     @abstractmethod
-    def slope_products(self, columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L D M"]:
+    def slope_products(self, columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L D PM"]:
         """Φ′ᴴ `columns` along each axis, without forming Φ′."""
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Φ."""
+        return Dense(self.rows)
+
+    @cached_property
+    def derivatives(self) -> Columns:
+        """Φ′ along the first axis, then along the second, and so on."""
+        points = self._directions
+        units = torch.eye(points.shape[2], dtype=points.dtype, device=points.device)
+        return Dense(torch.cat([self.slopes(unit.expand_as(points)) for unit in units], dim=1))
 
 
 @dataclass(frozen=True)
 class Dictionary:
-    """Computes atoms from their definition.
+    """Computes the atoms of one frequency from their definition.
 
     Attributes:
-        positions: in wavelengths, centred.
-        matrix: Xᴴ, with a batch of 1 if the channels share it; None for the identity.
+        positions: `Aperture.places`.
+        matrix: Xᴴ, with a batch of 1 if the channels share it; None for the identity. Each polarisation has a copy,
+            with zeros for the elements of the other.
     """
 
-    positions: Float[Tensor, "N D"]
-    matrix: Complex[Tensor, "batch rows T"] | None
+    positions: Float[Tensor, "N S"]
+    matrix: Complex[Tensor, "batch rows PT"] | None
+    polarisations: int = 1
 
-    def at(self, directions: Float[Tensor, "B L D"]) -> Atoms:
-        """The atoms at `directions`."""
-        return _DirectAtoms(self, directions)
+    def at(self, directions: Float[Tensor, "B L D"]) -> Atoms[Any]:
+        """The atoms at the points `directions`."""
+        return DirectAtoms(self, directions)
 
     def select(self, channels: Tensor) -> "Dictionary":
         """The dictionary of some of the channels."""
@@ -58,12 +79,21 @@ class Dictionary:
 
     def through_pilots(self, responses: Tensor) -> Tensor:
         """Rows aᴴ become rows (X a)ᴴ."""
-        return responses if self.matrix is None else responses @ self.matrix.squeeze(0)
+        return responses if self.matrix is None else self.by_polarisation(responses @ self.matrix.squeeze(0))
+
+    def by_polarisation(self, rows: Complex[Tensor, "B L PT"]) -> Complex[Tensor, "B LP T"]:
+        """A row for each polarisation."""
+        return rows if self.polarisations == 1 else rows.reshape(len(rows), self.polarisations * rows.shape[1], -1)
+
+    def for_each_polarisation(self, columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B PT PM"]:
+        """`columns` as they meet each polarisation's copy of X."""
+        if self.polarisations == 1:
+            return columns
+        return torch.kron(torch.eye(self.polarisations, device=columns.device)[None], columns.contiguous())
 
 
-class _DirectAtoms(Atoms):
-    def __init__(self, dictionary: Dictionary, directions: Tensor) -> None:
-        self._dictionary, self._directions = dictionary, directions
+class DirectAtoms(Atoms[Dictionary]):
+    """Atoms computed from their definition."""
 
     @cached_property
     def _wavenumbers(self) -> Tensor:
@@ -83,123 +113,14 @@ class _DirectAtoms(Atoms):
 
     def slope_products(self, columns: Tensor) -> Tensor:
         matrix = self._dictionary.matrix
-        at_elements = columns if matrix is None else matrix @ columns
+        at_elements = columns if matrix is None else matrix @ self._dictionary.for_each_polarisation(columns)
         weighted = 1j * self._wavenumbers[:, :, None] * at_elements[:, :, None]
         return thin_product(self._responses, weighted.flatten(2)).unflatten(2, weighted.shape[2:])
 
 
-def _kernel(offsets: Tensor, taps: int) -> tuple[Tensor, Tensor]:
-    """The exponential-of-semicircle kernel (Barnett, Magland and af Klinteberg, 2019), and its derivative."""
-    sharpness, scaled = 2.3 * taps, offsets * (2 / taps)
-    root = (1 - scaled.square()).clamp(min=1e-3).sqrt()
-    values = (sharpness * (root - 1)).exp()
-    return values, values * scaled / root * (-2 * sharpness / taps)
-
-
-@cache
-def _kernel_quadrature(taps: int) -> tuple[list[float], list[float]]:
-    nodes = (torch.arange(4 * taps, dtype=torch.float64, device="cpu") + 0.5) / 8
-    return nodes.tolist(), (_kernel(nodes, taps)[0] / 4).tolist()
-
-
-@dataclass(frozen=True)
-class TabulatedDictionary(Dictionary):
-    """Interpolates atoms from a table, as a non-uniform FFT does.
-
-    X a(u) is band-limited in u by the aperture. So one product with X, on a lattice twice as fine as that
-    band needs, gives every later atom for `taps`^D terms in place of N, to 1e-5 with 6 taps and 1e-12 with 14.
-    Here `matrix` is that table.
-    """
-
-    shape: tuple[int, ...]
-    density: Float[Tensor, " D"]  # table rows per unit of u
-    taps: int
-
-    @cached_property
-    def steps(self) -> Tensor:
-        """0 to `taps` − 1."""
-        return torch.arange(self.taps, device=self.density.device)
-
-    @cached_property
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        """The first and last row, counted from the middle, at which a read may start."""
-        halves = self.steps.new_tensor(self.shape) // 2
-        return -halves, halves + 1 - self.taps
-
-    def at(self, directions: Float[Tensor, "B L D"]) -> Atoms:
-        return _TabulatedAtoms(self, directions)
-
-
-class _TabulatedAtoms(Atoms):
-    def __init__(self, dictionary: TabulatedDictionary, directions: Tensor) -> None:
-        assert dictionary.matrix is not None
-        self._dictionary, self._directions, self._table = dictionary, directions, dictionary.matrix
-
-    @cached_property
-    def _stencil(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The table rows that each atom reads, and the kernel and its derivative there: [B, L, D, taps]."""
-        dictionary, table = self._dictionary, self._table
-        place = self._directions * dictionary.density  # in rows from the table's middle
-        # The clamp keeps a NaN direction from reading outside the table; its weights stay NaN.
-        first = (place.detach() - dictionary.taps / 2).ceil().long().clamp(*dictionary.bounds)
-        rows = first[..., None] + dictionary.steps
-        weights, slopes = _kernel(place[..., None] - rows, dictionary.taps)
-        index = rows[..., 0, :]
-        if len(dictionary.shape) == 2:
-            index = (index[..., None] * dictionary.shape[1] + rows[..., 1, None, :]).flatten(-2)
-        return index + table.shape[1] // 2, weights, slopes * dictionary.density[:, None]
-
-    def _weights(self, differentiated: int | None = None) -> Tensor:
-        _, weights, slopes = self._stencil
-        first = (slopes if differentiated == 0 else weights)[:, :, 0]
-        if weights.shape[2] == 1:
-            return first
-        return (first[..., None] * (slopes if differentiated == 1 else weights)[:, :, 1, None]).flatten(-2)
-
-    def _read(self, table: Tensor, weights: Tensor) -> Tensor:
-        index, (batch, size, _) = self._stencil[0], table.shape
-        if batch > 1:  # otherwise the channels share one table
-            index = index + torch.arange(0, batch * size, size, device=table.device)[:, None, None]
-        rows = as_pairs(table).flatten(0, 1)
-        pairs = embedding_bag(index.flatten(0, 1), rows, per_sample_weights=weights.flatten(0, 1), mode="sum")
-        return torch.view_as_complex(pairs.view(*weights.shape[:2], -1, 2))
-
-    @cached_property
-    def rows(self) -> Tensor:
-        return self._read(self._table, self._weights())
-
-    def slopes(self, tangent: Tensor) -> Tensor:
-        weights = [self._weights(axis) * tangent[..., axis, None] for axis in range(tangent.shape[-1])]
-        return self._read(self._table, sum(weights[1:], weights[0]))
-
-    def slope_products(self, columns: Tensor) -> Tensor:
-        table = thin_product(self._table, columns)
-        axes = range(len(self._dictionary.shape))
-        return torch.stack([self._read(table, self._weights(axis)) for axis in axes], dim=2)
-
-
-def tabulate(positions: Float[Tensor, "N D"], reach: float, points: int, like: Tensor) -> Dictionary:
-    """The dictionary of the bare array for |u| ≤ `reach`: a table, unless reading it would be the slower way.
-
-    `points` is the number of atoms that will be read at a time; `like` gives the complex dtype and the device.
-    """
-    taps = 14 if like.dtype == torch.complex128 else 6
-    density = 4 * positions.abs().amax(0)
-    halves = [math.ceil(reach * rate + taps / 2) for rate in density.tolist()]
-    shape = tuple(2 * half + 1 for half in halves)
-    if taps ** len(shape) > len(positions) / 2 or math.prod(shape) > 6 * points:
-        return Dictionary(positions, None)
-    nodes, weights = (positions.new_tensor(values) for values in _kernel_quadrature(taps))
-    cycles = positions / density
-    spectrum = ((2 * math.pi * cycles[..., None] * nodes).cos() @ weights).prod(-1)
-    axes = [torch.arange(-half, half + 1, dtype=positions.dtype, device=positions.device) for half in halves]
-    lattice = torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1).flatten(0, -2)
-    table = (steering(-cycles, lattice) / (spectrum * math.sqrt(len(positions)))).to(like)
-    return TabulatedDictionary(positions, table[None], shape, density.to(like.real), taps)
-
-
-def with_pilots(bare: Dictionary, pilots: Complex[Tensor, "batch T N"]) -> Dictionary:
-    """The dictionary of the array `bare`, seen through `pilots`."""
-    if bare.matrix is None:
-        return replace(bare, matrix=pilots.mH.resolve_conj())
-    return replace(bare, matrix=bare.matrix @ pilots.mH)
+def with_pilots(bare: _Kind, pilots: Complex[Tensor, "batch T N"], masks: Bool[Tensor, "P N"] | None = None) -> _Kind:
+    """The dictionary of the array `bare`, seen through `pilots`. `masks` mark the elements of each polarisation."""
+    if masks is not None:
+        pilots = (pilots[:, None] * masks.to(pilots.device)[:, None]).flatten(1, 2)
+    matrix = pilots.mH.resolve_conj() if bare.matrix is None else bare.matrix @ pilots.mH
+    return replace(bare, matrix=matrix, polarisations=1 if masks is None else len(masks))

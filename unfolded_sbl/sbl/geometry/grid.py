@@ -1,24 +1,27 @@
 """Where the atoms start, and the coordinates in which they move."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ...errors import check_choice, check_grid_size
+from ...errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
 from ...survey import row_axes
+from .aperture import Aperture, Axis
 
-GRIDS = ("sine", "angle", "lattice")
+GRIDS = ("sine", "angle", "lattice", "working_set")
+_CAPACITY = 256
+_SCAN_OVERSAMPLING = 2  # coarser, a path between points would lose over 1 dB along each axis
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
-class Grid(ABC):
-    """L points with D coordinates each: D is 1 for a linear array and 2 for a planar one.
+class Grid:
+    """L points, each with the D coordinates of an `Aperture`.
 
     Attributes:
         start: the points before any step.
@@ -28,7 +31,7 @@ class Grid(ABC):
 
     start: Float[Tensor, "L D"]
     interval: tuple[float, ...]
-    axes: Float[Tensor, "D D"]
+    axes: Float[Tensor, "A A"]
 
     @property
     def dimensions(self) -> int:
@@ -44,13 +47,13 @@ class Grid(ABC):
         """Bring points back that have moved too far."""
         return points
 
-    @abstractmethod
     def directions(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-        """The direction cosines of `points`."""
+        """The aperture's coordinates u of `points`."""
+        return points
 
-    @abstractmethod
     def tangent(self, points: Float[Tensor, "B L D"], axis: int) -> Float[Tensor, "B L D"]:
         """The derivative of `directions` with respect to one coordinate."""
+        return torch.eye(self.dimensions, dtype=points.dtype, device=points.device)[axis].expand_as(points)
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class AngleGrid(Grid):
 
 @dataclass(frozen=True)
 class Lattice(Grid):
-    """A regular lattice of direction cosines. Points stay near their start, so neighbours stay neighbours."""
+    """A regular lattice of u. Points stay near their start, so neighbours stay neighbours."""
 
     shape: tuple[int, ...]
 
@@ -94,74 +97,108 @@ class Lattice(Grid):
     def _bounds(self) -> tuple[Tensor, Tensor]:
         return self.start - self.cell, self.start + self.cell
 
-    def directions(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-        return points
 
-    def tangent(self, points: Float[Tensor, "B L D"], axis: int) -> Float[Tensor, "B L D"]:
-        return torch.eye(self.dimensions, dtype=points.dtype, device=points.device)[axis].expand_as(points)
+@dataclass(frozen=True)
+class WorkingSet(Grid):
+    """Only the points that carry a path, at most `capacity`. They are taken from a lattice, and then move freely.
+
+    It starts with one vacant place.
+
+    Attributes:
+        lines: the lattice's values along each coordinate.
+        price: the log evidence that it costs to say where a path lies: ln of the number of places, less 1.
+    """
+
+    lines: tuple[Tensor, ...]
+    capacity: int
+    price: float
+
+    @property
+    def reach(self) -> float:
+        return float(max(bound.abs().max() for bound in self._bounds))
+
+    def confine(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
+        return points.clamp(*self._bounds)
+
+    @cached_property
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        margin = self.start.new_tensor(self.interval)
+        low, high = (self.start.new_tensor([float(line[end]) for line in self.lines]) for end in (0, -1))
+        return low - margin, high + margin
 
 
 def make_grid(
     kind: str,
-    positions: Float[Tensor, "N D"],
+    aperture: Aperture | Float[Tensor, "N A"],
     points: int | None = None,
     oversampling: float = 4 / 3,
     all_visible: bool = False,
 ) -> Grid:
-    """The grid for an array whose `positions` are in wavelengths.
+    """The grid for an aperture, or for elements at positions in wavelengths.
 
     Args:
-        kind: "sine" starts uniform in sin θ and "angle" uniform in θ; for a planar array both are the grid
-            of Section IV. "lattice" is uniform in the direction cosines.
-        points: L. A planar lattice takes the nearest size that it can.
-        oversampling: points per beamwidth and axis, where `points` is None.
+        kind: "sine" starts uniform in sin θ and "angle" uniform in θ; for a planar array both are the grid of
+            Section IV, and where paths have more than a direction both are "working_set". "lattice" is uniform in u.
+        points: L. A lattice of several axes takes the nearest size that it can, and a working set at most this.
+        oversampling: points per resolution cell and axis, where `points` is None.
         all_visible: span every visible direction, even where the array's response repeats.
     """
     check_choice("grid", kind, GRIDS)
+    aperture = Aperture(aperture) if isinstance(aperture, Tensor) else aperture
+    like, antennas = aperture.positions, len(aperture.positions)
     if points is not None:
-        check_grid_size(points, len(positions))
-    centred = positions - positions.mean(0)
-    axes = row_axes(centred)
-    aligned = centred @ axes
-    spans = [2.0 if all_visible else _span(column) for column in aligned.T]
-    # A uniform line of length A has deviation A / √12, and resolves 1 / A.
-    beams = [span * float(column.std(correction=0)) * 12**0.5 for span, column in zip(spans, aligned.T, strict=True)]
+        check_grid_size(points, antennas)
+    axes = row_axes(aperture.centred)
+    ranges = replace(aperture, axes=axes).ranges(all_visible)
+    cells = math.prod(axis.cells for axis in ranges)
     if kind == "lattice":
-        if points is not None:
-            oversampling = (points / math.prod(beams)) ** (1 / len(beams))
-        shape = tuple(max(2, round(oversampling * count)) for count in beams)
-        check_grid_size(math.prod(shape), len(positions))
-        lines = [_uniform(size, span, positions) for size, span in zip(shape, spans, strict=True)]
-        start = torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1).flatten(0, -2)
-        return Lattice(start, tuple(span / size for span, size in zip(spans, shape, strict=True)), axes, shape)
+        oversampling = oversampling if points is None else (points / cells) ** (1 / len(ranges))
+        shape = tuple(max(2, round(oversampling * axis.cells)) for axis in ranges)
+        check_grid_size(math.prod(shape), antennas * aperture.subcarriers)
+        lines, interval = _lines(ranges, shape, like)
+        return Lattice(torch.cartesian_prod(*lines).reshape(-1, len(lines)), interval, axes, shape)
+    if kind == "working_set" or not aperture.directional:
+        capacity = check_count("grid_points of a working set", points or _CAPACITY, MAX_SET_POINTS)
+        return _working_set(aperture, ranges, axes, capacity, max(oversampling, _SCAN_OVERSAMPLING))
 
     if points is None:
-        points = max(128, round(oversampling ** len(beams) * math.prod(beams) * (1, math.pi / 4)[len(beams) - 1]))
-        check_grid_size(points, len(positions))
-    identity = torch.eye(len(beams), dtype=positions.dtype, device=positions.device)
-    if len(beams) == 1:
-        angles = (
-            _uniform(points, spans[0], positions).asin() if kind == "sine" else _uniform(points, math.pi, positions)
-        )
+        points = max(128, round(oversampling ** len(ranges) * cells * (1, math.pi / 4)[len(ranges) - 1]))
+        check_grid_size(points, antennas)
+    identity = torch.eye(len(ranges), dtype=like.dtype, device=like.device)
+    if len(ranges) == 1:
+        angles = _uniform(points, ranges[0].span, like).asin() if kind == "sine" else _uniform(points, math.pi, like)
         return AngleGrid(angles[:, None], (math.pi / points,), identity)
     # The golden-ratio sequence stands in for the paper's random elevations: as uniform, but repeatable.
-    order = torch.arange(points, dtype=positions.dtype, device=positions.device)
+    order = torch.arange(points, dtype=like.dtype, device=like.device)
     elevations = ((order + 0.5) * _GOLDEN).frac() * (math.pi / 2)
-    start = torch.stack([_uniform(points, 2 * math.pi, positions), elevations], dim=1)
+    start = torch.stack([_uniform(points, 2 * math.pi, like), elevations], dim=1)
     return AngleGrid(start, (2 * math.pi / points, math.pi / 36), identity)
+
+
+def _working_set(
+    aperture: Aperture, ranges: list[Axis], axes: Tensor, capacity: int, oversampling: float
+) -> WorkingSet:
+    shape = [max(2, round(oversampling * axis.cells)) for axis in ranges]
+    if aperture.band is not None:  # a length with few factors, for the FFT
+        unit = 2 ** max(0, shape[-1].bit_length() - 4)
+        shape[-1] = unit * math.ceil(shape[-1] / unit)
+    antennas, spatial = aperture.places.shape
+    if max(math.prod(shape), math.prod(shape[:spatial]) * antennas) > MAX_MATRIX_ENTRIES:
+        raise InputError(
+            f"paths would be sought at {' × '.join(map(str, shape))} places with {antennas} antennas, above the limit "
+            f"of {MAX_MATRIX_ENTRIES} entries; narrow delay_range, raise min_distance, or use fewer subcarriers"
+        )
+    lines, interval = _lines(ranges, shape, axes)
+    price = sum(math.log(max(1, _SCAN_OVERSAMPLING * axis.cells)) for axis in ranges) - 1
+    return WorkingSet(axes.new_zeros(1, len(ranges)), interval, axes, lines, capacity, price)
+
+
+def _lines(ranges: list[Axis], shape: Sequence[int], like: Tensor) -> tuple[tuple[Tensor, ...], tuple[float, ...]]:
+    """The values of a lattice along each coordinate, and their intervals."""
+    sized = list(zip(ranges, shape, strict=True))
+    lines = tuple(axis.middle + _uniform(size, axis.span, like) for axis, size in sized)
+    return lines, tuple(axis.span / size for axis, size in sized)
 
 
 def _uniform(count: int, span: float, like: Tensor) -> Tensor:
     return (torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2) * (span / count)
-
-
-def _span(coordinates: Tensor) -> float:
-    """The period in u of the response along one axis, or the visible range 2 if that is shorter."""
-    gaps = coordinates.sort().values.diff()
-    gaps = gaps[gaps > 1e-3]
-    if len(gaps) == 0:
-        return 2.0
-    steps = (gaps / gaps.min()).round()
-    pitch = float(gaps.sum() / steps.sum())
-    cells = (coordinates - coordinates.min()) / pitch
-    return min(2.0, 1 / pitch) if (cells - cells.round()).abs().max() < 0.01 else 2.0

@@ -1,12 +1,13 @@
-"""The posterior of one link's weights, Eq. (36), without ever forming the L × L covariance."""
+"""The posterior of one link's weights, Eq. (36), in the form that suits fewer observations than atoms."""
 
 import math
 from functools import cached_property
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
+from ..geometry.columns import Columns
 from ..geometry.dictionary import Atoms
 from ..linalg import energy, inverse_factor, real_dot, thin_product, whitened_energy
 from .link import Link
@@ -17,7 +18,8 @@ _FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix
 class Posterior:
     """p(w | y, α, γ, β) through C = α⁻¹I + Φ diag(v) Φᴴ, the T × T covariance of y.
 
-    Each quantity is computed when first read, so a posterior that nobody reads costs nothing.
+    Each quantity is computed when first read, so a posterior that nobody reads costs nothing. A point's P
+    polarisations each have a column and a weight, and share its variance as the M observations do.
 
     Args:
         variances: v = 1 / γ, or 1 / (γτ) for the uplink.
@@ -29,12 +31,26 @@ class Posterior:
     ) -> None:
         self.link, self.atoms, self.variances, self.noise_variance = link, atoms, variances, noise_variance
         _, self.length, self.observations = link.observations.shape  # T and M
+        self.polarisations = link.dictionary.polarisations
+        self.draws = self.polarisations * self.observations  # weights that share a variance
+
+    def for_columns(self, values: Shaped[Tensor, "B L"]) -> Shaped[Tensor, "B LP"]:
+        """A point's value for each of its columns."""
+        return values if self.polarisations == 1 else values.repeat_interleave(self.polarisations, dim=1)
+
+    def by_point(self, values: Shaped[Tensor, "B LP M"]) -> Shaped[Tensor, "B L PM"]:
+        """The values of a point's columns side by side."""
+        return values if self.polarisations == 1 else values.reshape(len(values), -1, 2 * values.shape[2])
+
+    def by_column(self, values: Shaped[Tensor, "B L PM"]) -> Shaped[Tensor, "B LP M"]:
+        """The inverse of `by_point`."""
+        return values if self.polarisations == 1 else values.reshape(len(values), 2 * values.shape[1], -1)
 
     def with_noise(self, noise_variance: Float[Tensor, " B"]) -> "Posterior":
         """The posterior under another α, which changes only the diagonal of C. A known α stays."""
         if (known := self.link.known_noise) is not None:
             noise_variance = torch.where(known > 0, known, noise_variance)
-        other = Posterior(self.link, self.atoms, self.variances, noise_variance)
+        other = type(self)(self.link, self.atoms, self.variances, noise_variance)
         if "gram" in self.__dict__:
             other.gram = self.gram
         return other
@@ -43,7 +59,7 @@ class Posterior:
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
         rows = self.atoms.rows
-        return rows.conj_physical().mul_(self.variances[..., None]).mT @ rows
+        return rows.conj_physical().mul_(self.for_columns(self.variances)[..., None]).mT @ rows
 
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
@@ -71,22 +87,28 @@ class Posterior:
         return energy(self.whitener.flatten(1))
 
     @cached_property
-    def correlation(self) -> Complex[Tensor, "B L M"]:
+    def correlation(self) -> Complex[Tensor, "B L PM"]:
         """Φᴴr."""
-        return thin_product(self.atoms.rows, self.residual)
+        return self.by_point(thin_product(self.atoms.rows, self.residual))
 
     @cached_property
     def quality(self) -> Float[Tensor, "B L"]:
-        """q_l = |φ_lᴴC⁻¹y|², averaged over the M observations."""
-        return energy(self.correlation) / self.observations
+        """q_l = |φ_lᴴC⁻¹y|², averaged over observations and polarisations."""
+        return energy(self.correlation) / self.draws
 
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
         """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
-        return whitened_energy(self.atoms.rows, self.whitener)
+        sparsity = whitened_energy(self.atoms.rows, self.whitener)
+        return sparsity if self.polarisations == 1 else self.by_point(sparsity[..., None]).mean(2)
+
+    def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
+        """ΨᴴC⁻¹Ψ, for any columns Ψ of the link's dictionary."""
+        whitened = others.rows @ self.whitener.mH
+        return whitened @ whitened.mH
 
     @property
-    def mean(self) -> Complex[Tensor, "B L M"]:
+    def mean(self) -> Complex[Tensor, "B L PM"]:
         """μ."""
         return self.variances[..., None] * self.correlation
 
@@ -99,16 +121,26 @@ class Posterior:
     @property
     def expected_misfit(self) -> Float[Tensor, " B"]:
         """η = ‖y − Φμ‖² + tr ΦΣΦᴴ of Lemma 3, summed over the observations."""
-        noise = self.loading
-        spread = noise * (self.length - noise * self.inverse_trace).clamp(min=0)
-        return noise.square() * energy(self.residual.flatten(1)) + self.observations * spread
+        return self.loading.square() * energy(self.residual.flatten(1)) + self.observations * self.unexplained
+
+    @property
+    def unexplained(self) -> Float[Tensor, " B"]:
+        """tr ΦΣΦᴴ."""
+        return self.loading * (self.length - self.loading * self.inverse_trace).clamp(min=0)
+
+    def error(self, responses: Columns) -> Float[Tensor, " B"]:
+        """tr AΣAᴴ, for the responses A of the same points."""
+        weighted = responses.rows * self.for_columns(self.variances)[..., None]
+        total, explained = real_dot(responses.rows, weighted).sum(1), self.whitener @ (self.atoms.rows.mH @ weighted)
+        return torch.maximum(total - energy(explained.flatten(1)), torch.finfo(total.dtype).eps * total)
 
     def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
         # Gathered as 2 v_l Re φ′_lᴴ (r rᴴ − C⁻¹) φ_l, it takes a single product with Φ.
         inverse = self.whitener.mH @ self.whitener
         mismatch = torch.baddbmm(inverse, self.residual, self.residual.mH, beta=-self.observations)
-        return 2 * self.variances * real_dot(self.atoms.rows @ mismatch, self.atoms.slopes(tangent))
+        pulled, slopes = self.by_point(self.atoms.rows @ mismatch), self.by_point(self.atoms.slopes(tangent))
+        return 2 * self.variances * real_dot(pulled, slopes)
 
     @property
     def log_likelihood(self) -> Float[Tensor, " B"]:

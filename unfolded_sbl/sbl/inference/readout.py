@@ -1,41 +1,43 @@
 """From the last state to channels and paths, in the input's units."""
 
-import math
-
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ...arrays import Array, steering
+from ..geometry.aperture import Paths
+from ..geometry.columns import Columns
 from ..linalg import energy, inverse_factor
 from .posterior import Posterior
 from .state import State
 
+READOUTS = ("least_squares", "mean")
 _RIDGE = 1e-6  # of the trace of the support's Gram matrix
 
 
-def least_squares(posterior: Posterior, responses: Complex[Tensor, "B L N"]) -> Complex[Tensor, "B L M"]:
+def least_squares(posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
     """Eq. (24): w = Φ_Ω† y, where Ω holds the atoms with |μ|² above 1% of the mean of the T largest.
 
     Ω can hold more than T atoms, or two that nearly coincide, so the pseudo-inverse has a slight ridge. It can also
     hold directions that the pilots barely see. A channel that the refit changes much, and mostly where y does not
     show it, keeps μ.
     """
-    mean, y = posterior.mean, posterior.link.observations
-    power = energy(mean.detach())
+    mean, y = posterior.by_column(posterior.mean), posterior.link.observations
+    power = energy(posterior.mean.detach())
     largest = power.topk(min(posterior.length, power.shape[1])).values
-    support = power > 0.01 * largest.mean(1, keepdim=True)
+    support = posterior.for_columns(power > 0.01 * largest.mean(1, keepdim=True))
     rows = (posterior.atoms.rows * support[..., None]).to(torch.complex128)
     whitener = inverse_factor(rows.mH @ rows, _RIDGE * energy(rows.flatten(1)).clamp(min=1))
     fitted = (rows @ (whitener.mH @ (whitener @ y.to(rows)))).to(y)
+    change = _size(posterior, responses, fitted - mean)
+    shown = energy(posterior.atoms.columns.combine(fitted - mean).flatten(1)) / y[0].numel()
+    unsafe = (change > 0.02 * _size(posterior, responses, mean)) & (change > 3 * shown)
+    return torch.where(unsafe[:, None, None], mean, fitted)
 
-    def size(weights: Tensor, atoms: Tensor = responses) -> Tensor:
-        return energy((weights.mH @ atoms).flatten(1))
 
-    change, shown = size(fitted - mean), size(fitted - mean, posterior.atoms.rows) / posterior.length
-    unsafe = (change > 0.02 * size(mean)) & (change > 3 * shown)
-    weights = torch.where(unsafe[:, None, None], mean, fitted)
-    return weights * plausible(size(weights) / (responses.shape[2] * posterior.observations))[:, None, None]
+def _size(posterior: Posterior, responses: Columns, weights: Tensor) -> Float[Tensor, " B"]:
+    """‖h‖² for each observation or subcarrier."""
+    channel = responses.combine(weights).flatten(1)
+    return energy(channel) * (posterior.link.antennas / channel.shape[1])
 
 
 def plausible(excess: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
@@ -46,32 +48,30 @@ def plausible(excess: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
     return 3 / excess.clamp(min=3)
 
 
-def posterior_mean(posterior: Posterior, responses: Complex[Tensor, "B L N"]) -> Complex[Tensor, "B L M"]:
-    """μ. It is smooth in the hyperparameters, so it is the readout to train through."""
-    return posterior.mean
+def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N M"], Complex[Tensor, "B L PM"]]:
+    """h = A(β) w, with subcarriers in place of M if there are any, and the w that `readout` gives.
+
+    The "mean" is μ. It is smooth in the hyperparameters, so it is the readout to train through. A working set has
+    chosen its support already, so there "least_squares" only bounds the energy of μ.
+    """
+    posterior, link = state.downlink, state.downlink.link
+    responses, weights = link.responses.at(state.directions).columns, posterior.by_column(posterior.mean)
+    if readout == "least_squares":
+        weights = least_squares(posterior, responses) if state.occupied is None else weights
+        weights = weights * plausible(_size(posterior, responses, weights) / link.antennas)[:, None, None]
+    estimate = responses.combine(weights) * link.channel_unit.to(weights.real)[:, None, None]
+    return estimate.reshape(len(weights), link.antennas, -1), posterior.by_point(weights)
 
 
-READOUTS = {"least_squares": least_squares, "mean": posterior_mean}
-
-
-def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N M"], Complex[Tensor, "B L M"]]:
-    """h = A(β) w, and the w that `readout` gives."""
-    link = state.downlink.link
-    responses = link.responses.at(state.directions).rows
-    weights = READOUTS[readout](state.downlink, responses)
-    return (weights.mH @ responses).mH * link.channel_unit.to(weights.real)[:, None, None], weights
-
-
-def directions(state: State) -> Float[Tensor, "B L D"]:
-    """The points' direction cosines along the array's own axes."""
-    return state.directions @ state.grid.axes.T
-
-
-def gains(state: State, weights: Complex[Tensor, "B L M"], array: Array) -> Complex[Tensor, "B L M"]:
-    """The weights of centred atoms of unit norm, as gains of the array's own steering vectors."""
-    centre = array.in_wavelengths().mean(0, keepdim=True)
-    unit = state.downlink.link.channel_unit[:, None, None] / math.sqrt(array.antennas)
-    return (weights * steering(-centre, directions(state).double()) * unit).to(weights)
+def paths(state: State) -> Paths:
+    """Where the points are, and the factors that turn their weights into gains. Vacant places give zeros."""
+    link, occupied = state.downlink.link, state.occupied
+    found = link.aperture.paths(state.directions)
+    found = found._replace(factors=found.factors * link.channel_unit[:, None])
+    if occupied is None:
+        return found
+    rest = (None if values is None else torch.where(occupied, values, 0) for values in found[1:3])
+    return Paths(found.directions * occupied[..., None], next(rest), next(rest), found.factors * occupied)
 
 
 def noise_variance(state: State) -> Float[Tensor, " B"]:
@@ -82,8 +82,7 @@ def noise_variance(state: State) -> Float[Tensor, " B"]:
 def posterior_nmse(state: State) -> Float[Tensor, " B"]:
     """tr AΣAᴴ / E‖h‖²: the error that the posterior expects, taking the fitted prior for the truth."""
     posterior = state.downlink
-    responses = posterior.link.responses.at(state.directions).rows
-    cross = posterior.whitener @ (posterior.atoms.rows.mH @ (responses * posterior.variances[..., None]))
-    total = posterior.variances.sum(1)
-    error = torch.maximum(total - energy(cross.flatten(1)), torch.finfo(total.dtype).eps * total)
-    return error / (error + energy((posterior.mean.mH @ responses).flatten(1)) / posterior.observations)
+    responses = posterior.link.responses.at(state.directions).columns
+    error = posterior.error(responses)
+    size = energy(responses.combine(posterior.by_column(posterior.mean)).flatten(1))
+    return error / (error + size / posterior.observations)

@@ -6,14 +6,19 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Shaped
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..geometry.grid import Grid
+from ..geometry.grid import Grid, WorkingSet
+from ..linalg import energy
 from .link import Link
 from .posterior import Posterior
+from .weight_space import cheapest_posterior
 
 HYPERPRIOR = 1e-4  # the paper's a and b
+VACANT = 1e-20  # the prior variance of a place in a working set that holds no atom
+_NOTES = ("memory", "last_steps")  # what goes with each point, beside its variances
 
 
 @dataclass(frozen=True)
@@ -21,10 +26,11 @@ class State:
     """The hyperparameters (α, γ, τ, β, φ) of a batch, and the posteriors that follow from them.
 
     Attributes:
-        points: the grid's coordinates now: ϑ + β, then φ.
+        points: the grid's coordinates now: ϑ + β, then φ; or those of the aperture.
         posteriors: one for each link, the downlink first. Each holds its link's α and prior variances.
         layer: how many layers lie behind, out of `depth`.
         memory: what a learned network keeps about each atom.
+        last_steps: in a working set, the latest step of each point; 0 for a newcomer.
     """
 
     grid: Grid
@@ -33,6 +39,7 @@ class State:
     layer: int
     depth: int
     memory: Float[Tensor, "B L width"] | None = None
+    last_steps: Float[Tensor, "B L D"] | None = None
 
     @cached_property
     def derived(self) -> dict[str, Any]:
@@ -47,13 +54,23 @@ class State:
 
     @classmethod
     def initial(cls, grid: Grid, links: Sequence[Link], depth: int) -> "State":
-        """α = 1, γ = τ = 1, β = 0."""
+        """α = 1, γ = τ = 1, β = 0. A working set starts empty, with all of y taken for noise."""
         like = links[0].observations.real
         grid = replace(grid, start=grid.start.to(like), axes=grid.axes.to(like))
         points = grid.start.expand(len(like), -1, -1)
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
-        posteriors = (Posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
-        return cls(grid, points, tuple(posteriors), 0, depth)
+        posteriors = (cheapest_posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
+        state = cls(grid, points, tuple(posteriors), 0, depth)
+        if not isinstance(grid, WorkingSet):
+            return state
+        powers = [energy(link.observations.flatten(1)) / link.observations[0].numel() + HYPERPRIOR for link in links]
+        state = state._rebuilt(points, [VACANT * ones] * len(links), last_steps=torch.zeros_like(points))
+        return state.with_noise(powers)
+
+    @property
+    def occupied(self) -> Bool[Tensor, "B L"] | None:
+        """Which places of a working set hold an atom. None on any other grid."""
+        return self.downlink.variances > 2 * VACANT if isinstance(self.grid, WorkingSet) else None
 
     @property
     def downlink(self) -> Posterior:
@@ -62,7 +79,7 @@ class State:
 
     @property
     def directions(self) -> Float[Tensor, "B L D"]:
-        """The direction cosines of the points, along the grid's axes."""
+        """The points in the aperture's coordinates u. The direction cosines come first, along the grid's axes."""
         return self.grid.directions(self.points)
 
     def gradient(self, axis: int) -> Float[Tensor, "B L"]:
@@ -73,7 +90,13 @@ class State:
 
     @property
     def log_evidence(self) -> Float[Tensor, " B"]:
-        """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant."""
+        """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant.
+
+        In a working set, the price of each atom takes the place of the hyperprior.
+        """
+        if isinstance(self.grid, WorkingSet):
+            price = self.grid.price * (self.downlink.variances > 2 * VACANT).sum(1)
+            return sum((posterior.log_likelihood for posterior in self.posteriors), -price)
         variances = torch.cat([self.downlink.variances, *(p.noise_variance[:, None] for p in self.posteriors)], 1)
         log_prior = -HYPERPRIOR * (variances.log() + 1 / variances).sum(1)
         return sum((posterior.log_likelihood for posterior in self.posteriors), log_prior)
@@ -86,24 +109,48 @@ class State:
     def with_variances(self, link: int, variances: Float[Tensor, "B L"]) -> "State":
         """With new prior variances for one link. The uplink's follow the downlink's, since τ is held."""
         posteriors = list(self.posteriors)
+        if (occupied := self.occupied) is not None:
+            variances = torch.where(occupied, variances, VACANT)
         for index, old in enumerate(self.posteriors):
             if index == link or link == 0:
                 new = variances if index == link else old.variances * (variances / self.downlink.variances)
-                posteriors[index] = Posterior(old.link, old.atoms, new, old.noise_variance)
+                posteriors[index] = type(old)(old.link, old.atoms, new, old.noise_variance)
         return replace(self, posteriors=tuple(posteriors))
 
     def moved(self, axis: int, step: Float[Tensor, "B L"]) -> "State":
         """With `step` added to one coordinate of the points."""
         points = self.points.select_scatter(self.points[..., axis] + step, -1, axis)
-        return replace(self, points=self.grid.confine(points)).recomputed()
+        last_steps = None if self.last_steps is None else self.last_steps.select_scatter(step, -1, axis)
+        return self._rebuilt(self.grid.confine(points), last_steps=last_steps)
+
+    def exchanged(self, kept: Bool[Tensor, "B L"], points: Tensor, variances: Sequence[Tensor]) -> "State":
+        """A working set with only the `kept` atoms, and new `points` that have `variances` on each link.
+
+        The strongest come first. There are as many places as the fullest channel needs, within the capacity.
+        """
+        assert isinstance(self.grid, WorkingSet)
+        pairs = zip(self.posteriors, variances, strict=True)
+        joined = [torch.cat([torch.where(kept, old.variances, VACANT), new], dim=1) for old, new in pairs]
+        places = min(max(1, int((joined[0] > 2 * VACANT).sum(1).max())), self.grid.capacity)
+        order = joined[0].argsort(dim=1, descending=True, stable=True)[:, :places]
+
+        def chosen(values: Tensor | None) -> Any:
+            return None if values is None else widened(values, joined[0].shape[1]).take_along_dim(order[..., None], 1)
+
+        points, variances = chosen(torch.cat([self.points, points], dim=1)), [v.gather(1, order) for v in joined]
+        return self._rebuilt(points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps))
 
     def recomputed(self) -> "State":
         """The same hyperparameters, with nothing yet computed from them."""
-        directions = self.directions
+        return self._rebuilt(self.points)
+
+    def _rebuilt(self, points: Tensor, variances: Sequence[Tensor] | None = None, **changes: Any) -> "State":
+        directions, variances = self.grid.directions(points), variances or [p.variances for p in self.posteriors]
         posteriors = (
-            Posterior(p.link, p.link.dictionary.at(directions), p.variances, p.noise_variance) for p in self.posteriors
+            cheapest_posterior(p.link, p.link.dictionary.at(directions), v, p.noise_variance)
+            for p, v in zip(self.posteriors, variances, strict=True)
         )
-        return replace(self, posteriors=tuple(posteriors))
+        return replace(self, points=points, posteriors=tuple(posteriors), **changes)
 
     def select(self, channels: Tensor) -> "State":
         """The state of some of the channels."""
@@ -111,19 +158,26 @@ class State:
             Posterior(p.link.select(channels), p.atoms, p.variances[channels], p.noise_variance[channels])
             for p in self.posteriors
         )
-        memory = None if self.memory is None else self.memory[channels]
-        return replace(self, points=self.points[channels], posteriors=tuple(posteriors), memory=memory).recomputed()
+        notes = {name: None if getattr(self, name) is None else getattr(self, name)[channels] for name in _NOTES}
+        return replace(self, posteriors=tuple(posteriors))._rebuilt(self.points[channels], **notes)
 
     def merged(self, channels: Tensor, part: "State") -> "State":
         """With those `channels` taken from `part`: the inverse of `select`."""
+        places = max(self.points.shape[1], part.points.shape[1])
 
-        def put(whole: Tensor, rows: Tensor) -> Tensor:
-            return whole.index_copy(0, channels, rows)
+        def put(whole: Tensor | None, rows: Tensor | None, vacant: float = 0) -> Any:
+            if whole is None or rows is None:
+                return None
+            return widened(whole, places, vacant).index_copy(0, channels, widened(rows, places, vacant))
 
-        posteriors = (
-            Posterior(p.link, p.atoms, put(p.variances, q.variances), put(p.noise_variance, q.noise_variance))
-            for p, q in zip(self.posteriors, part.posteriors, strict=True)
-        )
-        memory = None if self.memory is None or part.memory is None else put(self.memory, part.memory)
-        points = put(self.points, part.points)
-        return State(self.grid, points, tuple(posteriors), part.layer, self.depth, memory).recomputed()
+        pairs = list(zip(self.posteriors, part.posteriors, strict=True))
+        state = self.with_noise([p.noise_variance.index_copy(0, channels, q.noise_variance) for p, q in pairs])
+        notes = {name: put(getattr(self, name), getattr(part, name)) for name in _NOTES}
+        variances = [put(p.variances, q.variances, VACANT) for p, q in pairs]
+        return state._rebuilt(put(self.points, part.points), variances, layer=part.layer, **notes)
+
+
+def widened(values: Shaped[Tensor, "B L ..."], places: int, vacant: float = 0) -> Shaped[Tensor, "B places ..."]:
+    """The values of each point, with vacant places added."""
+    missing = places - values.shape[1]
+    return pad(values, [0, 0] * (values.ndim - 2) + [0, missing], value=vacant) if missing else values

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ...errors import InputError
 from ..inference.posterior import Posterior
 from ..inference.state import State
 from ..linalg import energy, real_dot
@@ -26,7 +27,7 @@ class LinkView:
         self._link, self._atoms = posterior.link, posterior.atoms
         self._residual, self._correlation = posterior.residual, posterior.correlation
         self.noise_variance = posterior.loading
-        antennas = len(posterior.link.responses.positions)
+        antennas = posterior.link.antennas
         # ‖φ‖² is 1 for the uplink, and T on average under pilots of unit power.
         self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
         self.compression = posterior.length / antennas
@@ -86,6 +87,12 @@ class LinkView:
 def views(state: State) -> list[LinkView]:
     """The view of each link, computed once for all the blocks that ask."""
     if "views" not in state.derived:
+        aperture = state.downlink.link.aperture
+        if not aperture.directional or aperture.masks is not None or state.occupied is not None:
+            raise InputError(
+                "this network serves one polarisation in the far field, on a whole grid and without subcarriers; "
+                "use offgrid"
+            )
         state.derived["views"] = [LinkView(posterior) for posterior in state.posteriors]
     return state.derived["views"]
 

@@ -35,14 +35,13 @@ class LatticeMemory(nn.Module):
         self.by_geometry = nn.ModuleList(_Mixer(dimensions, width, neighbours) for dimensions in (1, 2))
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
-        grid = state.grid
+        grid, links = state.grid, views(state)
         if not isinstance(grid, Lattice):
             raise InputError("LatticeMemory needs grid='lattice'")
         offsets = (state.points - grid.start) / grid.cell
         place = [2 * offsets, (5 * newton_step(state)).asinh()]
         if grid.dimensions == 2:
             place.append((4 * (state.points.square().sum(-1, keepdim=True) - 1)).sigmoid())
-        links = views(state)
         memory = state.memory if self.remember else None
         return self.by_geometry[grid.dimensions - 1](
             [torch.cat([view.atom_features, *_slope_features(view), *place], dim=-1) for view in links],

@@ -64,7 +64,7 @@ class LearnedPrecisionUpdate(_Head):
             change = change + 0.5 * attraction * (links[1 - link].variances / view.variances).log()
         # The floor is far below the noise, but near enough that an atom can come back in a layer or two.
         variances = view.variances * change.clamp(-10, 10).exp() + 1e-4 / view.idle_sparsity
-        return variances.clamp(max=10.0 * len(state.downlink.link.responses.positions))
+        return variances.clamp(max=10.0 * state.downlink.link.antennas)
 
 
 class LearnedShift(_Head):
@@ -94,7 +94,7 @@ class LearnedErrorForecast(nn.Module):
     def forward(self, state: State) -> Float[Tensor, " B"]:
         with torch.no_grad():
             memory, posterior = _memory(state), state.downlink
-            antennas = len(posterior.link.responses.positions)
+            antennas = posterior.link.antennas
             share = posterior.variances / posterior.variances.sum(1, keepdim=True)
             # The share of the T observations that the atoms leave over; the error grows as it runs out.
             spare = (posterior.loading * posterior.inverse_trace / posterior.length).clamp(1e-3, 1 - 1e-3)

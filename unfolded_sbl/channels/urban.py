@@ -1,4 +1,4 @@
-"""The 3GPP 3D urban macrocell without line of sight (TR 36.873), with rays drawn by Sionna."""
+"""The 3GPP 3D urban macrocell and microcell without line of sight, with rays drawn by Sionna."""
 
 import copy
 import math
@@ -13,9 +13,12 @@ from ..measurement import Rays
 from .seeded_sionna import seeded_sionna
 from .source import RaySource, random_phases, seeded, upright_directions
 
+# TR 38.901, Table 7.5-5: how late each ray of the two strongest clusters is, in units of the cluster's delay spread.
+_LATENESS = (0,) * 8 + (1.28,) * 4 + (2.56,) * 4 + (1.28,) * 2 + (0,) * 2
+
 
 class UrbanMacro(RaySource):
-    """20 clusters of 20 rays to an outdoor user in one 120° sector. Elements are isotropic, and ‖h‖² = N.
+    """UMa of TR 36.873: 20 clusters of 20 rays to an outdoor user in a 120° sector. Elements are isotropic; ‖h‖² = N.
 
     Args:
         orientation: an "upright" array faces the sector; a "level" one lies flat.
@@ -25,6 +28,7 @@ class UrbanMacro(RaySource):
 
     normalise = True
     clusters, sector_deg = 20, 180
+    _scenario = "UMa"
 
     def __init__(self, orientation: str = "upright", pool: int | None = None) -> None:
         check_choice("orientation", orientation, ("upright", "level"))
@@ -39,38 +43,54 @@ class UrbanMacro(RaySource):
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         if self.pool is None:
-            azimuth, elevation, powers = _draw(array.frequency, count, generator)
+            azimuth, elevation, powers, delays = _draw(self._scenario, array.frequency, count, generator)
         else:
             users = torch.randint(self.pool, (count,), generator=generator)
-            azimuth, elevation, powers = (values[users] for values in _pool(array.frequency, self.pool))
+            azimuth, elevation, powers, delays = (
+                values[users] for values in _pool(self._scenario, array.frequency, self.pool)
+            )
         directions = upright_directions(azimuth, elevation)
         if self.orientation == "level":
             directions[..., 1] = elevation.cos() * azimuth.cos()
-        return Rays(directions, powers)
+        return Rays(directions, powers, delays=delays)
 
     def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return random_phases(shape, generator)
 
 
+class StreetCanyon(UrbanMacro):
+    """The same for UMi of TR 38.901, version 19.2, which has 19 clusters."""
+
+    clusters, _scenario = 19, "UMi"
+
+
 @cache
-def _pool(frequency: float, users: int) -> tuple[Tensor, ...]:
-    parts = [_draw(frequency, min(256, users - start), seeded(0, "pool", start)) for start in range(0, users, 256)]
+def _pool(scenario: str, frequency: float, users: int) -> tuple[Tensor, ...]:
+    parts = [
+        _draw(scenario, frequency, min(256, users - start), seeded(0, "pool", start)) for start in range(0, users, 256)
+    ]
     return tuple(torch.cat(column) for column in zip(*parts, strict=True))
 
 
-def _draw(frequency: float, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Azimuths from the sector's axis, elevations and powers, each [count, 400]."""
+def _draw(scenario: str, frequency: float, count: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+    """Azimuths from the sector's axis, elevations, powers and delays, each [count, rays]."""
     with seeded_sionna(generator) as phy:
         where = {"precision": "single", "device": "cpu"}
         element = phy.channel.tr38901.PanelArray(1, 1, "single", "V", "omni", frequency, **where)
         # Only version 16.1 has the azimuth spread of TR 36.873; later ones halve it.
-        model = phy.channel.tr38901.UMa(
-            frequency, "low", element, element, "downlink", False, False, spec_version="16.1", **where
+        version = "16.1" if scenario == "UMa" else "19.2"
+        model = getattr(phy.channel.tr38901, scenario)(
+            frequency, "low", element, element, "downlink", False, False, spec_version=version, **where
         )
         model.return_rays = True
-        topology = phy.channel.gen_single_sector_topology(count, 1, "uma", indoor_probability=0.0, **where)
+        topology = phy.channel.gen_single_sector_topology(count, 1, scenario.lower(), indoor_probability=0.0, **where)
         model.set_topology(*topology, los=False)
         rays = model(1, 1.0)[2]
     sector_axis = topology[3][:, 0, :1]
     powers = rays.powers[..., None].expand_as(rays.aod).flatten(1)
-    return (rays.aod.flatten(1) - sector_axis, math.pi / 2 - rays.zod.flatten(1), powers / powers.sum(1, keepdim=True))
+    # Table 7.5-6, where UMa's carrier counts as 6 GHz at least.
+    spread_ns = 11 if scenario == "UMi" else max(0.25, 6.5622 - 3.4084 * math.log10(max(6, frequency / 1e9)))
+    strongest = rays.powers >= rays.powers.topk(2).values[..., 1:]
+    delays = (rays.delays[..., None] + strongest[..., None] * torch.tensor(_LATENESS) * spread_ns * 1e-9).flatten(1)
+    azimuth, elevation = rays.aod.flatten(1) - sector_axis, math.pi / 2 - rays.zod.flatten(1)
+    return azimuth, elevation, powers / powers.sum(1, keepdim=True), delays * (powers > 0)

@@ -1,0 +1,3 @@
+_target_: unfolded_sbl.channels.StreetCanyon
+orientation: upright # or level
+pool: null

@@ -1,0 +1,9 @@
+# @package _global_
+# What the experiments with subcarriers share. The SNR is that of an entry of y.
+estimators: [ls, lmmse, nomp, offgrid, oracle]
+snr_reference: entry
+snr_db: [0, 10, 20]
+trials: 100
+grid_points: null
+models:
+  nomp: {false_alarm: 0.01}
