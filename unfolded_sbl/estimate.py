@@ -1,5 +1,6 @@
 """What an estimator returns, and how it is scored."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -95,6 +96,8 @@ def assemble(parts: Iterable[tuple[Tensor | slice, Estimate]], count: int) -> Es
     for rows, part in parts:
         whole = _fill(whole, part, rows, count)
     assert whole is not None
+    if whole.distances is not None:  # a place that holds no path would otherwise be one to divide by
+        whole.distances.masked_fill_(whole.distances == 0, math.inf)
     return whole
 
 

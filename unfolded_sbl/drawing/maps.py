@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from ..estimate import Estimate
@@ -34,7 +35,9 @@ class PathMap:
         for index, axis in enumerate(ranges):
             drawn = index == 0 or (aperture.band is not None and index == len(ranges) - 1)
             size = max(160 if drawn else 16, round((3 if drawn else 2) * axis.cells))
-            lines.append(axis.middle + axis.span * ((torch.arange(size, dtype=torch.float64) + 0.5) / size - 0.5))
+            steps = torch.linspace(-0.5, 0.5, size + 1, dtype=torch.float64)
+            steps = steps[:-1] if drawn and index > 0 else 0.999 * steps  # the scan's FFT needs delays in whole steps
+            lines.append(axis.middle + axis.span * steps)
         channel = estimate.channel[:1].detach().cpu().to(torch.complex128)
         channel = channel.reshape(1, -1, 1) if measurement.wideband else torch.atleast_3d(channel)
         scan = Scan.of(aperture.on(measurement.output_subcarriers), lines, None, channel)
@@ -47,7 +50,7 @@ class PathMap:
         levels, top = self.levels.amax(others) if others else self.levels, float(self.levels.max())
         angles = self.lines[0].asin().rad2deg()[:, None].expand_as(levels)
         colours = {"vmin": top - RANGE_DB, "vmax": top, "shading": "gouraud", "rasterized": True}
-        mesh = axes.pcolormesh(angles, heights.expand_as(levels), levels, **colours)  # type: ignore[arg-type]
+        mesh = axes.pcolormesh(angles.numpy(), heights.expand_as(levels).numpy(), levels.numpy(), **colours)  # type: ignore[arg-type]
         axes.figure.colorbar(mesh, ax=axes, label="power of the estimate (dB)")
         directions, gains = self.estimate.directions, self.estimate.gains
         if directions is not None and gains is not None and marks is not None:
@@ -55,7 +58,8 @@ class PathMap:
             strength = decibels(gains[0]) - top + RANGE_DB
             sines = (directions[0].detach().cpu().double() @ self.aperture.axes)[strength > 0, 0].clamp(-1, 1)
             style = {"facecolors": "none", "edgecolors": "red", "label": "estimated paths", "clip_on": False}
-            axes.scatter(sines.asin().rad2deg(), marks[strength > 0], s=8 + 2 * strength[strength > 0], **style)  # type: ignore[arg-type]
+            sizes = (8 + 2 * strength[strength > 0]).numpy()
+            axes.scatter(sines.asin().rad2deg().numpy(), marks[strength > 0].numpy(), s=sizes, **style)  # type: ignore[arg-type]
             axes.legend(loc="best", fontsize="small")
         along = " along the first axis" * (self.aperture.positions.shape[1] > 1)
         axes.set(xlabel=f"angle from broadside{along} (degrees)", xlim=(-90, 90))
@@ -82,4 +86,5 @@ class PathMap:
         marks = None if found is None else found[0].detach().cpu().clamp(nearest, _FARTHEST * nearest)
         self._draw(axes, 1, distances, marks)
         axes.set(ylabel="distance (m)", yscale="log", ylim=(nearest, _FARTHEST * nearest))
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
         axes.set(title="Angles and distances of channel 0", facecolor="0.85")

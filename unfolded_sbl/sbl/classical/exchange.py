@@ -110,4 +110,9 @@ def _offer(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Tens
     )
     fit = energy(posterior.by_point(whitener @ columns.products(posterior.residual))) / posterior.draws
     sparsity = posterior.by_point(whitener.diagonal(dim1=1, dim2=2).real[..., None] ** -2).mean(2)
-    return _worth(fit, posterior.draws), ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)
+    # Unless the noise is known, it falls by the share of the residual that the newcomer explains.
+    room = posterior.length / posterior.polarisations
+    worth = _worth(-room * (1 - fit.detach() / room).clamp(min=1e-3).log(), posterior.draws)
+    if (known := posterior.link.known_noise) is not None:
+        worth = torch.where(known[:, None] > 0, _worth(fit, posterior.draws), worth)
+    return worth, ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)

@@ -81,11 +81,14 @@ class Separable(Columns):
         return (self.beams.transpose(1, 2).flatten(2)[..., None] * delayed).sum(2)
 
     def combine(self, weights: Tensor) -> Tensor:
-        weighted = self.beams.transpose(1, 2)[..., None] * weights.conj()[:, :, None, None]  # [B, L, R, T, M]
-        summed = (weighted.flatten(2).mT @ self.tones).unflatten(1, weighted.shape[2:])
-        return (summed * self.blend[:, None, None]).sum(1).mT.flatten(1, 2).conj_physical()
+        weighted = (self.beams.conj()[..., None] * weights[:, None, :, None]).flatten(1, 2)  # [B, R L, T, M]
+        summed = weighted.flatten(2).mT @ self._blended.conj()
+        return summed.unflatten(1, weighted.shape[2:]).mT.flatten(1, 2)
+
+    @cached_property
+    def _blended(self) -> Complex[Tensor, "B RL K"]:
+        return (self.tones[:, None] * self.blend[:, None]).flatten(1, 2)
 
     def inner(self, other: "Separable") -> Tensor:
-        blended = (self.tones[:, None] * self.blend[:, None]).flatten(1, 2)
-        delays = (blended @ other.tones.mH).unflatten(1, self.beams.shape[1:3])
+        delays = (self._blended @ other.tones.mH).unflatten(1, self.beams.shape[1:3])
         return (delays * (self.beams @ other.beams.mH)).sum(1)
