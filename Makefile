@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Ray-traced and measured channels, which are not part of the repository.
+export SBL_DATA ?= ../shared/data
 
 .PHONY: demo test bench results ablation report
 
@@ -14,6 +16,7 @@ test: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.wideband
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt
@@ -28,7 +31,7 @@ bench: .venv/.dev
 	touch $@
 
 # Everything that docs/results.md reports. Each run resumes if it is interrupted.
-FACTORY ?= ../shared/data/factory
+FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py
 VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
 
@@ -37,6 +40,8 @@ results: ablation
 	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
+	for name in squint city city_all_antennas office; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
+	for metres in 5 10; do $(EVALUATE) experiment=near_field channel.distance=$$metres output_dir=outputs/near_field_$$metres || exit; done
 	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
 
 ablation: .venv/.dev

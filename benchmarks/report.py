@@ -24,6 +24,14 @@ PICTURES = {name: f"{name}/nmse.png" for name in FIGURES} | {
     "nmse_time": "bench/nmse_time.png",
 }
 HEADLINE = ("nomp", "sbl", "offgrid", "offgrid_uplink", "learned_prior", "learned_prior_uplink", "oracle")
+WIDEBAND = {
+    "squint": ("`squint`", 10),
+    "near_field_5": ("`near_field`, 5 m", 10),
+    "near_field_10": ("`near_field`, 10 m", 10),
+    "city": ("`city`", 10),
+    "city_all_antennas": ("`city_all_antennas`", -10),
+    "office": ("`office`", 10),
+}
 _SYMBOLS = {"pilots": "T", "grid_points": "L", "snr_db": "SNR (dB)"}
 
 
@@ -79,6 +87,14 @@ def against_the_paper() -> str:
     return table(["ours over published, dB", "trials", "`offgrid_uplink`", "`offgrid`", "`sbl`"], rows)
 
 
+def wideband() -> str:
+    rows = []
+    for name, (label, snr_db) in WIDEBAND.items():
+        found = [row for row in results(name) if row["snr_db"] == snr_db]
+        rows.append([label, snr_db, *(f"{10 * math.log10(row['nmse']):.1f}" for row in found)])
+    return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in found)], rows)
+
+
 def forecast() -> str:
     rows = []
     for (method,), own in group(results("fig6a") + results("fig6b"), ["method"]).items():
@@ -116,7 +132,7 @@ def ablation() -> str:
 
 def main() -> None:
     tables = {name: curves(name) for name in FIGURES}
-    tables |= {make.__name__: make() for make in (margins, against_the_paper, forecast, depth, joint, ablation)}
+    tables |= {make.__name__: make() for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation)}
     tables["robustness"] = (OUTPUTS / "robustness" / "table.md").read_text(encoding="utf-8").strip()
     tables |= {path.stem: path.read_text(encoding="utf-8").strip() for path in (OUTPUTS / "bench").glob("*.md")}
     for page in DOCS.glob("*.md"):

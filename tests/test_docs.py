@@ -28,6 +28,11 @@ def test_the_python_example(page):
     assert error(usbl.load_estimator("learned_prior"), names["measurement"]) < 0.1
 
 
+def test_the_wideband_example():
+    names = run(blocks("docs/apertures.md")[0])
+    assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.02
+
+
 def test_the_round_trip_from_sionna(sionna, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sionna.config.seed = 0
