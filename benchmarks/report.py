@@ -132,7 +132,9 @@ def ablation() -> str:
 
 def main() -> None:
     tables = {name: curves(name) for name in FIGURES}
-    tables |= {make.__name__: make() for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation)}
+    tables |= {
+        make.__name__: make() for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation)
+    }
     tables["robustness"] = (OUTPUTS / "robustness" / "table.md").read_text(encoding="utf-8").strip()
     tables |= {path.stem: path.read_text(encoding="utf-8").strip() for path in (OUTPUTS / "bench").glob("*.md")}
     for page in DOCS.glob("*.md"):

@@ -1,6 +1,5 @@
 """From a resolved configuration to a table and plots."""
 
-import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,8 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
     """Run the experiment, or finish what `folder` holds of it."""
     check_choice("kind", config["kind"], ("nmse", *_ILLUSTRATIONS))
     scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
-    for pilots, snr_db in itertools.zip_longest(as_list(config["pilots"]), as_list(config["snr_db"]), fillvalue=1):
+    counts, levels = as_list(config["pilots"]), as_list(config["snr_db"])
+    for pilots, snr_db in [(count, levels[0]) for count in counts] + [(counts[0], level) for level in levels[1:]]:
         next(scenario.measurements(pilots, snr_db, uplink, trials=1))  # a bad value must not claim the folder
     if (earlier := check_folder(folder, settings(config))) is not None:
         monte_carlo.check_stored(config, earlier, methods, folder)

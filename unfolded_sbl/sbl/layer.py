@@ -15,7 +15,7 @@ class Layer(nn.Module):
         precision_update: (state, link) → prior variances, [B, L].
         grid_step: (state, axis) → change of β or φ, [B, L]. None holds the grid still.
         memory_update: state → `State.memory`, for learned blocks to read.
-        exchange: (state, steps) → which atoms stay in a working set, new points, and their variances on each link.
+        exchange: (state at the layer's start, state now) → the latter, with atoms of a working set dropped and added.
         refresh: each block sees the posterior that the blocks before it left, as in the paper. Otherwise
             all see the one at the layer's start, and a layer factors C once. A working set never refreshes.
     """
@@ -48,5 +48,5 @@ class Layer(nn.Module):
             for axis in range(state.grid.dimensions):  # β, then φ, then distance and delay
                 state = state.moved(axis, self.grid_step(state if refresh else start, axis))
         if not whole_grid:
-            state = state.exchanged(*self.exchange(start, state.points - start.points))
+            state = self.exchange(start, state)
         return replace(state, layer=state.layer + 1)

@@ -182,8 +182,13 @@ class UnfoldedSBL(Estimator):
         return checkpoint(in_isolation, state, use_reentrant=False, preserve_rng_state=False)
 
     def _observe(self, state: State) -> tuple[Tensor, ...]:
-        channel, _ = readout.channel(state, self.readout)
-        return channel, state.log_evidence, readout.paths(state).directions, readout.noise_variance(state)
+        answer = self._closed(state)
+        channel, _ = readout.channel(answer, self.readout)
+        return channel, state.log_evidence, readout.paths(answer).directions, readout.noise_variance(state)
+
+    def _closed(self, state: State) -> State:
+        close = getattr(self.layers[-1].exchange, "close", None)
+        return state if close is None or state.occupied is None else close(state)
 
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
         state, records = self.initial_state(measurement), []
@@ -204,6 +209,7 @@ class UnfoldedSBL(Estimator):
             records = [(h, evidence, widened(u, places), noise) for h, evidence, u, noise in records]
             channel, *others = (torch.stack(column, dim=1) for column in zip(*records, strict=True))
             history = Trace(like_y(channel), *others)
+        state = self._closed(state)
         (channel, weights), paths = readout.channel(state, self.readout), readout.paths(state)
         return Estimate(
             channel=like_y(channel),

@@ -56,6 +56,11 @@ class Posterior:
         return other
 
     @cached_property
+    def norms(self) -> Float[Tensor, "B L"]:
+        """‖φ_l‖², averaged over polarisations."""
+        return energy(self.by_point(self.atoms.rows)) / self.polarisations
+
+    @cached_property
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
         rows = self.atoms.rows

@@ -30,6 +30,10 @@ class WeightPosterior(Posterior):
         return torch.maximum(self.noise_variance, floor)
 
     @cached_property
+    def norms(self) -> Float[Tensor, "B L"]:
+        return self.by_point(self.atoms.columns.gram.diagonal(dim1=1, dim2=2).real[..., None]).mean(2)
+
+    @cached_property
     def _scale(self) -> Float[Tensor, "B LP 1"]:
         return self.for_columns(self.variances).clamp(min=1e-24).sqrt()[..., None]
 
