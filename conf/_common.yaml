@@ -2,7 +2,8 @@ seed: 0
 # Without output_dir=..., and in a sweep, each set of settings gets a folder of its own inside this one.
 output_dir: outputs/${name}
 threads: null # of torch; null leaves its default
-pilot_kind: gaussian # or qpsk, signs, hybrid, dft, selection, identity
+pilot_kind: gaussian # or qpsk, signs, hybrid, dft, selection, decimated, identity
+pilot_file: null # a file with X, such as training writes; it takes the place of pilot_kind
 snr_reference: paper # or entry: snr_db is that of an entry of y, which is N times the paper's
 ofdm: # used once subcarriers is set
   subcarriers: null # on which the channel is wanted
@@ -11,6 +12,12 @@ ofdm: # used once subcarriers is set
   vary_pilots: false # each has pilots of its own
   squint: true
 observations: 1 # M
+hardware: # errors of the simulated array, as deviations; the estimators are told the ideal one
+  gain_db: 0
+  phase_deg: 0
+  position: 0 # wavelengths
+  coupling: 0 # amplitude at the nearest element
+  seed: 0
 uplink: # simulated only for estimators that read it
   frequency_ratio: 0.9124423963133641 # 1980 MHz over 2170 MHz
   users: 10

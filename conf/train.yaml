@@ -15,8 +15,17 @@ snr_db: [0, 20]
 batch_size: 8 # for each process
 mix: [] # scenarios to draw from, each a change to the keys above, with a weight
 init: null # an estimator's name or a model.pt to take the first weights from
+captures: null # a file to train on in place of simulations; without h, held-out pilots are the target
+reading: {} # for that file: arguments of read_measurement, as in +reading.keys.y=rx
+site: null # a site file: the network then sees the data through its gains
+learn_pilots: null # or power, modulus: learn one X under that constraint, and write pilots.npz and pilots.mat
+pilot_learning_rate: 0.05
+freeze: false # true learns the pilots alone; layers leaves the forecasts to train too
 learning_rate: 0.004
 inner_weight: 0.0 # share of the loss that supervises the inner layers
+caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives
+layers: null # range of the depth at which a batch trains; null is the model's own, or 10 if it stops by itself
+known_noise: 0 # share of the batches that are told their noise level
 channel_clipping: 3 # between layers, hold each channel's gradient within this multiple of the batch's median
 activation_checkpointing: false
 checkpoint_every: 50 # steps

@@ -122,7 +122,7 @@ def test_the_two_forms_of_the_posterior_agree(name, grid):
         wanted = old.link.responses.at(state.directions).columns
         first, second = (
             [getattr(form, key) for key in (*read, "log_likelihood")]
-            + [form.gradient(tangent), form.error(wanted), form.overlap(old.atoms.derivatives)]
+            + [form.gradient(tangent), *form.errors(wanted), form.overlap(old.atoms.derivatives)]
             for form in forms
         )
         for one, other in zip(first, second, strict=True):

@@ -99,7 +99,7 @@ def test_joint_updates_match_dense_algebra():
     np.testing.assert_allclose(posterior.log_likelihood[0], likelihood)
     A = posterior.link.responses.at(state.directions).rows[0].numpy().conj().T
     spread = np.trace(A @ Sigma @ A.conj().T).real
-    np.testing.assert_allclose(readout.posterior_nmse(state)[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
+    np.testing.assert_allclose(readout.uncertainty(state).nmse[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
 
 
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])

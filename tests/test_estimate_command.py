@@ -48,7 +48,7 @@ def test_every_format_gives_the_same_result(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("antennas", "drop", "name"),
-    [(32, (), "learned_prior_uplink"), (32, ("h_uplink",), "learned_prior"), (8, ("h_uplink",), "offgrid")],
+    [(32, (), "learned_prior_uplink"), (32, ("h_uplink",), "learned_prior"), (8, ("h_uplink",), "learned_prior")],
 )
 def test_it_picks_an_estimator_and_says_which(run, tmp_path, antennas, drop, name):
     assert f"Estimator: {name} " in run(capture(tmp_path / "a.npz", usbl.arrays.ula(antennas), drop), "out.npz")

@@ -14,10 +14,11 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.config import CONF
 from unfolded_sbl.sbl import NetworkStep, ScaledSignStep
-from unfolded_sbl.training import module
+from unfolded_sbl.training import task
 from unfolded_sbl.training.clipping import _clip
 from unfolded_sbl.training.loss import nmse_loss
-from unfolded_sbl.training.run import _trainer_options, make_data, make_model, train
+from unfolded_sbl.training.run import _trainer_options, train
+from unfolded_sbl.training.setup import make_data, make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 SMALL = ["array.antennas=16", "channel.paths=1", "model.layers=3", "batch_size=4", "trainer.enable_progress_bar=false"]
@@ -87,9 +88,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
 @pytest.mark.parametrize(("bad", "steps"), [({2, 5}, 8), (set(range(3, 99)), 60), (set(range(99)), 4)])
 def test_bad_batches_are_skipped_until_they_are_most(tmp_path, monkeypatch, bad, steps):
     calls = iter(range(99))
-    monkeypatch.setattr(
-        module, "nmse_loss", lambda *given: nmse_loss(*given) + (torch.inf if next(calls) in bad else 0)
-    )
+    monkeypatch.setattr(task, "nmse_loss", lambda *given: nmse_loss(*given) + (torch.inf if next(calls) in bad else 0))
     config = compose("train", *QUIET, f"trainer.max_steps={steps}")
     if len(bad) == 2:
         assert torch.load(train(config, tmp_path), weights_only=True)["training"]["skipped_batches"] == 2
@@ -183,7 +182,7 @@ def signalled(monkeypatch, at_steps):
             os.kill(os.getpid(), number)
         return nmse_loss(*given)
 
-    monkeypatch.setattr(module, "nmse_loss", loss)
+    monkeypatch.setattr(task, "nmse_loss", loss)
 
 
 def test_sigterm_saves_the_step_and_fails_the_run(tmp_path, monkeypatch):
@@ -212,7 +211,7 @@ def test_a_slurm_requeue_resumes_from_the_step_that_it_interrupted(tmp_path, mon
         train(config, tmp_path / "cut")
     (tmp_path / "cut" / "last.ckpt").unlink()  # Lightning's own checkpoint serves as well
     steps = []
-    monkeypatch.setattr(module, "nmse_loss", lambda *given: steps.append(1) or nmse_loss(*given))
+    monkeypatch.setattr(task, "nmse_loss", lambda *given: steps.append(1) or nmse_loss(*given))
     torch.testing.assert_close(weights(train(config, tmp_path / "cut")), whole, rtol=0, atol=0)
     assert len(steps) == 3
 

@@ -10,15 +10,20 @@ from .files.writing import write_estimate
 from .loading import estimator_names, load_estimator
 from .measurement import Measurement
 from .saving import save_model
+from .sites.calibration import Calibration, calibrate
+from .sites.site import Site
 
 __all__ = [
+    "Calibration",
     "Estimate",
     "Estimator",
     "FitCheck",
     "InputError",
     "Measurement",
+    "Site",
     "arrays",
     "baselines",
+    "calibrate",
     "channels",
     "check_fit",
     "estimator_names",

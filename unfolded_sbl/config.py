@@ -13,6 +13,7 @@ from .inputs import plain
 _PACKAGE = Path(__file__).resolve().parent
 #: A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_SWITCHES = ("known_noise", "caution", "pilot_file", "captures", "reading", "site", "learn_pilots", "freeze")
 
 
 def import_target(target: str) -> Callable[..., Any]:
@@ -73,7 +74,10 @@ def suggestion(word: str, choices: list[str]) -> str:
 def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
     """`settings` without the options that are switched off, so that a folder from before they existed still matches."""
     off = {
-        "known_noise": not settings.get("known_noise"),
+        "hardware": not any(value for key, value in (settings.get("hardware") or {}).items() if key != "seed"),
+        **{key: not settings.get(key) for key in _SWITCHES},
+        "layers": settings.get("layers") is None,
+        "pilot_learning_rate": not settings.get("learn_pilots"),
         "snr_reference": settings.get("snr_reference") == "paper",
         "ofdm": not (settings.get("ofdm") or {}).get("subcarriers"),
     }

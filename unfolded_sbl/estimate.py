@@ -20,14 +20,16 @@ class Trace:
     """The estimate after each of K layers.
 
     Attributes:
-        channel: what the estimator would have returned had it stopped there.
+        channel: what the estimator would have returned had it stopped there, before a forecast scales it down.
         log_evidence: ln p(y, α, γ, β) of the rescaled problem, up to a constant.
+        expected_gain_db: a network's forecast of what further layers would gain.
     """
 
     channel: Complex[Tensor, "B K N *M"]
     log_evidence: Float[Tensor, "B K"]
     directions: Float[Tensor, "B K L D"]
     noise_variance: Float[Tensor, "B K"]
+    expected_gain_db: Float[Tensor, "B K"] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Estimate:
         noise_variance: of one entry of n.
         expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
             forecast gives a warning, and `posterior_nmse`.
+        error_variance: that network's forecast of |ĥ − h|² for each entry.
         layers: how many layers each channel went through.
         trace: every layer's estimate, if the call asked for it.
         posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
@@ -60,6 +63,7 @@ class Estimate:
     posterior_nmse: Float[Tensor, " B"] | None = None
     delays: Float[Tensor, "B L"] | None = None
     distances: Float[Tensor, "B L"] | None = None
+    error_variance: Float[Tensor, "B N *M"] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)

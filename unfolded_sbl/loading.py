@@ -16,6 +16,7 @@ from .config import CONF, build, flatten, import_target, merge, suggestion
 from .errors import InputError, check_choice
 from .estimator import Estimator
 from .files.weights import read_model
+from .sites.estimator import OnSite
 
 WEIGHTS = Path(__file__).resolve().parent / "weights"
 _MAX_PARAMETERS = 10**8
@@ -54,7 +55,10 @@ class Blueprint:
         return cls(config, weights if pretrained else None, path)
 
     def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
-        """The model, with `options` laid over its configuration."""
+        """The model, with `options` laid over its configuration; on a site, if they name one."""
+        if "site" in options:
+            model = self.build({key: value for key, value in options.items() if key != "site"}, trust)
+            return model if options["site"] is None else OnSite(model, options["site"])
         config = merge(self.config, options)
         if self.path is None:
             return build(config)
@@ -117,6 +121,7 @@ def load_estimator(
         dtype: torch.complex64 or torch.complex128.
         trust: import paths of classes outside this package that the file may name. No other is imported.
         options: change the model's configuration, as in `layers=50` or `grid_step=LineSearchStep()`.
+            `site` takes a `Site`, or a file of one or of the elements' gains; see `calibrate`.
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 from torch import Tensor
 
 from .errors import MAX_SUBCARRIERS, InputError, check_count
@@ -77,7 +77,11 @@ def period(offsets: Float[Tensor, " K"]) -> float:
 def default_delays(offsets: Float[Tensor, " K"]) -> tuple[float, float]:
     """The delays to search: one period, but for scattered subcarriers no more than their gaps can support."""
     gaps = offsets.sort().values.diff()
-    length = min(period(offsets), max(1 / float(gaps.median()), 4 / float(gaps.mean())))
+    return delay_window(min(period(offsets), max(1 / float(gaps.median()), 4 / float(gaps.mean()))))
+
+
+def delay_window(length: float) -> tuple[float, float]:
+    """The least and the greatest delay of a window that starts a little before zero."""
     return -_EARLY * length, (1 - _EARLY) * length
 
 
@@ -94,3 +98,13 @@ def as_delay_range(value: Any, offsets: Float[Tensor, " K"]) -> tuple[float, flo
             f"{longest:.3g} s; narrow it, and check that it is in seconds"
         )
     return low, high
+
+
+def interpolated(values: Shaped[Tensor, "B N K"], known: Float[Tensor, " K"], wanted: Tensor | None) -> Tensor:
+    """`values` on the `wanted` subcarriers: linear between the `known` ones, and held beyond them."""
+    if wanted is None:
+        return values
+    (known, order), wanted = known.to(values.device).sort(), wanted.to(values.device)
+    right = torch.searchsorted(known, wanted.contiguous()).clamp(1, len(known) - 1)
+    share = ((wanted - known[right - 1]) / (known[right] - known[right - 1])).clamp(0, 1)
+    return values[..., order[right - 1]] * (1 - share) + values[..., order[right]] * share

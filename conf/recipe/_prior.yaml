@@ -1,6 +1,12 @@
 # @package _global_
-# The ranges that every stage of learned_prior and learned_prior_uplink trains over.
-pilots: [0.15, 0.8]
-snr_db: [-12, 32]
-pilot_kind: [gaussian, gaussian, gaussian, qpsk, qpsk, dft]
-observations: [1, 1, 1, 1, 1, 1, 2, 4]
+# What every stage of learned_prior and learned_prior_uplink shares. `make weights` runs them in order.
+snr_reference: entry
+snr_db: [[-15, 15], [-5, 30], [10, 50]]
+known_noise: 0.35
+pilot_kind: [gaussian, gaussian, gaussian, gaussian, gaussian, signs, hybrid, qpsk, dft, dft, selection, selection,
+  decimated, identity, identity]
+layers: [6, 12]
+inner_weight: 0.4
+caution: 1
+checkpoint_every: 200
+validation: {pilots: [40, 50, 70], snr_db: 32, channels: 64, every: 1000}

@@ -1,11 +1,11 @@
 """Least squares."""
 
 import torch
-from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..estimate import Estimate
 from ..measurement import Measurement, through_pilots
+from ..subcarriers import interpolated
 from .base import Baseline
 
 
@@ -21,13 +21,4 @@ class LeastSquares(Baseline):
     def solve_wideband(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Tensor:
         assert measurement.subcarriers is not None
         channel = through_pilots(torch.linalg.pinv(X, rtol=1e-6), y)
-        if measurement.output_subcarriers is None:
-            return channel
-        return _interpolated(channel, measurement.subcarriers.to(y.device), measurement.output_subcarriers.to(y.device))
-
-
-def _interpolated(values: Complex[Tensor, "B N K"], known: Float[Tensor, " K"], wanted: Tensor) -> Tensor:
-    known, order = known.sort()
-    right = torch.searchsorted(known, wanted.contiguous()).clamp(1, len(known) - 1)
-    share = ((wanted - known[right - 1]) / (known[right] - known[right - 1])).clamp(0, 1)
-    return values[..., order[right - 1]] * (1 - share) + values[..., order[right]] * share
+        return interpolated(channel, measurement.subcarriers, measurement.output_subcarriers)

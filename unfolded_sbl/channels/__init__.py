@@ -3,7 +3,9 @@
 from ..measurement import Rays
 from ..moved import keep_old_names
 from .clustered import Clustered, FixedPaths
+from .hardware import Hardware, OnHardware
 from .published import LaplacianClusters, SphericalWaves
+from .scenes import VariedScenes
 from .scm import UrbanMicro
 from .sounding import Uplink, simulate
 from .source import Channels, ChannelSource, RaySource
@@ -17,8 +19,10 @@ __all__ = [
     "Channels",
     "Clustered",
     "FixedPaths",
+    "Hardware",
     "LaplacianClusters",
     "Ofdm",
+    "OnHardware",
     "RandomArray",
     "RaySource",
     "RayTable",
@@ -30,6 +34,7 @@ __all__ = [
     "UrbanMacro",
     "UrbanMicro",
     "VariedClusters",
+    "VariedScenes",
     "simulate",
 ]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..errors import MAX_PILOTS, InputError, check_choice, check_count
-from ..inputs import as_tensor
+from ..inputs import as_complex, as_tensor
 from ..measurement import Measurement, through_pilots
 from .pilots import dft_rows, draw_pilots
 from .source import ChannelSource, complex_normal, single_precision
@@ -65,13 +65,15 @@ def simulate(
     blind: bool = True,
     ofdm: Ofdm | None = None,
     snr_reference: str = "paper",
+    X: Any = None,
 ) -> Measurement:
     """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
 
     `snr_db`, one value or one for each channel, is the paper's P / σ²: pilots have unit power and the noise
     variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests. With
     `snr_reference="entry"` it is the mean SNR of an entry of y, as most other work has it.
-    While `blind`, only the methods that need the noise variance read it.
+    While `blind`, only the methods that need the noise variance read it. `X`, [T, N], takes the place of
+    random pilots for every channel.
     """
     count, observations = check_count("the number of channels", count), check_count("observations", observations)
     pilots = check_count("pilots", pilots)
@@ -92,7 +94,14 @@ def simulate(
         outputs = ofdm.offsets if ofdm.comb > 1 else None
         band = {"subcarriers": ofdm.offsets[sounded], "output_subcarriers": outputs, "squint": ofdm.squint}
     h = channels.downlink[..., sounded]
-    if ofdm is not None and ofdm.vary_pilots:
+    if X is not None:
+        X = as_complex("X", X).to(h)
+        if list(X.shape) != [pilots, array.antennas] or (ofdm is not None and ofdm.vary_pilots):
+            raise InputError(
+                f"the given pilots have shape {list(X.shape)}, and are the same on each subcarrier; "
+                f"that needs pilots={len(X)}, {X.shape[-1]} antennas and no vary_pilots"
+            )
+    elif ofdm is not None and ofdm.vary_pilots:
         X = draw_pilots(pilot_kind, count * h.shape[2], pilots, array.antennas, generator).unflatten(0, (count, -1))
     else:
         X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)

@@ -18,16 +18,26 @@ class RandomArray:
         kind: "ula", "irregular" (a line with uneven gaps), "panel", "circular" or "scattered".
         antennas: the least and the most, drawn log-uniformly.
         spacing: the least and the most, in wavelengths.
+        dual: the share of the arrays that have two polarisations, each with half of the elements.
     """
 
-    def __init__(self, kind: str, antennas: Sequence[int], spacing: Sequence[float] = (0.45, 0.6)) -> None:
+    def __init__(
+        self, kind: str, antennas: Sequence[int], spacing: Sequence[float] = (0.45, 0.6), dual: float = 0
+    ) -> None:
         check_choice("kind", kind, ("ula", "irregular", "panel", "circular", "scattered"))
         self.kind, self.antennas, self.spacing = kind, tuple(antennas), tuple(spacing)
+        self.dual = dual
 
     def draw(self, generator: torch.Generator) -> Array:
         """One array of the family."""
         antennas = round(float(log_uniform(self.antennas[0], self.antennas[-1], (), generator)))
         spacing = float(uniform(self.spacing[0], self.spacing[-1], (), generator))
+        if self.dual and float(uniform(0, 1, (), generator)) < self.dual:
+            places = self._single(max(3, antennas // 2), spacing, generator).positions
+            return Array(places.repeat(2, 1), PAPER_FREQUENCY, torch.arange(2).repeat_interleave(len(places)))
+        return self._single(antennas, spacing, generator)
+
+    def _single(self, antennas: int, spacing: float, generator: torch.Generator) -> Array:
         if self.kind == "ula":
             return ula(antennas, spacing)
         if self.kind == "irregular":

@@ -11,19 +11,16 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..checking import check_fit
-from ..config import merge
-from ..errors import InputError, check_choice
 from ..estimate import Estimate, assemble, forecast, nmse
-from ..files.atomic import check_writable, replacing
-from ..files.reading import read_channels, read_measurement
-from ..files.writing import check_output, write_estimate
-from ..loading import Blueprint
+from ..files.atomic import replacing
+from ..files.reading import read_measurement
+from ..files.writing import write_estimate
 from ..measurement import Measurement
 from ..precision import check_device
-from .estimate_flags import model_options, parse, reading_options
-from .shell import short_errors, use_working_directory, warn
+from .estimate_flags import parse, reading_options
+from .preparing import check_outputs, load
+from .shell import short_errors, warn
 
-_LEAST_TRAINED_ANTENNAS = 16
 _POOR = 0.3  # a forecast NMSE that is worth a warning
 
 
@@ -31,11 +28,11 @@ def main(arguments: list[str] | None = None) -> None:
     """Estimate the channels in a file."""
     with short_errors():
         flags = parse(arguments)
-        _check_outputs(flags)
+        check_outputs(flags)
         device = check_device(flags.device)
         measurement = read_measurement(flags.input, **reading_options(flags))
-        name = flags.model or best_estimator(measurement)
-        model, config = _load(name, flags, measurement)
+        name = flags.model or ("learned_prior" if flags.site else best_estimator(measurement))
+        model, config = load(name, flags, measurement)
         estimate = _run(model.to(device), measurement, device)
         settings = {"model": name, "config": config, "version": version("unfolded-sbl")}
         settings["flags"] = {
@@ -49,37 +46,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def best_estimator(measurement: Measurement) -> str:
-    """The pretrained network that uses all the file holds; the classical algorithm outside its training range."""
-    array = measurement.array
-    plain = not measurement.wideband and measurement.min_distance is None and array.polarisation is None
-    family = "learned_prior" if plain and array.antennas >= _LEAST_TRAINED_ANTENNAS else "offgrid"
-    return family if measurement.h_uplink is None else f"{family}_uplink"
-
-
-def _check_outputs(flags: argparse.Namespace) -> None:
-    inputs = [Path(path) for path in (flags.input, flags.positions, flags.training, flags.model) if path is not None]
-    for output in filter(None, (flags.output, flags.plot)):
-        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-            raise InputError(f"{output} is also an input, which is never replaced; choose another name")
-    check_output(flags.output)
-    if flags.plot is not None:
-        check_choice("plot format", flags.plot.suffix.lower(), (".png", ".pdf", ".svg"))
-        check_writable(flags.plot)
-
-
-def _load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tuple[torch.nn.Module, dict[str, Any]]:
-    use_working_directory()
-    blueprint, options = Blueprint.find(name), model_options(flags)
-    model: Any = blueprint.build(options, flags.trust).to(torch.float64 if flags.precision == 64 else torch.float32)
-    if flags.training is not None:
-        if "training data" not in model.needs:
-            raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
-        channels = read_channels(flags.training, measurement.array.antennas)
-        if measurement.wideband:
-            model.fit(channels, measurement.array, measurement.channel_subcarriers)
-        else:
-            model.fit(channels.mT.flatten(0, 1), measurement.array)
-    return model.eval(), merge(blueprint.config, options)
+    """The pretrained network that uses all that the file holds."""
+    return "learned_prior" if measurement.h_uplink is None else "learned_prior_uplink"
 
 
 @torch.no_grad()
@@ -142,7 +110,8 @@ def _check(model: Any, estimate: Estimate, measurement: Measurement, device: tor
     if result.warning is not None:
         warn(result.warning)
     elif expected is not None and expected.mean() > _POOR:
-        warn(f"the forecast error is {float(expected.mean()):.2g}; pilots are too few, or the SNR too low")
+        hint = "; --noise-variance lets it tell a rich channel from noise" * (measurement.known_noise is None)
+        warn(f"the forecast error is {float(expected.mean()):.2g}; pilots are too few, or the SNR too low{hint}")
 
 
 def _on_cpu(estimate: Estimate) -> Estimate:

@@ -1,4 +1,4 @@
-"""The flags of sbl-estimate."""
+"""The flags of sbl-estimate and sbl-calibrate."""
 
 import argparse
 import math
@@ -64,12 +64,32 @@ def _joined(arguments: list[str]) -> list[str]:
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
-    """The command line."""
+    """The command line of sbl-estimate."""
     parser = _Parser(prog="sbl-estimate", description="Estimate the channels h of y = X h + n in a file.")
     parser.add_argument("input", type=Path, help=".npz, .mat, .pt or HDF5 file with y, X, positions and frequency")
     parser.add_argument("output", type=Path, help=".npz, .mat or .h5 file to write; the estimate is under h")
-    repeated: dict[str, Any] = {"action": "append", "default": []}
+    model = _add_shared(parser, "draw the first channel's paths and the array")
+    model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
+    model.add_argument(
+        "--site", "--gains", type=Path, metavar="FILE", help="from sbl-calibrate, or with measured gains under gains"
+    )
+    return _parsed(parser, arguments)
 
+
+def parse_calibration(arguments: list[str] | None) -> argparse.Namespace:
+    """The command line of sbl-calibrate."""
+    about = "Learn the elements' gains, and what a site's channels have in common, from captures of y and X alone."
+    parser = _Parser(prog="sbl-calibrate", description=about)
+    parser.add_argument("input", type=Path, help="the captures: a file that sbl-estimate reads")
+    parser.add_argument("output", type=Path, help="the site to write, such as site.npz, for sbl-estimate --site")
+    _add_shared(parser, "where to draw the gains")
+    parser.set_defaults(plot=True, training=None, site=None)
+    return _parsed(parser, arguments)
+
+
+def _add_shared(parser: argparse.ArgumentParser, plot: str) -> Any:
+    """Returns the group of the estimator's flags."""
+    repeated: dict[str, Any] = {"action": "append", "default": []}
     model = parser.add_argument_group("estimator")
     model.add_argument("--model", metavar="NAME_OR_FILE", help="default: the best one for the file")
     model.add_argument("--option", type=_pair, metavar="KEY=VALUE", help="of the model, such as layers=100", **repeated)
@@ -77,7 +97,6 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     model.add_argument("--precision", type=int, choices=(32, 64), default=32, help="bits (default: 32)")
     model.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     model.add_argument("--noise-variance", type=float, help="of one entry of n; estimated if it is not given")
-    model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
 
     data = parser.add_argument_group("input")
     data.add_argument(
@@ -125,9 +144,13 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         nargs="?",
         const=True,
         metavar="IMAGE",
-        help="draw the first channel's paths and the array (default: OUTPUT as .png)",
+        help=f"{plot} (default: OUTPUT as .png)",
     )
     output.add_argument("--mat-version", choices=MAT_VERSIONS, default="5", help="of a .mat output (default: 5)")
+    return model
+
+
+def _parsed(parser: argparse.ArgumentParser, arguments: list[str] | None) -> argparse.Namespace:
     flags = parser.parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     uniform = flags.ula is not None or flags.panel is not None
     if not uniform and (flags.spacing is not None or flags.layout or flags.polarisations):

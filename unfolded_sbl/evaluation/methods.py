@@ -41,7 +41,8 @@ class Method:
     def fingerprint(self) -> dict[str, Any]:
         """Everything about the model that its results depend on."""
         path: Path | None = self._blueprint.path if self._blueprint.weights is not None else None
-        return {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path)}
+        site = {"site": file_digest(Path(self._options["site"]))} if self._options.get("site") else {}
+        return {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path), **site}
 
     def _build(self, grid_points: int | None) -> nn.Module:
         size = {} if grid_points is None else {"grid_points": grid_points}

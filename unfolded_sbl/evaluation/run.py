@@ -7,18 +7,19 @@ from typing import Any
 from ..drawing.style import save
 from ..errors import check_choice
 from ..files.runs import check_folder, claim
-from . import depth, illustrations, monte_carlo
+from . import depth, hardware, illustrations, monte_carlo, sionna_bench
 from .methods import Method
 from .plots import plot_nmse
 from .scenario import Scenario, as_list, settings
 from .table import Row, format_table, group, varying, write_rows
 
 _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
+_RESUMABLE = {"sionna_bench": sionna_bench.run, "hardware": hardware.run}
 
 
 def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:
     """Run the experiment, or finish what `folder` holds of it."""
-    check_choice("kind", config["kind"], ("nmse", *_ILLUSTRATIONS))
+    check_choice("kind", config["kind"], ("nmse", *_RESUMABLE, *_ILLUSTRATIONS))
     scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
     counts, levels = as_list(config["pilots"]), as_list(config["snr_db"])
     for pilots, snr_db in [(count, levels[0]) for count in counts] + [(counts[0], level) for level in levels[1:]]:
@@ -31,6 +32,8 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
         figure = plot_nmse(rows, config["overlay"])
         _log_curves(rows, figure, folder / "tensorboard")
         print(format_table(rows))
+    elif config["kind"] in _RESUMABLE:
+        rows, figure = _RESUMABLE[config["kind"]](scenario, methods, folder)
     else:
         rows, figure = _ILLUSTRATIONS[config["kind"]](scenario, methods)
     write_rows(folder / "results.csv", rows)

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..channels import ChannelSource, Ofdm, Uplink, simulate
+from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simulate
 from ..channels.source import seeded
 from ..config import build, call, in_use
 from ..errors import InputError, check_choice, check_count
+from ..files.pilots import read_pilots
 from ..files.runs import file_digest
 from ..measurement import Measurement
 from ..precision import check_device
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
-_OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm")
+_OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "speed_kmh", "hardware", "pilot_file")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with subcarriers
 
@@ -36,6 +37,8 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():
         chosen["channel_file"] = file_digest(Path(path))
+    if config.get("pilot_file") and Path(config["pilot_file"]).is_file():
+        chosen["pilot_file"] = file_digest(Path(config["pilot_file"]))
     return chosen
 
 
@@ -52,7 +55,12 @@ class Scenario:
                 raise InputError(f"{axis} must hold at least one value, and none twice")
         self.config, self.uplink = config, call(Uplink, config["uplink"])
         self.array: Array = build(config["array"])
-        self.source: ChannelSource = build(config["channel"])
+        self._ideal: ChannelSource = build(config["channel"])
+        self.source = self._ideal
+        if "hardware" in in_use(config):
+            self.source = OnHardware(self._ideal, call(Hardware, config["hardware"]))
+        path = config.get("pilot_file")
+        self._X = read_pilots(Path(path), self.array.antennas) if path else None
         self.device = check_device(config["device"])
         self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if "ofdm" in in_use(config) else None
         self._at_a_time = _DRAW
@@ -72,20 +80,32 @@ class Scenario:
         """The trials of one point. The channels are the same at every point, so curves are smooth."""
         trials, source = trials or self.config["trials"], self.source.part("evaluate").in_turn()
         for start in range(0, trials, self._at_a_time):
-            yield simulate(
-                self.array,
-                source,
-                min(self._at_a_time, trials - start),
-                pilots,
-                snr_db,
-                seeded(self.config["seed"], "evaluate", start),
-                pilot_kind=self.config["pilot_kind"],
-                observations=self.config["observations"],
-                uplink=self.uplink if uplink else None,
-                blind=not self.config["known_noise"],
-                ofdm=self.ofdm,
-                snr_reference=self.config["snr_reference"],
-            ).to(self.device)
+            count, generator = min(self._at_a_time, trials - start), seeded(self.config["seed"], "evaluate", start)
+            yield self._simulate(source, count, pilots, snr_db, generator, uplink)
+
+    def captures(self, pilots: int, snr_db: float, count: int) -> Measurement:
+        """To calibrate on, from other users than the evaluated ones."""
+        generator = seeded(self.config["seed"], "captures")
+        return self._simulate(self.source.part("train"), count, pilots, snr_db, generator, False)
+
+    def _simulate(
+        self, source: ChannelSource, count: int, pilots: int, snr_db: float, generator: torch.Generator, uplink: bool
+    ) -> Measurement:
+        return simulate(
+            self.array,
+            source,
+            count,
+            pilots,
+            snr_db,
+            generator,
+            pilot_kind=self.config["pilot_kind"],
+            observations=self.config["observations"],
+            uplink=self.uplink if uplink else None,
+            blind=not self.config["known_noise"],
+            ofdm=self.ofdm,
+            snr_reference=self.config["snr_reference"],
+            X=self._X,
+        ).to(self.device)
 
     @cached_property
     def training_channels(self) -> Tensor:
@@ -102,5 +122,5 @@ class Scenario:
 
     def columns(self) -> dict[str, Any]:
         """How a table describes this scenario."""
-        described = {key: getattr(self.source, key, "") for key in ("clusters", "sector_deg")}
+        described = {key: getattr(self._ideal, key, "") for key in ("clusters", "sector_deg")}
         return {"antennas": self.array.antennas, **described}

@@ -29,7 +29,8 @@ from .inference.state import State, widened
 from .layer import Layer
 from .linalg import energy
 
-_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "error_forecast")
+_LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "exchange")
+_OWN_BLOCKS = ("error_forecast", "gain_forecast")
 _MOST_LAYERS, _SETTLING_LAYERS = 133, 10
 _CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 # The mean |h̄|² that each start suits. Once τ has settled the uplink no longer informs γ, so the flat start
@@ -42,17 +43,20 @@ class UnfoldedSBL(Estimator):
 
     Args:
         layers: the number of iterations; the most, if `tolerance` is set. With None, each channel runs until its
-            log evidence has risen by less than 1 in 10 layers, and for at most the 133 of the authors' code.
+            log evidence has risen by less than 1 in 10 layers, and for at most the 133 of the authors' code;
+            or for as long as `gain_forecast` finds it worthwhile.
         grid_points: L. None chooses it from the array and `oversampling`.
-        grid: "sine", "angle" or "lattice"; see `make_grid`.
+        grid: "sine", "angle", "lattice", "working_set" or "auto"; see `make_grid`.
         oversampling: grid points per beamwidth and axis.
         uplink: use `h_uplink` as a second link (Section V).
         readout: "least_squares" on the support, or the posterior "mean".
         tolerance: a channel stops once a layer changes its prior variances by less than this share.
         start: "flat" is γ = 1; "matched_filter" starts 1 / γ from the beam scan of y.
-        noise_update, precision_update, grid_step, memory_update, refresh: see `Layer`. The first two
-            default to the exact updates.
-        error_forecast: state → expected NMSE, [B]. Without one there is no forecast.
+        noise_update, precision_update, grid_step, memory_update, exchange, refresh: see `Layer`. The first two
+            default to the exact updates, and `exchange` to `EvidenceExchange`.
+        error_forecast: state → expected NMSE, [B]. Without one there is no forecast. It may also have
+            the methods `variances` and `trust` of `ErrorForecast`.
+        gain_forecast: a `GainForecast`.
         tied: all layers share one set of parameters.
 
     Attributes:
@@ -80,12 +84,15 @@ class UnfoldedSBL(Estimator):
         refresh: bool = True,
         error_forecast: nn.Module | None = None,
         tied: bool = True,
+        exchange: nn.Module | None = None,
+        gain_forecast: Any = None,
     ) -> None:
         super().__init__()
-        self.settles, layers = layers is None, _MOST_LAYERS if layers is None else layers
+        self.settles = layers is None
+        layers = getattr(gain_forecast, "most_layers", _MOST_LAYERS) if layers is None else layers
         _check_options(layers, grid_points, grid, oversampling, readout, tolerance, start)
-        blocks = (noise_update, precision_update, grid_step, memory_update, error_forecast)
-        for name, block in zip(_BLOCKS, blocks, strict=True):
+        blocks = (noise_update, precision_update, grid_step, memory_update, exchange, error_forecast, gain_forecast)
+        for name, block in zip(_LAYER_BLOCKS + _OWN_BLOCKS, blocks, strict=True):
             if not isinstance(block, nn.Module | None):
                 raise InputError(f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}")
         self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
@@ -94,15 +101,27 @@ class UnfoldedSBL(Estimator):
         self.checkpointing = False
         noise_update = noise_update or ExactNoiseUpdate()
         precision_update = precision_update or ExactPrecisionUpdate()
-        layer = Layer(noise_update, precision_update, grid_step, memory_update, EvidenceExchange(), refresh)
+        layer = Layer(noise_update, precision_update, grid_step, memory_update, exchange or EvidenceExchange(), refresh)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
-        self.error_forecast = error_forecast
+        self.error_forecast, self.gain_forecast = error_forecast, gain_forecast
 
     def arguments(self) -> dict[str, Any]:
         """What would build this model again."""
-        layer = {name: getattr(self.layers[0], name) for name in (*_BLOCKS[:-1], "refresh")}
+        layer = {name: getattr(self.layers[0], name) for name in (*_LAYER_BLOCKS, "refresh")}
         sizes = {"layers": None if self.settles else self.depth, "tied": len(self.layers) == 1}
-        return vars(self) | layer | sizes | {"uplink": bool(self.needs), "error_forecast": self.error_forecast}
+        return (
+            vars(self)
+            | layer
+            | sizes
+            | {"uplink": bool(self.needs)}
+            | {name: getattr(self, name) for name in _OWN_BLOCKS}
+        )
+
+    def with_depth(self, layers: int) -> "UnfoldedSBL":
+        """The same parameters, run for exactly `layers` layers."""
+        other = copy.copy(self)
+        other.depth, other.settles, other.tolerance = layers, False, None
+        return other
 
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
@@ -139,7 +158,9 @@ class UnfoldedSBL(Estimator):
         links = make_links(measurement, grid, _UPLINK_POWER.get(start, 1.0) if self.needs else None, self.dtype)
         state = State.initial(grid, links, self.depth)
         if start == "matched_filter":
-            state = replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
+            return replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
+        if self.start == "flat":
+            state = state.with_noise([p.link.noise(p.noise_variance) for p in state.posteriors])
         return state
 
     def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
@@ -160,7 +181,9 @@ class UnfoldedSBL(Estimator):
                 places = max(before.shape[1], running.points.shape[1])
                 change = widened(running.downlink.variances, places) - widened(before, places)
                 moving &= change.norm(dim=1) > self.tolerance * before.norm(dim=1)
-            if self.settles:
+            if self.settles and self.gain_forecast is not None:
+                moving &= self.gain_forecast(running) > self.gain_forecast.least_db
+            elif self.settles:
                 latest, slot = self._call(_evidence, running).detach(), index % window
                 change = latest - evidence[channels, slot]
                 moving &= (change > 1) | (change < -setback)
@@ -184,7 +207,8 @@ class UnfoldedSBL(Estimator):
     def _observe(self, state: State) -> tuple[Tensor, ...]:
         answer = self._closed(state)
         channel, _ = readout.channel(answer, self.readout)
-        return channel, state.log_evidence, readout.paths(answer).directions, readout.noise_variance(state)
+        gain = [] if self.gain_forecast is None else [self.gain_forecast(state)]
+        return channel, state.log_evidence, readout.paths(answer).directions, readout.noise_variance(state), *gain
 
     def _closed(self, state: State) -> State:
         close = getattr(self.layers[-1].exchange, "close", None)
@@ -205,12 +229,16 @@ class UnfoldedSBL(Estimator):
         history = None
         if trace:
             records += records[-1:] * (self.depth - len(records))
-            places = max(directions.shape[1] for _, _, directions, _ in records)
-            records = [(h, evidence, widened(u, places), noise) for h, evidence, u, noise in records]
+            places = max(record[2].shape[1] for record in records)
+            records = [(h, evidence, widened(u, places), *rest) for h, evidence, u, *rest in records]
             channel, *others = (torch.stack(column, dim=1) for column in zip(*records, strict=True))
             history = Trace(like_y(channel), *others)
         state = self._closed(state)
         (channel, weights), paths = readout.channel(state, self.readout), readout.paths(state)
+        variances, trust = (getattr(self.error_forecast, name, None) for name in ("variances", "trust"))
+        if trust is not None:
+            factor = trust(state)[:, None, None]
+            channel, weights = channel * factor, weights * factor
         return Estimate(
             channel=like_y(channel),
             directions=paths.directions,
@@ -221,7 +249,8 @@ class UnfoldedSBL(Estimator):
             expected_nmse=None if self.error_forecast is None else self.error_forecast(state),
             layers=layers,
             trace=history,
-            posterior_nmse=readout.posterior_nmse(state) if self.error_forecast is None else None,
+            posterior_nmse=readout.uncertainty(state).nmse if self.error_forecast is None else None,
+            error_variance=None if variances is None else like_y(variances(state).expand_as(channel)),
         )
 
 
@@ -238,6 +267,7 @@ def _matched_filter(posterior: Posterior) -> Posterior:
     scan = scan + 0.01 * scan.mean(1, keepdim=True) + 1e-12
     variances = antennas * scan / scan.sum(1, keepdim=True)
     noise = 0.05 * (variances * norms).sum(1) / posterior.length
+    noise = torch.maximum(noise, posterior.link.noise(noise))
     return type(posterior)(posterior.link, posterior.atoms, variances, noise)
 
 

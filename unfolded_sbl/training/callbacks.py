@@ -11,9 +11,10 @@ from ..drawing.spectrum import draw_spectrum
 from ..errors import check_count
 from ..estimate import Estimate, layer_errors
 from ..measurement import Measurement
-from ..sbl import FixedSignStep, UnfoldedSBL
+from ..sbl import SignOrNewtonStep, UnfoldedSBL
 from ..sbl.inference import readout
-from .loss import decibels
+from .loss import decibels, held_out_errors
+from .task import Task
 
 
 class Periodic(lightning.Callback):
@@ -42,9 +43,9 @@ class Periodic(lightning.Callback):
 class Validation(Periodic):
     """Scores the fixed validation batches before training and during it, for the console and TensorBoard."""
 
-    def __init__(self, model: UnfoldedSBL, batches: list[Measurement], every: int) -> None:
+    def __init__(self, task: Task, batches: list[Measurement], every: int) -> None:
         super().__init__(every)
-        self.model, self.batches = model, batches
+        self.task, self.model, self.batches = task, task.model, batches
         self._classical: Tensor | None = None
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
@@ -52,12 +53,12 @@ class Validation(Periodic):
         if trainer.global_step == 0:
             self.act(trainer)
 
-    def _score(self, model: UnfoldedSBL, device: torch.device) -> tuple[list[Estimate], Tensor]:
+    def _score(self, task: Task, device: torch.device) -> tuple[list[Estimate], Tensor]:
         """The estimates, and their NMSE as [batch, channel, layer]."""
         estimates, errors = [], []
         for batch in self.batches:
             assert batch.h is not None
-            estimates.append(model(batch.to(device), trace=True))
+            estimates.append(task.estimate(batch.to(device), trace=True))
             errors.append(layer_errors(estimates[-1], batch.h.to(device)).cpu())
         return estimates, torch.stack(errors)
 
@@ -66,8 +67,22 @@ class Validation(Periodic):
         if not trainer.is_global_zero or not self.batches:
             return
         step, device = trainer.global_step, trainer.lightning_module.device
-        estimates, errors = self._score(self.model.eval(), device)
+        self.model.eval()
+        (self._score_held_out if self.batches[0].h is None else self._score_channels)(trainer, step, device)
         self.model.train()
+
+    def _score_held_out(self, trainer: lightning.Trainer, step: int, device: torch.device) -> None:
+        generator, batch = torch.Generator().manual_seed(0), self.batches[0].to(device)
+        errors = torch.stack([held_out_errors(self.task.estimate, batch, generator) for _ in range(4)]).mean(0)
+        level, mean = float(decibels(errors).mean()), float(errors.mean())
+        trainer.print(
+            f"step {step}: validation loss {level:.2f} dB, mean error of held-out pilots {mean:.4f}", flush=True
+        )
+        if trainer.logger is not None:
+            trainer.logger.log_metrics({"validation/loss_db": level, "validation/held_out_error": mean}, step)
+
+    def _score_channels(self, trainer: lightning.Trainer, step: int, device: torch.device) -> None:
+        estimates, errors = self._score(self.task, device)
         final = errors[..., -1]
         names = [f"T{batch.y.shape[1]}" for batch in self.batches]
         scalars = {"validation/loss_db": decibels(final).mean(), "validation/mean_nmse": final.mean()}
@@ -79,8 +94,8 @@ class Validation(Periodic):
         if trainer.logger is None:
             return
         if self._classical is None:
-            classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=FixedSignStep())
-            self._classical = decibels(self._score(classical, device)[1].mean(1)).mean(0)
+            classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=SignOrNewtonStep())
+            self._classical = decibels(self._score(Task(classical, site=self.task.site), device)[1].mean(1)).mean(0)
         learned, moves = decibels(errors.mean(1)).mean(0), self._moves(estimates[0], device)
         scalars |= {f"nmse_db_by_layer/{index + 1}": value for index, value in enumerate(learned)}
         scalars |= {f"step_by_layer/{index + 1}": value for index, value in enumerate(moves)}
@@ -89,19 +104,22 @@ class Validation(Periodic):
         draw_spectrum(spectrum.subplots(), estimates[-1], self.batches[-1])
         figures = {
             "nmse_by_layer": _by_layer("NMSE (dB)", {"this network": learned, "classical": self._classical}),
-            "learned_steps": _by_layer("step (direction cosine)", {"mean, weighted by final power": moves}),
             "angular_spectrum": spectrum,
         }
+        if len(moves):
+            figures["learned_steps"] = _by_layer("step (direction cosine)", {"mean, weighted by final power": moves})
         for name, figure in figures.items():
             trainer.logger.experiment.add_figure(name, figure, step, close=False)  # type: ignore[attr-defined]
 
     def _moves(self, estimate: Estimate, device: torch.device) -> Tensor:
-        """How far each layer moves the atoms that end up carrying the channel."""
+        """How far each layer moves the atoms that end up carrying the channel. A working set keeps no such atoms."""
         assert estimate.trace is not None and estimate.gains is not None
         state = self.model.initial_state(self.batches[0].to(device))
+        if state.occupied is not None:
+            return torch.empty(0)
         start = readout.paths(state).directions
         moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
-        power = torch.atleast_3d(estimate.gains).abs().square().sum(-1)[:, None]
+        power = torch.atleast_3d(estimate.gains).flatten(2).abs().square().sum(-1)[:, None]
         return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()
 
 

@@ -8,9 +8,12 @@ import torch
 
 from ..arrays import Array
 from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
+from ..channels.pilots import allowed_count
 from ..channels.source import seeded, single_precision, uniform
-from ..errors import InputError, check_count
+from ..errors import MAX_LAYERS, InputError, check_count
 from ..measurement import Measurement
+
+_FEW = 16
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
@@ -24,52 +27,79 @@ def _bounds(name: str, value: Any) -> tuple[float, float]:
     return pair[0], pair[1]
 
 
+def draw_layers(layers: Any, seed: int, number: int) -> int | None:
+    """A depth from the range `layers`, for the batch of this `number`."""
+    if layers is None:
+        return None
+    low, high = (check_count("layers", end, MAX_LAYERS) for end in _bounds("layers", layers))
+    return int(torch.randint(low, high + 1, (), generator=seeded(seed, "train layers", number)))
+
+
 @dataclass(frozen=True)
 class Scenario:
     """One kind of training batch.
 
     Attributes:
         pilots: range of T; a float is a share of N. One value is drawn for the batch.
-        snr_db: range; one value is drawn for each channel.
-        pilot_kind, observations: a value, or a list to pick from for each batch.
+        snr_db: range, or a list of ranges to pick from; one value is drawn for each channel.
+        array, channel, pilot_kind, observations, ofdm: a value, or a list to pick from for each batch. T is rounded
+            to what the kind of pilots allows.
+        known_noise: the share of the batches that are told their noise level. If there are such, a blind batch with
+            fewer than 16 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
+            that had to allow for both would answer zero to all of them.
+        layers: range of the depth; None leaves the model's own.
+        X: pilots to use in place of random ones.
         weight: how often this scenario is drawn, relative to the others.
     """
 
-    array: Array | RandomArray
-    channel: ChannelSource
+    array: Array | RandomArray | list[Array | RandomArray]
+    channel: ChannelSource | list[ChannelSource]
     pilots: Any
     snr_db: Any
     batch_size: int
     pilot_kind: Any = "gaussian"
     observations: Any = 1
     uplink: Uplink | None = None
-    ofdm: Ofdm | None = None
+    ofdm: Ofdm | list[Ofdm] | None = None
     snr_reference: str = "paper"
     weight: float = 1.0
+    known_noise: float = 0.0
+    layers: Any = None
+    X: torch.Tensor | None = None
 
     @single_precision()
     def draw(self, shared: torch.Generator, own: torch.Generator) -> Measurement:
         """A batch whose sizes come from `shared` and whose channels come from `own`."""
         check_count("batch_size", self.batch_size)
-        array = self.array.draw(shared) if isinstance(self.array, RandomArray) else self.array
+        array = _pick(self.array, shared)
+        array = array.draw(shared) if isinstance(array, RandomArray) else array
         low, high = (
             round(end * array.antennas) if isinstance(end, float) else int(end)
             for end in _bounds("pilots", self.pilots)
         )
         pilots = int(torch.randint(low, high + 1, (), generator=shared))
-        snr_db = uniform(*_bounds("snr_db", self.snr_db), (self.batch_size,), own)
+        several = isinstance(self.snr_db, list) and any(isinstance(end, list) for end in self.snr_db)
+        snr_db = uniform(
+            *_bounds("snr_db", _pick(self.snr_db, shared) if several else self.snr_db), (self.batch_size,), own
+        )
+        kind, observations, ofdm = (_pick(key, shared) for key in (self.pilot_kind, self.observations, self.ofdm))
+        pilots = allowed_count(kind, pilots, array.antennas)
+        blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise
+        few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) < _FEW
         return simulate(
             array,
-            self.channel,
+            _pick(self.channel, shared),
             self.batch_size,
             pilots,
-            snr_db,
+            snr_db.abs() if few and blind and self.known_noise else snr_db,
             own,
-            pilot_kind=_pick(self.pilot_kind, shared),
-            observations=_pick(self.observations, shared),
+            pilot_kind=kind,
+            observations=observations,
             uplink=self.uplink,
-            ofdm=self.ofdm,
+            blind=blind,
+            ofdm=ofdm,
             snr_reference=self.snr_reference,
+            X=self.X,
         )
 
 
@@ -81,12 +111,18 @@ class TrainingData:
     validation: Sequence[Scenario]
     seed: int
 
-    @single_precision()
+    def _scenario(self, number: int) -> tuple[Scenario, torch.Generator]:
+        shared = seeded(self.seed, "train sizes", number)
+        weights = torch.tensor([float(scenario.weight) for scenario in self.scenarios], dtype=torch.float32)
+        return self.scenarios[int(torch.multinomial(weights, 1, generator=shared))], shared
+
+    def layers(self, number: int) -> int | None:
+        """The depth at which a batch trains."""
+        return draw_layers(self._scenario(number)[0].layers, self.seed, number)
+
     def batch(self, number: int, rank: int = 0) -> Measurement:
         """Ranks share the scenario and its sizes, so that none waits for another, but not the channels."""
-        shared = seeded(self.seed, "train sizes", number)
-        weights = torch.tensor([float(scenario.weight) for scenario in self.scenarios])
-        scenario = self.scenarios[int(torch.multinomial(weights, 1, generator=shared))]
+        scenario, shared = self._scenario(number)
         return scenario.draw(shared, seeded(self.seed, "train", number, rank))
 
     def validation_batches(self) -> list[Measurement]:

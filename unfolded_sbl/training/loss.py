@@ -1,11 +1,17 @@
 """What training minimises."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, layer_errors, nmse
+from ..estimate import Estimate, forecast, layer_errors, nmse
+from ..holdout import hold_out, mean_power
+from ..measurement import Measurement
+from ..whitening import white_parts
 
-_FLOOR = 1e-5  # so that near-perfect channels do not draw the effort away from hard ones
+_FLOOR = 1e-7  # so that near-perfect channels do not draw the effort away from hard ones
+_HORIZON = 4  # layers over which a gain is forecast
 
 
 def decibels(ratio: Tensor) -> Tensor:
@@ -13,21 +19,54 @@ def decibels(ratio: Tensor) -> Tensor:
     return 10 * ratio.log10()
 
 
-def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float) -> Tensor:
-    """Mean NMSE in dB. `inner_weight` of it is taken over all layers, the later ones weighing more."""
-    loss = decibels(nmse(estimate.channel, true) + _FLOOR).mean()
-    if inner_weight == 0:
-        return loss
-    inner = decibels(layer_errors(estimate, true) + _FLOOR).mean(0)
-    ramp = torch.arange(1, len(inner) + 1).to(inner)
-    return (1 - inner_weight) * loss + inner_weight * (inner @ ramp) / ramp.sum()
+def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: float = 0) -> Tensor:
+    """Mean NMSE in dB. `inner_weight` of it is taken over all layers, the later ones weighing more.
+
+    A mean of decibels rewards a gamble that is mostly very good and sometimes far worse than answering zero, and the
+    mean NMSE does not. With `caution`, errors below the forecast count less, and those near 1 or above it more.
+    """
+    errors = nmse(estimate.channel, true)[:, None]
+    if inner_weight > 0:
+        errors = torch.cat([layer_errors(estimate, true)[:, :-1], errors], dim=1)
+    expected = forecast(estimate)
+    floor = _FLOOR if expected is None else _FLOOR + 0.5 * caution * expected.detach()[:, None]
+    harm = 3 * errors.clamp(max=1) + 15 * _tempered((errors - 1).clamp(min=0), 10)
+    levels = (decibels(errors + floor) + caution * harm).mean(0)
+    ramp = torch.arange(1, len(levels) + 1).to(levels)
+    return (1 - inner_weight) * levels[-1] + inner_weight * (levels @ ramp) / ramp.sum()
 
 
 def forecast_loss(estimate: Estimate, true: Tensor) -> Tensor:
-    """The gamma deviance of `expected_nmse`, which is least at the mean of the true NMSE.
+    """For each forecast that the estimate holds, a deviance that is least at the mean of what it forecasts."""
+    loss, channel = true.real.new_zeros(()), estimate.channel.detach()
+    if (expected := forecast(estimate)) is not None:
+        loss = loss + _deviance(nmse(channel, true), expected)
+    if estimate.error_variance is not None:
+        loss = loss + _deviance((channel - true).abs().square(), estimate.error_variance)
+    if estimate.trace is not None and (gains := estimate.trace.expected_gain_db) is not None:
+        with torch.no_grad():
+            levels = decibels(layer_errors(estimate, true) + _FLOOR)
+        gained, gains = (levels[:, :-_HORIZON] - levels[:, _HORIZON:]).clamp(-3, 6), gains[:, :-_HORIZON]
+        loss = loss + 0.5 * (gains - gained * gains.log()).sum() / max(1, gains.numel())
+    return loss
 
-    Past a twentyfold miss it grows only as a logarithm, so that one channel cannot swamp a batch's gradient.
-    """
-    assert estimate.expected_nmse is not None
-    ratio = nmse(estimate.channel.detach(), true) / estimate.expected_nmse
-    return (ratio.clamp(max=20) + 20 * (ratio / 20).clamp(min=1).log() - ratio.log() - 1).mean()
+
+def _deviance(errors: Tensor, expected: Tensor) -> Tensor:
+    """The gamma deviance, up to a constant."""
+    return (_tempered(errors / expected, 20) + expected.log()).mean()
+
+
+def _tempered(values: Tensor, limit: float) -> Tensor:
+    """Past `limit` they grow as a logarithm, so that one channel cannot swamp a batch's gradient."""
+    return values.clamp(max=limit) + limit * (values / limit).clamp(min=1).log()
+
+
+def held_out_errors(
+    estimator: Callable[[Measurement], Estimate], batch: Measurement, generator: torch.Generator
+) -> Tensor:
+    """In place of the NMSE where h is unknown: how far each capture's estimate misses pilots that it did not see."""
+    errors = []
+    for _, part in white_parts(batch):
+        held = hold_out(part, generator)
+        errors.append(held.misses(estimator(held.seen).channel) / mean_power(part.y))
+    return torch.cat(errors)

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..channels.source import seeded
 from ..errors import InputError
 from ..files.versions import stamp
-from ..sbl import UnfoldedSBL
+from .captures import Captures
 from .data import TrainingData
-from .loss import forecast_loss, nmse_loss
 from .optimizer import MuonAndAdam, schedule
+from .task import Task
 
 _WINDOW = 40  # batches over which "mostly skipped" is judged
 
@@ -27,22 +28,17 @@ def give_up(bad: int, total: int) -> NoReturn:
 
 
 class Unfolding(lightning.LightningModule):
-    """Trains `model` on `data`.
+    """Trains `task` on `data`. `rates` are the learning rates of the network and of the pilots.
 
     The loaders only tick. Each step draws its own batch from a counter that is in the checkpoint, so the
     stream resumes exactly, whatever a loader had fetched ahead.
     """
 
     def __init__(
-        self,
-        model: UnfoldedSBL,
-        data: TrainingData,
-        learning_rate: float,
-        inner_weight: float,
-        stages: list[dict[str, Any]],
+        self, task: Task, data: TrainingData | Captures, rates: tuple[float, float], stages: list[dict[str, Any]]
     ) -> None:
         super().__init__()
-        self.model, self.data, self.learning_rate, self.inner_weight = (model, data, learning_rate, inner_weight)
+        self.task, self.model, self.pilots, self.data, self.rates = task, task.model, task.pilots, data, rates
         self.batches_drawn, self.skipped, self._stages = 0, 0, stages
         self._recent: deque[bool] = deque(maxlen=_WINDOW)
 
@@ -51,16 +47,17 @@ class Unfolding(lightning.LightningModule):
         return DataLoader(ticks, batch_size=None)
 
     def training_step(self, *_: Any) -> Tensor:
-        measurement = self.data.batch(self.batches_drawn, self.global_rank).to(self.device)
-        assert measurement.h is not None
+        number, rank = self.batches_drawn, self.global_rank
+        batch, generator = (
+            self.data.batch(number, rank).to(self.device),
+            seeded(self.data.seed, "hold out", number, rank),
+        )
         self.batches_drawn += 1
-        estimate = self.model(measurement, trace=self.inner_weight > 0)
-        if not estimate.channel.requires_grad:
+        loss, forecasts = self.task.losses(batch, self.data.layers(number), generator)
+        if not loss.requires_grad:
             raise InputError("no parameter of this model acts on this data, so there is nothing to train")
-        loss = nmse_loss(estimate, measurement.h, self.inner_weight)
-        self.log("train/loss_db", loss, prog_bar=True, batch_size=len(measurement))
-        if self.model.error_forecast is not None:
-            loss = loss + 0.3 * forecast_loss(estimate, measurement.h)
+        self.log("train/loss_db", loss, prog_bar=True, batch_size=len(batch))
+        loss = loss + 0.3 * forecasts
         # A bad loss becomes a NaN gradient, which DDP's averaging shows to every rank, so all skip together.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
 
@@ -75,13 +72,25 @@ class Unfolding(lightning.LightningModule):
         if sum(self._recent) > _WINDOW / 2:
             give_up(sum(self._recent), len(self._recent))
 
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """Of the layers and the pilots. The forecasts would learn too little from the batches that go badly."""
+        clipped = [*self.model.layers.parameters(), *([] if self.pilots is None else self.pilots.parameters())]
+        if gradient_clip_val and gradient_clip_algorithm == "value":
+            torch.nn.utils.clip_grad_value_(clipped, gradient_clip_val)
+        elif gradient_clip_val:
+            torch.nn.utils.clip_grad_norm_(clipped, gradient_clip_val)
+
     @property
     def stages(self) -> list[dict[str, Any]]:
         """The trainer's settings so far, each with the step up to which it held."""
         return [*self._stages[:-1], self._stages[-1] | {"steps": self.global_step}]
 
     def configure_optimizers(self) -> Any:
-        optimizer, total = MuonAndAdam(self.parameters(), self.learning_rate), self.trainer.max_steps
+        weights = [weight for weight in self.model.parameters() if weight.requires_grad]
+        pilots = [] if self.pilots is None else [self.pilots.free]
+        optimizer, total = MuonAndAdam(weights, self.rates[0], pilots, self.rates[1]), self.trainer.max_steps
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: schedule(step, total))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 

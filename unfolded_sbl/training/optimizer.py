@@ -1,6 +1,6 @@
 """The optimiser and its schedule."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 class MuonAndAdam(torch.optim.Optimizer):
     """Muon for weight matrices and Adam for the rest, as the one optimiser that Lightning expects."""
 
-    def __init__(self, parameters: Iterable[Tensor], learning_rate: float) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], learning_rate: float, pilots: Sequence[Tensor] = (), pilot_rate: float = 0
+    ) -> None:
         matrices: list[Tensor] = []
         others: list[Tensor] = []
         for parameter in parameters:
@@ -24,6 +26,8 @@ class MuonAndAdam(torch.optim.Optimizer):
             )
         if others:
             self._parts.append(torch.optim.Adam(others, learning_rate, betas=(0.9, 0.98)))
+        if pilots:
+            self._parts.append(torch.optim.Adam(pilots, pilot_rate, betas=(0.9, 0.98)))
         super().__init__([part.param_groups[0] for part in self._parts], {})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

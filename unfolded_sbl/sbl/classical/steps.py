@@ -41,7 +41,7 @@ class SignOrNewtonStep(FixedSignStep):
     """
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
-        if state.last_steps is None:
+        if state.occupied is None or state.last_steps is None:
             return super().forward(state, axis)
         if "gauss_newton" not in state.derived:
             state.derived["gauss_newton"] = _gauss_newton(state)

@@ -7,12 +7,13 @@ from ..inference.state import HYPERPRIOR, State
 
 
 class ExactNoiseUpdate(nn.Module):
-    """Lemma 3: α = (T + a) / (b + η)."""
+    """Lemma 3: α = (T + a) / (b + η), unless it is known."""
 
     def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
         """The new 1 / α of one link."""
         posterior = state.posteriors[link]
-        return (HYPERPRIOR + posterior.expected_misfit) / (posterior.length * posterior.observations + HYPERPRIOR)
+        count = posterior.length * posterior.observations
+        return posterior.link.noise((HYPERPRIOR + posterior.expected_misfit) / (count + HYPERPRIOR))
 
 
 class ExactPrecisionUpdate(nn.Module):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
@@ -35,6 +36,10 @@ class Columns(ABC):
     def gram(self) -> Complex[Tensor, "B L L"]:
         """Φᴴ Φ."""
         return self.inner(self)
+
+    def margins(self, factor: Complex[Tensor, "B R L"]) -> list[Tensor]:
+        """The mean power of the entries of Φ w, for weights of covariance `factor`ᴴ `factor`; by axis, if Φ has two."""
+        return [torch.view_as_real(factor @ self.rows).square().sum(1).sum(2)]
 
 
 @dataclass(frozen=True)
@@ -90,5 +95,16 @@ class Separable(Columns):
         return (self.tones[:, None] * self.blend[:, None]).flatten(1, 2)
 
     def inner(self, other: "Separable") -> Tensor:
+        (_, nodes, _, beams), subcarriers = self.beams.shape, self.tones.shape[2]
+        if nodes * (beams + subcarriers) > 0.7 * beams * subcarriers:  # much squint over few subcarriers
+            return self.rows @ other.rows.mH
         delays = (self._blended @ other.tones.mH).unflatten(1, self.beams.shape[1:3])
         return (delays * (self.beams @ other.beams.mH)).sum(1)
+
+    def margins(self, factor: Tensor) -> list[Tensor]:
+        # Squint hardly changes these powers, so one frequency stands for all.
+        covariance, parts = factor.mH @ factor, (self.beams[:, self.beams.shape[1] // 2], self.tones)
+        return [
+            (((covariance * (other @ other.mH).mT) @ own) * own.conj()).real.sum(1) / other.shape[2]
+            for own, other in (parts, parts[::-1])
+        ]

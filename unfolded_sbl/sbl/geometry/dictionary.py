@@ -89,7 +89,8 @@ class Dictionary:
         """`columns` as they meet each polarisation's copy of X."""
         if self.polarisations == 1:
             return columns
-        return torch.kron(torch.eye(self.polarisations, device=columns.device)[None], columns.contiguous())
+        identity = torch.eye(self.polarisations, device=columns.device)
+        return (identity[:, None, :, None] * columns[:, None, :, None]).flatten(3).flatten(1, 2)
 
 
 class DirectAtoms(Atoms[Dictionary]):

@@ -13,7 +13,7 @@ from ...errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choi
 from ...survey import row_axes
 from .aperture import Aperture, Axis
 
-GRIDS = ("sine", "angle", "lattice", "working_set")
+GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256
 _SCAN_OVERSAMPLING = 2  # coarser, a path between points would lose over 1 dB along each axis
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -139,6 +139,7 @@ def make_grid(
     Args:
         kind: "sine" starts uniform in sin θ and "angle" uniform in θ; for a planar array both are the grid of
             Section IV, and where paths have more than a direction both are "working_set". "lattice" is uniform in u.
+            "auto" is the lattice where paths have only a direction, and otherwise the working set.
         points: L. A lattice of several axes takes the nearest size that it can, and a working set at most this.
         oversampling: points per resolution cell and axis, where `points` is None.
         all_visible: span every visible direction, even where the array's response repeats.
@@ -151,7 +152,7 @@ def make_grid(
     axes = row_axes(aperture.centred)
     ranges = replace(aperture, axes=axes).ranges(all_visible)
     cells = math.prod(axis.cells for axis in ranges)
-    if kind == "lattice":
+    if kind == "lattice" or (kind == "auto" and aperture.directional):
         oversampling = oversampling if points is None else (points / cells) ** (1 / len(ranges))
         shape = tuple(max(2, round(oversampling * axis.cells)) for axis in ranges)
         check_grid_size(math.prod(shape), antennas * aperture.subcarriers)

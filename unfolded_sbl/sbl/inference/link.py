@@ -57,6 +57,10 @@ class Link:
         """N."""
         return len(self.aperture.positions)
 
+    def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        """1 / α: the known one, and otherwise the `estimated`."""
+        return estimated if self.known_noise is None else torch.where(self.known_noise > 0, self.known_noise, estimated)
+
     def select(self, channels: Tensor) -> "Link":
         """The link of some of the channels."""
         return replace(

@@ -47,9 +47,7 @@ class Posterior:
         return values if self.polarisations == 1 else values.reshape(len(values), 2 * values.shape[1], -1)
 
     def with_noise(self, noise_variance: Float[Tensor, " B"]) -> "Posterior":
-        """The posterior under another α, which changes only the diagonal of C. A known α stays."""
-        if (known := self.link.known_noise) is not None:
-            noise_variance = torch.where(known > 0, known, noise_variance)
+        """The posterior under another α, which changes only the diagonal of C."""
         other = type(self)(self.link, self.atoms, self.variances, noise_variance)
         if "gram" in self.__dict__:
             other.gram = self.gram
@@ -133,11 +131,12 @@ class Posterior:
         """tr ΦΣΦᴴ."""
         return self.loading * (self.length - self.loading * self.inverse_trace).clamp(min=0)
 
-    def error(self, responses: Columns) -> Float[Tensor, " B"]:
-        """tr AΣAᴴ, for the responses A of the same points."""
-        weighted = responses.rows * self.for_columns(self.variances)[..., None]
-        total, explained = real_dot(responses.rows, weighted).sum(1), self.whitener @ (self.atoms.rows.mH @ weighted)
-        return torch.maximum(total - energy(explained.flatten(1)), torch.finfo(total.dtype).eps * total)
+    def errors(self, responses: Columns) -> list[Tensor]:
+        """The diagonal of AΣAᴴ as `Columns.margins`, for the responses A of the same points."""
+        learned = (self.whitener @ self.atoms.rows.mH) * self.for_columns(self.variances)[:, None]
+        prior = self.variances.sum(1, keepdim=True) / self.link.antennas
+        floor = _FLOOR * torch.finfo(prior.dtype).eps * prior
+        return [torch.maximum(prior - margin, floor) for margin in responses.margins(learned)]
 
     def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""

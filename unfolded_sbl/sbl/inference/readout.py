@@ -1,5 +1,7 @@
 """From the last state to channels and paths, in the input's units."""
 
+from typing import NamedTuple
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -76,13 +78,31 @@ def paths(state: State) -> Paths:
 
 def noise_variance(state: State) -> Float[Tensor, " B"]:
     """1 / α. It stays in double precision, where the square of any unit fits."""
-    return state.downlink.noise_variance * state.downlink.link.observation_unit.square()
+    link = state.downlink.link
+    return link.noise(state.downlink.noise_variance) * link.observation_unit.square()
 
 
-def posterior_nmse(state: State) -> Float[Tensor, " B"]:
-    """tr AΣAᴴ / E‖h‖²: the error that the posterior expects, taking the fitted prior for the truth."""
+class Uncertainty(NamedTuple):
+    """The error that the posterior expects, taking the fitted prior for the truth.
+
+    Attributes:
+        nmse: tr AΣAᴴ / E‖h‖².
+        variance: its mean over the entries of the rescaled h.
+        profile: each entry's, over that mean. Across subcarriers it is the product of its two margins.
+    """
+
+    nmse: Float[Tensor, " B"]
+    variance: Float[Tensor, " B"]
+    profile: Float[Tensor, "B N #K"]
+
+
+def uncertainty(state: State) -> Uncertainty:
+    """What the downlink's posterior says of its own mean."""
     posterior = state.downlink
     responses = posterior.link.responses.at(state.directions).columns
-    error = posterior.error(responses)
-    size = energy(responses.combine(posterior.by_column(posterior.mean)).flatten(1))
-    return error / (error + size / posterior.observations)
+    margins = posterior.errors(responses)
+    error = margins[0].mean(1) * posterior.link.antennas
+    size = _size(posterior, responses, posterior.by_column(posterior.mean))
+    shares = [margin / margin.mean(1, keepdim=True) for margin in margins]
+    profile = shares[0][..., None] * (shares[1][:, None] if len(shares) > 1 else 1)
+    return Uncertainty(error / (error + size), margins[0].mean(1), profile)

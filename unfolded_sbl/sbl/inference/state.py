@@ -30,7 +30,7 @@ class State:
         posteriors: one for each link, the downlink first. Each holds its link's α and prior variances.
         layer: how many layers lie behind, out of `depth`.
         memory: what a learned network keeps about each atom.
-        last_steps: in a working set, the latest step of each point; 0 for a newcomer.
+        last_steps: the latest step of each point; 0 for a newcomer to a working set.
     """
 
     grid: Grid
@@ -60,14 +60,13 @@ class State:
         points = grid.start.expand(len(like), -1, -1)
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
         posteriors = (cheapest_posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
-        state = cls(grid, points, tuple(posteriors), 0, depth)
+        state = cls(grid, points, tuple(posteriors), 0, depth, last_steps=torch.zeros_like(points))
         if not isinstance(grid, WorkingSet):
             return state
         powers = [energy(link.observations.flatten(1)) / link.observations[0].numel() + HYPERPRIOR for link in links]
-        state = state._rebuilt(points, [VACANT * ones] * len(links), last_steps=torch.zeros_like(points))
-        return state.with_noise(powers)
+        return state._rebuilt(points, [VACANT * ones] * len(links)).with_noise(powers)
 
-    @property
+    @cached_property
     def occupied(self) -> Bool[Tensor, "B L"] | None:
         """Which places of a working set hold an atom. None on any other grid."""
         return self.downlink.variances > 2 * VACANT if isinstance(self.grid, WorkingSet) else None

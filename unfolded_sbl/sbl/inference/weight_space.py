@@ -105,8 +105,8 @@ class WeightPosterior(Posterior):
         shared = self._factor @ (self._scale * self.atoms.columns.inner(others))
         return (others.gram - shared.mH @ shared) / self.loading[:, None, None]
 
-    def error(self, responses: Columns) -> Float[Tensor, " B"]:
-        return self.loading * (responses.gram * self._covariance.mT).real.sum((1, 2))
+    def errors(self, responses: Columns) -> list[Tensor]:
+        return [self.loading[:, None] * m.clamp(min=1e-30) for m in responses.margins(self._factor * self._scale.mT)]
 
     @property
     def log_likelihood(self) -> Float[Tensor, " B"]:

@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ...errors import InputError
 from ..inference.posterior import Posterior
 from ..inference.state import State
 from ..linalg import energy, real_dot
@@ -23,15 +22,16 @@ class LinkView:
 
     def __init__(self, posterior: Posterior) -> None:
         self.variances, self.quality = posterior.variances, posterior.quality
-        self.length, self.observations = posterior.length, posterior.observations
-        self._link, self._atoms = posterior.link, posterior.atoms
-        self._residual, self._correlation = posterior.residual, posterior.correlation
-        self.noise_variance = posterior.loading
-        antennas = posterior.link.antennas
-        # ‖φ‖² is 1 for the uplink, and T on average under pilots of unit power.
-        self.mean_norm = 1.0 if posterior.link.dictionary is posterior.link.responses else float(posterior.length)
-        self.compression = posterior.length / antennas
-        self.signal_power = self.mean_norm / self.compression  # mean |y|²
+        self.length, self.observations, self.draws = posterior.length, posterior.observations, posterior.draws
+        self._link, self._atoms, self._norms = posterior.link, posterior.atoms, posterior.norms
+        self._residual, self.correlation = posterior.residual, posterior.correlation
+        self.noise_variance, link = posterior.loading, posterior.link
+        self.known_noise = torch.zeros_like(self.noise_variance) if link.known_noise is None else link.known_noise
+        # On each subcarrier ‖φ‖² is 1 for the uplink, and T on average under pilots of unit power.
+        whole = link.aperture.subcarriers if link.dictionary is link.responses else posterior.length
+        self.mean_norm = whole / posterior.polarisations
+        self.compression = posterior.length / (link.antennas * link.aperture.subcarriers)
+        self.signal_power = whole * link.antennas / posterior.length  # mean |y|²
         #: What s is for a typical atom that carries no path.
         self.idle_sparsity = (posterior.inverse_trace * (self.mean_norm / posterior.length))[:, None]
         self.sparsity = posterior.sparsity + 1e-7 * self.idle_sparsity
@@ -46,7 +46,7 @@ class LinkView:
     @cached_property
     def atom_features(self) -> Float[Tensor, "B L features"]:
         """Each atom's strength, how far the data determine it, and how it fits."""
-        seen = energy(self._atoms.rows) / self.mean_norm
+        seen = self._norms / self.mean_norm
         columns = [
             0.25 * (self.prior_snr + _TINY).log(),
             2 * self.variances * self.sparsity,
@@ -62,7 +62,7 @@ class LinkView:
         """The noise level, how many of the observations the atoms use up, and the problem's proportions."""
         used = torch.stack([self.sparsity, self.quality], dim=1) @ self.variances[..., None]
         level = 0.25 * (self.noise_variance / self.signal_power).log() + 1.5
-        sizes = [math.log(self.compression) + 1, 2 - 2 / self.observations**0.5, 6 / max(self.length, 9) ** 0.5 - 1]
+        sizes = [math.log(self.compression) + 1, 2 - 2 / self.draws**0.5, 6 / max(self.length, 9) ** 0.5 - 1]
         columns = [
             torch.stack([level, 2 * self.noise_surprise], dim=1),
             used[..., 0] * (3 / self.length) - 1.5,
@@ -74,8 +74,8 @@ class LinkView:
     def slopes(self) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
         """Re and Im of (φ′ᴴr)(φᴴr)* along each axis, in natural units of direction."""
         products = self._atoms.slope_products(self._residual)
-        unit = self._link.sharpness * self.observations
-        correlation = self._correlation[:, :, None]
+        unit = self._link.sharpness * self.draws
+        correlation = self.correlation[:, :, None]
         return real_dot(correlation, products) / unit, real_dot(1j * correlation, products) / unit
 
     @cached_property
@@ -87,12 +87,6 @@ class LinkView:
 def views(state: State) -> list[LinkView]:
     """The view of each link, computed once for all the blocks that ask."""
     if "views" not in state.derived:
-        aperture = state.downlink.link.aperture
-        if not aperture.directional or aperture.masks is not None or state.occupied is not None:
-            raise InputError(
-                "this network serves one polarisation in the far field, on a whole grid and without subcarriers; "
-                "use offgrid"
-            )
         state.derived["views"] = [LinkView(posterior) for posterior in state.posteriors]
     return state.derived["views"]
 
@@ -116,3 +110,15 @@ def depth_features(state: State) -> Float[Tensor, " features"]:
     ahead = state.depth - 1 - state.layer
     decays = [state.layer, state.layer / 3, state.layer / 8, ahead / 1.5]
     return state.points.new_tensor([2 * math.exp(-decay) for decay in decays])
+
+
+def grid_kind(state: State) -> int:
+    """0 on a whole grid, 1 in a working set."""
+    return int(state.occupied is not None)
+
+
+def mean_of_atoms(state: State, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
+    """Without the vacant places."""
+    if (occupied := state.occupied) is None:
+        return values.mean(1)
+    return (occupied[:, None].to(values) @ values)[:, 0] / occupied.sum(1, keepdim=True).clamp(min=1)

@@ -1,112 +1,95 @@
-"""The network that reads the posterior along the lattice and remembers it from layer to layer."""
+"""The network that reads the posterior around each atom, and remembers it from layer to layer."""
 
 import math
-from functools import lru_cache
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
-from ...errors import InputError, check_count
-from ..geometry.grid import Lattice
+from ...errors import check_count
 from ..inference.state import State
-from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, LinkView, depth_features, newton_step, views
+from .features import grid_kind, mean_of_atoms
+from .inputs import ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS, atom_inputs, edge_inputs, link_inputs
+from .neighbourhood import InSet, Neighbourhood, OnLattice, neighbourhood
 
-_SMOOTHED = 12  # channels that are blurred, over 1.5 to 24 lattice points
 
+class AtomMemory(nn.Module):
+    """Updates `State.memory` from each atom's features, its surroundings' and the whole channel's.
 
-class LatticeMemory(nn.Module):
-    """Updates `State.memory` from each atom's features, its neighbours' and the whole channel's.
-
-    Paths come in clusters, so an atom's surroundings say whether it is a path or noise. Linear and planar
-    arrays each have their own weights. The lattice wraps around, as the response of a uniform array does.
+    Paths come in clusters, so an atom's surroundings say whether it is a path or noise. No weight belongs to a
+    geometry or to one spatial axis. There is one set for a lattice and one for a working set.
 
     Args:
         width: numbers kept for each atom. The blocks that read the memory take the same `width`.
-        neighbours: look at nearby atoms; otherwise at each atom alone.
+        neighbours: look at other atoms; otherwise at each atom and the whole channel alone.
         remember: start from the previous layer's memory; otherwise from zero.
     """
 
     def __init__(self, width: int = 32, neighbours: bool = True, remember: bool = True) -> None:
         super().__init__()
-        check_count("width", width, 1024, least=_SMOOTHED)
+        check_count("width", width, 1024, least=4)
         self.width, self.neighbours, self.remember = width, neighbours, remember
-        self.by_geometry = nn.ModuleList(_Mixer(dimensions, width, neighbours) for dimensions in (1, 2))
+        # A working set has fewer atoms, so each may cost more.
+        self.by_grid = nn.ModuleList([_Mixer(width, 3 * width // 2, OnLattice), _Mixer(width, 2 * width, InSet)])
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
-        grid, links = state.grid, views(state)
-        if not isinstance(grid, Lattice):
-            raise InputError("LatticeMemory needs grid='lattice'")
-        offsets = (state.points - grid.start) / grid.cell
-        place = [2 * offsets, (5 * newton_step(state)).asinh()]
-        if grid.dimensions == 2:
-            place.append((4 * (state.points.square().sum(-1, keepdim=True) - 1)).sigmoid())
         memory = state.memory if self.remember else None
-        return self.by_geometry[grid.dimensions - 1](
-            [torch.cat([view.atom_features, *_slope_features(view), *place], dim=-1) for view in links],
-            [torch.cat([view.link_features, depth_features(state).expand(len(offsets), -1)], -1) for view in links],
-            memory,
-            grid.shape,
-        )
-
-
-def _slope_features(view: LinkView) -> list[Tensor]:
-    """Significance of the pull on each atom, and of the part that no move explains: a sign of a second path."""
-    scale = ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity).rsqrt()[..., None]
-    pull, twist = view.slopes
-    return [(2 * pull * scale).asinh(), (2 * twist * scale).square().log1p()]
+        return self.by_grid[grid_kind(state)](state, memory, neighbourhood(state) if self.neighbours else None)
 
 
 class _Mixer(nn.Module):
-    def __init__(self, dimensions: int, width: int, neighbours: bool) -> None:
+    def __init__(self, width: int, inner: int, kind: type[Neighbourhood]) -> None:
         super().__init__()
-        self.neighbours, hidden = neighbours, 3 * width // 2
-        taps = 2 * dimensions + 1 if neighbours else 1
-        self.atom_inputs = nn.ModuleList(nn.Linear(ATOM_FEATURES + 5 * dimensions - 1, width) for _ in range(2))
-        self.link_inputs = nn.ModuleList(nn.Linear(LINK_FEATURES + DEPTH_FEATURES, width) for _ in range(2))
-        for uplink in (self.atom_inputs[1], self.link_inputs[1]):  # so that downlink weights are a valid start
-            for parameter in uplink.parameters():
-                nn.init.zeros_(parameter)
-        self.near_in, self.near_out = nn.Linear(taps * width, hidden), nn.Linear(hidden, width)
-        self.far_in, self.far_out = (nn.Linear(taps * width + neighbours * _SMOOTHED, hidden), nn.Linear(hidden, width))
-        self.pooled = nn.Linear(width, hidden)
-        self.keep = nn.Parameter(torch.full((width,), 0.5))
+        edge, hidden = 2 * inner // 3, 3 * inner // 2
+        self.atoms = nn.ModuleList(nn.Linear(ATOM_INPUTS, inner, bias=False) for _ in range(2))
+        self.links = nn.ModuleList(nn.Linear(LINK_INPUTS, 2 * inner) for _ in range(2))
+        for parameter in (*self.atoms[1].parameters(), *self.links[1].parameters()):
+            nn.init.zeros_(parameter)  # so that weights for the downlink alone are a valid start with the uplink
+        self.recall, self.setting = nn.Linear(width, inner, bias=False), nn.Linear(2 * inner, 2 * inner)
+        self.own, self.other = nn.Linear(inner, edge), nn.Linear(inner, edge, bias=False)
+        self.edges, self.heard = nn.Linear(EDGE_INPUTS, edge, bias=False), nn.Linear(edge, inner, bias=False)
+        self.spread, self.far = nn.Linear(inner, kind.inputs), nn.Linear(kind.outputs, hidden, bias=False)
+        self.weigh = nn.Linear(inner, 2)
+        self.pooled = nn.Sequential(nn.Linear(5 * inner, 2 * inner), nn.SiLU(), nn.Linear(2 * inner, hidden))
+        self.first, self.second = nn.Linear(inner, hidden, bias=False), nn.Linear(hidden, inner, bias=False)
+        self.third, self.last = nn.Linear(inner, inner), nn.Linear(inner, width, bias=False)
 
-    def forward(
-        self, atoms: list[Tensor], links: list[Tensor], memory: Tensor | None, shape: tuple[int, ...]
-    ) -> Tensor:
-        terms = [
-            self.atom_inputs[link](atoms[link]) + self.link_inputs[link](links[link])[:, None]
-            for link in range(len(atoms))
-        ]
-        x = sum(terms[1:], terms[0])
+    def forward(self, state: State, memory: Tensor | None, near: Neighbourhood | None) -> Tensor:
+        links = range(len(state.posteriors))
+        setting = silu(_total([self.links[link](link_inputs(state, link)) for link in links]))
+        x = _total([self.atoms[link](atom_inputs(state, link)) for link in links])
         if memory is not None:
-            x = torch.addcmul(x, memory, self.keep)
-        x = x.unflatten(1, shape)
-        x = x + self.near_out(silu(self.near_in(torch.cat(self._stencil(x, 1), dim=-1))))
-        context = self._stencil(x, 2 if len(shape) == 1 else 1) + [_blur(x[..., :_SMOOTHED])] * self.neighbours
-        x = x.flatten(1, -2)
-        hidden = self.far_in(torch.cat(context, dim=-1).flatten(1, -2)) + self.pooled(x.mean(1, keepdim=True))
-        return rms_norm(x + self.far_out(silu(hidden)), x.shape[-1:], eps=1e-6)
+            x = x + self.recall(memory)
+        scale, shift = self.setting(setting)[:, None].chunk(2, dim=2)
+        x = torch.addcmul(shift, x, 1 + scale)
+        active = silu(x)
+        if near is not None:
+            messages = silu(
+                near.gather(self.other(active)) + self.own(active)[:, :, None] + self.edges(edge_inputs(state))
+            )
+            x = x + self.heard((messages if near.present is None else messages * near.present).sum(2))
+        hidden = self.first(x) + self.pooled(torch.cat([setting, self._summary(state, active)], dim=1))[:, None]
+        if near is not None:
+            values = self.spread(active)
+            # A set's atoms differ by decades, and a sum of their powers says more than one of their logarithms.
+            sums = near.sums(values) if near.present is None else _signed_log(near.sums(values.clamp(-20, 20).sinh()))
+            hidden = hidden + self.far(sums)
+        x = x + self.second(silu(hidden))
+        update = self.last(silu(self.third(x)))
+        return rms_norm(x[..., : update.shape[2]] + update, update.shape[2:], eps=1e-6)
 
-    def _stencil(self, x: Tensor, distance: int) -> list[Tensor]:
-        axes = range(1, x.ndim - 1) if self.neighbours else ()
-        return [x, *(x.roll(shift, axis) for axis in axes for shift in (distance, -distance))]
+    def _summary(self, state: State, x: Tensor) -> Tensor:
+        """The mean of all atoms, and two means of those that the network picks."""
+        scores = self.weigh(x).mT
+        if state.occupied is not None:
+            scores = scores.masked_fill(~state.occupied[:, None], -1e9)
+        return torch.cat([mean_of_atoms(state, x), (scores.softmax(2) @ x).flatten(1)], dim=1)
 
 
-def _blur(x: Tensor) -> Tensor:
-    """Circular Gaussian means over the lattice axes of [B, ..., channels], of another width in each channel."""
-    shape, axes = tuple(x.shape[1:-1]), tuple(range(-x.ndim + 2, 0))
-    spectrum = torch.fft.rfftn(x.movedim(-1, 1), dim=axes) * _blur_response(shape, x.dtype, x.device)
-    return torch.fft.irfftn(spectrum, s=shape, dim=axes).movedim(1, -1)
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
 
 
-@lru_cache(maxsize=8)
-@torch.inference_mode(False)  # the cached tensor may later be needed for a gradient
-def _blur_response(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    squares = [torch.fft.fftfreq(size, dtype=dtype, device=device).square() for size in shape]
-    squares[-1] = squares[-1][: shape[-1] // 2 + 1]
-    radius = squares[0] if len(shape) == 1 else squares[0][:, None] + squares[1]
-    widths = torch.logspace(math.log10(1.5), math.log10(24), _SMOOTHED, dtype=dtype, device=device)
-    return (-2 * math.pi**2 * radius[..., None] * widths ** (2 / len(shape))).clamp(min=-30).exp().movedim(-1, 0)
+def _signed_log(values: Tensor) -> Tensor:
+    return values.asinh() / math.sqrt(2)

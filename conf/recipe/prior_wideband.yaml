@@ -1,0 +1,12 @@
+# @package _global_
+# learned_prior, stage 2: the weights for a working set. Those for a lattice pass through unchanged.
+defaults:
+  - _wideband
+  - override /model: learned_prior
+
+name: prior_wideband
+seed: 1
+init: null # the model.pt of prior_lattice
+learning_rate: 0.004
+trainer:
+  max_steps: 4500

@@ -1,0 +1,99 @@
+"""Training for one's own site: on captures with no h, and of the pilots."""
+
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import ROOT, compose, error, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import ula
+from unfolded_sbl.channels import Clustered, Hardware, OnHardware
+from unfolded_sbl.cli import evaluate
+from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.loading import WEIGHTS
+from unfolded_sbl.training.run import train
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+QUIET = ["model=learned_prior", "trainer.enable_progress_bar=false", "+trainer.logger=false"]
+
+
+def test_held_out_pilots_train_a_network_through_a_site(tmp_path, capsys):
+    hardware = Hardware(phase_deg=180)
+    captures, test = (
+        simulate(ula(16), 100, 12, seed=seed, source=OnHardware(Clustered(2, 1), hardware)) for seed in (0, 1)
+    )
+    np.savez(
+        tmp_path / "c.npz", rx=captures.y, X=captures.X, positions=captures.positions, frequency=captures.frequency
+    )
+    np.save(tmp_path / "gains.npy", hardware.gains(ula(16)))
+    files = [f"captures={tmp_path}/c.npz", "+reading.keys.y=rx", f"site={tmp_path}/gains.npy"]
+    path = train(
+        compose("train", *QUIET, *files, "model.layers=3", "trainer.max_steps=40", "batch_size=16"), tmp_path / "run"
+    )
+    before, after = (
+        error(usbl.load_estimator(path, pretrained=use, site=tmp_path / "gains.npy"), test) for use in (False, True)
+    )
+    assert after < 0.6 * before and capsys.readouterr().out.count("error of held-out pilots") == 2
+
+
+@pytest.mark.parametrize(("constraint", "freeze"), [("power", "true"), ("modulus", "false")])
+def test_learned_pilots_keep_their_constraint_and_beat_random_ones(constraint, freeze, tmp_path, monkeypatch):
+    scene = ["array.antennas=16", "channel.paths=1", "channel.sector_deg=8", "pilots=4"]
+    options = [f"learn_pilots={constraint}", f"freeze={freeze}", "init=learned_prior", "layers=4", "learning_rate=1e-4"]
+    brief = ["trainer.max_steps=30", "pilot_learning_rate=0.2", "batch_size=32", "validation.pilots=[]"]
+    path = train(compose("train", *QUIET, *scene, *options, *brief), tmp_path / "run")
+    X = scipy.io.loadmat(tmp_path / "run" / "pilots.mat")["X"]
+    np.testing.assert_array_equal(X, np.load(tmp_path / "run" / "pilots.npz")["X"])
+    np.testing.assert_allclose(abs(X) ** 2 if constraint == "modulus" else (abs(X) ** 2).mean(1), 1, rtol=1e-5)
+    trained, shipped = (torch.load(file, weights_only=True)["weights"] for file in (path, WEIGHTS / "learned_prior.pt"))
+    assert all(torch.equal(trained[key], shipped[key]) for key in shipped) == (freeze == "true")
+
+    def nmse(pilots):
+        arguments = [
+            *scene,
+            "trials=100",
+            f"estimators=['{path}']",
+            f"pilot_file={pilots}",
+            f"output_dir={tmp_path}/{len(pilots)}",
+        ]
+        monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments])
+        evaluate.main()
+        return read_rows(tmp_path / str(len(pilots)) / "results.csv")[0]["nmse"]
+
+    assert nmse(str(tmp_path / "run" / "pilots.mat")) < 0.4 * nmse("null")
+    scene[-1] = "pilots=5"
+    with pytest.raises(SystemExit, match="needs pilots=4"):
+        nmse(str(tmp_path / "run/./pilots.npz"))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["learn_pilots=power"], "one whole number of pilots"),
+        (["learn_pilots=peak", "pilots=8"], "choose from power, modulus"),
+        (["freeze=true", "learn_pilots=power", "pilots=8"], "freeze needs init"),
+        (["captures=nothing.npz"], "cannot read"),
+        (["hardware.coupling=3"], "from 0 to 1"),
+    ],
+)
+def test_bad_settings_stop_before_anything_is_written(overrides, message, tmp_path):
+    with pytest.raises(usbl.InputError, match=message):
+        train(compose("train", *QUIET, *overrides), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_network_with_weights_for_each_geometry_trains_on(tmp_path):
+    """From its model.pt, and from its run's folder."""
+    stored = ROOT / "tests" / "stored" / "v1" / "train_prior"
+    shutil.copytree(stored, tmp_path / "resumed")
+    common = [*QUIET, "validation.pilots=[]", "trainer.max_steps=3", "array.antennas=16"]
+    paths = [train(compose("train", *common, f"init={stored}/model.pt"), tmp_path / "new")]
+    paths.append(train(compose("train", "recipe=prior_linear", *common[1:]), tmp_path / "resumed"))
+    for path in paths:
+        model = usbl.load_estimator(path)
+        assert isinstance(model.layers[0].memory_update, usbl.sbl.LatticeMemory) and error(model, simulate()) < 0.3
+    assert torch.load(paths[1], weights_only=True)["training"]["earlier_stages"][0]["steps"] == 2

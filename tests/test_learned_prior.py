@@ -1,0 +1,104 @@
+"""What the pretrained network promises away from the paper's scenario."""
+
+import pytest
+import torch
+from helpers import distance, error, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import Array, panel, ula
+from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
+
+SPARSE = Clustered(3, 1, sector_deg=60)
+#: array, T, SNR of an entry of y, and the rest
+CASES = {
+    "identity at −5 dB": (ula(64), 64, -5, {"pilot_kind": "identity"}),
+    "few beams at 5 dB": (ula(256), 64, 5, {"count": 12}),
+    "every second antenna": (ula(64), 32, 20, {"pilot_kind": "decimated"}),
+    "four elements": (panel(2, 2), 8, 15, {"count": 100}),
+    "many observations": (ula(32), 8, 0, {"observations": 200, "count": 12}),
+    "50 dB": (panel(8, 8), 32, 50, {"count": 16}),
+    "two polarisations": (panel(4, 4, polarisations=2), 20, 15, {}),
+    "ofdm": (panel(4, 4), 2, 5, {"ofdm": Ofdm(96, 60e3, 2, True), "count": 12}),
+    "near field": (ula(64, frequency=28e9), 32, 10, {"source": SphericalWaves(3, (1, 5), min_distance=1), "count": 12}),
+}
+
+
+def case(name, **changes):
+    array, pilots, snr_db, options = CASES[name]
+    defaults = {"count": 40, "source": SPARSE, "snr_reference": "entry", "uplink": None}
+    return simulate(array, pilots=pilots, snr_db=snr_db, **defaults | options | changes)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_blind_it_matches_nomp_and_forecasts_its_error(name):
+    measurement = case(name)
+    estimate = usbl.load_estimator("learned_prior")(measurement)
+    nmse, misses = usbl.nmse(estimate.channel, measurement.h).mean(), (estimate.channel - measurement.h).abs().square()
+    assert nmse < min(0.8, 1.25 * error(usbl.load_estimator("nomp"), measurement))
+    assert 0.45 < estimate.expected_nmse.mean() / nmse < 2.2
+    assert estimate.error_variance.shape == misses.shape and 0.4 < estimate.error_variance.mean() / misses.mean() < 2.5
+
+
+@pytest.mark.parametrize("blind", [True, False])
+def test_noise_alone_is_not_taken_for_a_channel(blind):
+    measurement = simulate(
+        ula(64), 60, 64, -15, source=SPARSE, pilot_kind="identity", snr_reference="entry", blind=blind
+    )
+    assert error(usbl.load_estimator("learned_prior"), measurement) < 1.05
+
+
+def test_the_variance_is_high_where_nothing_was_measured():
+    measurement = case("every second antenna")
+    model = usbl.load_estimator("learned_prior")
+    estimate = model(measurement)
+    misses = (estimate.channel - measurement.h).abs().square()
+    assert all(values[:, 1::2].mean() > 5 * values[:, ::2].mean() for values in (misses, estimate.error_variance))
+    wide = simulate(ula(8), 24, 8, 0, source=SPARSE, ofdm=Ofdm(64, 60e3), snr_reference="entry", uplink=None)
+    estimate = model(wide.on_subcarriers(torch.arange(32)))
+    assert estimate.error_variance[..., 56:].mean() > 2 * estimate.error_variance[..., 8:24].mean()
+
+
+def test_easy_channels_stop_early_and_lose_little():
+    measurement = simulate(ula(150, 0.5425), 16, 90, 0, source=Clustered(), uplink=None)
+    stopping, deep = usbl.load_estimator("learned_prior"), usbl.load_estimator("learned_prior", layers=14)
+    assert stopping(measurement).layers.float().mean() < 9 and error(stopping, measurement) < 1.06 * error(
+        deep, measurement
+    )
+
+
+def test_two_polarisations_are_better_found_together():
+    measurement = simulate(panel(8, 4, polarisations=2), 24, 24, 20, snr_reference="entry", uplink=None)
+    model, halves, places = usbl.load_estimator("learned_prior"), [], measurement.positions
+    for half in (slice(0, 32), slice(32, 64)):  # each with half of the pilots, at the same power
+        X = measurement.X[:, :12, half] * 2**0.5
+        noise = (measurement.y - (measurement.X @ measurement.h[..., None])[..., 0])[:, :12]
+        apart = usbl.Measurement(
+            (X @ measurement.h[:, half, None])[..., 0] + noise, X, Array(places[half], measurement.frequency)
+        )
+        halves.append(model(apart).channel)
+    assert error(model, measurement) < 0.7 * usbl.nmse(torch.cat(halves, 1), measurement.h).mean()
+
+
+@pytest.mark.shapes
+@pytest.mark.parametrize("name", ["ofdm", "near field"])
+def test_a_working_set_does_not_depend_on_its_batch_and_has_the_right_gradient(name):
+    measurement, model = case(name, count=3), usbl.load_estimator("learned_prior", dtype=torch.complex128)
+    assert distance(model(measurement[1]).channel, model(measurement).channel[1:2]) < 1e-10
+    one, model = measurement[0], model.with_depth(4)
+    y, way = one.y.to(torch.complex128).requires_grad_(), torch.ones_like(one.y, dtype=torch.complex128)
+
+    def loss(y):
+        one.y = y
+        return usbl.nmse(model(one).channel, one.h).sum()
+
+    (gradient,) = torch.autograd.grad(loss(y), y)
+    slope = (loss(y.detach() + 1e-6 * way) - loss(y.detach() - 1e-6 * way)) / 2e-6
+    assert float(slope) == pytest.approx(float(gradient.real.sum()), rel=1e-3)
+
+
+def test_the_scenes_fill_the_window_and_range_from_one_wave_to_many():
+    ofdm = Ofdm(16, 30e3, 2)
+    rays = VariedScenes(40).draw_wideband(panel(2, 2), 2000, torch.Generator().manual_seed(0), ofdm).rays
+    shares, counts = rays.delays[rays.powers > 0] * 60e3, (rays.powers > 0).sum(1)
+    assert -0.1 < shares.min() < 0.01 and 0.8 < shares.max() < 0.9 and (counts.min(), counts.max()) == (1, 40)
+    assert rays.directions.norm(dim=2).max() <= 1 + 1e-6

@@ -1,0 +1,138 @@
+"""ChannelEstimator in Sionna's own link."""
+
+import sys
+
+import pytest
+import torch
+
+import unfolded_sbl as usbl
+from unfolded_sbl.cli import evaluate
+from unfolded_sbl.evaluation.table import read_rows
+
+phy = pytest.importorskip("sionna.phy")
+from unfolded_sbl.sionna import ChannelEstimator, fading  # noqa: E402
+
+CARRIER = 3.5e9
+MODELS = phy.channel.tr38901
+
+
+def grid(users=2, streams=1, symbols=(2, 11), **options):
+    options = {"pilot_pattern": "kronecker", "num_guard_carriers": (3, 4), "dc_null": True} | options
+    return phy.ofdm.ResourceGrid(14, 72, 30e3, users, streams, 6, pilot_ofdm_symbol_indices=list(symbols), **options)
+
+
+def panel(rows=2, columns=4, polarisation="single"):
+    return MODELS.AntennaArray(
+        rows, columns, polarisation, "V" if polarisation == "single" else "cross", "omni", CARRIER
+    )
+
+
+def slots(resources, array, no, count=2, speed=1.0, bits=None):
+    """y, and the true channel on the subcarriers in use."""
+    phy.config.seed, users = 1, resources.num_tx
+    cell = MODELS.UMi(CARRIER, "low", panel(1, resources.num_streams_per_tx), array, "uplink", False, False)
+    speeds = {"min_ut_velocity": speed, "max_ut_velocity": speed}
+    cell.set_topology(*phy.channel.gen_single_sector_topology(count, users, "umi", **speeds))
+    if bits is None:
+        bits = phy.mapping.BinarySource()([count, users, resources.num_streams_per_tx, 2 * resources.num_data_symbols])
+    x = phy.ofdm.ResourceGridMapper(resources)(phy.mapping.Mapper("qam", 2)(bits))
+    y, h = phy.channel.OFDMChannel(cell, resources, normalize_channel=True, return_channel=True)(x, no)
+    return y, h[..., resources.effective_subcarrier_ind]
+
+
+def power(values):
+    return float(values.abs().square().mean())
+
+
+@pytest.mark.parametrize(
+    ("resources", "array", "gain"),
+    [
+        ({}, {}, 6),
+        ({"users": 1, "streams": 2, "symbols": (2, 7, 11)}, {"polarisation": "dual", "columns": 2}, 3.5),
+        ({"users": 1, "symbols": (3,)}, {"rows": 1}, 4),
+        ({"users": 1}, {"rows": 1, "columns": 1}, 4),
+    ],
+    ids=["two users", "two polarisations", "one pilot symbol", "one antenna"],
+)
+def test_it_beats_least_squares_and_knows_its_error(resources, array, gain):
+    resources, array, no = grid(**resources), panel(**array), torch.tensor(0.3)
+    y, h = slots(resources, array, no, count=4)
+    estimator = ChannelEstimator(resources, array, CARRIER)
+    (h_hat, err_var), (theirs, _) = estimator(y, no), phy.ofdm.LSChannelEstimator(resources, "lin_time_avg")(y, no)
+    assert isinstance(estimator, phy.ofdm.BaseChannelEstimator) and h_hat.shape == err_var.shape == h.shape
+    assert gain * power(h_hat - h) < power(theirs - h)
+    assert 0.4 < err_var.mean() / power(h_hat - h) < 2.5
+
+
+def test_it_follows_a_moving_user_and_a_frequency_offset():
+    resources, array, no = grid(1), panel(), torch.tensor(0.01)
+    y, h = slots(resources, array, no, speed=30.0)
+    turn = torch.polar(torch.ones(14), 0.15 * torch.arange(14))[:, None]
+    h_hat, err_var = ChannelEstimator(resources, array, CARRIER)(y * turn, no)
+    assert power(h_hat - h * turn) < 0.05 * power(h - h.mean(5, keepdim=True))
+    assert 0.3 < err_var.mean() / power(h_hat - h * turn) < 3
+
+
+def test_the_weights_in_time_are_those_of_a_known_doppler_spread():
+    times, lags = torch.tensor([2.0, 7, 11], dtype=torch.float64), torch.arange(14.0, dtype=torch.float64)
+    covariance = torch.special.bessel_j0(0.2 * (lags[:, None] - lags))
+    among, basis = covariance[times.long()][:, times.long()], fading.trends(times)
+    weights, missed = fading.interpolation((basis.T @ among @ basis)[None], times, 14)
+    torch.testing.assert_close(weights[0] @ basis.T, covariance[:, times.long()] @ among.inverse(), atol=0.02, rtol=0)
+    assert missed[0, times.long()].max() < 1e-6 < 1e-3 < missed[0, 0]
+
+
+def test_a_noisy_antenna_counts_for_less_and_double_precision_is_kept():
+    resources, array = grid(1), panel()
+    no = torch.tensor([30.0] + [0.03] * 7).expand(2, 1, 8)
+    y, h = slots(resources, array, no)
+    h_hat, err_var = ChannelEstimator(resources, array, CARRIER, "offgrid", precision="double")(y, no)
+    assert (h_hat.dtype, err_var.dtype) == (torch.complex128, torch.float64) and power(h_hat - h) < 0.03
+
+
+def test_it_saves_codewords_in_sionnas_detector_and_decoder():
+    resources, array, no = grid(), panel(), torch.tensor(3.2)
+    encoder = phy.fec.ldpc.LDPC5GEncoder(resources.num_data_symbols, 2 * resources.num_data_symbols)
+    sent = torch.randint(2, (8, 2, 1, encoder.k), generator=torch.Generator().manual_seed(0)).float()
+    y, h = slots(resources, array, no, 8, bits=encoder(sent))
+    streams = phy.mimo.StreamManagement(torch.ones(1, 2).numpy(), 1)
+    detector = phy.ofdm.LinearDetector("lmmse", "bit", "maxlog", resources, streams, "qam", 2)
+
+    def lost(h_hat, err_var):
+        return int((phy.fec.ldpc.LDPC5GDecoder(encoder)(detector(y, h_hat, err_var, no)) != sent).any(-1).sum())
+
+    ours, theirs = (
+        lost(*e(y, no))
+        for e in (ChannelEstimator(resources, array, CARRIER), phy.ofdm.LSChannelEstimator(resources, "lin"))
+    )
+    assert ours <= lost(h, 0 * no) + 3 and ours <= theirs - 8
+
+
+def test_what_it_cannot_do_is_refused():
+    mask = torch.zeros(2, 1, 14, 64, dtype=torch.bool)
+    mask[:, :, 2] = True
+    shared = grid(pilot_pattern=phy.ofdm.PilotPattern(mask, torch.ones(2, 1, 64, dtype=torch.complex64)))
+    with pytest.raises(usbl.InputError, match="share the resource elements"):
+        ChannelEstimator(shared, panel(), CARRIER)
+    with pytest.raises(usbl.InputError, match="at least two subcarriers"):
+        ChannelEstimator(grid(pilot_pattern="empty"), panel(), CARRIER)
+    estimator, y = ChannelEstimator(grid(), panel(), CARRIER), torch.ones(1, 1, 8, 14, 72, dtype=torch.complex64)
+    for arguments, message in [
+        ((y[:, :, :4], 0.1), r"end it in \[8, 14, 72\]"),
+        ((y, -3.0), "not decibels"),
+        ((y * torch.nan, 0.1), "NaN"),
+    ]:
+        with pytest.raises(usbl.InputError, match=message):
+            estimator(arguments[0], torch.tensor(arguments[1]))
+
+
+def test_the_bench_beats_its_leader(tmp_path, monkeypatch):
+    arguments = ["experiment=sionna_bench", "trials=2", "snr_db=[-10]", f"output_dir={tmp_path}"]
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments])
+    evaluate.main()
+    rows = {row["method"]: row for row in read_rows(tmp_path / "results.csv")}
+    # The published NMSE of the leader is 0.028 times that of LS.
+    assert (
+        rows["learned_prior"]["nmse"] < 0.028 * rows["Sionna's LS"]["nmse"] and (tmp_path / "sionna_bench.png").exists()
+    )
+    assert rows["perfect knowledge"]["bler"] <= rows["learned_prior"]["bler"] <= rows["Sionna's LS"]["bler"]

@@ -1,0 +1,183 @@
+"""Imperfect hardware, and the sites that undo it."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import changed, distance, error, rng, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import panel, ula
+from unfolded_sbl.channels import Clustered, FixedPaths, Hardware, Ofdm, OnHardware, RayTable
+from unfolded_sbl.cli import calibrate, evaluate
+from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.sites.covariance import learn_covariance, linear_estimate, snapshots
+
+SPARSE, FAULTY, ARRAY = Clustered(2, 1), Hardware(gain_db=2, phase_deg=180), panel(4, 4)
+
+
+def captures(count=80, seed=0, source=SPARSE, hardware=FAULTY, array=ARRAY, pilots=12, **options):
+    return simulate(array, count, pilots, 15, seed, OnHardware(source, hardware), **{"uplink": None} | options)
+
+
+def quick(**options):
+    return usbl.load_estimator("learned_prior", layers=6, **options)
+
+
+def save(path, measurement):
+    np.savez(path, **{key: getattr(measurement, key) for key in ("y", "X", "positions", "frequency")})
+
+
+def test_the_errors_have_the_sizes_asked_for():
+    array, hardware = ula(2000), Hardware(1.5, 10, 0.03, 0.2)
+    gains, moved = hardware.gains(array), hardware.placed(array).in_wavelengths() - array.in_wavelengths()
+    sizes = [20 * gains.abs().log10().std(), gains.angle().rad2deg().std(), moved.std()]
+    assert sizes == pytest.approx([1.5, 10, 0.03], rel=0.06)
+    mixing = Hardware(coupling=0.2).mixing(ula(4, polarisations=2))
+    assert (mixing[0] / mixing[0, 0]).real.tolist() == pytest.approx([1, -0.2, 0.1, -0.2 / 3, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink", "learned_step", "learned_prior", "learned_prior_uplink"])
+def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
+    measurement = captures(6, uplink=usbl.channels.Uplink())
+    site = usbl.Site(7j * FAULTY.gains(ARRAY))
+    assert (
+        error(usbl.load_estimator(name, site=site), measurement)
+        < 0.02
+        < 0.2
+        < error(usbl.load_estimator(name), measurement)
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)}, {"pilots": 16, "pilot_kind": "identity"}],
+    ids=["narrowband", "ofdm", "identity"],
+)
+def test_random_phases_are_learned_from_captures_alone(options):
+    result, test = usbl.calibrate(captures(**options), quick()), options | {"count": 24, "seed": 1}
+    perfect = error(quick(), captures(**test, hardware=Hardware()))
+    assert error(quick(site=result.site), captures(**test)) < 1.6 * perfect
+    assert result.after < 0.1 * result.before and not result.warnings
+
+
+def test_small_errors_leave_the_directions_true_and_a_perfect_array_is_left_alone():
+    hardware = Hardware(1, 20)
+    gains = usbl.calibrate(captures(hardware=hardware), quick()).site.gains / hardware.gains(ARRAY)
+    assert (gains / gains.mean() - 1).abs().max() < 0.3
+    result = usbl.calibrate(captures(hardware=Hardware()), quick())
+    assert (result.site.gains == 1).all() and result.site.weight == 0 and result.after == result.before
+
+
+def test_the_covariance_serves_where_paths_do_not():
+    class Subspace(usbl.channels.ChannelSource):
+        basis = torch.randn(16, 5, dtype=torch.complex64, generator=rng()) / 5**0.5
+
+        def draw(self, array, count, generator, *_):
+            return usbl.channels.Channels(
+                self.basis @ torch.randn(count, 5, 1, dtype=torch.complex64, generator=generator)
+            )
+
+    fit, test = (captures(count, seed, Subspace(), Hardware(), pilots=8) for seed, count in enumerate((200, 60)))
+    covariance, noise = learn_covariance(list(snapshots([fit[:160]])), list(snapshots([fit[160:]])))
+    assert usbl.nmse(linear_estimate(test, covariance, noise)[0], test.h).mean() < 0.01
+    model = quick(site=usbl.calibrate(fit, quick()).site)
+    assert model.site.weight >= 0.8 and error(model, test) < 0.02
+    assert 0.2 < model(test).expected_nmse.mean() / error(model, test) < 5
+
+
+def test_poor_captures_are_named():
+    def warnings(measurement):
+        return " ".join(usbl.calibrate(measurement, usbl.load_estimator("learned_prior", layers=3)).warnings)
+
+    some = captures(45)
+    with pytest.raises(usbl.InputError, match="too few captures: 2 that differ"):
+        usbl.calibrate(some[[0, 1] * 30])
+    assert "too few" in warnings(some[:8]) and "too similar" in warnings(captures(45, source=FixedPaths([20])))
+    for X, message in [(some.X * (torch.arange(16) > 1), "never see elements 0, 1 "), (some.X[0], "span 12 of its 16")]:
+        assert message in warnings(changed(some, X=X, y=(X @ some.h[..., None])[..., 0]))
+
+
+@pytest.mark.parametrize("name", ["site.npz", "site.mat", "site.h5"])
+def test_a_site_file_comes_back_whole_and_refuses_another_array(name, tmp_path):
+    measurement = captures(4, array=(array := panel(4, 2, polarisations=2)))
+    site = usbl.Site(FAULTY.gains(array), array, measurement.h.T @ measurement.h.conj(), 0.3, 0.02)
+    site.save(tmp_path / name)
+    model = quick(site=tmp_path / name)
+    assert distance(model(measurement).channel, quick(site=site)(measurement).channel) < 1e-10
+    swapped = usbl.arrays.Array(array.positions, array.frequency, 1 - array.polarisation)
+    others = {
+        "has 12": ula(12),
+        "positions": ARRAY,
+        "Hz": panel(4, 2, frequency=3e9, polarisations=2),
+        "polarisations": swapped,
+    }
+    for message, other in others.items():
+        with pytest.raises(usbl.InputError, match=message):
+            model(simulate(other, uplink=None))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"site_version": 2}, "format version 2"),
+        ({"gains": np.array([np.nan] * 16)}, "NaN"),
+        ({"gains": np.array([{}], dtype=object)}, "no array of numbers called gains"),
+        ({"gains": np.ones(5)}, "one for each of the 16"),
+        ({"weight": 2}, "from 0 to 1"),
+        ({"covariance": -np.eye(16)}, "positive semidefinite"),
+        ({"noise": None}, "lacks 'noise'"),
+    ],
+)
+def test_a_bad_site_file_is_refused(change, message, tmp_path):
+    usbl.Site(np.ones(16), ARRAY, np.eye(16)).save(tmp_path / "site.npz")
+    content = dict(np.load(tmp_path / "site.npz")) | change
+    np.savez(tmp_path / "site.npz", **{key: value for key, value in content.items() if value is not None})
+    with pytest.raises(usbl.InputError, match=message):
+        usbl.Site.load(tmp_path / "site.npz")
+
+
+def test_the_commands(command, capsys, tmp_path):
+    save("captures.npz", captures())
+    save("test.npz", test := captures(16, 1))
+    assert "sbl-calibrate" in command("test.npz", "out.npz").err
+    calibrate.main(["captures.npz", "site.npz", "--option", "layers=6"])
+    printed = capsys.readouterr()
+    assert "before" in printed.out and "100%" in printed.err and "warning" not in printed.err
+    assert (tmp_path / "site.png").stat().st_size > 10_000
+    scipy.io.savemat("measured.mat", {"gains": FAULTY.gains(ARRAY).numpy()})
+    np.save("measured.npy", FAULTY.gains(ARRAY))
+    for flag, name in [("--site", "site.npz"), ("--site", "measured.mat"), ("--gains", "measured.npy")]:
+        assert command("test.npz", "out.npz", flag, name).err == ""
+        assert usbl.nmse(np.load("out.npz")["h"], test.h).mean() < 0.01
+    for arguments, message in [
+        (("out2.npz", "--site", "out.npz"), "not a site file"),
+        (("site.npz", "--site", "site.npz"), "also an input"),
+    ]:
+        with pytest.raises(SystemExit, match=message):
+            command("test.npz", *arguments)
+
+
+def test_the_experiment(tmp_path, monkeypatch):
+    small = ["array.columns=4", "array.rows=4", "pilots=12", "channel.paths=1", "trials=16", "site_captures=60"]
+    levels = ["errors.gain_db=[]", "errors.phase_deg=[30]", "errors.position=[]", "errors.coupling=[]"]
+    arguments = ["experiment=hardware", *small, *levels, "+models.learned_prior.layers=6", f"output_dir={tmp_path}"]
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments])
+    evaluate.main()
+    nmse = {row["site"]: row["nmse"] for row in read_rows(tmp_path / "results.csv")}
+    assert nmse["with"] < 0.2 * nmse["without"] and (tmp_path / "hardware.png").exists()
+
+
+def test_a_real_router(shared_data):
+    fit, test = (usbl.read_measurement(shared_data / "talon" / name) for name in ("captures.npz", "test.npz"))
+    assert error(quick(site=usbl.calibrate(fit, quick()).site), test) < 10**-1.3
+
+
+def test_position_errors_need_rays(shared_data, tmp_path):
+    np.save(tmp_path / "h.npy", simulate().h)
+    with pytest.raises(usbl.InputError, match="position errors need rays"):
+        OnHardware(usbl.channels.StoredChannels(tmp_path / "h.npy"), Hardware(position=0.1))
+    moved = OnHardware(RayTable(shared_data / "munich" / "rays.npz"), Hardware(position=0.1))
+    assert 0.01 < distance(moved.draw(ARRAY, 4, rng()).downlink, moved.source.draw(ARRAY, 4, rng()).downlink) < 1

@@ -1,0 +1,46 @@
+"""What sbl-estimate and sbl-calibrate do before their work: check the outputs, and load the estimator."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..config import merge
+from ..errors import InputError, check_choice
+from ..files.atomic import check_writable
+from ..files.reading import read_channels
+from ..files.writing import check_output
+from ..loading import Blueprint
+from ..measurement import Measurement
+from .estimate_flags import model_options
+from .shell import use_working_directory
+
+
+def check_outputs(flags: argparse.Namespace) -> None:
+    """Raise if an output cannot be written, or would replace an input."""
+    inputs = [Path(path) for path in (flags.input, flags.positions, flags.training, flags.model, flags.site) if path]
+    for output in filter(None, (flags.output, flags.plot)):
+        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"{output} is also an input, which is never replaced; choose another name")
+    check_output(flags.output)
+    if flags.plot is not None:
+        check_choice("plot format", flags.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+        check_writable(flags.plot)
+
+
+def load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tuple[torch.nn.Module, dict[str, Any]]:
+    """The estimator that the flags describe, and its configuration."""
+    use_working_directory()
+    blueprint, options = Blueprint.find(name), model_options(flags)
+    options |= {"site": str(flags.site)} if flags.site else {}
+    model: Any = blueprint.build(options, flags.trust).to(torch.float64 if flags.precision == 64 else torch.float32)
+    if flags.training is not None:
+        if "training data" not in model.needs:
+            raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
+        channels = read_channels(flags.training, measurement.array.antennas)
+        if measurement.wideband:
+            model.fit(channels, measurement.array, measurement.channel_subcarriers)
+        else:
+            model.fit(channels.mT.flatten(0, 1), measurement.array)
+    return model.eval(), merge(blueprint.config, options)

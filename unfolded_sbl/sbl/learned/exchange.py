@@ -1,0 +1,32 @@
+"""The working set of a learned network, which holds doubtful atoms too and lets the network weigh them."""
+
+import torch
+from torch import Tensor, nn
+
+from ..inference.search import price, search
+from ..inference.state import VACANT, State
+
+_IDLE = 0.04  # an atom of which the data determine less than this, v s, gives up its place
+_MOST = 40  # newcomers in a layer
+
+
+class OpenExchange(nn.Module):
+    """Drops the atoms that the network has switched off, and admits the peaks of the residual, each with its doubt."""
+
+    def forward(self, start: State, state: State) -> State:
+        """`state`, with its atoms exchanged."""
+        with torch.no_grad():
+            now = state.recomputed()
+            presence = torch.stack([p.variances * p.sparsity for p in now.posteriors]).amax(0)
+            used = presence.sum(1, keepdim=True)  # the more degrees of freedom, the more places and newcomers
+            kept = (presence > _IDLE) & (presence.argsort(1, descending=True).argsort(1) < 12 + 2 * used)
+            wanted = (10 + 0.4 * used).floor().clamp(max=_MOST)
+            offer = search(now, int(wanted.max()), presence)
+            variances = offer.hedged(price(now, presence, offer.points), least=2 * _IDLE)
+            admitted = torch.arange(offer.found.shape[1], device=wanted.device) < wanted
+        return state.exchanged(kept, offer.points, [_rounded(v).where(admitted, VACANT) for v in variances])
+
+
+def _rounded(variances: Tensor) -> Tensor:
+    """To a power of 2. A newcomer's variance is then a discrete choice, as its place is, and no gradient is lost."""
+    return variances.log2().round().exp2()

@@ -1,0 +1,95 @@
+"""Small networks that judge an estimate from the memory. In training they read it as a constant."""
+
+import math
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from ...errors import MAX_LAYERS, check_count
+from ...inputs import as_positive
+from ..inference import readout
+from ..inference.state import State
+from .features import grid_kind, mean_of_atoms
+from .inputs import LINK_INPUTS, link_inputs
+from .updates import memory_of
+
+
+class _Judge(nn.Module):
+    def __init__(self, width: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        check_count("width", width, 1024)
+        self.width = width
+        sizes = 3 * width + inputs, 2 * width, width
+        self.by_grid = nn.ModuleList(
+            nn.Sequential(nn.Linear(*sizes[:2]), nn.SiLU(), nn.Linear(*sizes[1:]), nn.SiLU(), nn.Linear(width, outputs))
+            for _ in range(2)
+        )
+
+    def _reading(self) -> Any:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.training)
+
+    def judge(self, state: State, inputs: Float[Tensor, "B inputs"]) -> tuple[Tensor, ...]:
+        """From `inputs`, and the memory's mean over all atoms, over the strong ones and over the strongest."""
+        with self._reading():
+            memory, variances = memory_of(state), state.downlink.variances
+            shares = torch.stack([variances.sqrt(), variances], dim=1)
+            strong = (shares @ memory) / shares.sum(2, keepdim=True)
+            features = torch.cat([mean_of_atoms(state, memory), strong.flatten(1), inputs], dim=1)
+        return self.by_grid[grid_kind(state)](features).unbind(1)
+
+
+class ErrorForecast(_Judge):
+    """Each channel's NMSE, and the error variance of each entry: the posterior's own, corrected."""
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__(width, LINK_INPUTS + 2, 4)
+
+    def forward(self, state: State) -> Float[Tensor, " B"]:
+        own, (correction, *_) = self._judged(state)
+        return (own.nmse.log() + 2 * correction).clamp(-30, 4).exp()
+
+    def variances(self, state: State) -> Float[Tensor, "B N #K"]:
+        """E|ĥ − h|², in the input's units. Paths that the posterior misses add to all entries alike."""
+        own, (_, correction, evenness, _) = self._judged(state)
+        level = own.variance * (2 * correction).clamp(-20, 20).exp()
+        variances = level[:, None, None] * own.profile.lerp(level.new_ones(()), evenness.sigmoid()[:, None, None])
+        return variances * state.downlink.link.channel_unit.square()[:, None, None]
+
+    def trust(self, state: State) -> Float[Tensor, " B"]:
+        """What to scale the estimate by: nearly 1, unless y could as well be noise or the paths be others."""
+        with self._reading():
+            expected = self(state)
+        return 1 / (1 + expected * (3 * self._judged(state)[1][3] - 3).clamp(max=8).exp())
+
+    def _judged(self, state: State) -> tuple[readout.Uncertainty, tuple[Tensor, ...]]:
+        if "judged" not in state.derived:
+            with self._reading():
+                own = readout.uncertainty(state)
+                inputs = [link_inputs(state, 0), 0.25 * own.nmse.log()[:, None] + 1, 3 * own.nmse[:, None]]
+            state.derived["judged"] = own, self.judge(state, torch.cat(inputs, dim=1))
+        return state.derived["judged"]
+
+
+class GainForecast(_Judge):
+    """How many dB a channel would gain from further layers. It reads no posterior, so it costs next to nothing.
+
+    Args:
+        least_db: a channel stops once it expects less.
+        most_layers: and after this many at the latest.
+    """
+
+    def __init__(self, width: int = 32, least_db: float = 0.05, most_layers: int = 24) -> None:
+        super().__init__(width, 3, 1)
+        self.least_db = as_positive("least_db", least_db)
+        self.most_layers = check_count("most_layers", most_layers, MAX_LAYERS)
+
+    def forward(self, state: State) -> Float[Tensor, " B"]:
+        with torch.no_grad():
+            posterior, unseen = state.downlink, ~memory_of(state).any(2)  # newcomers to a working set
+            promise = (posterior.variances * unseen).amax(1) * posterior.length / posterior.noise_variance
+            ones = torch.ones_like(promise)
+            inputs = [0.3 * promise.log1p(), *(2 * math.exp(-state.layer / span) * ones for span in (2, 5))]
+        return softplus(2 * self.judge(state, torch.stack(inputs, dim=1))[0]) + 0.005

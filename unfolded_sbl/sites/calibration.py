@@ -1,0 +1,188 @@
+"""From captures to a site. Each part of it is kept only if it predicts pilots that no fit has seen."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from ..errors import InputError
+from ..holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
+from ..loading import load_estimator
+from ..measurement import Measurement
+from ..whitening import white_parts
+from .covariance import Snapshots, learn_covariance, linear_estimate, snapshots
+from .estimator import through_gains
+from .gains import nearest_to_ideal, refine, unexplained
+from .site import Site
+
+_FEWEST, _ENOUGH, _MOST = 5, 40, 2000  # captures
+_PART_ENTRIES = 2**22
+_COARSE, _FINE = ((3, 24), (8, 8)), 8  # so many paths for at most so many rounds; then rounds of the model itself
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` found. It prints as one line.
+
+    Attributes:
+        before, after: the error of held-out pilots as a share of their power, without the site and with it. Noise
+            is part of both.
+        fitted, checked: how many captures gave the site, and how many others gave those errors.
+        warnings: why the site may not serve other users.
+    """
+
+    site: Site
+    before: float
+    after: float
+    fitted: int
+    checked: int
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        before, after = (
+            f"{error:.3g} ({10 * math.log10(max(error, 1e-12)):.1f} dB)" for error in (self.before, self.after)
+        )
+        return f"Error of held-out pilots on {self.checked} held-out captures: {before} before, {after} after"
+
+
+@torch.no_grad()
+def calibrate(
+    captures: Measurement, model: str | os.PathLike[str] | nn.Module = "learned_prior", progress: bool = False
+) -> Calibration:
+    """Learn the elements' gains and the channels' covariance from y and X alone.
+
+    A fifth of the captures is held out. If the site does not predict their pilots better than none, it is neutral:
+    all gains are 1.
+
+    Args:
+        captures: of users all over the site; some hundreds are plenty, and at most 2,000 are used.
+        model: the estimator that the site is for: a name, a file, or a module.
+        progress: show a bar.
+
+    Example:
+        site = calibrate(read_measurement("captures.npz")).site
+        load_estimator("learned_prior", site=site)(measurement)
+    """
+    estimator = model if isinstance(model, nn.Module) else load_estimator(model).to(_device(captures))
+    if lacking := set(getattr(estimator, "needs", ())) - {"noise level"}:
+        raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
+    fit, check = _split(captures)
+    trials, seen = _trials(check), list(snapshots(fit))
+    gains = ideal = torch.ones(captures.array.antennas, dtype=torch.complex128, device=captures.y.device)
+    with tqdm(total=sum(rounds for _, rounds in _COARSE) + _FINE + 2, desc="calibrating", disable=not progress) as bar:
+        (covariance, noise), before = (
+            learn_covariance(seen, list(snapshots(check))),
+            _errors(estimator, trials, ideal)[0],
+        )
+        bar.update()
+        # Many captures come from much the same direction, so the first eigenvector has the gains' phases.
+        guess = torch.linalg.eigh(covariance).eigenvectors[:, -1].sgn() * covariance.diagonal().real.sqrt()
+        gains = min(ideal, guess, key=lambda start: unexplained(_strongest(_COARSE[0][0]), fit, start))
+        for paths, rounds in _COARSE:  # many paths could explain any y, whatever the gains
+            gains = refine(_strongest(paths), fit, gains, rounds, 1e-4, bar.update)
+        gains = nearest_to_ideal(gains, captures.array)
+        if not _better(_errors(estimator, trials, gains)[0], before):
+            gains = ideal
+        gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, bar.update), captures.array)
+        site, after = _choose(estimator, trials, Site(gains, captures.array, covariance, noise=noise), before)
+        bar.update()
+    warnings = tuple(_warnings(sum(map(len, fit + check)), seen, covariance, after))
+    return Calibration(site, float(before.mean()), float(after.mean()), sum(map(len, fit)), len(after), warnings)
+
+
+def _device(captures: Any) -> torch.device:
+    if not isinstance(captures, Measurement):
+        raise InputError(f"calibrate takes a Measurement, not a {type(captures).__name__}")
+    return captures.y.device
+
+
+def _strongest(paths: int) -> nn.Module:
+    return load_estimator("offgrid", grid="working_set", grid_points=paths, layers=paths // 2 + 4, readout="mean")
+
+
+def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]:
+    """Those to fit and those to check on, as parts with white noise. Silent and repeated captures are left out."""
+    device, rows = _device(captures), torch.view_as_real(captures.y.detach()).flatten(1)[:, :64].cpu()
+    kinds = rows.unique(dim=0, return_inverse=True)[1] if rows.any(1).all() else torch.arange(len(rows))
+    first = torch.zeros(int(kinds.max()) + 1, dtype=torch.long).scatter(0, kinds, torch.arange(len(rows))).to(device)
+    first = first[captures.y.flatten(1).any(1)[first]].sort().values
+    if len(first) < _FEWEST:
+        raise InputError(f"there are too few captures: {len(first)} that differ; a site needs {_ENOUGH} or more")
+    order = first[torch.randperm(len(first), generator=torch.Generator().manual_seed(0), device="cpu")[:_MOST]]
+    size, held = max(1, _PART_ENTRIES // (captures.y[0].numel() * captures.array.antennas)), round(len(order) / 5)
+    fit, check = (
+        [part for rows in chosen.split(size) for _, part in white_parts(captures[rows])]
+        for chosen in (order[held:], order[:held])
+    )
+    if not all(map(can_hold_out, check)):
+        raise InputError("a capture has too few independent pilots to hold any out, so no site could be checked")
+    return fit, check
+
+
+def _trials(check: Sequence[Measurement]) -> list[list[HeldOut]]:
+    """Several splits of each part, the same for every candidate."""
+    generator = torch.Generator().manual_seed(0)
+    turns = (min(6, math.ceil(12 / (SHARE * part.y[0].numel()))) for part in check)
+    return [[hold_out(part, generator) for _ in range(count)] for part, count in zip(check, turns, strict=True)]
+
+
+def _errors(
+    estimator: Any, trials: list[list[HeldOut]], gains: Tensor, whole: Site | None = None
+) -> Float[Tensor, "weights captures"]:
+    """Each capture's error; with the covariance of `whole`, for each weight from 0 to 1 in tenths."""
+
+    def scored(held: HeldOut) -> Tensor:
+        channels = [through_gains(estimator, held.seen, gains).channel]
+        if whole is not None and whole.covariance is not None:
+            linear = linear_estimate(held.seen, whole.covariance, whole.noise)[0].to(channels[0])
+            channels += [channels[0].lerp(linear, tenths / 10) for tenths in range(1, 11)]
+        return torch.stack([held.misses(channel) for channel in channels]) / mean_power(held.seen.y) + 1e-12
+
+    return torch.cat([torch.stack([scored(held) for held in turns]).mean(0) for turns in trials], dim=1)
+
+
+def _better(errors: Tensor, others: Tensor) -> bool:
+    """In the mean, and capture by capture beyond chance."""
+    changes = (errors / others).log()
+    chance = 2 * changes.std() / math.sqrt(len(changes)) if len(changes) > 2 else 1
+    return bool(errors.mean() < others.mean() and changes.mean() < -chance)
+
+
+def _choose(estimator: Any, trials: list[list[HeldOut]], whole: Site, before: Tensor) -> tuple[Site, Tensor]:
+    """As much of `whole` as helps, and its errors."""
+    gains, table = whole.gains, _errors(estimator, trials, whole.gains, whole)
+    if not _better(table[0], before):
+        gains = torch.ones_like(gains)
+        table = _errors(estimator, trials, gains, whole)
+    best = int(table.log().mean(1).argmin())
+    best = best if _better(table[best], table[0]) else 0
+    return Site(gains, whole.array, whole.covariance, best / 10, whole.noise), table[best]
+
+
+def _warnings(count: int, seen: Sequence[Snapshots], covariance: Tensor, after: Tensor) -> Iterator[str]:
+    antennas, numbers = len(covariance), sum(part.y.numel() for part in seen)
+    if count < _ENOUGH or numbers < 10 * antennas:
+        wanted = max(_ENOUGH, math.ceil(10 * antennas * count / numbers))
+        yield f"{count} captures are too few to learn {antennas} elements and check the result; take over {wanted}"
+    coverage = torch.stack([part.X.flatten(0, 2).mH @ part.X.flatten(0, 2) for part in seen]).sum(0)
+    powers, values = coverage.diagonal().real, torch.linalg.eigvalsh(coverage)
+    if unseen := (powers < 1e-4 * powers.mean()).nonzero()[:, 0].tolist():
+        listed = ", ".join(map(str, unseen[:12])) + f" and {len(unseen) - 12} more" * (len(unseen) > 12)
+        yield f"the pilots never see elements {listed} (counting from 0), so their gains are unknown"
+    elif (rank := int((values > 1e-4 * values.mean()).sum())) < antennas:
+        yield (
+            f"the pilots never see part of the array: together they span {rank} of its {antennas} dimensions, and "
+            "the site is checked in those alone; vary the pilots from capture to capture"
+        )
+    # The covariance knows nothing of what the pilots miss.
+    heard = torch.linalg.eigvals(covariance @ coverage).real
+    if (share := float(heard.max() / heard.sum())) > 0.8:
+        yield f"the captures are too similar: {share:.0%} of their power is one channel; take some elsewhere"
+    if after.mean() > 0.25:
+        yield "even with the site the model does not fit; check the element order, the geometry and the sign of X"

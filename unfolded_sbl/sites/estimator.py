@@ -1,0 +1,76 @@
+"""Any estimator, on a site."""
+
+import copy
+import os
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..estimate import Estimate, forecast
+from ..estimator import Estimator
+from ..measurement import Measurement
+from .covariance import linear_estimate
+from .site import Site
+
+
+class OnSite(Estimator):
+    """Finds the paths through X diag(gains), and returns the channel that the hardware sees.
+
+    `Estimate.directions` and `gains` describe the ideal array's channel. An uplink is taken to share the gains.
+    """
+
+    def __init__(self, estimator: nn.Module, site: Site | str | os.PathLike[str]) -> None:
+        super().__init__()
+        if not isinstance(site, Site | str | os.PathLike):
+            raise InputError(f"site must be a Site or a file, not a {type(site).__name__}; for gains, give Site(gains)")
+        self.estimator: Any = estimator
+        self.site, self.needs = site if isinstance(site, Site) else Site.load(site), getattr(estimator, "needs", ())
+        if {"training data", "true paths"} & set(self.needs):
+            raise InputError("a site has no use for an estimator that needs training data or the true paths")
+
+    def chunk_size(self, measurement: Measurement) -> int:
+        return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)
+
+    def _check_input(self, measurement: Measurement) -> None:
+        super()._check_input(measurement)
+        self.site.check(measurement.array)
+
+    def estimate(self, measurement: Measurement) -> Estimate:
+        paths, weight = through_gains(self.estimator, measurement, self.site.gains), self.site.weight
+        if self.site.covariance is None or weight == 0:
+            return paths
+        channel, variance = linear_estimate(measurement, self.site.covariance, self.site.noise)
+        blended = replace(paths, channel=paths.channel.lerp(channel.to(paths.channel), weight))
+        if paths.error_variance is None or (expected := forecast(paths)) is None:
+            return replace(blended, expected_nmse=forecast(paths))
+        # The covariance was learned on this hardware, and the network's forecast was not.
+        trust, error = weight**0.5, variance.flatten(1).mean(1)
+        own = error / (error + channel.abs().square().flatten(1).mean(1)).clamp(min=1e-300)
+        return replace(
+            blended,
+            expected_nmse=expected.lerp(own.to(expected), trust),
+            error_variance=paths.error_variance.lerp(variance.to(paths.error_variance), trust),
+        )
+
+
+def through_gains(estimator: Any, measurement: Measurement, gains: Tensor) -> Estimate:
+    """The estimate of `gains` times an ideal array's channel."""
+    ideal = copy.copy(measurement)
+    gains = (gains / gains.abs().square().mean().sqrt()).to(measurement.X)
+    ideal.X = measurement.X * gains
+    if (uplink := measurement.h_uplink) is not None:  # a dead element has only noise to divide
+        ideal.h_uplink = uplink * _along(gains.conj() / (gains.abs().square() + 0.003), uplink)
+    estimate = estimator(ideal)
+    fields = vars(estimate) | {"channel": estimate.channel * _along(gains, estimate.channel)}
+    if (variance := estimate.error_variance) is not None:
+        fields["error_variance"] = variance * _along(gains.abs().square(), variance)
+    if (trace := estimate.trace) is not None:
+        fields["trace"] = replace(trace, channel=trace.channel * _along(gains, estimate.channel))
+    return Estimate(**fields)
+
+
+def _along(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each element, to multiply channels by."""
+    return values.to(like).reshape(-1, *[1] * (like.ndim - 2))

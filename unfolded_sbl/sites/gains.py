@@ -1,0 +1,86 @@
+"""The elements' gains: estimate the channels with the gains so far, and then solve for the gains by least squares."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from ..arrays import Array, steering
+from ..holdout import mean_power
+from ..measurement import Measurement, through_pilots
+from .estimator import through_gains
+
+
+def refine(
+    estimator: Any, parts: Sequence[Measurement], gains: Tensor, rounds: int, settled: float, tick: Callable[[], Any]
+) -> Tensor:
+    """Gains of unit mean power, after `rounds` rounds or once their mean squared change is below `settled`."""
+    last = torch.zeros_like(gains)
+    for done in range(1, rounds + 1):
+        gains = gains / gains.abs().square().mean().sqrt()
+        normal, right = (
+            torch.stack(terms).sum(0) for terms in zip(*(_equations(estimator, p, gains) for p in parts), strict=True)
+        )
+        step = torch.linalg.solve(normal + 1e-3 * normal.diagonal().mean() * torch.eye(len(normal)).to(normal), right)
+        step = step - step.mean()  # a common factor is the channels' to take
+        # The paths absorb much of the error, and of a smooth one nearly all, so plain steps are too short.
+        agreement = float(torch.vdot(last, step).real / (last.norm() * step.norm() + 1e-30))
+        last = 1.7 * step + 0.7 * (agreement > 0) * last
+        gains = gains * (1 + last * (0.7 / last.abs().clamp(min=0.7)))
+        tick()
+        if last.abs().square().mean() < settled:
+            for _ in range(rounds - done):
+                tick()
+            break
+    return gains / gains.abs().square().mean().sqrt()
+
+
+def unexplained(estimator: Any, parts: Sequence[Measurement], gains: Tensor) -> float:
+    """The sum over the captures of the logarithm of their noise level, as the estimator finds it."""
+    return sum(float(_fitted(estimator, part, gains)[2].log().sum()) for part in parts)
+
+
+def _fitted(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The channels on the pilots' subcarriers, the residuals and the noise variances."""
+    part = copy.copy(part)
+    part.blind, part.output_subcarriers = True, None  # until the gains are right, their error is noise too
+    estimate = through_gains(estimator, part, gains)
+    h = torch.atleast_3d(estimate.channel).to(torch.complex128)
+    residual = torch.atleast_3d(part.y) - through_pilots(part.X.to(h), h)
+    least = mean_power(residual) + 1e-9 * mean_power(part.y)
+    return h, residual, least if estimate.noise_variance is None else torch.maximum(estimate.noise_variance, least)
+
+
+def _equations(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal equations for the gains' relative change. Captures count by how well their paths explain them."""
+    h, residual, noise = _fitted(estimator, part, gains)
+    X, power = part.X.to(h), mean_power(part.y)
+    roots = (noise + 0.3 * (noise / power).median() * power).rsqrt()[:, None, None]
+    h, residual = h * roots, residual * roots
+    if X.ndim == 4:
+        rows = (X * h.mT[:, :, None]).flatten(0, 2)
+        return rows.mH @ rows, rows.mH @ residual.mT.flatten()
+    return ((X.mH @ X) * (h.conj() @ h.mT)).sum(0), (h.conj() * (X.mH @ residual)).sum((0, 2))
+
+
+def nearest_to_ideal(gains: Complex[Tensor, " N"], array: Array) -> Complex[Tensor, " N"]:
+    """Captures cannot show a common factor, or a linear phase, which only shifts every direction.
+
+    If the phases are roughly linear, this takes that slope out, and the directions are about the true ones.
+    """
+    places = array.in_wavelengths().to(gains.device)
+    best, reach = places.new_zeros(array.dimensions), 1.0
+    counts = (4 * (places.amax(0) - places.amin(0)) + 4).ceil().long().tolist()
+    for _ in range(6):
+        lines = [torch.linspace(-reach, reach, 2 * count + 1, dtype=places.dtype).to(places) for count in counts]
+        shifts = best + torch.cartesian_prod(*lines).reshape(-1, array.dimensions)
+        sums = torch.cat([steering(places, part) @ gains for part in shifts.split(1024)])
+        # Of shifts that the array cannot tell apart, the least.
+        best = shifts[(sums.abs() * (1 - 1e-3 * (reach == 1) * shifts.square().sum(1))).argmax()]
+        reach, counts = reach / min(counts), [4] * len(counts)
+    turned = gains * steering(places, best)
+    gains = turned if turned.sum().abs() > 0.6 * gains.abs().sum() else gains
+    return gains * (gains.sum() + 1e-30).sgn().conj()

@@ -1,0 +1,107 @@
+"""A site, and its file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from ..arrays import Array
+from ..errors import InputError
+from ..files.stamped import read_arrays, write_arrays
+from ..inputs import as_complex, as_positive, as_tensor, check_finite
+
+_SAME_PLACE = 0.02  # wavelengths
+_SAME_CARRIER = 0.01
+
+
+class Site:
+    """An array as it was built, in the place where it stands. `calibrate` learns one.
+
+    Args:
+        gains: the complex gain of each element, [N]: the hardware sees `gains` times the ideal array's channel.
+        array: the array that they belong to. With it, any other is refused.
+        covariance: of the channels that the hardware sees there, [N, N], in any units.
+        weight: the share of an estimate that comes from LMMSE with `covariance`. The rest comes from the paths.
+        noise: over the signal in an entry of y, for that LMMSE to assume unless it is told.
+    """
+
+    def __init__(
+        self, gains: Any, array: Array | None = None, covariance: Any = None, weight: float = 0, noise: float = 0.01
+    ) -> None:
+        self.noise = as_positive("noise", noise)
+        self.gains, self.array = as_complex("gains", gains).detach().cpu().to(torch.complex128), array
+        if self.gains.numel() not in self.gains.shape or (array is not None and self.gains.numel() != array.antennas):
+            count = "" if array is None else f"{array.antennas} "
+            raise InputError(f"gains has shape {list(self.gains.shape)}; give one for each of the {count}elements")
+        self.gains = self.gains.flatten()
+        check_finite("gains", self.gains)
+        if not self.gains.any():
+            raise InputError("gains is all zero")
+        share = as_tensor("weight", weight)
+        if share.numel() != 1 or share.is_complex() or not 0 <= share.item() <= (covariance is not None):
+            raise InputError(f"weight must be from 0 to 1, and 0 without a covariance, not {share.tolist()}")
+        self.weight, self.covariance = share.item(), None if covariance is None else self._covariance(covariance)
+
+    def _covariance(self, value: Any) -> Complex[Tensor, "N N"]:
+        covariance = as_complex("covariance", value).detach().cpu().to(torch.complex128)
+        if covariance.shape != (len(self.gains),) * 2:
+            raise InputError(f"covariance has shape {list(covariance.shape)}, but there are {len(self.gains)} gains")
+        check_finite("covariance", covariance)
+        values = torch.linalg.eigvalsh(covariance)
+        if not max(-values[0], (covariance - covariance.mH).abs().max()) < 1e-5 * values[-1]:
+            raise InputError("covariance must be Hermitian and positive semidefinite, and not zero")
+        return covariance
+
+    def check(self, array: Array) -> None:
+        """Raise unless this is the site of `array`, up to its origin."""
+        own, advice = self.array, "; a site belongs to one array, so run sbl-calibrate on this one's captures"
+        if array.antennas != len(self.gains):
+            raise InputError(
+                f"the site has {len(self.gains)} elements, but the measurement has {array.antennas}{advice}"
+            )
+        if own is None:
+            return
+        if abs(own.frequency / array.frequency - 1) > _SAME_CARRIER:
+            raise InputError(f"the site is for {own.frequency:g} Hz, not {array.frequency:g} Hz{advice}")
+        first, second = (places - places.mean(0) for places in (own.in_wavelengths(), array.in_wavelengths()))
+        # The other phase sign mirrors the positions, and leaves the gains as they are.
+        if first.shape != second.shape or min((first - sign * second).abs().max() for sign in (1, -1)) > _SAME_PLACE:
+            raise InputError(f"the site's elements are at other positions, or in another order{advice}")
+        if not torch.equal(_labels(own), _labels(array)):
+            raise InputError(f"the site's elements have other polarisations{advice}")
+
+    def save(self, path: str | os.PathLike[str], mat_version: str = "5") -> None:
+        """Write a .npz, .mat or .h5 file of plain arrays."""
+        values: dict[str, Any] = {"gains": self.gains, "weight": self.weight, "noise": self.noise}
+        values["covariance"] = self.covariance
+        if (array := self.array) is not None:
+            values |= {"positions": array.positions, "frequency": array.frequency, "polarisation": array.polarisation}
+        write_arrays("site", Path(path), values, mat_version)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Site":
+        """Read what `save` wrote; or measured gains, from a .npy file or the variable `gains` of any other."""
+        values, stamped = read_arrays("site", Path(path), "gains")
+        try:
+            return cls._of(values) if stamped else cls(values["gains"])
+        except (InputError, KeyError) as error:
+            raise InputError(f"{path}: {'it lacks ' * isinstance(error, KeyError)}{error}") from None
+
+    @classmethod
+    def _of(cls, values: Mapping[str, np.ndarray]) -> "Site":
+        array = None
+        if "positions" in values:
+            array = Array(values["positions"], values["frequency"], values.get("polarisation"))
+        return cls(values["gains"], array, values.get("covariance"), values["weight"], values["noise"])  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        return f"Site({len(self.gains)} elements, weight={self.weight:g})"
+
+
+def _labels(array: Array) -> Tensor:
+    return torch.zeros(array.antennas, dtype=torch.long) if array.polarisation is None else array.polarisation
