@@ -1,4 +1,4 @@
-"""Each pretrained network against the best baseline in each case, away from the paper's scenario.
+"""The pretrained networks against the best baseline in each case, away from the paper's scenario.
 
 python -m benchmarks.robustness [--factory FOLDER]
 """
@@ -6,22 +6,25 @@ python -m benchmarks.robustness [--factory FOLDER]
 import argparse
 import copy
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
-from unfolded_sbl.channels import Clustered, Uplink, UrbanMicro, simulate
+from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.evaluation.table import write_rows
 from unfolded_sbl.files.atomic import write_text
 
-from .measuring import decibels, table
+from .measuring import decibels
 
 OUTPUT = Path("outputs/robustness")
 SPARSE, RICH = Clustered(3, 1, sector_deg=60), Clustered(12, 20, sector_deg=80, elevation_deg=50)
-#: label: channels, SNR, pilots
+#: label: channels, the paper's SNR, pilots
 CONDITIONS = {
     "sparse, −10 dB": (SPARSE, -10, "gaussian"),
     "sparse, 30 dB": (SPARSE, 30, "gaussian"),
@@ -51,24 +54,59 @@ ARRAYS = {
 }
 WITH_UPLINK = ("ULA 16", "uneven line 48", "panel 4 × 4")
 
+LEVELS = (-15, -5, 5, 20, 50)  # of an entry of y
+FEW, NEAR = Clustered(3, 2, sector_deg=60, spread_deg=10), Clustered(3, 1, sector_deg=60, distance=(15, 60))
+#: label: array, T, trials, and what else differs from Gaussian pilots and six paths
+SOUNDINGS: dict[str, tuple[Array, int, int, dict[str, Any]]] = {
+    "ULA 4, T = 8": (ula(4), 8, 200, {}),
+    "panel 2 × 2, identity": (panel(2, 2), 4, 200, {"pilot_kind": "identity"}),
+    "ULA 8, T = 6": (ula(8), 6, 200, {}),
+    "ULA 16, identity": (ula(16), 16, 100, {"pilot_kind": "identity"}),
+    "ULA 64, 4 beams": (ula(64), 4, 100, {}),
+    "ULA 64, ±1, T = 32": (ula(64), 32, 64, {"pilot_kind": "signs"}),
+    "ULA 64, 32 DFT rows": (ula(64), 32, 64, {"pilot_kind": "dft"}),
+    "ULA 64, 32 antennas at random": (ula(64), 32, 64, {"pilot_kind": "selection"}),
+    "ULA 64, every second antenna": (ula(64), 32, 64, {"pilot_kind": "decimated"}),
+    "ULA 64, identity": (ula(64), 64, 48, {"pilot_kind": "identity"}),
+    "ULA 32, T = 96": (ula(32), 96, 48, {}),
+    "ULA 32, T = 12, M = 256": (ula(32), 12, 8, {"observations": 256}),
+    "panel 8 × 8, identity": (panel(8, 8), 64, 48, {"pilot_kind": "identity"}),
+    "panel 4 × 4 × 2, T = 20": (panel(4, 4, polarisations=2), 20, 64, {}),
+    "ULA 1,024, T = 64": (ula(1024), 64, 12, {}),
+    "panel 32 × 32, T = 64": (panel(32, 32), 64, 12, {}),
+    "ULA 16, T = 8, 32 subcarriers": (ula(16), 8, 48, {"ofdm": Ofdm(32, 500e3)}),
+    "panel 4 × 4, 2 beams on 64 of 128": (panel(4, 4), 2, 48, {"ofdm": Ofdm(128, 120e3, 2, True)}),
+    "ULA 128, T = 48, near field": (ula(128, frequency=7e9), 48, 32, {"source": NEAR}),
+}
 
-def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, bool, usbl.Measurement]]:
+
+def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, str, usbl.Measurement]]:
+    """The table, its row and column, and the data."""
     for label, (array, pilots, trials) in ARRAYS.items():
         for condition, (source, snr_db, kind) in CONDITIONS.items():
             generator = seeded(seed, f"robustness {label} {condition}")
             batch = simulate(array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink())
-            yield label, condition, False, batch
+            yield "arrays", label, condition, batch
             if label in WITH_UPLINK:
-                yield f"{label}, with uplink", condition, True, batch[: trials // 2]
+                yield "arrays", f"{label}, with uplink", condition, batch[: trials // 2]
+    for label, (array, pilots, trials, changes) in SOUNDINGS.items():
+        for level in LEVELS:
+            options = {"source": FEW, "snr_reference": "entry", "generator": seeded(seed, f"{label} {level}")} | changes
+            yield (
+                "soundings",
+                label,
+                f"{level} dB",
+                simulate(array, count=trials, pilots=pilots, snr_db=level, **options),
+            )
     for pilots in (50, 100):
         batch = simulate(ula(150, 0.5425), UrbanMicro(), 50, pilots, 10, seeded(seed, "robustness scm"))
-        yield f"SCM urban microcell, ULA 150, T = {pilots}, 10 dB", "", False, batch
+        yield "unseen", f"SCM urban microcell, ULA 150, T = {pilots}", "10 dB", batch
     for path in sorted(factory.glob("*.npz")) if factory else []:
         batch = usbl.read_measurement(path)
         # The files do not state their noise variance, which most baselines need.
         batch.noise_variance = (batch.y - batch.h @ batch.X.T).abs().square().mean().expand(len(batch))
         batch.blind = True
-        yield f"factory, {path.name}", "", False, batch
+        yield "unseen", f"factory, {path.name}", "10 dB", batch
 
 
 #: Every method that needs no training data or true paths, at each setting that can be its best.
@@ -81,18 +119,30 @@ BASELINES: dict[str, list[dict]] = {
 }
 
 
-def _decibels(model: str, batch: usbl.Measurement, **options: object) -> float:
-    return decibels(usbl.load_estimator(model, **options)(batch).channel, batch)
+def _told(batch: usbl.Measurement) -> usbl.Measurement:
+    told = copy.copy(batch)
+    told.blind = False
+    return told
 
 
 def best_baseline(batch: usbl.Measurement, uplink: bool) -> tuple[float, str]:
-    """The least NMSE of any baseline, told the noise, and its name."""
-    told, levels = copy.copy(batch), [(0.0, "zero")]
-    told.blind = False
+    """The least NMSE of any baseline, told the noise or not, and its name."""
+    plain = not batch.wideband and batch.min_distance is None and batch.array.polarisation is None
+    runs = [("offgrid", {}, batch)]
     for name, settings in BASELINES.items():
-        if uplink or not name.endswith("_uplink"):
-            levels += [(_decibels(name, told, **options), name) for options in settings]
-    return min([*levels, (_decibels("offgrid", batch), "offgrid")])
+        if (uplink or not name.endswith("_uplink")) and (plain or name != "overcomplete_l1"):
+            runs += [(name, options, _told(batch)) for options in settings]
+    levels = [
+        (decibels(usbl.load_estimator(name, **options)(data).channel, data), name) for name, options, data in runs
+    ]
+    return min([(0.0, "zero"), *levels])
+
+
+def _scores(model: torch.nn.Module, batch: usbl.Measurement) -> tuple[float, float]:
+    """The NMSE, and the forecast over it, in dB."""
+    estimate = model(batch)
+    level = decibels(estimate.channel, batch)
+    return round(level, 2), round(10 * math.log10(estimate.expected_nmse.mean()) - level, 2)
 
 
 def main() -> None:
@@ -102,20 +152,20 @@ def main() -> None:
     flags = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     saved = OUTPUT / f"baselines-{flags.seed}.json"  # the slow half; delete it after changing a case or a baseline
-    best = json.loads(saved.read_text()) if saved.exists() else {}
-    cells: dict[str, list[str]] = {}
-    for label, condition, uplink, batch in _cases(flags.seed, flags.factory):
-        key = f"{label}: {condition}"
+    best, rows = json.loads(saved.read_text()) if saved.exists() else {}, []
+    for table, label, condition, batch in _cases(flags.seed, flags.factory):
+        key, uplink = f"{label}: {condition}", label.endswith("with uplink")
         if key not in best:
             best[key] = best_baseline(batch, uplink)
             write_text(saved, json.dumps(best))
-        level, (other, name) = _decibels("learned_prior" + "_uplink" * uplink, batch), best[key]
-        cells.setdefault(label, []).append(f"{level:.1f} (**{other - level:+.1f}** {name})")
-        print(key, cells[label][-1], flush=True)
-    rows = [[label, *row] for label, row in cells.items()]
-    text = table(["array", *CONDITIONS], [row for row in rows if len(row) > 2])
-    text += "\n\n" + table(["channels never trained on", "`learned_prior`"], [row for row in rows if len(row) == 2])
-    (OUTPUT / "table.md").write_text(text + "\n", encoding="utf-8")
+        model = usbl.load_estimator("learned_prior" + "_uplink" * uplink)
+        row = {"table": table, "case": label, "condition": condition, "trials": len(batch)}
+        row |= {"baseline": best[key][1], "baseline_db": round(best[key][0], 2)}
+        for name, data in (("blind", batch), ("told", _told(batch))):
+            row[f"{name}_db"], row[f"{name}_forecast_db"] = _scores(model, data)
+        rows.append(row)
+        print(*list(row.values())[1:], sep="; ", flush=True)
+    write_rows(OUTPUT / "robustness.csv", rows)
 
 
 if __name__ == "__main__":

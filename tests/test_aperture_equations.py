@@ -9,6 +9,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import SPEED_OF_LIGHT, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm
 from unfolded_sbl.sbl import FixedSignStep, Posterior
+from unfolded_sbl.sbl.inference.toeplitz import ToeplitzPosterior
 from unfolded_sbl.sbl.inference.weight_space import WeightPosterior
 
 pytestmark = pytest.mark.shapes
@@ -169,3 +170,20 @@ def test_one_subcarrier_equals_the_narrowband_result(model):
         plain.y[..., None], plain.X[:, None], plain.array, subcarriers=[0], h_uplink=plain.h_uplink[..., None], **others
     )
     assert torch.equal(estimator(single).channel[..., 0], estimator(plain).channel)
+
+
+@pytest.mark.shapes
+@pytest.mark.parametrize(("order", "observations"), [(1, 1), (-1, 3)])
+def test_the_toeplitz_form_agrees_with_the_plain_one(order, observations):
+    measurement = simulate(usbl.arrays.Array(order * ula(50, 0.54).positions, 2.17e9), 2, observations=observations)
+    measurement.h_uplink = measurement.h_uplink[..., None].expand(-1, -1, observations) * torch.arange(
+        1, observations + 1
+    )
+    model = usbl.load_estimator("offgrid_uplink", layers=4, dtype=torch.complex128)
+    *_, (state, _) = model.iterate(model.initial_state(measurement))
+    ours, tangent = state.posteriors[1], state.grid.tangent(state.points, 0)
+    plain = Posterior(ours.link, ours.atoms, ours.variances, ours.noise_variance)
+    assert type(ours) is ToeplitzPosterior
+    for name in ("residual", "inverse_trace", "norms", "correlation", "sparsity", "expected_misfit", "log_likelihood"):
+        torch.testing.assert_close(getattr(ours, name), getattr(plain, name), rtol=1e-8, atol=1e-9)
+    torch.testing.assert_close(ours.gradient(tangent), plain.gradient(tangent), rtol=1e-8, atol=1e-8)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,10 @@ from .errors import InputError
 from .estimate import Estimate, assemble
 from .measurement import Measurement
 from .precision import full_precision
+from .threads import is_thread_safe, on_all_cores
 from .whitening import white_parts
+
+_SHARED = 16  # fewer channels are not worth sharing out, unless they are large
 
 
 class Estimator(nn.Module):
@@ -66,16 +70,27 @@ class Estimator(nn.Module):
 
     def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
         self._check_input(measurement)
-        size = self.chunk_size(measurement)
-        parts = (
-            (start + rows, estimate(part))
-            for start in range(0, len(measurement), size)
-            for rows, part in white_parts(measurement[start : start + size])
-        )
+        count, most = len(measurement), self.chunk_size(measurement)
+        # An even number of equal chunks, however many cores there are, so that no result depends on that.
+        chunks = 2 * math.ceil(count / (2 * most)) if count >= min(most + 1, _SHARED) else 1
+        size, recording = math.ceil(count / chunks), self._records(measurement)
+        size = most if recording else size
+
+        def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
+            return [(start + rows, estimate(part)) for rows, part in white_parts(measurement[start : start + size])]
+
+        starts = range(0, count, size)
+        threaded = min(len(starts), torch.get_num_threads()) > 1 and measurement.y.is_cpu and is_thread_safe(self)
         with full_precision(measurement.y.device):
-            result = assemble(parts, len(measurement))
+            parts = on_all_cores(chunk, starts) if threaded and not recording else map(chunk, starts)
+            result = assemble(chain.from_iterable(parts), count)
         self._check_output(result)
         return result
+
+    def _records(self, measurement: Measurement) -> bool:
+        """Whether this call builds a graph for gradients."""
+        leaves = (measurement.y, measurement.X, measurement.h_uplink, *self.parameters())
+        return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
 
     def _check_output(self, result: Estimate) -> None:
         for name, values in vars(result).items():

@@ -52,7 +52,7 @@ def best_estimator(measurement: Measurement) -> str:
 
 @torch.no_grad()
 def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
-    count, size = len(measurement), 4 * model.chunk_size(measurement[:1].to(device))
+    count, size = len(measurement), 16 * model.chunk_size(measurement[:1].to(device))
     with tqdm(total=count, unit="channel", delay=1, disable=None) as progress:
 
         def chunk(start: int) -> tuple[slice, Estimate]:

@@ -16,8 +16,8 @@ class Layer(nn.Module):
         grid_step: (state, axis) → change of β or φ, [B, L]. None holds the grid still.
         memory_update: state → `State.memory`, for learned blocks to read.
         exchange: (state at the layer's start, state now) → the latter, with atoms of a working set dropped and added.
-        refresh: each block sees the posterior that the blocks before it left, as in the paper. Otherwise
-            all see the one at the layer's start, and a layer factors C once. A working set never refreshes.
+        refreshing: in this many first layers, each block sees the posterior that the blocks before it left, as in the
+            paper. Later, and in a working set, all see the one at the layer's start, and a layer factors C once.
     """
 
     def __init__(
@@ -27,11 +27,11 @@ class Layer(nn.Module):
         grid_step: nn.Module | None,
         memory_update: nn.Module | None,
         exchange: nn.Module,
-        refresh: bool,
+        refreshing: int,
     ) -> None:
         super().__init__()
         self.memory_update, self.noise_update = memory_update, noise_update
-        self.precision_update, self.grid_step, self.refresh = precision_update, grid_step, refresh
+        self.precision_update, self.grid_step, self.refreshing = precision_update, grid_step, refreshing
         self.exchange = exchange
 
     def forward(self, state: State) -> State:
@@ -39,7 +39,7 @@ class Layer(nn.Module):
             state = state.with_memory(self.memory_update(state))
         start, links = state, range(len(state.posteriors))
         whole_grid = state.occupied is None
-        refresh = self.refresh and whole_grid
+        refresh = whole_grid and state.layer < self.refreshing
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ
         for link in links:  # γ, then τ

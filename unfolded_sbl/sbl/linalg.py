@@ -1,5 +1,7 @@
 """Complex linear algebra in the forms that are fastest for batches of small matrices."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -67,8 +69,15 @@ def inverse_factor(gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"])
     return _InverseFactor.apply(gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1))
 
 
-def whitened_energy(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B T T"]) -> Float[Tensor, "B L"]:
-    """‖W φ‖² for each row φᴴ. Taking the triangular W in bands skips most of its zeros."""
-    upper, ends = whitener.mH.resolve_conj(), range(whitener.shape[-1], 0, -_BAND)
-    first, *others = (energy(rows[..., :end] @ upper[:, :end, max(0, end - _BAND) : end]) for end in ends)
-    return sum(others, first)
+def whitened_bands(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B T T"]) -> list[Tensor]:
+    """The conjugate of W Φ, in bands of rows. Taking the triangular W so skips most of its zeros."""
+    conjugate, length = whitener.conj_physical(), whitener.shape[-1]
+    bands = math.ceil(length / _BAND)
+    ends = [length * band // bands for band in range(bands + 1)]
+    return [conjugate[:, start:end, :end] @ rows.mT[:, :end] for start, end in pairwise(ends)]
+
+
+def column_dots(first: Complex[Tensor, "B T L"], second: Complex[Tensor, "B T L"]) -> Float[Tensor, "B L"]:
+    """`real_dot` down each column."""
+    sums = (as_pairs(first) * as_pairs(second)).sum(1)
+    return sums[:, ::2] + sums[:, 1::2]

@@ -31,7 +31,7 @@ from .linalg import energy
 
 _LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "exchange")
 _OWN_BLOCKS = ("error_forecast", "gain_forecast")
-_MOST_LAYERS, _SETTLING_LAYERS = 133, 10
+_MOST_LAYERS, _SETTLING_LAYERS, _EXACT_LAYERS = 133, 10, 5
 _CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 # The mean |h̄|² that each start suits. Once τ has settled the uplink no longer informs γ, so the flat start
 # begins far above the uplink's level: τ then takes more layers to settle, and the uplink helps for longer.
@@ -52,8 +52,10 @@ class UnfoldedSBL(Estimator):
         readout: "least_squares" on the support, or the posterior "mean".
         tolerance: a channel stops once a layer changes its prior variances by less than this share.
         start: "flat" is γ = 1; "matched_filter" starts 1 / γ from the beam scan of y.
-        noise_update, precision_update, grid_step, memory_update, exchange, refresh: see `Layer`. The first two
+        noise_update, precision_update, grid_step, memory_update, exchange: see `Layer`. The first two
             default to the exact updates, and `exchange` to `EvidenceExchange`.
+        refresh: each block sees the posterior that the one before it left, as in the paper. With None that holds in
+            all of a given number of `layers`, and otherwise in the first 5: later ones change too little to need it.
         error_forecast: state → expected NMSE, [B]. Without one there is no forecast. It may also have
             the methods `variances` and `trust` of `ErrorForecast`.
         gain_forecast: a `GainForecast`.
@@ -81,7 +83,7 @@ class UnfoldedSBL(Estimator):
         precision_update: nn.Module | None = None,
         grid_step: nn.Module | None = None,
         memory_update: nn.Module | None = None,
-        refresh: bool = True,
+        refresh: bool | None = None,
         error_forecast: nn.Module | None = None,
         tied: bool = True,
         exchange: nn.Module | None = None,
@@ -101,13 +103,17 @@ class UnfoldedSBL(Estimator):
         self.checkpointing = False
         noise_update = noise_update or ExactNoiseUpdate()
         precision_update = precision_update or ExactPrecisionUpdate()
-        layer = Layer(noise_update, precision_update, grid_step, memory_update, exchange or EvidenceExchange(), refresh)
+        self.refresh = refresh
+        refreshing = MAX_LAYERS * refresh if refresh is not None else _EXACT_LAYERS if self.settles else MAX_LAYERS
+        layer = Layer(
+            noise_update, precision_update, grid_step, memory_update, exchange or EvidenceExchange(), refreshing
+        )
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast, self.gain_forecast = error_forecast, gain_forecast
 
     def arguments(self) -> dict[str, Any]:
         """What would build this model again."""
-        layer = {name: getattr(self.layers[0], name) for name in (*_LAYER_BLOCKS, "refresh")}
+        layer = {name: getattr(self.layers[0], name) for name in _LAYER_BLOCKS}
         sizes = {"layers": None if self.settles else self.depth, "tied": len(self.layers) == 1}
         return (
             vars(self)
@@ -128,11 +134,8 @@ class UnfoldedSBL(Estimator):
         return self._run(partial(self._estimate_part, trace=trace), measurement)
 
     def _estimate_part(self, measurement: Measurement, trace: bool) -> Estimate:
-        inputs = (measurement.y, measurement.X, measurement.h_uplink)
-        leaves = (tensor for tensor in (*inputs, *self.parameters()) if tensor is not None)
-        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves)
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
-        with nullcontext() if recording else torch.inference_mode():
+        with nullcontext() if self._records(measurement) else torch.inference_mode():
             return self.estimate(measurement, trace)
 
     def chunk_size(self, measurement: Measurement) -> int:
@@ -170,21 +173,21 @@ class UnfoldedSBL(Estimator):
         window, setback = (_SETTLING_LAYERS, math.inf) if state.occupied is None else (_SETTLING_LAYERS // 3, 20)
         evidence = state.points.new_full((len(channels), window), -math.inf)  # of the latest layers
         for index in range(self.depth):
-            before = running.downlink.variances
-            running = self._call(self.layers[index % len(self.layers)], running)
+            start, running = running, self._call(self.layers[index % len(self.layers)], running)
             state = running if len(channels) == len(state.points) else state.merged(channels, running)
             yield state, channels
             if self.tolerance is None and not self.settles:
                 continue
             moving = torch.ones_like(channels, dtype=torch.bool)
             if self.tolerance is not None:
+                before = start.downlink.variances
                 places = max(before.shape[1], running.points.shape[1])
                 change = widened(running.downlink.variances, places) - widened(before, places)
                 moving &= change.norm(dim=1) > self.tolerance * before.norm(dim=1)
             if self.settles and self.gain_forecast is not None:
                 moving &= self.gain_forecast(running) > self.gain_forecast.least_db
-            elif self.settles:
-                latest, slot = self._call(_evidence, running).detach(), index % window
+            elif self.settles:  # on the layer's start, whose posterior is at hand
+                latest, slot = self._call(_evidence, start).detach(), index % window
                 change = latest - evidence[channels, slot]
                 moving &= (change > 1) | (change < -setback)
                 evidence[channels, slot] = latest

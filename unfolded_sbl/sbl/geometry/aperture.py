@@ -12,7 +12,6 @@ Beam squint multiplies the first two kinds of p by f / f_c.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -22,6 +21,7 @@ from torch import Tensor
 from ...arrays import SPEED_OF_LIGHT
 from ...measurement import Measurement
 from ...subcarriers import default_delays, period
+from ...threads import cached_property
 
 
 class Axis(NamedTuple):
@@ -106,6 +106,14 @@ class Aperture:
     def directional(self) -> bool:
         """Whether a path has a direction and nothing more, as in the paper."""
         return self.band is None and self.min_distance is None
+
+    @cached_property
+    def even_line(self) -> bool:
+        """Whether the samples are those of one polarisation and one frequency, at equal steps along a line."""
+        if not self.directional or self.masks is not None or self.positions.shape[1] > 1:
+            return False
+        steps = self.positions[:, 0].diff()
+        return bool((steps - steps[0]).abs().max() < 1e-9 * steps[0].abs())
 
     @property
     def subcarriers(self) -> int:

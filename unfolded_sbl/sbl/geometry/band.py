@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import count
 
 import torch
@@ -10,6 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ...arrays import steering
+from ...threads import cached_property
 from .aperture import Aperture
 from .columns import Columns, Dense, Separable
 from .dictionary import Atoms, Dictionary, DirectAtoms
@@ -70,14 +70,14 @@ def squint_nodes(aperture: Aperture, factor: int, tolerance: float) -> tuple[Flo
 class _BandAtoms(Atoms[BandDictionary]):
     @cached_property
     def _stretched(self) -> DirectAtoms:
-        return DirectAtoms(self._dictionary, self._stretch(self._directions[..., :-1]))
+        return DirectAtoms(self._dictionary, self._stretch(self.directions[..., :-1]))
 
     def _stretch(self, vectors: Float[Tensor, "B L S"]) -> Float[Tensor, "B RL S"]:
         return (vectors[:, None] * self._dictionary.stretch[:, None, None]).flatten(1, 2)
 
     @cached_property
     def _tones(self) -> Complex[Tensor, "B LP K"]:
-        tones = steering(-self._dictionary.frequencies[:, None], self._directions[..., -1:])
+        tones = steering(-self._dictionary.frequencies[:, None], self.directions[..., -1:])
         return tones if self._dictionary.polarisations == 1 else tones.repeat_interleave(2, dim=1)
 
     def _by_node(self, beams: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class _BandAtoms(Atoms[BandDictionary]):
 
     @cached_property
     def derivatives(self) -> Columns:
-        spatial, tones = self._directions[..., :-1], self._tones
+        spatial, tones = self.directions[..., :-1], self._tones
         units = torch.eye(spatial.shape[2], dtype=spatial.dtype, device=spatial.device)
         turned = [self._stretched.slopes(self._stretch(unit.expand_as(spatial))) for unit in units]
         beams = torch.cat([self._by_node(part) for part in (*turned, self._stretched.rows)], dim=2)
@@ -112,5 +112,5 @@ class _BandAtoms(Atoms[BandDictionary]):
         return (self.derivatives.rows.unflatten(1, along.shape[1:]) * along[..., None]).sum(1)
 
     def slope_products(self, columns: Tensor) -> Tensor:
-        batch, points, axes = self._directions.shape
+        batch, points, axes = self.directions.shape
         return self.derivatives.products(columns).reshape(batch, axes, points, -1).transpose(1, 2)

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ...threads import cached_property
 from ..linalg import thin_product
 
 

@@ -7,7 +7,6 @@ polarisations each of the L points has P columns, side by side: those of the ele
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -15,6 +14,7 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ...arrays import steering
+from ...threads import cached_property
 from ..linalg import as_pairs, from_pairs, thin_product
 from .columns import Columns, Dense
 
@@ -25,7 +25,7 @@ class Atoms(ABC, Generic[_Kind]):
     """The atoms of a dictionary at given points. Each quantity is computed when first read."""
 
     def __init__(self, dictionary: _Kind, directions: Float[Tensor, "B L D"]) -> None:
-        self._dictionary, self._directions = dictionary, directions
+        self._dictionary, self.directions = dictionary, directions
 
     @property
     @abstractmethod
@@ -48,7 +48,7 @@ class Atoms(ABC, Generic[_Kind]):
     @cached_property
     def derivatives(self) -> Columns:
         """Φ′ along the first axis, then along the second, and so on."""
-        points = self._directions
+        points = self.directions
         units = torch.eye(points.shape[2], dtype=points.dtype, device=points.device)
         return Dense(torch.cat([self.slopes(unit.expand_as(points)) for unit in units], dim=1))
 
@@ -98,12 +98,12 @@ class DirectAtoms(Atoms[Dictionary]):
 
     @cached_property
     def _wavenumbers(self) -> Tensor:
-        return (2 * math.pi * self._dictionary.positions).to(self._directions)
+        return (2 * math.pi * self._dictionary.positions).to(self.directions)
 
     @cached_property
     def _responses(self) -> Tensor:
         positions = self._dictionary.positions
-        return from_pairs(as_pairs(steering(-positions, self._directions)) * len(positions) ** -0.5)
+        return from_pairs(as_pairs(steering(-positions, self.directions)) * len(positions) ** -0.5)
 
     @cached_property
     def rows(self) -> Tensor:

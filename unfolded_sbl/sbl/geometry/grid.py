@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ...errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
 from ...survey import row_axes
+from ...threads import cached_property
 from .aperture import Aperture, Axis
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")

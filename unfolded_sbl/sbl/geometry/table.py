@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import torch
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ...arrays import steering
+from ...threads import cached_property
 from ..linalg import as_pairs, thin_product
 from .dictionary import Atoms, Dictionary
 
@@ -66,7 +67,7 @@ class _TabulatedAtoms(Atoms[TabulatedDictionary]):
     def _stencil(self) -> tuple[Tensor, Tensor, Tensor]:
         """The table rows that each atom reads, and the kernel and its derivative there: [B, L, D, taps]."""
         dictionary, table = self._dictionary, self._table
-        place = self._directions * dictionary.density  # in rows from the table's middle
+        place = self.directions * dictionary.density  # in rows from the table's middle
         # The clamp keeps a NaN direction from reading outside the table; its weights stay NaN.
         first = (place.detach() - dictionary.taps / 2).ceil().long().clamp(*dictionary.bounds)
         rows = first[..., None] + dictionary.steps

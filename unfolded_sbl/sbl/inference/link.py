@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ...measurement import Measurement
+from ...threads import cached_property
 from ..geometry.aperture import Aperture
 from ..geometry.band import BandDictionary
 from ..geometry.dictionary import Dictionary, with_pilots

@@ -1,15 +1,15 @@
 """The posterior of one link's weights, Eq. (36), in the form that suits fewer observations than atoms."""
 
 import math
-from functools import cached_property
 
 import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
+from ...threads import cached_property
 from ..geometry.columns import Columns
 from ..geometry.dictionary import Atoms
-from ..linalg import energy, inverse_factor, real_dot, thin_product, whitened_energy
+from ..linalg import column_dots, energy, inverse_factor, real_dot, thin_product, whitened_bands
 from .link import Link
 
 _FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix
@@ -67,7 +67,9 @@ class Posterior:
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
         """1 / α, held above the rounding error of `gram` so that C can always be factored."""
-        trace = self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        return self._above_rounding(self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1))
+
+    def _above_rounding(self, trace: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         return torch.maximum(self.noise_variance, _FLOOR * torch.finfo(trace.dtype).eps * trace)
 
     @cached_property
@@ -102,8 +104,16 @@ class Posterior:
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
         """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
-        sparsity = whitened_energy(self.atoms.rows, self.whitener)
-        return sparsity if self.polarisations == 1 else self.by_point(sparsity[..., None]).mean(2)
+        return self._summed([column_dots(band, band) for band in self._whitened_rows])
+
+    @cached_property
+    def _whitened_rows(self) -> list[Tensor]:
+        return whitened_bands(self.atoms.rows, self.whitener)
+
+    def _summed(self, bands: list[Tensor]) -> Float[Tensor, "B L"]:
+        """Over the bands, and then the mean of a point's columns."""
+        total = sum(bands[1:], bands[0])
+        return total if self.polarisations == 1 else self.by_point(total[..., None]).mean(2)
 
     def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
         """ΨᴴC⁻¹Ψ, for any columns Ψ of the link's dictionary."""
@@ -140,11 +150,11 @@ class Posterior:
 
     def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
-        # Gathered as 2 v_l Re φ′_lᴴ (r rᴴ − C⁻¹) φ_l, it takes a single product with Φ.
-        inverse = self.whitener.mH @ self.whitener
-        mismatch = torch.baddbmm(inverse, self.residual, self.residual.mH, beta=-self.observations)
-        pulled, slopes = self.by_point(self.atoms.rows @ mismatch), self.by_point(self.atoms.slopes(tangent))
-        return 2 * self.variances * real_dot(pulled, slopes)
+        slopes = self.atoms.slopes(tangent)
+        pull = real_dot(self.by_point(thin_product(slopes, self.residual)), self.correlation)
+        pairs = zip(whitened_bands(slopes, self.whitener), self._whitened_rows, strict=True)
+        drag = self._summed([column_dots(slope, row) for slope, row in pairs])
+        return 2 * self.variances * (pull - self.draws * drag)
 
     @property
     def log_likelihood(self) -> Float[Tensor, " B"]:

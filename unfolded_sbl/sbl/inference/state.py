@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,11 +9,12 @@ from jaxtyping import Bool, Float, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...threads import cached_property
 from ..geometry.grid import Grid, WorkingSet
 from ..linalg import energy
+from .forms import cheapest_posterior
 from .link import Link
 from .posterior import Posterior
-from .weight_space import cheapest_posterior
 
 HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place in a working set that holds no atom

@@ -1,16 +1,14 @@
 """The posterior in the form that suits fewer atoms than observations."""
 
 import math
-from functools import cached_property
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ...threads import cached_property
 from ..geometry.columns import Columns
-from ..geometry.dictionary import Atoms
 from ..linalg import energy, inverse_factor
-from .link import Link
 from .posterior import Posterior
 
 _RIDGE = 64  # added to the Gram matrix's diagonal, in its rounding errors, so that coinciding atoms can be factored
@@ -114,11 +112,3 @@ class WeightPosterior(Posterior):
         normaliser = self.length * (math.pi * noise).log() - (diagonal.square() * noise[:, None]).log().sum(1)
         misfit = noise * energy(self.residual.flatten(1)) + energy(self._standardised.flatten(1))
         return -self.observations * normaliser - misfit
-
-
-def cheapest_posterior(
-    link: Link, atoms: Atoms, variances: Float[Tensor, "B L"], noise_variance: Float[Tensor, " B"]
-) -> Posterior:
-    """The posterior in the form whose matrix is the smaller."""
-    few = variances.shape[1] * link.dictionary.polarisations < link.observations.shape[1]
-    return (WeightPosterior if few else Posterior)(link, atoms, variances, noise_variance)

@@ -1,12 +1,12 @@
 """What learned blocks see. Every feature is free of units and of the sizes N, T and L."""
 
 import math
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ...threads import cached_property
 from ..inference.posterior import Posterior
 from ..inference.state import State
 from ..linalg import energy, real_dot

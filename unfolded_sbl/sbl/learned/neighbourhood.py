@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import torch
 from jaxtyping import Float, Int, Shaped
 from torch import Tensor
 
 from ...errors import InputError
+from ...threads import cached_property
 from ..geometry.grid import Lattice
 from ..inference.state import State
 

@@ -1,0 +1,24 @@
+"""Which form of the posterior is cheapest."""
+
+from jaxtyping import Float
+from torch import Tensor
+
+from ..geometry.dictionary import Atoms
+from .link import Link
+from .posterior import Posterior
+from .toeplitz import ToeplitzPosterior
+from .weight_space import WeightPosterior
+
+_LONG = 48  # on a shorter line, the plain form's few large calls take less than the Toeplitz form's many small ones
+
+
+def cheapest_posterior(
+    link: Link, atoms: Atoms, variances: Float[Tensor, "B L"], noise_variance: Float[Tensor, " B"]
+) -> Posterior:
+    """The posterior in the form whose matrix is the smaller, or has structure."""
+    length, form = link.observations.shape[1], Posterior
+    if variances.shape[1] * link.dictionary.polarisations < length:
+        form = WeightPosterior
+    elif length >= _LONG and link.dictionary is link.responses and link.aperture.even_line:
+        form = ToeplitzPosterior
+    return form(link, atoms, variances, noise_variance)
