@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= ../shared/data
 
-.PHONY: demo test bench results ablation report
+.PHONY: demo test docs bench weights results ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -13,6 +13,10 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build
+	@echo "Open outputs/site/index.html"
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed

@@ -14,6 +14,8 @@ import torch
 
 import unfolded_sbl as usbl
 
+OUTPUT = Path("outputs/bench")
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -56,3 +58,10 @@ def decibels(estimated: torch.Tensor, measurement: usbl.Measurement) -> float:
 def table(header: list[str], rows: list[list[Any]]) -> str:
     """A Markdown table."""
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def save(name: str, text: str) -> None:
+    """Print a table, and keep it for the report."""
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    (OUTPUT / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    print(f"{name}\n{text}\n", flush=True)

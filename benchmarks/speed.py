@@ -1,6 +1,11 @@
 """Time and memory, against the NumPy transcription. Run it on an idle machine: python -m benchmarks.speed."""
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -13,14 +18,16 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.drawing.style import save, styles
+from unfolded_sbl.drawing.style import save as save_figure
+from unfolded_sbl.drawing.style import styles
+from unfolded_sbl.evaluation.table import read_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import Cost, decibels, measure, table
+from .measuring import OUTPUT, Cost, decibels, measure, save, table
 
 ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
-OUTPUT = Path("outputs/bench")
+BATCH, ITERATIONS = 512, 133
 
 
 def channels(count: int = CHANNELS, seed: int = 0) -> usbl.Measurement:
@@ -30,7 +37,7 @@ def channels(count: int = CHANNELS, seed: int = 0) -> usbl.Measurement:
 def transcribed(batch: usbl.Measurement) -> torch.Tensor:
     positions = ARRAY.in_wavelengths()[:, 0].numpy()
     pairs = zip(batch.y.numpy().astype(complex), batch.X.numpy().astype(complex), strict=True)
-    return torch.tensor(np.array([transcription.estimate(y, X, positions, POINTS, 133) for y, X in pairs]))
+    return torch.tensor(np.array([transcription.estimate(y, X, positions, POINTS, ITERATIONS) for y, X in pairs]))
 
 
 def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 1) -> Cost:
@@ -40,28 +47,65 @@ def timed(model: torch.nn.Module, measurement: usbl.Measurement, repeats: int = 
 
 def headline() -> str:
     """The baseline and the estimators take turns, in rounds, so that a drifting machine slows all alike."""
-    batch, rounds = channels(), 4
-    models = {
-        "offgrid": usbl.load_estimator("offgrid"),
-        "offgrid, layers=133": usbl.load_estimator("offgrid", layers=133),
-        "learned_prior": usbl.load_estimator("learned_prior"),
-        "learned_prior, layers=4": usbl.load_estimator("learned_prior", layers=4),
-    }
-    baseline, together, alone = [], {name: [] for name in models}, {name: [] for name in models}
-    for start in range(0, CHANNELS, CHANNELS // rounds):
-        baseline.append(measure(partial(transcribed, batch[start : start + CHANNELS // rounds])))
+    batch, rounds, share = channels(BATCH), 3, 8
+    models = {name: usbl.load_estimator(name) for name in ("offgrid", "offgrid_uplink", "learned_prior")}
+    baseline, costs = [], {name: [] for name in models}
+    for start in range(0, rounds * share, share):
+        baseline.append(measure(partial(transcribed, batch[start : start + share])))
         for name, model in models.items():
-            together[name].append(timed(model, batch, 1 if name.startswith("offgrid") else 3))
-            alone[name].append(timed(model, batch[:1], 7).seconds)
-    seconds = sum(cost.seconds for cost in baseline) / CHANNELS
-    level = decibels(torch.cat([cost.result for cost in baseline]), batch)
-    rows = [["NumPy transcription", f"{1000 * seconds:.0f}", 1, f"{level:.2f}", baseline[0].memory, "", ""]]
-    for name, costs in together.items():
-        each, single = np.mean([cost.seconds for cost in costs]) / CHANNELS, np.mean(alone[name])
-        scores = [f"{1000 * each:.1f}", f"{seconds / each:.0f}", f"{decibels(costs[0].result, batch):.2f}"]
-        rows.append([f"`{name}`", *scores, costs[0].memory, f"{1000 * single:.0f}", f"{single / each:.1f}"])
-    header = ["", "ms/channel", "speed-up", "NMSE (dB)", "peak MB", "one channel alone (ms)", "alone / batched"]
-    return table(header, rows)
+            costs[name].append(measure(partial(model, batch)))
+    models["offgrid, layers=133"] = usbl.load_estimator("offgrid", layers=ITERATIONS)
+    costs["offgrid, layers=133"] = [measure(partial(models["offgrid, layers=133"], batch))]
+    seconds = sum(cost.seconds for cost in baseline) / (rounds * share)
+    rows = [["NumPy transcription", f"{1000 * seconds:.0f}", 1, ITERATIONS, 1, "", baseline[0].memory, ""]]
+    for name, runs in costs.items():
+        each, estimate = np.mean([cost.seconds for cost in runs]) / BATCH, runs[0].result
+        layers, alone = float(estimate.layers.float().mean()), timed(models[name], batch[:1], 5).seconds
+        ratios = [f"{seconds / each:.0f}", f"{layers:.1f}", f"{seconds / each * layers / ITERATIONS:.0f}"]
+        level = f"{decibels(estimate.channel, batch):.2f}"
+        rows.append([f"`{name}`", f"{1000 * each:.1f}", *ratios, level, runs[0].memory, f"{1000 * alone:.0f}"])
+    header = ["ms/channel", "speed-up", "layers", "at equal depth", "NMSE (dB)", "peak MB", "one channel alone (ms)"]
+    return table(["", *header], rows)
+
+
+def cores() -> str:
+    """Whole commands, held to one core and then to two, with no flag."""
+    rows, available, batch = [], sorted(os.sched_getaffinity(0)), channels(BATCH)
+    environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    commands = {
+        "`sbl-estimate --model offgrid`, 1,024 channels": [
+            "sbl-estimate",
+            "../1024.npz",
+            "h.npz",
+            "--model",
+            "offgrid",
+        ],
+        "`sbl-estimate`, 8,192 channels": ["sbl-estimate", "../8192.npz", "h.npz"],
+        "`evaluate.py trials=200 pilots=70`": ["sbl-evaluate", "trials=200", "pilots=70", "output_dir=."],
+    }
+    with tempfile.TemporaryDirectory() as root:
+        for count in (1024, 8192):
+            part = batch[torch.arange(count) % BATCH]
+            np.savez(f"{root}/{count}.npz", y=part.y, X=part.X, positions=part.positions, frequency=part.frequency)
+        for label, (program, *arguments) in commands.items():
+            seconds, numbers = [], []
+            for count in (1, 2):
+                folder, start = Path(tempfile.mkdtemp(dir=root)), time.perf_counter()
+                pinned = [
+                    "taskset",
+                    "-c",
+                    ",".join(map(str, available[:count])),
+                    Path(sys.executable).with_name(program),
+                ]
+                subprocess.run([*pinned, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+                seconds.append(time.perf_counter() - start)
+                if program == "sbl-estimate":
+                    numbers.append(np.load(folder / "h.npz")["h"])
+                else:
+                    numbers.append([row["nmse"] for row in read_rows(folder / "results.csv")])
+            same = "yes" if np.array_equal(*numbers) else "no"
+            rows.append([label, *(f"{value:.0f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}", same])
+    return table(["seconds", "one core", "two", "ratio", "the same numbers"], rows)
 
 
 def convergence() -> str:
@@ -91,23 +135,27 @@ def scaling() -> str:
 
 
 def efficiency() -> str:
-    """A layer has four T × T × L products, three Cholesky factors and their inverses, and one T³ product."""
-    square = torch.randn(1024, 1024, dtype=torch.complex64)
-    peak = 8 * 1024**3 / measure(lambda: square @ square, 9).seconds
-    short, long = (timed(usbl.load_estimator("offgrid", layers=layers), channels(), 3).seconds for layers in (2, 12))
-    seconds = (long - short) / (10 * CHANNELS)
-    rate = 8 * (4 * PILOTS**2 * POINTS + 2 * PILOTS**3) / seconds
-    header = ["1024² complex64 product", "one `offgrid` layer", "its rate", "share"]
+    """A layer that factors C once has a Gram matrix, two triangular products, a Cholesky factor and its inverse."""
+    square, real = torch.randn(2048, 2048, dtype=torch.complex64), torch.randn(2048, 2048)
+    products = {
+        "torch, complex": (8, lambda: square @ square),
+        "NumPy, complex": (8, lambda: square.numpy() @ square.numpy()),
+        "torch, real": (2, lambda: real @ real),
+        "NumPy, real": (2, lambda: real.numpy() @ real.numpy()),
+    }
+    if torch.backends.mkldnn.is_available():
+        packed = real.to_mkldnn()
+        products["oneDNN, real"] = (2, lambda: torch.nn.functional.linear(packed, packed))
+    peak, name = max((terms * 2048**3 / measure(call, 5).seconds, name) for name, (terms, call) in products.items())
+    short, long = (
+        timed(usbl.load_estimator("offgrid", layers=layers, refresh=False), channels(BATCH), 3).seconds
+        for layers in (2, 12)
+    )
+    seconds = (long - short) / (10 * BATCH)
+    rate = 8 * (2 * PILOTS**2 * POINTS + PILOTS**3 / 3) / seconds
+    cells = [f"{peak / 1e9:.0f} GFLOP/s ({name})", f"{1000 * seconds:.2f} ms/channel", f"{rate / 1e9:.0f} GFLOP/s"]
     return table(
-        header,
-        [
-            [
-                f"{peak / 1e9:.0f} GFLOP/s",
-                f"{1000 * seconds:.2f} ms/channel",
-                f"{rate / 1e9:.0f} GFLOP/s",
-                f"{rate / peak:.0%}",
-            ]
-        ],
+        ["fastest 2048² product", "one `offgrid` layer", "its rate", "share"], [[*cells, f"{rate / peak:.0%}"]]
     )
 
 
@@ -134,7 +182,8 @@ def estimators() -> str:
     axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", fontsize="small", frameon=False)
-    save(figure, OUTPUT / "nmse_time")
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    save_figure(figure, OUTPUT / "nmse_time")
     batch = simulate(usbl.arrays.panel(20, 10), UrbanMacro(), 16, 80, 10, seeded(0, "bench"), uplink=Uplink())
     for name in ("offgrid", "learned_step", "learned_prior", "learned_prior_uplink", "nomp"):
         cost = timed(usbl.load_estimator(name), batch)
@@ -173,18 +222,15 @@ def training() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (headline, convergence, scaling, efficiency, estimators, training)}
+    parts = {part.__name__: part for part in (headline, cores, convergence, scaling, efficiency, estimators, training)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     flags = parser.parse_args()
-    OUTPUT.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(flags.threads)
     with threadpool_limits(flags.threads):
         for name in flags.only:
-            text = parts[name]()
-            (OUTPUT / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-            print(f"{name}, on {flags.threads} threads\n{text}\n", flush=True)
+            save(name, parts[name]())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""sbl-estimate filling a city channel's band from every twelfth subcarrier. Run it on an idle machine.
+"""Time and memory with subcarriers. Run it on an idle machine.
 
 python -m benchmarks.wideband --rays FILE
 """
@@ -9,18 +9,22 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import unfolded_sbl as usbl
-from unfolded_sbl.channels import Ofdm, RayTable, simulate
+from unfolded_sbl.channels import LaplacianClusters, Ofdm, RayTable, SphericalWaves, simulate
+from unfolded_sbl.channels.seeded_sionna import seeded_sionna
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import decibels, table
+from .measuring import decibels, measure, save, table
 
-OUTPUT, CHANNELS = Path("outputs/bench"), 100
+CHANNELS, MODELS = 100, ("offgrid", "learned_prior", "nomp")
+PANEL, ENTRY = usbl.arrays.panel(8, 8, frequency=3.5e9), {"snr_reference": "entry"}
 #: label: pilots, their kind, whether they differ by subcarrier, and the SNR of an entry of y
 SOUNDINGS = {"2 beams": (2, "gaussian", True, 10), "all antennas": (64, "identity", False, -10)}
 
@@ -42,30 +46,70 @@ def command(measurement: usbl.Measurement, model: str) -> tuple[float, float, to
         return time.perf_counter() - start, peak / 1024, torch.from_numpy(np.load(Path(folder, "out.npz"))["h"])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rays", default=os.environ.get("SBL_DATA", "../shared/data") + "/munich/rays.npz")
-    parser.add_argument("--model", default="offgrid")
-    flags = parser.parse_args()
-    array, source, rows = usbl.arrays.panel(8, 8, frequency=3.5e9), RayTable(flags.rays, split=None), []
+def filling(rays: str) -> str:
+    """sbl-estimate, from every twelfth subcarrier of a city channel to all of them."""
+    source, rows = RayTable(rays, split=None), []
     for label, (pilots, kind, varied, snr_db) in SOUNDINGS.items():
         for scale, count in ((1, CHANNELS), (10, CHANNELS // 10)):
             # Ten times the subcarriers in the same band: the channel, and the work that it calls for, stay alike.
-            options = {
-                "pilot_kind": kind,
-                "ofdm": Ofdm(3276 * scale, 30e3 / scale, 12, varied),
-                "snr_reference": "entry",
-            }
-            batch = simulate(array, source, count, pilots, snr_db - 10 * (scale > 1), seeded(0, "bench"), **options)
-            seconds, megabytes, channel = command(batch, flags.model)
-            sizes = f"{batch.y.shape[2]:,} to {channel.shape[2]:,}"
-            rows.append(
-                [label, sizes, count, f"{seconds / count:.2f}", f"{megabytes:.0f}", f"{decibels(channel, batch):.1f}"]
-            )
-    text = table(["sounding", "subcarriers", "channels", "s/channel", "peak MB", "NMSE (dB)"], rows)
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    (OUTPUT / "filling.md").write_text(text + "\n", encoding="utf-8")
-    print(text)
+            options = {"pilot_kind": kind, "ofdm": Ofdm(3276 * scale, 30e3 / scale, 12, varied), **ENTRY}
+            batch = simulate(PANEL, source, count, pilots, snr_db - 10 * (scale > 1), seeded(0, "bench"), **options)
+            cells = [label, f"{batch.y.shape[2]:,} to {batch.h.shape[2]:,}", count]
+            for model in MODELS[:2]:
+                seconds, megabytes, channel = command(batch, model)
+                cells.append(f"{seconds / count:.2f} s, {megabytes:.0f} MB, {decibels(channel, batch):.1f} dB")
+            rows.append(cells)
+    return table(["sounding", "subcarriers", "channels", *(f"`{model}`" for model in MODELS[:2])], rows)
+
+
+def wideband_times(rays: str) -> str:
+    """The experiments' cases; then with ten times the batch, and ten times the subcarriers at 10 dB less."""
+    city, ula, rows = RayTable(rays, split=None), usbl.arrays.ula, []
+    cases = {
+        "squint": (ula(32, 0.5, 28e9), LaplacianClusters(), 16, "hybrid", Ofdm(32, 125e6), 10),
+        "near_field": (ula(256, 0.5, 100e9), SphericalWaves(), 128, "signs", Ofdm(4, 25e6), 10),
+        "city": (PANEL, city, 2, "gaussian", Ofdm(273, 360e3, vary_pilots=True), 10),
+        "city_all_antennas": (PANEL, city, 64, "identity", Ofdm(273, 360e3), -10),
+    }
+    for label, (array, source, pilots, kind, ofdm, snr_db) in cases.items():
+        times = []
+        for copies, scale in ((1, 1), (10, 1), (1, 10)):
+            band = replace(ofdm, subcarriers=ofdm.subcarriers * scale, spacing=ofdm.spacing / scale)
+            level, options = snr_db - 10 * (scale > 1), {"pilot_kind": kind, "ofdm": band, **ENTRY}
+            batch = simulate(array, source, 16, pilots, level, seeded(0, "bench"), **options)
+            batch = batch[torch.arange(16 * copies) % 16]
+            times.append([measure(partial(usbl.load_estimator(model), batch)).seconds for model in MODELS])
+        cells = [f"{1000 * one / 16:.0f} (×{b / one:.1f}, ×{k / one:.1f})" for one, b, k in zip(*times, strict=True)]
+        rows.append([f"`{label}`", *cells])
+    return table(["ms/channel (growth with B, with K)", *(f"`{model}`" for model in MODELS)], rows)
+
+
+def slot(_: str) -> str:
+    """Sionna Bench's slots at 0 dB, one at a time. The LMMSE's covariances are stand-ins, which change no time."""
+    with seeded_sionna(seeded(0, "bench")) as phy, torch.no_grad():
+        from unfolded_sbl.sionna import ChannelEstimator
+        from unfolded_sbl.sionna.link import CARRIER, BenchLink
+
+        link, rows = BenchLink(), []
+        slots = [link.send(1, 0) for _ in range(8)]
+        estimators = {f"`{model}`": ChannelEstimator(link.grid, link.array, CARRIER, model) for model in MODELS}
+        covariances = (0.5 * (torch.eye(size, dtype=torch.complex64) + 1) for size in (14, 624, 16))
+        estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s")
+        for label, estimator in estimators.items():
+            costs = [measure(partial(estimator, one.y, one.no)) for one in slots[: 1 if "LMMSE" in label else None]]
+            peak = max(costs, key=lambda cost: cost.megabytes or 0).memory
+            rows.append([label, f"{np.mean([cost.seconds for cost in costs]):.2f}", peak])
+    return table(["a slot of Sionna Bench", "seconds", "peak MB"], rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (filling, wideband_times, slot)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rays", default=os.environ.get("SBL_DATA", "../shared/data") + "/munich/rays.npz")
+    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    flags = parser.parse_args()
+    for name in flags.only:
+        save(name, parts[name](flags.rays))
 
 
 if __name__ == "__main__":

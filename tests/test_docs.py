@@ -33,10 +33,15 @@ def test_the_wideband_example():
     assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.02
 
 
+def test_the_site_example():
+    names = run(blocks("docs/sites.md")[0])
+    assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.03
+
+
 def test_the_round_trip_from_sionna(sionna, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sionna.config.seed = 0
-    names = run(blocks("docs/data.md")[1])
+    names = run(blocks("docs/sionna.md")[0])
     assert usbl.nmse(names["h_hat"], names["h"]).mean() < 0.03
 
 

@@ -10,6 +10,7 @@ def test_an_installed_wheel_finds_its_configs_and_weights(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--no-index"]
     subprocess.run([*pip, "--target", site, ROOT], check=True)
     assert {path.name for path in (site / "bin").iterdir()} == {
+        "sbl-calibrate",
         "sbl-estimate",
         "sbl-evaluate",
         "sbl-merge",

@@ -38,7 +38,8 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
         rows, figure = _ILLUSTRATIONS[config["kind"]](scenario, methods)
     write_rows(folder / "results.csv", rows)
     save(figure, folder / config["kind"])
-    print(f"\nWrote results.csv, {config['kind']}.png, {config['kind']}.pdf and config.yaml in {folder}")
+    print(f"\nWrote results.csv, {config['kind']}.pdf and config.yaml in {folder}")
+    print(f"The plot is {folder / config['kind']}.png")
 
 
 def _log_curves(rows: list[Row], figure: Any, folder: Path) -> None:
