@@ -37,7 +37,7 @@ bench: .venv/.dev
 # Everything that docs/results.md reports. Each run resumes if it is interrupted.
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py
-VARIANT := $(BIN)/python train.py recipe=prior_linear trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
+VARIANT := $(BIN)/python train.py recipe=prior_lattice trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
 
 results: ablation
 	for name in fig2 fig5 fig6a fig6b depth joint; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
@@ -56,6 +56,16 @@ ablation: .venv/.dev
 	$(VARIANT)/exact_noise_update model.noise_update=null
 	$(VARIANT)/still_grid model.grid_step=null
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
+
+# The shipped networks, from scratch. Each stage resumes, or finds itself finished.
+STAGES := prior_lattice prior_wideband prior_wideband_forecasts prior_final
+
+weights: .venv/.dev
+	$(BIN)/python train.py recipe=step output_dir=outputs/weights/step
+	init=null; for stage in $(STAGES); do \
+		$(BIN)/python train.py recipe=$$stage init=$$init output_dir=outputs/weights/$$stage || exit; \
+		init=outputs/weights/$$stage/model.pt; \
+	done
 
 # After `make results` and `make bench`: puts their tables and pictures into docs/.
 report: .venv/.dev

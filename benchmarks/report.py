@@ -130,12 +130,25 @@ def ablation() -> str:
     return table(["mean gain over `offgrid` (dB)", *(f"{snr_db} dB" for (snr_db,) in by_snr)], rows)
 
 
+def robustness() -> str:
+    """Blind NMSE, and in bold the gain over the best baseline, which is named."""
+    tables = []
+    for rows in group(read_rows(OUTPUTS / "robustness" / "robustness.csv"), ["table"]).values():
+        cases = group(rows, ["case"])
+        cells = [
+            [case, *(f"{r['blind_db']:.1f} (**{r['baseline_db'] - r['blind_db']:+.1f}** {r['baseline']})" for r in own)]
+            for (case,), own in cases.items()
+        ]
+        tables.append(table(["", *(row["condition"] for row in next(iter(cases.values())))], cells))
+    return "\n\n".join(tables)
+
+
 def main() -> None:
     tables = {name: curves(name) for name in FIGURES}
     tables |= {
-        make.__name__: make() for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation)
+        make.__name__: make()
+        for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation, robustness)
     }
-    tables["robustness"] = (OUTPUTS / "robustness" / "table.md").read_text(encoding="utf-8").strip()
     tables |= {path.stem: path.read_text(encoding="utf-8").strip() for path in (OUTPUTS / "bench").glob("*.md")}
     for page in DOCS.glob("*.md"):
         text = re.sub(

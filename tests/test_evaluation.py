@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from helpers import compose, script
+from helpers import compose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
@@ -122,8 +122,9 @@ def test_every_config_builds(group, name):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
     sweep = ["-m", f"hydra/launcher={launcher}", *SMALL, "channel.spread_deg=5,30", "output_dir=sweep"]
-    result = script("evaluate.py", *sweep, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *sweep])
+    command.main()
     monkeypatch.setattr(sys, "argv", ["sbl-merge", str(tmp_path / "sweep")])
     merge.main()
     rows = read_rows(tmp_path / "sweep" / "results.csv")

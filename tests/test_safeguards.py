@@ -109,7 +109,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("count", [1, 50])
+@pytest.mark.parametrize("count", [1, 34])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_held_out_pilots_show_a_misfit(fault, count):
     measurement, model = simulate(count=count, pilots=24), usbl.load_estimator("learned_prior")

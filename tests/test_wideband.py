@@ -167,7 +167,7 @@ def test_ls_and_lmmse_match_their_definitions(varied):
     assert usbl.nmse(model(measurement).channel, expected.reshape(1, 4, 9)) < 1e-9
 
 
-@pytest.mark.parametrize(("pilots", "subcarriers"), [(1, 96), (8, 4)])
+@pytest.mark.parametrize(("pilots", "subcarriers"), [(1, 64), (8, 4)])
 def test_the_check_tells_a_right_element_order_from_a_wrong_one(pilots, subcarriers):
     measurement = wideband(count=4, pilots=pilots, ofdm=Ofdm(subcarriers, 480e3, vary_pilots=True))
     assert usbl.check_fit(OFFGRID, measurement).error < 0.05

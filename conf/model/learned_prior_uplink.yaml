@@ -1,7 +1,7 @@
-# learned_prior with the uplink as a second link.
+# Learned updates with the uplink as a second link, with one set of weights for lines and one for planes.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
-layers: null # each channel stops when more would gain little
-grid: auto
+layers: 10
+grid: lattice
 oversampling: 1.5
 uplink: true
 readout: mean
@@ -9,18 +9,12 @@ start: matched_filter
 refresh: false
 tied: true
 memory_update:
-  _target_: unfolded_sbl.sbl.AtomMemory
+  _target_: unfolded_sbl.sbl.LatticeMemory
 noise_update:
   _target_: unfolded_sbl.sbl.LearnedNoiseUpdate
-  shared: true
 precision_update:
   _target_: unfolded_sbl.sbl.LearnedPrecisionUpdate
-  shared: true
 grid_step:
-  _target_: unfolded_sbl.sbl.NeighbourShift
-exchange:
-  _target_: unfolded_sbl.sbl.OpenExchange
+  _target_: unfolded_sbl.sbl.LearnedShift
 error_forecast:
-  _target_: unfolded_sbl.sbl.ErrorForecast
-gain_forecast:
-  _target_: unfolded_sbl.sbl.GainForecast
+  _target_: unfolded_sbl.sbl.LearnedErrorForecast

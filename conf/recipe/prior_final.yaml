@@ -1,12 +1,13 @@
 # @package _global_
-# learned_prior, stage 3: the weights for a lattice again, at a lower rate.
+# learned_prior, stage 4: the forecasts for a lattice.
 defaults:
   - _narrowband
   - override /model: learned_prior
 
 name: prior_final
-seed: 3
-init: ??? # the model.pt of prior_wideband
-learning_rate: 0.002
+seed: 4
+init: ??? # the model.pt of prior_wideband_forecasts
+freeze: layers
+learning_rate: 0.012
 trainer:
-  max_steps: 8000
+  max_steps: 750

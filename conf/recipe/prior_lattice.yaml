@@ -6,6 +6,6 @@ defaults:
 
 name: prior_lattice
 seed: 1
-learning_rate: 0.004
+learning_rate: 0.006
 trainer:
-  max_steps: 12000
+  max_steps: 3400

@@ -12,6 +12,7 @@ from ..whitening import white_parts
 
 _FLOOR = 1e-7  # so that near-perfect channels do not draw the effort away from hard ones
 _HORIZON = 4  # layers over which a gain is forecast
+_SLACK = 0.3  # dB: gains vary by about this from chance alone
 
 
 def decibels(ratio: Tensor) -> Tensor:
@@ -46,8 +47,9 @@ def forecast_loss(estimate: Estimate, true: Tensor) -> Tensor:
     if estimate.trace is not None and (gains := estimate.trace.expected_gain_db) is not None:
         with torch.no_grad():
             levels = decibels(layer_errors(estimate, true) + _FLOOR)
-        gained, gains = (levels[:, :-_HORIZON] - levels[:, _HORIZON:]).clamp(-3, 6), gains[:, :-_HORIZON]
-        loss = loss + 0.5 * (gains - gained * gains.log()).sum() / max(1, gains.numel())
+        gained, gains = (levels[:, :-_HORIZON] - levels[:, _HORIZON:]).clamp(-2, 3), gains[:, :-_HORIZON]
+        if gains.numel():
+            loss = loss + ((gained + _SLACK) / (gains + _SLACK) + (gains + _SLACK).log()).mean()
     return loss
 
 

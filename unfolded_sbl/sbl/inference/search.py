@@ -91,8 +91,9 @@ def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Ten
     """The worth, the best variance and s of each point, once those before it are in: a side lobe then has no worth."""
     columns = posterior.link.dictionary.at(points).columns
     alone = columns.gram.diagonal(dim1=1, dim2=2).real / posterior.loading[:, None]
+    typical = alone[:, : posterior.polarisations].amax(1, keepdim=True)  # of the first, however many are asked for
     overlap = posterior.overlap(columns) + torch.diag_embed(1e-4 * alone)
-    whitener = inverse_factor(overlap, 1e-6 * alone.amax(1) + VACANT)
+    whitener = inverse_factor(overlap, 1e-6 * typical[:, 0] + VACANT)
     fit = energy(posterior.by_point(whitener @ columns.products(posterior.residual))) / posterior.draws
     sparsity = posterior.by_point(whitener.diagonal(dim1=1, dim2=2).real[..., None] ** -2).mean(2)
     # Unless the noise is known, it falls by the share of the residual that the newcomer explains.
@@ -101,4 +102,4 @@ def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Ten
     if (known := posterior.link.known_noise) is not None:
         gain = torch.where(known[:, None] > 0, worth(fit, posterior.draws), gain)
     variances = ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)
-    return gain, variances, posterior.by_point(alone[..., None]).mean(2) + 1e-3 * alone.amax(1, keepdim=True) + 1e-12
+    return gain, variances, posterior.by_point(alone[..., None]).mean(2) + 1e-3 * typical + 1e-12

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ...errors import InputError
 from ...threads import cached_property
 from ..inference.posterior import Posterior
 from ..inference.state import State
@@ -82,6 +83,16 @@ class LinkView:
     def curvature(self) -> Float[Tensor, "B L"]:
         """Roughly, how sharply the evidence bends as an atom moves, over 2v and in natural units."""
         return self.quality * (1 + self.prior_snr) + self.sparsity
+
+
+def check_paper_aperture(state: State) -> None:
+    """Raise unless paths have only a direction, on a whole grid."""
+    aperture = state.downlink.link.aperture
+    if not aperture.directional or aperture.masks is not None or state.occupied is not None:
+        raise InputError(
+            "this network serves one polarisation in the far field, on a whole grid and without subcarriers; "
+            "use learned_prior or offgrid"
+        )
 
 
 def views(state: State) -> list[LinkView]:

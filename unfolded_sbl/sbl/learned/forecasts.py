@@ -1,6 +1,7 @@
 """Small networks that judge an estimate from the memory. In training they read it as a constant."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from ..inference.state import State
 from .features import grid_kind, mean_of_atoms
 from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
+
+_TYPICAL_LAYER = 10  # the state's own count is that of the batch's slowest channel
 
 
 class _Judge(nn.Module):
@@ -60,15 +63,18 @@ class ErrorForecast(_Judge):
 
     def trust(self, state: State) -> Float[Tensor, " B"]:
         """What to scale the estimate by: nearly 1, unless y could as well be noise or the paths be others."""
-        with self._reading():
-            expected = self(state)
+        expected = self(state).detach() if self.training else self(state)
         return 1 / (1 + expected * (3 * self._judged(state)[1][3] - 3).clamp(max=8).exp())
 
     def _judged(self, state: State) -> tuple[readout.Uncertainty, tuple[Tensor, ...]]:
         if "judged" not in state.derived:
             with self._reading():
                 own = readout.uncertainty(state)
-                inputs = [link_inputs(state, 0), 0.25 * own.nmse.log()[:, None] + 1, 3 * own.nmse[:, None]]
+                inputs = [
+                    link_inputs(replace(state, layer=_TYPICAL_LAYER), 0, self.training),
+                    0.25 * own.nmse.log()[:, None] + 1,
+                    3 * own.nmse[:, None],
+                ]
             state.derived["judged"] = own, self.judge(state, torch.cat(inputs, dim=1))
         return state.derived["judged"]
 
@@ -81,7 +87,7 @@ class GainForecast(_Judge):
         most_layers: and after this many at the latest.
     """
 
-    def __init__(self, width: int = 32, least_db: float = 0.05, most_layers: int = 24) -> None:
+    def __init__(self, width: int = 32, least_db: float = 0.05, most_layers: int = 16) -> None:
         super().__init__(width, 3, 1)
         self.least_db = as_positive("least_db", least_db)
         self.most_layers = check_count("most_layers", most_layers, MAX_LAYERS)

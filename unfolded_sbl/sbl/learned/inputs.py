@@ -1,4 +1,8 @@
-"""What `AtomMemory` reads of atoms, pairs of atoms and links. Vectors enter only through their dot products."""
+"""What `AtomMemory` reads of atoms, pairs of atoms and links. Vectors enter only through their dot products.
+
+Many of these change steeply where a step is near zero. Differentiated, they make the gradient several times as large
+and mostly noise, so in training they are `steady`: read as constants.
+"""
 
 import math
 
@@ -15,9 +19,15 @@ from .neighbourhood import neighbourhood
 ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = ATOM_FEATURES + 14, 8, LINK_FEATURES + 14
 
 
-def atom_inputs(state: State, link: int) -> Float[Tensor, "B L inputs"]:
+def stacked(columns: list[Tensor], steady: bool) -> Tensor:
+    """Along a new last axis."""
+    values = torch.stack(columns, dim=-1)
+    return values.detach() if steady else values
+
+
+def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inputs"]:
     """How significant each atom is, how hard the residual pulls it, and how it has been moving."""
-    view, near = views(state)[link], neighbourhood(state)
+    view, near = views(state)[link], neighbourhood(state, steady)
     # The atom's q / s, were it not in the model.
     alone = view.surprise - ((1 - view.variances * view.sparsity).clamp(min=0) + 1e-3).log()
     scale = ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity).reciprocal()[..., None] * (4 * view.draws)
@@ -25,7 +35,8 @@ def atom_inputs(state: State, link: int) -> Float[Tensor, "B L inputs"]:
     pull, twist = (slope.square() * scale for slope in view.slopes)
     forces = [part.sum(2) for force in (pull, twist) for part in force.tensor_split([near.spatial], dim=2)]
     newton, last, dot = newton_step(state), near.last_steps, torch.linalg.vecdot
-    newton_size, last_size = dot(newton, newton) + 1e-8, dot(last, last) + 1e-8
+    slight = 0.02 / (1 + view.prior_snr)  # the square of a move that noise would hide
+    newton_size, last_size = dot(newton, newton) + slight, dot(last, last) + slight
     directions = state.points[..., : state.downlink.link.aperture.positions.shape[1]]
     columns = [
         0.4 * alone,
@@ -40,12 +51,12 @@ def atom_inputs(state: State, link: int) -> Float[Tensor, "B L inputs"]:
         (4 * (dot(directions, directions) - 1)).sigmoid(),
         0.2 * (view.variances / view.variances.sum(1, keepdim=True) + 1e-9).log() + 1.5,
     ]
-    return torch.cat([view.atom_features, torch.stack(columns, dim=2)], dim=2)
+    return torch.cat([view.atom_features, stacked(columns, steady)], dim=2)
 
 
-def edge_inputs(state: State) -> Float[Tensor, "B L k inputs"]:
+def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
     """How far apart two atoms are, whether they are drawn together, and whether their weights are in phase."""
-    view, near = views(state)[0], neighbourhood(state)
+    view, near = views(state)[0], neighbourhood(state, steady)
     pulls, squares = (5 * newton_step(state)).tanh(), near.squares[..., 0]
     phases = as_pairs(view.correlation) * (view.draws * (view.quality + 0.01 * view.sparsity)).rsqrt()[..., None]
     delay, dot = near.gaps[..., near.spatial :].sum(3), torch.linalg.vecdot
@@ -59,10 +70,10 @@ def edge_inputs(state: State) -> Float[Tensor, "B L k inputs"]:
         delay.asinh(),
         (squares + 0.02).log() * 0.4 - (near.gaps.square().amin(3) + 0.02).log() * 0.4,
     ]
-    return torch.stack(columns, dim=3)
+    return stacked(columns, steady)
 
 
-def link_inputs(state: State, link: int) -> Float[Tensor, "B inputs"]:
+def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B inputs"]:
     """How well the model fits, what is known of the noise, the kind of aperture, and the layer."""
     view, posterior = views(state)[link], state.posteriors[link]
     count, axes = view.length * view.observations, state.grid.dimensions
@@ -83,4 +94,4 @@ def link_inputs(state: State, link: int) -> Float[Tensor, "B inputs"]:
     cells = math.prod(map(len, state.grid.lines)) if isinstance(state.grid, WorkingSet) else state.points.shape[1]
     fixed = [0.3 * math.log(cells) - 1.5, axes - 1.5, float(posterior.link.aperture.band is not None)]
     fixed += [2 * math.exp(-state.layer / span) for span in (0.8, 2, 4)]
-    return torch.cat([view.link_features, torch.stack(columns, 1), power.new_tensor(fixed).expand(len(power), -1)], 1)
+    return torch.cat([view.link_features, stacked(columns, steady), power.new_tensor(fixed).expand(len(power), -1)], 1)

@@ -35,7 +35,9 @@ class AtomMemory(nn.Module):
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
         memory = state.memory if self.remember else None
-        return self.by_grid[grid_kind(state)](state, memory, neighbourhood(state) if self.neighbours else None)
+        return self.by_grid[grid_kind(state)](
+            state, memory, neighbourhood(state, self.training) if self.neighbours else None
+        )
 
 
 class _Mixer(nn.Module):
@@ -57,8 +59,8 @@ class _Mixer(nn.Module):
 
     def forward(self, state: State, memory: Tensor | None, near: Neighbourhood | None) -> Tensor:
         links = range(len(state.posteriors))
-        setting = silu(_total([self.links[link](link_inputs(state, link)) for link in links]))
-        x = _total([self.atoms[link](atom_inputs(state, link)) for link in links])
+        setting = silu(_total([self.links[link](link_inputs(state, link, self.training)) for link in links]))
+        x = _total([self.atoms[link](atom_inputs(state, link, self.training)) for link in links])
         if memory is not None:
             x = x + self.recall(memory)
         scale, shift = self.setting(setting)[:, None].chunk(2, dim=2)
@@ -66,7 +68,9 @@ class _Mixer(nn.Module):
         active = silu(x)
         if near is not None:
             messages = silu(
-                near.gather(self.other(active)) + self.own(active)[:, :, None] + self.edges(edge_inputs(state))
+                near.gather(self.other(active))
+                + self.own(active)[:, :, None]
+                + self.edges(edge_inputs(state, self.training))
             )
             x = x + self.heard((messages if near.present is None else messages * near.present).sum(2))
         hidden = self.first(x) + self.pooled(torch.cat([setting, self._summary(state, active)], dim=1))[:, None]

@@ -91,15 +91,16 @@ class OnLattice(Neighbourhood):
 
 
 class InSet(Neighbourhood):
-    """Neighbours are found anew in each layer."""
+    """Neighbours are found anew in each layer. If `steady`, their places are read as constants."""
 
     inputs, outputs = 9 * _ALONG, 11 * _ALONG
     CROWDS = 3
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, steady: bool) -> None:
         super().__init__(state)
         assert state.occupied is not None
-        points, self._occupied = state.points * state.downlink.link.sharpness, state.occupied
+        points = (state.points.detach() if steady else state.points) * state.downlink.link.sharpness
+        self._occupied = state.occupied
         self._apart = points.mT[:, :, None] - points.mT[..., None]  # [B, D, from, to]
         self._squares = self._apart.square()
         ranked = self._squares.detach().sum(1).masked_fill(~self._occupied[:, None], math.inf)
@@ -140,12 +141,12 @@ class InSet(Neighbourhood):
         return mass, first / mass, (second / mass - (first / mass).square()).clamp(min=0)
 
 
-def neighbourhood(state: State) -> Neighbourhood:
+def neighbourhood(state: State, steady: bool) -> Neighbourhood:
     """Computed once for all the blocks that ask."""
     if "neighbourhood" not in state.derived:
         if state.occupied is None and not isinstance(state.grid, Lattice):
             raise InputError("this network needs grid='auto', 'lattice' or 'working_set'")
-        state.derived["neighbourhood"] = OnLattice(state) if state.occupied is None else InSet(state)
+        state.derived["neighbourhood"] = OnLattice(state) if state.occupied is None else InSet(state, steady)
     return state.derived["neighbourhood"]
 
 

@@ -14,7 +14,16 @@ from torch.nn.functional import rms_norm, silu
 from ...errors import InputError, check_count
 from ..geometry.grid import Lattice
 from ..inference.state import State
-from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, LinkView, depth_features, newton_step, views
+from .features import (
+    ATOM_FEATURES,
+    DEPTH_FEATURES,
+    LINK_FEATURES,
+    LinkView,
+    check_paper_aperture,
+    depth_features,
+    newton_step,
+    views,
+)
 from .updates import Head, memory_of
 
 _SMOOTHED = 12  # channels that are blurred, over 1.5 to 24 lattice points
@@ -40,11 +49,7 @@ class LatticeMemory(nn.Module):
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
         grid, links = state.grid, views(state)
-        aperture = state.downlink.link.aperture
-        if not aperture.directional or aperture.masks is not None:
-            raise InputError(
-                "this network serves one polarisation in the far field, without subcarriers; use learned_prior"
-            )
+        check_paper_aperture(state)
         if not isinstance(grid, Lattice):
             raise InputError("LatticeMemory needs grid='lattice'")
         offsets = (state.points - grid.start) / grid.cell

@@ -29,7 +29,7 @@ class NeighbourShift(Head):
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         if "shift" not in state.derived:
-            near = neighbourhood(state)
+            near = neighbourhood(state, self.training)
             steps = self._steps(state, 0)
             if near.spatial < state.grid.dimensions:
                 steps = torch.cat([steps[..., :-1], self._steps(state, 1)[..., -1:]], dim=2)
@@ -39,7 +39,7 @@ class NeighbourShift(Head):
         return state.derived["shift"][..., axis]
 
     def _steps(self, state: State, kind: int) -> Float[Tensor, "B L D"]:
-        outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state)
+        outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state, self.training)
         gain, momentum, homing, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
         push = (torch.linalg.vecdot(own[:, :, None], near.gather(other))[..., None] * near.bearings).sum(2)
         newton = 0.5 * gain.clamp(max=4).exp() * newton_step(state)
@@ -75,7 +75,10 @@ class _Alignment(nn.Module):
             (8 * newton).tanh().square(),
             delay.to(newton).expand_as(newton),
         ]
-        shares = self.last(silu(self.axes(torch.cat(columns, dim=3)) + self.atoms(memory_of(state))[:, :, None]))
+        inputs = torch.cat(columns, dim=3)
+        shares = self.last(
+            silu(self.axes(inputs.detach() if self.training else inputs) + self.atoms(memory_of(state))[:, :, None])
+        )
         return 0.5 * torch.linalg.vecdot(shares, torch.cat([freedom.square() * 3 * middle, newton], dim=3))
 
 

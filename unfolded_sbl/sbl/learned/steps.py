@@ -10,7 +10,15 @@ from torch.nn.functional import avg_pool1d
 from ...errors import check_count
 from ..classical.steps import FixedSignStep
 from ..inference.state import State
-from .features import ATOM_FEATURES, DEPTH_FEATURES, LINK_FEATURES, depth_features, total_curvature, views
+from .features import (
+    ATOM_FEATURES,
+    DEPTH_FEATURES,
+    LINK_FEATURES,
+    check_paper_aperture,
+    depth_features,
+    total_curvature,
+    views,
+)
 
 _SPANS = (1, 3, 9, 27)  # an atom is told the mean variance of this many points around it in azimuth
 
@@ -44,6 +52,7 @@ class NetworkStep(FixedSignStep):
         self.minus = copy.deepcopy(self.plus)
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
+        check_paper_aperture(state)
         features, newton, rate = self._inputs(state, axis)
         shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
         learned = (gain * (3 * newton).tanh() + 0.1 * push * newton.sign()).tanh() / rate
