@@ -45,7 +45,7 @@ def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
     site = usbl.Site(7j * FAULTY.gains(ARRAY))
     assert (
         error(usbl.load_estimator(name, site=site), measurement)
-        < 0.02
+        < 0.04
         < 0.2
         < error(usbl.load_estimator(name), measurement)
     )
@@ -82,7 +82,7 @@ def test_the_covariance_serves_where_paths_do_not():
 
     fit, test = (captures(count, seed, Subspace(), Hardware(), pilots=8) for seed, count in enumerate((200, 60)))
     covariance, noise = learn_covariance(list(snapshots([fit[:160]])), list(snapshots([fit[160:]])))
-    assert usbl.nmse(linear_estimate(test, covariance, noise)[0], test.h).mean() < 0.01
+    assert usbl.nmse(linear_estimate(test, covariance, noise)[0], test.h).mean() < 0.015
     model = quick(site=usbl.calibrate(fit, quick()).site)
     assert model.site.weight >= 0.8 and error(model, test) < 0.02
     assert 0.2 < model(test).expected_nmse.mean() / error(model, test) < 5

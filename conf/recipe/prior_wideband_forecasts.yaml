@@ -8,6 +8,6 @@ name: prior_wideband_forecasts
 seed: 3
 init: ??? # the model.pt of prior_wideband
 freeze: layers
-learning_rate: 0.012
+learning_rate: 0.003
 trainer:
-  max_steps: 550
+  max_steps: 700

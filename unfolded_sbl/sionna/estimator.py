@@ -96,6 +96,7 @@ class ChannelEstimator(BaseChannelEstimator):
             part.unflatten(0, trends.shape[:2]) for part in self._fit(trends.flatten(0, 1), noise, stream)
         )
 
+        error = torch.minimum(error, error[:, :1])  # a trend has the mean's paths and noise, and may have no signal
         flat = channel.detach().flatten(2).to(torch.complex128)
         # A change that the noise hides would otherwise count as none.
         moments = (flat @ flat.mH).real + torch.diag_embed(error.detach().sum((2, 3)).double())

@@ -104,6 +104,8 @@ class InSet(Neighbourhood):
         self._apart = points.mT[:, :, None] - points.mT[..., None]  # [B, D, from, to]
         self._squares = self._apart.square()
         ranked = self._squares.detach().sum(1).masked_fill(~self._occupied[:, None], math.inf)
+        # Newcomers lie on a lattice, so distances tie; the stronger atom then comes first, whatever the batch.
+        ranked *= 1 + 1e-4 * torch.arange(points.shape[1], device=points.device)
         ranked.diagonal(dim1=1, dim2=2).fill_(math.inf)
         nearest, self.index = ranked.topk(min(_NEAREST, points.shape[1]), largest=False)
         self.present = nearest.isfinite()[..., None].to(points)
