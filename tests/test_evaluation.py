@@ -9,12 +9,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate as command
 from unfolded_sbl.cli import merge
-from unfolded_sbl.config import CONF, build
+from unfolded_sbl.config import CONF, as_list, build
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.metrics import beamforming_gain, summarise
 from unfolded_sbl.evaluation.run import evaluate
-from unfolded_sbl.evaluation.scenario import Scenario, as_list
+from unfolded_sbl.evaluation.scenario import Scenario
 from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
 from unfolded_sbl.loading import WEIGHTS
 

@@ -109,7 +109,8 @@ def _metres(spacing: float, frequency: float) -> float:
     return as_positive("spacing", spacing, " of wavelengths") * SPEED_OF_LIGHT / as_frequency("frequency", frequency)
 
 
-def _polarised(places: Tensor, frequency: float, polarisations: int) -> Array:
+def polarised(places: Tensor, frequency: float, polarisations: int) -> Array:
+    """So many elements at each of `places`, the second polarisation after the first."""
     labels = torch.arange(check_count("polarisations", polarisations, 2)).repeat_interleave(len(places))
     return Array(torch.cat([places] * polarisations), frequency, labels)
 
@@ -117,7 +118,7 @@ def _polarised(places: Tensor, frequency: float, polarisations: int) -> Array:
 def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY, polarisations: int = 1) -> Array:
     """A uniform linear array, with `spacing` in wavelengths. A second polarisation follows, at the same places."""
     antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=2)
-    return _polarised(
+    return polarised(
         torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency, polarisations
     )
 
@@ -144,7 +145,7 @@ def panel(
         cells = torch.cartesian_prod(up, across).flip(1)
     else:
         cells = torch.cartesian_prod(across, up.flip(0) if layout == "sionna" else up)
-    return _polarised(cells * _metres(spacing, frequency), frequency, polarisations)
+    return polarised(cells * _metres(spacing, frequency), frequency, polarisations)
 
 
 def circular(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY) -> Array:

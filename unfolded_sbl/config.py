@@ -65,6 +65,11 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def as_list(value: Any) -> list[Any]:
+    """A key that takes one value or several, as a list."""
+    return value if isinstance(value, list) else [value]
+
+
 def suggestion(word: str, choices: list[str]) -> str:
     """A hint at the nearest of `choices`, or nothing."""
     close = difflib.get_close_matches(word, choices, n=1)

@@ -73,8 +73,8 @@ class Estimator(nn.Module):
         count, most = len(measurement), self.chunk_size(measurement)
         # An even number of equal chunks, however many cores there are, so that no result depends on that.
         chunks = 2 * math.ceil(count / (2 * most)) if count >= min(most + 1, _SHARED) else 1
-        size, recording = math.ceil(count / chunks), self._records(measurement)
-        size = most if recording else size
+        recording = self._records(measurement)
+        size = most if recording else math.ceil(count / chunks)
 
         def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
             return [(start + rows, estimate(part)) for rows, part in white_parts(measurement[start : start + size])]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, circular, panel, scattered, ula
+from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, circular, panel, polarised, scattered, ula
 from ..errors import check_choice
 from ..measurement import Rays
 from .source import RaySource, log_uniform, uniform
@@ -34,7 +34,7 @@ class RandomArray:
         spacing = float(uniform(self.spacing[0], self.spacing[-1], (), generator))
         if self.dual and float(uniform(0, 1, (), generator)) < self.dual:
             places = self._single(max(3, antennas // 2), spacing, generator).positions
-            return Array(places.repeat(2, 1), PAPER_FREQUENCY, torch.arange(2).repeat_interleave(len(places)))
+            return polarised(places, PAPER_FREQUENCY, 2)
         return self._single(antennas, spacing, generator)
 
     def _single(self, antennas: int, spacing: float, generator: torch.Generator) -> Array:

@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from ..config import as_list
 from ..drawing.style import styles
 from ..errors import InputError, check_choice
 from ..estimate import nmse
@@ -15,7 +16,7 @@ from ..sites.calibration import calibrate
 from ..sites.estimator import OnSite
 from .methods import Method
 from .metrics import summarise
-from .scenario import Scenario, as_list
+from .scenario import Scenario
 from .table import Row, group
 
 _LABELS = {

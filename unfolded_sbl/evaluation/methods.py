@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..config import merge
+from ..config import as_list, merge
 from ..errors import InputError
 from ..estimate import Estimate
 from ..files.runs import file_digest
 from ..loading import Blueprint, estimator_names
 from ..measurement import Measurement
-from .scenario import Scenario, as_list
+from .scenario import Scenario
 
 
 class Method:

@@ -10,11 +10,12 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..config import as_list
 from ..estimate import forecast, nmse
 from ..files.runs import OtherSettingsError, check_same, digest, read_record, write_record
 from .methods import Method
 from .metrics import beamforming_gain, summarise
-from .scenario import AXES, Scenario, as_list
+from .scenario import AXES, Scenario
 from .table import Row
 
 

@@ -4,13 +4,14 @@ import math
 from pathlib import Path
 from typing import Any
 
+from ..config import as_list
 from ..drawing.style import save
 from ..errors import check_choice
 from ..files.runs import check_folder, claim
 from . import depth, hardware, illustrations, monte_carlo, sionna_bench
 from .methods import Method
 from .plots import plot_nmse
-from .scenario import Scenario, as_list, settings
+from .scenario import Scenario, settings
 from .table import Row, format_table, group, varying, write_rows
 
 _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}

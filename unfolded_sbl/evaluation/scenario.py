@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import Array
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simulate
 from ..channels.source import seeded
-from ..config import build, call, in_use
+from ..config import as_list, build, call, in_use
 from ..errors import InputError, check_choice, check_count
 from ..files.pilots import read_pilots
 from ..files.runs import file_digest
@@ -23,11 +23,6 @@ _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink",
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "speed_kmh", "hardware", "pilot_file")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with subcarriers
-
-
-def as_list(value: Any) -> list[Any]:
-    """A key that takes one value or several, as a list."""
-    return value if isinstance(value, list) else [value]
 
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:

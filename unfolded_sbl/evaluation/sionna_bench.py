@@ -11,11 +11,12 @@ from tqdm import tqdm
 
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
+from ..config import as_list
 from ..drawing.style import styles
 from ..errors import InputError
 from ..files.runs import digest, read_record, write_record
 from .methods import Method
-from .scenario import Scenario, as_list
+from .scenario import Scenario
 from .table import Row, group, read_rows
 
 LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")

@@ -74,7 +74,7 @@ def calibrate(
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
     fit, check = _split(captures)
     trials, seen = _trials(check), list(snapshots(fit))
-    gains = ideal = torch.ones(captures.array.antennas, dtype=torch.complex128, device=captures.y.device)
+    ideal = torch.ones(captures.array.antennas, dtype=torch.complex128, device=captures.y.device)
     with tqdm(total=sum(rounds for _, rounds in _COARSE) + _FINE + 2, desc="calibrating", disable=not progress) as bar:
         (covariance, noise), before = (
             learn_covariance(seen, list(snapshots(check))),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
-from ..config import build, call, in_use, merge
+from ..config import as_list, build, call, in_use, merge
 from ..errors import InputError, check_choice
 from ..files.pilots import read_pilots
 from ..loading import Blueprint
@@ -45,7 +45,7 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
 
     check = config["validation"]
     fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "known_noise": config["known_noise"] == 1}
-    counts = check["pilots"] if isinstance(check["pilots"], list) else [check["pilots"]]
+    counts = as_list(check["pilots"])
     if isinstance(config["pilot_kind"], list) or isinstance(config["observations"], list):
         fixed |= {"pilot_kind": "gaussian", "observations": 1}
     if counts and (config["learn_pilots"] or config["pilot_file"]):
@@ -65,7 +65,7 @@ def _built(spec: Any, purpose: str, hardware: Hardware | None) -> Any:
 
 def _each(options: dict[str, Any]) -> list[dict[str, Any]]:
     """Every combination of the values of those options that are lists."""
-    choices = (value if isinstance(value, list) else [value] for value in options.values())
+    choices = map(as_list, options.values())
     return [dict(zip(options, values, strict=True)) for values in itertools.product(*choices)]
 
 

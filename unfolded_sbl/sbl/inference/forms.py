@@ -9,7 +9,7 @@ from .posterior import Posterior
 from .toeplitz import ToeplitzPosterior
 from .weight_space import WeightPosterior
 
-_LONG = 48  # on a shorter line, the plain form's few large calls take less than the Toeplitz form's many small ones
+_LONG = 48  # a shorter line has little to save, and the Toeplitz form takes many more calls
 
 
 def cheapest_posterior(

@@ -80,6 +80,11 @@ class LinkView:
         return real_dot(correlation, products) / unit, real_dot(1j * correlation, products) / unit
 
     @cached_property
+    def freedom(self) -> Float[Tensor, "B L"]:
+        """How far an atom yields to a push: 1 for an idle one, and less the stronger it is."""
+        return (1 + self.prior_snr) ** -0.25
+
+    @cached_property
     def curvature(self) -> Float[Tensor, "B L"]:
         """Roughly, how sharply the evidence bends as an atom moves, over 2v and in natural units."""
         return self.quality * (1 + self.prior_snr) + self.sparsity

@@ -134,7 +134,7 @@ class LearnedShift(Head):
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         gain, push = self.read(state, axis)
-        freedom = (1 + views(state)[0].prior_snr) ** -0.25
+        freedom = views(state)[0].freedom
         step = 0.5 * gain.clamp(max=4).exp() * newton_step(state)[..., axis] + 0.5 * push * freedom
         return step.tanh() / state.downlink.link.sharpness[axis]
 

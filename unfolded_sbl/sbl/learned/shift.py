@@ -42,10 +42,9 @@ class NeighbourShift(Head):
         outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state, self.training)
         gain, momentum, homing, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
         push = (torch.linalg.vecdot(own[:, :, None], near.gather(other))[..., None] * near.bearings).sum(2)
+        freedom = views(state)[0].freedom[..., None]
         newton = 0.5 * gain.clamp(max=4).exp() * newton_step(state)
-        return (
-            newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * _freedom(state) * (push - homing * near.offsets)
-        )
+        return newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * freedom * (push - homing * near.offsets)
 
 
 class _Alignment(nn.Module):
@@ -64,7 +63,7 @@ class _Alignment(nn.Module):
     def forward(self, state: State, near: InSet) -> Float[Tensor, "B L D"]:
         view, newton = views(state)[0], newton_step(state)[..., None]
         weights = view.variances * view.sparsity * view.prior_snr.log1p()
-        (mass, middle, spread), freedom = near.crowds(weights), _freedom(state)[..., None]
+        (mass, middle, spread), freedom = near.crowds(weights), view.freedom[..., None, None]
         delay = torch.arange(newton.shape[2], device=newton.device)[:, None] >= near.spatial
         columns = [
             0.5 * mass.log(),
@@ -80,7 +79,3 @@ class _Alignment(nn.Module):
             silu(self.axes(inputs.detach() if self.training else inputs) + self.atoms(memory_of(state))[:, :, None])
         )
         return 0.5 * torch.linalg.vecdot(shares, torch.cat([freedom.square() * 3 * middle, newton], dim=3))
-
-
-def _freedom(state: State) -> Float[Tensor, "B L 1"]:
-    return (1 + views(state)[0].prior_snr[..., None]) ** -0.25
