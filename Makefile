@@ -58,7 +58,7 @@ ablation: .venv/.dev
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
 
 # The shipped networks, from scratch. Each stage resumes, or finds itself finished.
-STAGES := prior_lattice prior_wideband prior_wideband_forecasts prior_final
+STAGES := prior_lattice prior_wideband prior_uplink prior_uplink_wideband
 
 weights: .venv/.dev
 	$(BIN)/python train.py recipe=step output_dir=outputs/weights/step

@@ -18,7 +18,7 @@ mix:
       - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
       - {_target_: unfolded_sbl.channels.VariedScenes, paths: 100}
       - {_target_: unfolded_sbl.channels.Clustered, clusters: 9, paths: 12, sector_deg: 75, spread_deg: 30, elevation_deg: 55}
-  - weight: 1.6
+  - weight: 1.9
     batch_size: 20
     pilots: [0.1, 0.9]
     array:
@@ -26,20 +26,34 @@ mix:
       - {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [20, 72], spacing: [0.25, 0.6]}
       - {_target_: unfolded_sbl.channels.RandomArray, kind: irregular, antennas: [16, 64], spacing: [0.3, 0.9]}
     channel: *varied
-  - weight: 0.4
+  - weight: 0.5
     batch_size: 5
     pilots: [0.03, 0.5]
-    pilot_kind: &compressing [gaussian, gaussian, signs, dft, selection]
+    pilot_kind: [gaussian, gaussian, signs, dft, selection]
     array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [72, 280], spacing: [0.35, 0.6]}
     channel: *varied
-  - weight: 0.12
+  - weight: 0.55
     batch_size: 3
-    pilots: [16, 120]
-    pilot_kind: *compressing
+    pilots: [24, 100]
+    layers: [8, 16]
+    pilot_kind: [gaussian, gaussian, gaussian, signs, dft, selection]
     observations: 1
     array:
       - {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [300, 1024]}
-      - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [200, 700]}
+      - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [200, 1024]}
+    channel:
+      - {_target_: unfolded_sbl.channels.VariedScenes, paths: 6}
+      - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
+      - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
+      - {_target_: unfolded_sbl.channels.VariedClusters}
+  - weight: 0.25 # pilots that alias
+    batch_size: 20
+    pilots: [0.5, 0.5]
+    pilot_kind: decimated
+    array:
+      - {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [12, 80]}
+      - {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [12, 80], spacing: [0.5, 0.5]}
+      - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [16, 64]}
     channel: *varied
   - weight: 0.1
     batch_size: 3
@@ -61,7 +75,7 @@ mix:
     batch_size: 8
     pilots: [34, 85]
     snr_db: [18, 37]
-    layers: [8, 14]
+    layers: [5, 14]
     pilot_kind: gaussian
     observations: 1
     known_noise: 0.1
@@ -74,7 +88,7 @@ mix:
       - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [12, 32], spacing: [0.42, 0.62]}
       - {_target_: unfolded_sbl.channels.RandomArray, kind: circular, antennas: [4, 20], spacing: [0.3, 0.55]}
     channel: *varied
-  - weight: 1.2
+  - weight: 1.3
     batch_size: 10
     pilots: [0.12, 0.8]
     array: &panels

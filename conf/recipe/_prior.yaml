@@ -1,8 +1,8 @@
 # @package _global_
 # What every stage of learned_prior and learned_prior_uplink shares. `make weights` runs them in order.
 snr_reference: entry
-snr_db: [[-15, 15], [-5, 30], [10, 50]]
-known_noise: 0.35
+snr_db: [[-17, 8], [-8, 22], [5, 35], [22, 54]]
+known_noise: 0.3
 pilot_kind: [gaussian, gaussian, gaussian, gaussian, gaussian, signs, hybrid, qpsk, dft, dft, selection, selection,
   decimated, identity, identity]
 layers: [6, 12]

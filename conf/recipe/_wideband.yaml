@@ -3,11 +3,12 @@
 defaults:
   - _prior
 
-snr_db: [[-15, 5], [-8, 15], [0, 20], [10, 50]]
+snr_db: [[-15, 5], [-8, 15], [0, 20], [10, 54]]
 mix:
   - weight: 1.6 # lines behind a few beams, with and without squint
     batch_size: 12
     pilots: [0.1, 0.7]
+    layers: [6, 16]
     array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [4, 48], dual: 0.1}
     channel: &scenes
       - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
@@ -28,7 +29,7 @@ mix:
     batch_size: 6
     pilots: [1, 4]
     pilot_kind: [gaussian, gaussian, signs, dft]
-    snr_db: [[-5, 15], [5, 20], [5, 35]]
+    snr_db: [[-5, 15], [5, 20], [5, 20], [5, 54]]
     array: &planes
       - &panels {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [16, 80], dual: 0.15}
       - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [40, 72]}
@@ -40,7 +41,7 @@ mix:
     batch_size: 6
     pilots: [0.1, 1.0]
     pilot_kind: [gaussian, dft, selection, identity, identity, identity]
-    snr_db: [[-15, -3], [-15, 5], [-8, 15], [5, 45]]
+    snr_db: [[-15, -3], [-15, 5], [-8, 15], [5, 54]]
     array: *planes
     channel: *scenes
     ofdm: {subcarriers: [12, 32, 64, 128, 200], spacing: 120.0e+3}

@@ -1,13 +1,12 @@
 # @package _global_
-# learned_prior, stage 4: the forecasts for a lattice.
+# Trains the weights for a lattice on from `init`, at a low rate. No shipped network needs it.
 defaults:
   - _narrowband
   - override /model: learned_prior
 
 name: prior_final
 seed: 4
-init: ??? # the model.pt of prior_wideband_forecasts
-freeze: layers
-learning_rate: 0.012
+init: ??? # a model.pt
+learning_rate: 0.001
 trainer:
-  max_steps: 750
+  max_steps: 1000

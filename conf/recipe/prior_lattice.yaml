@@ -6,6 +6,6 @@ defaults:
 
 name: prior_lattice
 seed: 1
-learning_rate: 0.006
+learning_rate: 0.004
 trainer:
-  max_steps: 3400
+  max_steps: 16000

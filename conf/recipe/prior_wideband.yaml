@@ -7,6 +7,6 @@ defaults:
 name: prior_wideband
 seed: 1
 init: null # the model.pt of prior_lattice
-learning_rate: 0.005
+learning_rate: 0.003
 trainer:
-  max_steps: 2100
+  max_steps: 10000

@@ -1,6 +1,7 @@
 """NMSE against each kind of hardware error, without a site and with one that is learned from captures."""
 
 import math
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,7 +12,7 @@ from ..config import as_list
 from ..drawing.style import styles
 from ..errors import InputError, check_choice
 from ..estimate import nmse
-from ..files.runs import digest, read_record, write_record
+from ..files.runs import digest, kept_point
 from ..sites.calibration import calibrate
 from ..sites.estimator import OnSite
 from .methods import Method
@@ -34,7 +35,6 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         raise InputError("kind=hardware needs errors and site_captures; start from experiment=hardware")
     for error in config["errors"]:
         check_choice("error", error, _LABELS)
-    (folder / "points").mkdir(exist_ok=True)
     jobs = [
         (method, error, level)
         for method in methods
@@ -44,12 +44,12 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for method, error, level in tqdm(jobs, unit="point", desc=config["name"], smoothing=0):
         hardware = {key: float(value) for key, value in (config["hardware"] | {error: level}).items()}
         path = folder / "points" / f"site-{digest([method.fingerprint(), hardware, config['site_captures']])}.json"
-        if not path.exists():
-            impaired = Scenario(config | {"hardware": config["hardware"] | {error: level}})
-            write_record("point", path, {"method": method.fingerprint(), **_measure(impaired, method)})
+        impaired = Scenario(config | {"hardware": config["hardware"] | {error: level}})
+        errors = kept_point(path, method.fingerprint(), partial(_measure, impaired, method))
         for site in ("without", "with"):
-            scores = summarise(read_record("point", path)[site])
-            rows.append({"method": method.label, "site": site, "error": error, "level": level, **scores})
+            rows.append(
+                {"method": method.label, "site": site, "error": error, "level": level, **summarise(errors[site])}
+            )
     for (error, label, site), own in group(rows, ["error", "method", "site"]).items():
         cells = ", ".join(f"{row['level']:g}: {10 * math.log10(row['nmse']):.1f}" for row in own)
         print(f"{label} {site} a site, NMSE in dB at {error} = {cells}")

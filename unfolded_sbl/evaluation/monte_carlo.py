@@ -5,6 +5,7 @@ import re
 import statistics
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 
 from ..config import as_list
 from ..estimate import forecast, nmse
-from ..files.runs import OtherSettingsError, check_same, digest, read_record, write_record
+from ..files.runs import OtherSettingsError, check_same, digest, kept_point, read_record
 from .methods import Method
 from .metrics import beamforming_gain, summarise
 from .scenario import AXES, Scenario
@@ -43,15 +44,13 @@ def _points(config: dict[str, Any]) -> list[dict[str, Any]]:
 
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
     """One row for each method at each point. Points that `folder` already holds are read, not computed."""
-    (folder / "points").mkdir(exist_ok=True)
     jobs = [(point, method, _path(folder, method, point)) for point in _points(scenario.config) for method in methods]
     rows = []
     with tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0) as progress:
         for point, method, path in progress:
             progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
-            if not path.exists():
-                write_record("point", path, {"method": method.fingerprint(), **_measure(scenario, method, **point)})
-            rows.append(_row(scenario, method, point, read_record("point", path)))
+            scores = kept_point(path, method.fingerprint(), partial(_measure, scenario, method, **point))
+            rows.append(_row(scenario, method, point, scores))
     return sorted(rows, key=lambda row: [method.label for method in methods].index(row["method"]))
 
 

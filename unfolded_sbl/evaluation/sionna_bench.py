@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,12 @@ from ..channels.source import seeded
 from ..config import as_list
 from ..drawing.style import styles
 from ..errors import InputError
-from ..files.runs import digest, read_record, write_record
+from ..files.runs import digest, kept_point
 from .methods import Method
 from .scenario import Scenario
 from .table import Row, group, read_rows
 
-LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")
+LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")  # the entries of NVlabs/sionna-bench on 2026-11-11
 _SLOTS, _DECODED = 4, 4  # at a time; and one such batch in so many is decoded, which is the slow part
 _LS, _PERFECT = "Sionna's LS", "perfect knowledge"
 
@@ -29,20 +30,18 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for method in methods:
         if lacking := set(method.needs) - {"noise level"}:
             raise InputError(f"{method.label} needs the {lacking.pop()}, which a Sionna link does not give")
-    (folder / "points").mkdir(exist_ok=True)
     entries: list[Any] = [_LS, *methods, _PERFECT]
     rows, jobs = [], [(entry, level) for entry in entries for level in as_list(scenario.config["snr_db"])]
     for entry, level in tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0):
         label, identity = (entry, None) if isinstance(entry, str) else (entry.label, entry.fingerprint())
         path = folder / "points" / f"link-{digest([label, identity, level])}.json"
-        if not path.exists():
-            write_record("point", path, {"method": identity, "row": _measure(scenario, entry, level)})
-        rows.append({"method": label, "snr_db": level, **read_record("point", path)["row"]})
+        scores = kept_point(path, identity, partial(_measure, scenario, entry, level))["row"]
+        rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
     return rows, _plot(rows)
 
 
-def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> Row:
+def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[str, Row]:
     """Every entry sees the same users, bits and noise, and every Eb/N0 the same users."""
     config, totals, wrong = scenario.config, torch.zeros(4, dtype=torch.float64), []
     with seeded_sionna(seeded(config["seed"], "sionna bench")) as phy, torch.no_grad():
@@ -70,11 +69,8 @@ def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> Row:
                 wrong += link.block_errors(slots, h_hat, err_var).tolist()
     error, expected, power, seconds = totals.tolist()
     scores = {"nmse": error / power, "expected_nmse": expected / power, "bler": sum(wrong) / len(wrong)}
-    return scores | {
-        "codewords": len(wrong),
-        "seconds_per_slot": seconds / config["trials"],
-        "trials": config["trials"],
-    }
+    sizes = {"codewords": len(wrong), "seconds_per_slot": seconds / config["trials"], "trials": config["trials"]}
+    return {"row": scores | sizes}
 
 
 def _table(rows: list[Row]) -> str:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,14 @@ def read_record(kind: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged; delete it to compute it again") from None
     check_stamp(kind, content, path)
     return content
+
+
+def kept_point(path: Path, method: Any, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """The point that `path` holds, which is measured and saved with the fingerprint `method` if it is not there yet."""
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        write_record("point", path, {"method": method, **measure()})
+    return read_record("point", path)
 
 
 def check_same(stored: dict[str, Any], wanted: dict[str, Any], what: str) -> None:

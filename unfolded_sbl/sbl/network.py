@@ -240,8 +240,8 @@ class UnfoldedSBL(Estimator):
         (channel, weights), paths = readout.channel(state, self.readout), readout.paths(state)
         variances, trust = (getattr(self.error_forecast, name, None) for name in ("variances", "trust"))
         if trust is not None:
-            factor = trust(state)[:, None, None]
-            channel, weights = channel * factor, weights * factor
+            whole, by_element = trust(state)
+            channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
         return Estimate(
             channel=like_y(channel),
             directions=paths.directions,

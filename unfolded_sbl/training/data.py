@@ -42,7 +42,7 @@ class Scenario:
     Attributes:
         pilots: range of T; a float is a share of N. One value is drawn for the batch.
         snr_db: range, or a list of ranges to pick from; one value is drawn for each channel.
-        array, channel, pilot_kind, observations, ofdm: a value, or a list to pick from for each batch. T is rounded
+        array, channel, pilot_kind, observations, ofdm, uplink: a value, or a list to pick from for each batch. T is rounded
             to what the kind of pilots allows.
         known_noise: the share of the batches that are told their noise level. If there are such, a blind batch with
             fewer than 16 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
@@ -59,7 +59,7 @@ class Scenario:
     batch_size: int
     pilot_kind: Any = "gaussian"
     observations: Any = 1
-    uplink: Uplink | None = None
+    uplink: Uplink | list[Uplink] | None = None
     ofdm: Ofdm | list[Ofdm] | None = None
     snr_reference: str = "paper"
     weight: float = 1.0
@@ -95,7 +95,7 @@ class Scenario:
             own,
             pilot_kind=kind,
             observations=observations,
-            uplink=self.uplink,
+            uplink=_pick(self.uplink, shared),
             blind=blind,
             ofdm=ofdm,
             snr_reference=self.snr_reference,

@@ -37,7 +37,10 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
         merged = merge(base, changes)
         hardware = call(Hardware, merged["hardware"]) if "hardware" in in_use(merged) else None
         arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key != "hardware"}
-        uplink = call(Uplink, arguments["uplink"]) if config["model"].get("uplink") else None
+        uplinks = (
+            [call(Uplink, link) for link in _each(arguments["uplink"])] if config["model"].get("uplink") else [None]
+        )
+        uplink = uplinks if len(uplinks) > 1 else uplinks[0]
         ofdm = [call(Ofdm, band) for band in _each(arguments["ofdm"])] if "ofdm" in in_use(arguments) else None
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ...measurement import Measurement
@@ -31,6 +31,7 @@ class Link:
         observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
         channel_unit: the same for h.
         known_noise: 1 / α where the user has stated it, and 0 where it is to be estimated.
+        unheard: the elements that no pilot uses; may be None if there are none.
     """
 
     observations: Complex[Tensor, "B T M"]
@@ -41,6 +42,7 @@ class Link:
     observation_unit: Float[Tensor, " B"]
     channel_unit: Float[Tensor, " B"]
     known_noise: Float[Tensor, " B"] | None = None
+    unheard: Bool[Tensor, "B N"] | None = None
 
     @cached_property
     def spread(self) -> Float[Tensor, "D D"]:
@@ -71,6 +73,7 @@ class Link:
             observation_unit=self.observation_unit[channels],
             channel_unit=self.channel_unit[channels],
             known_noise=None if self.known_noise is None else self.known_noise[channels],
+            unheard=None if self.unheard is None else self.unheard[channels],
         )
 
 
@@ -92,7 +95,9 @@ def make_links(
     noise = measurement.known_noise
     if noise is not None:  # far above the power of y, more noise changes nothing but could overflow
         noise = (noise / torch.where(unit > 0, unit, math.inf).square()).clamp(max=1e6 * X.shape[-1]).to(y.real)
-    links = [Link(*_seen(y, aperture, grid, pilots, measurement.output_subcarriers), unit, unit / pilot_unit, noise)]
+    unheard = None if pilots[:, 0, 0].all() else ~pilots.any((1, 2)).expand(len(y), -1)
+    seen = _seen(y, aperture, grid, pilots, measurement.output_subcarriers)
+    links = [Link(*seen, unit, unit / pilot_unit, noise, unheard)]
     if uplink_power is not None:
         assert measurement.h_uplink is not None and measurement.uplink_frequency is not None
         estimate, unit = rescale(torch.atleast_3d(measurement.h_uplink), uplink_power, dtype)

@@ -36,6 +36,13 @@ def least_squares(posterior: Posterior, responses: Columns) -> Complex[Tensor, "
     return torch.where(unsafe[:, None, None], mean, fitted)
 
 
+def _responses(state: State) -> Columns:
+    """A(β), where the channel is wanted."""
+    if "responses" not in state.derived:
+        state.derived["responses"] = state.downlink.link.responses.at(state.directions).columns
+    return state.derived["responses"]
+
+
 def _size(posterior: Posterior, responses: Columns, weights: Tensor) -> Float[Tensor, " B"]:
     """‖h‖² for each observation or subcarrier."""
     channel = responses.combine(weights).flatten(1)
@@ -57,7 +64,7 @@ def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N M"], Compl
     chosen its support already, so there "least_squares" only bounds the energy of μ.
     """
     posterior, link = state.downlink, state.downlink.link
-    responses, weights = link.responses.at(state.directions).columns, posterior.by_column(posterior.mean)
+    responses, weights = _responses(state), posterior.by_column(posterior.mean)
     if readout == "least_squares":
         weights = least_squares(posterior, responses) if state.occupied is None else weights
         weights = weights * plausible(_size(posterior, responses, weights) / link.antennas)[:, None, None]
@@ -99,7 +106,7 @@ class Uncertainty(NamedTuple):
 def uncertainty(state: State) -> Uncertainty:
     """What the downlink's posterior says of its own mean."""
     posterior = state.downlink
-    responses = posterior.link.responses.at(state.directions).columns
+    responses = _responses(state)
     margins = posterior.errors(responses)
     error = margins[0].mean(1) * posterior.link.antennas
     size = _size(posterior, responses, posterior.by_column(posterior.mean))

@@ -102,4 +102,6 @@ def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Ten
     if (known := posterior.link.known_noise) is not None:
         gain = torch.where(known[:, None] > 0, worth(fit, posterior.draws), gain)
     variances = ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)
+    # Where the set leaves next to nothing of the candidates, rounding can fail their factorisation: none is a path.
+    gain, variances = gain.nan_to_num(0), variances.nan_to_num(1e-15)
     return gain, variances, posterior.by_point(alone[..., None]).mean(2) + 1e-3 * typical + 1e-12

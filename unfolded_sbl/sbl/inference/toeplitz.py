@@ -3,7 +3,7 @@
 import math
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from ...threads import cached_property
@@ -41,23 +41,24 @@ class ToeplitzPosterior(Posterior):
         return self._above_rounding(self.variances.sum(1))
 
     @cached_property
-    def _factor(self) -> Complex[Tensor, "B T T"]:
+    def _factored(self) -> tuple[Complex[Tensor, "B T T"], Int[Tensor, " B"]]:
+        """The Cholesky factor of C, and where it failed."""
         weights = (self.variances.double() / self.length)[:, None]
         row = torch.view_as_complex(
             (weights @ torch.view_as_real(self._powers).flatten(2)).reshape(len(weights), -1, 2)
         )
         lags = torch.cat([row[:, 1:].flip(1).conj(), row[:, :1].real + self.loading[:, None], row[:, 1:]], dim=1)
-        factor, failed = torch.linalg.cholesky_ex(lags.unfold(1, self.length, 1).flip(1))
-        self._failures = torch.where(failed > 0, torch.nan, 1.0)  # which the estimator reports
-        return factor
+        return torch.linalg.cholesky_ex(lags.unfold(1, self.length, 1).flip(1))
 
     @cached_property
     def _solved(self) -> Complex[Tensor, "B T columns"]:
         """C⁻¹ times y, and its first column."""
-        y = self.link.observations.to(self._factor)
+        factor, failed = self._factored
+        y = self.link.observations.to(factor)
         right = torch.cat([y, (self._offsets == 0).to(y)[:, None].expand(len(y), -1, -1)], dim=2)
-        halfway = torch.linalg.solve_triangular(self._factor, right * self._failures[:, None, None], upper=False)
-        return torch.linalg.solve_triangular(self._factor.mH, halfway, upper=True)
+        right = right.masked_fill(failed[:, None, None] > 0, torch.nan)  # which the estimator reports
+        halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+        return torch.linalg.solve_triangular(factor.mH, halfway, upper=True)
 
     @cached_property
     def _diagonals(self) -> Complex[Tensor, "B T"]:
@@ -104,6 +105,6 @@ class ToeplitzPosterior(Posterior):
 
     @property
     def log_likelihood(self) -> Float[Tensor, " B"]:
-        log_determinant = 2 * self._factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
+        log_determinant = 2 * self._factored[0].diagonal(dim1=1, dim2=2).real.log().sum(1)
         misfit = real_dot(self.link.observations.flatten(1).to(self._solved), self._solved[..., :-1].flatten(1))
         return (-self.observations * (self.length * math.log(math.pi) + log_determinant) - misfit).to(self.variances)

@@ -48,7 +48,7 @@ class ErrorForecast(_Judge):
     """Each channel's NMSE, and the error variance of each entry: the posterior's own, corrected."""
 
     def __init__(self, width: int = 32) -> None:
-        super().__init__(width, LINK_INPUTS + 2, 4)
+        super().__init__(width, LINK_INPUTS + 2, 6)
 
     def forward(self, state: State) -> Float[Tensor, " B"]:
         own, (correction, *_) = self._judged(state)
@@ -56,15 +56,29 @@ class ErrorForecast(_Judge):
 
     def variances(self, state: State) -> Float[Tensor, "B N #K"]:
         """E|ĥ − h|², in the input's units. Paths that the posterior misses add to all entries alike."""
-        own, (_, correction, evenness, _) = self._judged(state)
+        own, (_, correction, evenness, _, _, unheard) = self._judged(state)
         level = own.variance * (2 * correction).clamp(-20, 20).exp()
         variances = level[:, None, None] * own.profile.lerp(level.new_ones(()), evenness.sigmoid()[:, None, None])
-        return variances * state.downlink.link.channel_unit.square()[:, None, None]
+        if (link := state.downlink.link).unheard is not None:
+            variances = (
+                variances
+                + (link.unheard * (self._doubt(state, 4).detach() * unheard.clamp(max=4).exp())[:, None])[..., None]
+            )
+        return variances * link.channel_unit.square()[:, None, None]
 
-    def trust(self, state: State) -> Float[Tensor, " B"]:
-        """What to scale the estimate by: nearly 1, unless y could as well be noise or the paths be others."""
+    def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
+        """What to scale the paths by, and then each element: nearly 1, unless y could as well be noise.
+
+        Where the pilots skip elements, other paths might fit as well, and would differ on just those.
+        """
+        whole, unheard = 1 - self._doubt(state, 3), state.downlink.link.unheard
+        return whole, torch.ones_like(whole)[:, None] if unheard is None else 1 - unheard * self._doubt(state, 4)[
+            :, None
+        ]
+
+    def _doubt(self, state: State, output: int) -> Float[Tensor, " B"]:
         expected = self(state).detach() if self.training else self(state)
-        return 1 / (1 + expected * (3 * self._judged(state)[1][3] - 3).clamp(max=8).exp())
+        return (expected.log() + 4 * self._judged(state)[1][output] - 3).sigmoid()
 
     def _judged(self, state: State) -> tuple[readout.Uncertainty, tuple[Tensor, ...]]:
         if "judged" not in state.derived:

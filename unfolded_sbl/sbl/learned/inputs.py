@@ -10,13 +10,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ...arrays import steering
 from ..geometry.grid import WorkingSet
 from ..inference.state import State
 from ..linalg import as_pairs, energy
 from .features import ATOM_FEATURES, LINK_FEATURES, newton_step, views
 from .neighbourhood import neighbourhood
 
-ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = ATOM_FEATURES + 14, 8, LINK_FEATURES + 14
+ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = ATOM_FEATURES + 14, 8, LINK_FEATURES + 16
 
 
 def stacked(columns: list[Tensor], steady: bool) -> Tensor:
@@ -90,8 +91,23 @@ def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B input
         known,
         known * 0.5 * (view.known_noise / view.noise_variance + 1e-4).log(),
         known * 0.25 * (view.known_noise / view.signal_power + 1e-7).log(),
+        *_gaps(state, link),
     ]
     cells = math.prod(map(len, state.grid.lines)) if isinstance(state.grid, WorkingSet) else state.points.shape[1]
     fixed = [0.3 * math.log(cells) - 1.5, axes - 1.5, float(posterior.link.aperture.band is not None)]
     fixed += [2 * math.exp(-state.layer / span) for span in (0.8, 2, 4)]
     return torch.cat([view.link_features, stacked(columns, steady), power.new_tensor(fixed).expand(len(power), -1)], 1)
+
+
+def _gaps(state: State, link: int) -> tuple[Float[Tensor, " B"], Float[Tensor, " B"]]:
+    """The share of the elements that no pilot uses, and the highest false lobe of the rest: 1 if they alias."""
+    own, grid = state.posteriors[link].link, state.grid
+    if own.unheard is None:
+        zeros = state.points.new_zeros(len(state.points))
+        return zeros, zeros
+    heard, places = (~own.unheard).to(state.points), own.aperture.places.to(state.points.device)
+    axes = places.shape[1]
+    points = torch.cartesian_prod(*grid.lines[:axes]).to(heard) if isinstance(grid, WorkingSet) else grid.start
+    responses = steering(places, (points - points[0]).reshape(len(points), -1)[:, :axes])
+    lobes = (heard / heard.sum(1, keepdim=True) - 1 / own.antennas).to(responses) @ responses.T
+    return 2 - 2 * heard.mean(1), 3 * lobes.abs().amax(1).square()

@@ -1,0 +1,13 @@
+# @package _global_
+# learned_prior_uplink, stage 2: the weights for a working set. Those for a lattice pass through unchanged.
+defaults:
+  - _wideband
+  - override /model: learned_prior_uplink
+
+name: prior_uplink_wideband
+seed: 3
+init: learned_prior_uplink # the model.pt of prior_uplink
+learning_rate: 0.0015
+uplink: {frequency_ratio: [0.91, 0.97, 1, 1.08], snr_offset_db: [-35, -28, -20, -12, 0]}
+trainer:
+  max_steps: 2000
