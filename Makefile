@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= ../shared/data
 
-.PHONY: demo test docs bench weights results ablation report
+.PHONY: demo test docs bench weights results results-varied results-scripted ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -21,6 +21,7 @@ docs: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.wideband
+	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt
@@ -34,27 +35,41 @@ bench: .venv/.dev
 	$(BIN)/pip install -c constraints.txt -e '.[dev]'
 	touch $@
 
-# Everything that docs/results.md reports. Each run resumes if it is interrupted.
+# Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
+SEED ?= 12
 FACTORY ?= $(SBL_DATA)/factory
-EVALUATE := $(BIN)/python evaluate.py
-VARIANT := $(BIN)/python train.py recipe=prior_lattice trainer.max_steps=300 'validation.pilots=[]' output_dir=outputs/variants
+EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
+RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
+	squint city city_all_antennas office sionna_bench hardware
 
-results: ablation
-	for name in fig2 fig5 fig6a fig6b depth joint; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
-	for name in fig7a fig7b fig8a fig8b fig9a fig9b snr; do $(EVALUATE) experiment=$$name trials=50 output_dir=outputs/$$name || exit; done
+results: $(RUNS:%=result-%) results-varied results-scripted ablation
+
+result-%: .venv/.dev
+	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) output_dir=outputs/$*
+
+results-varied: .venv/.dev
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
-	for name in squint city city_all_antennas office; do $(EVALUATE) experiment=$$name output_dir=outputs/$$name || exit; done
 	for metres in 5 10; do $(EVALUATE) experiment=near_field channel.distance=$$metres output_dir=outputs/near_field_$$metres || exit; done
-	$(BIN)/python -m benchmarks.robustness --factory $(FACTORY)
+	for speed in 3 30 60 120 240; do $(EVALUATE) experiment=sionna_bench speed_kmh=$$speed snr_db=0 trials=16 output_dir=outputs/speeds/$$speed || exit; done
 
-ablation: .venv/.dev
-	$(VARIANT)/all_parts
-	$(VARIANT)/exact_prior_update model.precision_update=null
-	$(VARIANT)/no_neighbours +model.memory_update.neighbours=false
-	$(VARIANT)/no_memory +model.memory_update.remember=false
-	$(VARIANT)/exact_noise_update model.noise_update=null
-	$(VARIANT)/still_grid model.grid_step=null
+results-scripted: .venv/.dev
+	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
+	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
+	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
+
+# learned_prior with one part taken out.
+without.all_parts :=
+without.exact_prior_update := model.precision_update=null
+without.no_neighbours := +model.memory_update.neighbours=false
+without.no_memory := +model.memory_update.remember=false
+without.exact_noise_update := model.noise_update=null
+without.still_grid := model.grid_step=null
+
+variant-%: .venv/.dev
+	$(BIN)/python train.py recipe=prior_lattice trainer.max_steps=2000 'validation.pilots=[]' $(without.$*) output_dir=outputs/variants/$*
+
+ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prior_update no_neighbours still_grid)
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
 
 # The shipped networks, from scratch. Each stage resumes, or finds itself finished.

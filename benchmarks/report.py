@@ -7,10 +7,11 @@ import math
 import re
 import shutil
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from unfolded_sbl.evaluation.plots import plot_nmse
-from unfolded_sbl.evaluation.table import Row, group, published, read_rows, varying, write_rows
+from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
+from unfolded_sbl.evaluation.table import Row, group, published, read_rows, write_rows
 
 from .measuring import table
 
@@ -21,57 +22,49 @@ PICTURES = {name: f"{name}/nmse.png" for name in FIGURES} | {
     "fig5": "fig5/spectra.png",
     "depth": "depth/depth.png",
     "depth_uma": "depth_uma/depth.png",
+    "sionna_bench": "sionna_bench/sionna_bench.png",
+    "hardware": "hardware/hardware.png",
     "nmse_time": "bench/nmse_time.png",
 }
 HEADLINE = ("nomp", "sbl", "offgrid", "offgrid_uplink", "learned_prior", "learned_prior_uplink", "oracle")
 WIDEBAND = {
-    "squint": ("`squint`", 10),
-    "near_field_5": ("`near_field`, 5 m", 10),
-    "near_field_10": ("`near_field`, 10 m", 10),
-    "city": ("`city`", 10),
+    "squint": ("AMP-SBL's setting (`squint`)", 10),
+    "near_field_5": ("Cui and Dai's (`near_field`), 5 m", 10),
+    "near_field_10": ("the same, 10 m", 10),
+    "city": ("`city`, 2 beams", 10),
     "city_all_antennas": ("`city_all_antennas`", -10),
     "office": ("`office`", 10),
 }
-_SYMBOLS = {"pilots": "T", "grid_points": "L", "snr_db": "SNR (dB)"}
+MODES = ("blind", "told")
+
+
+def in_db(ratio: float) -> float:
+    return 10 * math.log10(ratio)
 
 
 def results(name: str) -> list[Row]:
     return read_rows(OUTPUTS / name / "results.csv")
 
 
-def curves(name: str) -> str:
-    """Mean NMSE, with the published value in brackets."""
-    rows = results(name)
-    across = varying(rows)[0]
-    for row, paper in zip(rows, published(rows), strict=True):
-        row["cell"] = f"{row['nmse']:.2g}" + (f" ({paper:.2g})" if paper else "")
-    methods = group(rows, ["method"])
-    header = [_SYMBOLS[across], *(row[across] for row in next(iter(methods.values())))]
-    return table(header, [[f"`{method}`", *(row["cell"] for row in own)] for (method,), own in methods.items()])
-
-
 def gains(rows: list[Row], method: str, reference: str) -> dict[int, float]:
     """How many dB `method` is below `reference`, for each T."""
     ours, theirs = ({r["pilots"]: r["nmse"] for r in rows if r["method"] == name} for name in (method, reference))
-    return {pilots: 10 * math.log10(theirs[pilots] / ours[pilots]) for pilots in ours if 40 <= pilots <= 100}
+    return {pilots: in_db(theirs[pilots] / ours[pilots]) for pilots in ours if 40 <= pilots <= 100}
 
 
 def margins() -> str:
     rows = []
-    for name, scenario in (("fig6a", "Fig. 6, 0 dB"), ("fig6b", "Fig. 6, 10 dB"), ("fig8b", "UMa, 10 dB")):
+    for name, scenario in (("fig6a", "Fig. 6, 0 dB"), ("fig6b", "Fig. 6, 10 dB"), ("fig8b", "Fig. 8 (UMa), 10 dB")):
         found = results(name)
         for suffix in ("", "_uplink")[: 1 if name == "fig8b" else 2]:
-            method, classical = f"learned_prior{suffix}", f"offgrid{suffix}"
             rivals = [row for row in found if not row["method"].startswith(("learned", "oracle"))]
-            rivals = [row for row in rivals if suffix or "uplink" not in row["needs"]]
+            rivals = [row for row in rivals if 40 <= row["pilots"] <= 100 and (suffix or "uplink" not in row["needs"])]
             best = [min(same, key=lambda row: row["nmse"]) for same in group(rivals, ["pilots"]).values()]
-            names = {row["pilots"]: row["method"] for row in best}
-            for reference in (classical, "the best"):
-                gain = gains(found + [row | {"method": "the best"} for row in best], method, reference)
-                cells = [f"{value:.1f}" + f" {names[at]}" * (reference != classical) for at, value in gain.items()]
-                label = f"`{method}` over " + (f"`{classical}`" if reference == classical else "the best baseline")
-                rows.append([scenario, label, *cells, f"**{fmean(gain.values()):.2f}**"])
-    return table(["", "gain in dB at T =", *map(str, range(40, 101, 10)), "mean"], rows)
+            both, method = found + [row | {"method": "best"} for row in best], f"learned_prior{suffix}"
+            cells = [f"{fmean(gains(both, method, other).values()):.1f}" for other in (f"offgrid{suffix}", "best")]
+            names = ", ".join(f"`{method}`" for (method,) in group(best, ["method"]))
+            rows.append([scenario, f"`{method}`", *cells, names])
+    return table(["mean gain in dB", "of", "over the paper's algorithm", "over the best baseline", "which is"], rows)
 
 
 def against_the_paper() -> str:
@@ -81,7 +74,7 @@ def against_the_paper() -> str:
         cells = []
         for method in ("offgrid_uplink", "offgrid", "sbl"):
             own = [row for row in found if row["method"] == method]
-            gaps = [10 * math.log10(row["nmse"] / paper) for row, paper in zip(own, published(own), strict=True)]
+            gaps = [in_db(row["nmse"] / paper) for row, paper in zip(own, published(own), strict=True)]
             cells.append(f"{min(gaps):+.1f} to {max(gaps):+.1f}" if gaps else "")
         rows.append([name, found[0]["trials"], *cells])
     return table(["ours over published, dB", "trials", "`offgrid_uplink`", "`offgrid`", "`sbl`"], rows)
@@ -91,17 +84,30 @@ def wideband() -> str:
     rows = []
     for name, (label, snr_db) in WIDEBAND.items():
         found = [row for row in results(name) if row["snr_db"] == snr_db]
-        rows.append([label, snr_db, *(f"{10 * math.log10(row['nmse']):.1f}" for row in found)])
+        rows.append([label, snr_db, *(f"{in_db(row['nmse']):.1f}" for row in found)])
     return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in found)], rows)
 
 
-def forecast() -> str:
-    rows = []
-    for (method,), own in group(results("fig6a") + results("fig6b"), ["method"]).items():
-        if own[0]["expected_nmse"] != "":
-            ratios = [row["expected_nmse"] / row["nmse"] for row in own]
-            rows.append([f"`{method}`", f"{min(ratios):.2f} to {max(ratios):.2f}"])
-    return table(["estimator", "mean forecast over mean NMSE, across the 16 points"], rows)
+def sionna_bench() -> str:
+    rows, leaderboard = [], read_rows(LEADERBOARD)
+    for (method,), own in group(results("sionna_bench"), ["method"]).items():
+        if own[0]["nmse"] > 0:
+            label = f"`{method}`" if method.startswith("learned") else f"{method}, rerun here"
+            rows.append([label, *(f"{in_db(row['nmse']):.1f}" for row in own)])
+    for entry in leaderboard:
+        name, *values = entry.values()
+        if name.startswith(("RKHS", "Sionna", "LS")):
+            rows.append([f"published: {name}", *(f"{in_db(value):.1f}" for value in values)])
+    return table(["NMSE in dB at Eb/N0 =", *list(leaderboard[0])[1:]], rows)
+
+
+def speeds() -> str:
+    runs = {speed: results(f"speeds/{speed}")[:2] for speed in (3, 30, 60, 120, 240)}
+    rows = [
+        [same[0]["method"], *(f"{in_db(row['nmse']):.1f} ({in_db(row['expected_nmse']):.1f})" for row in same)]
+        for same in zip(*runs.values(), strict=True)
+    ]
+    return table(["NMSE (and `err_var`) in dB, at km/h =", *map(str, runs)], rows)
 
 
 def depth() -> str:
@@ -117,7 +123,7 @@ def depth() -> str:
 def joint() -> str:
     alone = {row["method"]: row["nmse"] for row in results("joint_1")}
     rows = [[f"`{r['method']}`", alone[r["method"]], r["nmse"]] for r in results("joint")]
-    cells = [[name, f"{one:.2g}", f"{four:.2g}", f"{10 * math.log10(one / four):.1f}"] for name, one, four in rows]
+    cells = [[name, f"{one:.2g}", f"{four:.2g}", f"{in_db(one / four):.1f}"] for name, one, four in rows]
     return table(["estimator", "one at a time", "M = 4 jointly", "gain (dB)"], cells)
 
 
@@ -130,25 +136,44 @@ def ablation() -> str:
     return table(["mean gain over `offgrid` (dB)", *(f"{snr_db} dB" for (snr_db,) in by_snr)], rows)
 
 
+def _cells() -> list[Row]:
+    return read_rows(OUTPUTS / "robustness" / "robustness.csv")
+
+
 def robustness() -> str:
-    """Blind NMSE, and in bold the gain over the best baseline, which is named."""
+    def cell(row: Row) -> str:
+        blind, told = (row["baseline_db"] - row[f"{mode}_db"] for mode in MODES)
+        mark = "**" * (blind < -0.5 or row["blind_db"] > 0)
+        return f"{mark}{row['blind_db']:.1f}{mark} ({blind:+.1f}, {told:+.1f} {row['baseline']})"
+
     tables = []
-    for rows in group(read_rows(OUTPUTS / "robustness" / "robustness.csv"), ["table"]).values():
+    for rows in group(_cells(), ["table"]).values():
         cases = group(rows, ["case"])
-        cells = [
-            [case, *(f"{r['blind_db']:.1f} (**{r['baseline_db'] - r['blind_db']:+.1f}** {r['baseline']})" for r in own)]
-            for (case,), own in cases.items()
-        ]
-        tables.append(table(["", *(row["condition"] for row in next(iter(cases.values())))], cells))
+        header = ["", *(row["condition"] for row in next(iter(cases.values())))]
+        tables.append(table(header, [[case, *map(cell, own)] for (case,), own in cases.items()]))
     return "\n\n".join(tables)
 
 
+def robustness_summary() -> str:
+    cells, rows = _cells(), []
+    for mode in MODES:
+        gain = [row["baseline_db"] - row[f"{mode}_db"] for row in cells]
+        misses = [
+            (0.5, [-value for value in gain]),
+            (0, [row[f"{mode}_db"] for row in cells]),
+            (3, [abs(row[f"{mode}_forecast_db"]) for row in cells]),
+        ]
+        counts = [
+            f"{sum(value > limit for value in values)} (at most {max(values):.1f} dB)" for limit, values in misses
+        ]
+        rows.append([mode, f"{median(gain):.1f} dB", *counts])
+    header = ["median gain", "over 0.5 dB behind", "worse than zero", "forecast off by over 3 dB"]
+    return table([f"of {len(cells)} cases", *header], rows)
+
+
 def main() -> None:
-    tables = {name: curves(name) for name in FIGURES}
-    tables |= {
-        make.__name__: make()
-        for make in (wideband, margins, against_the_paper, forecast, depth, joint, ablation, robustness)
-    }
+    makers = (sionna_bench, speeds, wideband, margins, against_the_paper, depth, joint, ablation)
+    tables = {make.__name__: make() for make in (*makers, robustness, robustness_summary)}
     tables |= {path.stem: path.read_text(encoding="utf-8").strip() for path in (OUTPUTS / "bench").glob("*.md")}
     for page in DOCS.glob("*.md"):
         text = re.sub(
@@ -162,7 +187,7 @@ def main() -> None:
     headline = [row for row in results("fig6a") + results("fig6b") if row["method"] in HEADLINE]
     plot_nmse(headline, overlay=True).savefig(DOCS / "figures" / "headline.png", dpi=130)
     # These runs share the machine, so their times mean nothing; performance.md has the timings.
-    rows = [row for name in FIGURES for row in results(name)]
+    rows = [{"run": name} | row for name in (*FIGURES, *WIDEBAND) for row in results(name)]
     write_rows(DOCS / "results.csv", [{k: v for k, v in row.items() if k != "seconds_per_channel"} for row in rows])
 
 

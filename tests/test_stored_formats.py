@@ -13,6 +13,7 @@ from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.files.pilots import read_pilots
 from unfolded_sbl.training.run import train
 
 STORED = Path(__file__).parent / "stored" / "v1"
@@ -47,3 +48,17 @@ def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
     other = compose("evaluate", *EVALUATE, "+models.offgrid.layers=5")
     with pytest.raises(usbl.InputError, match="other settings"):
         evaluate(other, make_methods(other), folder)
+
+
+def test_the_site_comes_back_whole():
+    site, places = usbl.Site.load(STORED / "site.npz"), torch.arange(16)
+    site.check(usbl.read_measurement(STORED / "capture.npz").array)
+    gains = torch.polar(1 + places / 16, 0.3 * places)
+    assert (site.weight, site.noise) == (0.25, 0.02) and site.array is not None
+    assert distance(site.gains, gains) < 1e-6
+    assert distance(site.covariance, torch.eye(16) + gains[:, None] * gains.conj()) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["pilots.npz", "pilots.mat"])
+def test_the_pilots_come_back_whole(name):
+    assert distance(read_pilots(STORED / name, 16), (0.7j * torch.arange(48).reshape(3, 16)).exp()) < 1e-5

@@ -14,4 +14,4 @@ models:
   all_parts: outputs/variants/all_parts/model.pt
 trials: 64
 pilots: [40, 60, 80]
-snr_db: [0, 10]
+snr_db: [-15, 0, 10]

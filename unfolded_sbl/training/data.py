@@ -42,8 +42,8 @@ class Scenario:
     Attributes:
         pilots: range of T; a float is a share of N. One value is drawn for the batch.
         snr_db: range, or a list of ranges to pick from; one value is drawn for each channel.
-        array, channel, pilot_kind, observations, ofdm, uplink: a value, or a list to pick from for each batch. T is rounded
-            to what the kind of pilots allows.
+        array, channel, pilot_kind, observations, ofdm, uplink: a value, or a list to pick from for each batch. T is
+            rounded to what the kind of pilots allows.
         known_noise: the share of the batches that are told their noise level. If there are such, a blind batch with
             fewer than 16 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
             that had to allow for both would answer zero to all of them.
