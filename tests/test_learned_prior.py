@@ -112,7 +112,8 @@ def test_the_scenes_fill_the_window_and_range_from_one_wave_to_many():
 
 
 def test_training_reaches_every_forecast():
-    measurement, model = simulate(), usbl.load_estimator("learned_prior", pretrained=False, layers=6).train()
+    measurement = simulate(pilot_kind="selection")  # some outputs act only on elements that no pilot uses
+    model = usbl.load_estimator("learned_prior", pretrained=False, layers=6).train()
     estimate = model(measurement, trace=True)
     (nmse_loss(estimate, measurement.h, 0.4, 1) + forecast_loss(estimate, measurement.h)).backward()
     for forecast in (model.error_forecast, model.gain_forecast):

@@ -156,7 +156,8 @@ def _noise_passed_through_pilots(measurement: Measurement) -> Bool[Tensor, " B"]
     """Where the rows of X depend on each other and y follows suit, the noise cannot have been added after X."""
     X, y = measurement.X.detach(), torch.atleast_3d(measurement.y.detach())
     if X.shape[-2] <= X.shape[-1]:
-        scaled = X / X.abs().amax((-2, -1), keepdim=True)
+        pairs = torch.view_as_real(X.resolve_conj())
+        scaled = torch.view_as_complex(pairs / pairs.abs().amax((-3, -2, -1), keepdim=True))
         factor, failed = torch.linalg.cholesky_ex(scaled @ scaled.mH)
         pivots = factor.diagonal(dim1=-2, dim2=-1).real
         if not failed.any() and (pivots.amin(-1) > 0.01 * pivots.amax(-1)).all():

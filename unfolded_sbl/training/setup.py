@@ -84,9 +84,8 @@ def make_model(config: dict[str, Any]) -> UnfoldedSBL:
     model.checkpointing = config["activation_checkpointing"]
     if config["channel_clipping"] is not None:
         clip_between_layers(model, config["channel_clipping"])
-    check_choice("freeze", config["freeze"], (False, True, "layers"))
-    (model.layers if config["freeze"] == "layers" else model).requires_grad_(not config["freeze"])
-    return model.float()
+    check_choice("freeze", config["freeze"], (False, True))
+    return model.requires_grad_(not config["freeze"]).float()
 
 
 def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
@@ -96,7 +95,7 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
     model, first = make_model(config), data.batch(0)  # so that a bad range stops the run before it claims the folder
     if config["freeze"] and config["init"] is None and list(model.parameters()):
         raise InputError("freeze needs init, the network to hold still, such as init=learned_prior")
-    if config["freeze"] is True and not config["learn_pilots"]:
+    if config["freeze"] and not config["learn_pilots"]:
         raise InputError("freeze=true leaves nothing to train without learn_pilots")
     site, pilots = Site.load(config["site"]) if config["site"] else None, None
     if site is not None:

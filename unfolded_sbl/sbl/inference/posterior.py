@@ -143,7 +143,7 @@ class Posterior:
 
     def errors(self, responses: Columns) -> list[Tensor]:
         """The diagonal of AΣAᴴ as `Columns.margins`, for the responses A of the same points."""
-        learned = (self.whitener @ self.atoms.rows.mH) * self.for_columns(self.variances)[:, None]
+        learned = torch.cat(self._whitened_rows, dim=1).conj() * self.for_columns(self.variances)[:, None]
         prior = self.variances.sum(1, keepdim=True) / self.link.antennas
         floor = _FLOOR * torch.finfo(prior.dtype).eps * prior
         return [torch.maximum(prior - margin, floor) for margin in responses.margins(learned)]

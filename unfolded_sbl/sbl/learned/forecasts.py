@@ -60,10 +60,8 @@ class ErrorForecast(_Judge):
         level = own.variance * (2 * correction).clamp(-20, 20).exp()
         variances = level[:, None, None] * own.profile.lerp(level.new_ones(()), evenness.sigmoid()[:, None, None])
         if (link := state.downlink.link).unheard is not None:
-            variances = (
-                variances
-                + (link.unheard * (self._doubt(state, 4).detach() * unheard.clamp(max=4).exp())[:, None])[..., None]
-            )
+            aliased = self._doubt(state, 4).detach() * unheard.clamp(max=4).exp()
+            variances = variances + (link.unheard * aliased[:, None])[..., None]
         return variances * link.channel_unit.square()[:, None, None]
 
     def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
@@ -72,9 +70,9 @@ class ErrorForecast(_Judge):
         Where the pilots skip elements, other paths might fit as well, and would differ on just those.
         """
         whole, unheard = 1 - self._doubt(state, 3), state.downlink.link.unheard
-        return whole, torch.ones_like(whole)[:, None] if unheard is None else 1 - unheard * self._doubt(state, 4)[
-            :, None
-        ]
+        if unheard is None:
+            return whole, torch.ones_like(whole)[:, None]
+        return whole, 1 - unheard * self._doubt(state, 4)[:, None]
 
     def _doubt(self, state: State, output: int) -> Float[Tensor, " B"]:
         expected = self(state).detach() if self.training else self(state)

@@ -62,26 +62,24 @@ class _Mixer(nn.Module):
         setting = silu(_total([self.links[link](link_inputs(state, link, self.training)) for link in links]))
         x = _total([self.atoms[link](atom_inputs(state, link, self.training)) for link in links])
         if memory is not None:
-            x = x + self.recall(memory)
+            x += self.recall(memory)  # in place where autograd allows: a fresh tensor costs as much as a product
         scale, shift = self.setting(setting)[:, None].chunk(2, dim=2)
         x = torch.addcmul(shift, x, 1 + scale)
         active = silu(x)
         if near is not None:
-            messages = silu(
-                near.gather(self.other(active))
-                + self.own(active)[:, :, None]
-                + self.edges(edge_inputs(state, self.training))
-            )
-            x = x + self.heard((messages if near.present is None else messages * near.present).sum(2))
-        hidden = self.first(x) + self.pooled(torch.cat([setting, self._summary(state, active)], dim=1))[:, None]
+            messages = self.edges(edge_inputs(state, self.training))
+            messages.add_(near.gather(self.other(active))).add_(self.own(active)[:, :, None])
+            messages = silu(messages, inplace=True)
+            x = self.heard((messages if near.present is None else messages * near.present).sum(2)).add_(x)
+        hidden = self.first(x).add_(self.pooled(torch.cat([setting, self._summary(state, active)], dim=1))[:, None])
         if near is not None:
             values = self.spread(active)
             # A set's atoms differ by decades, and a sum of their powers says more than one of their logarithms.
             sums = near.sums(values) if near.present is None else _signed_log(near.sums(values.clamp(-20, 20).sinh()))
-            hidden = hidden + self.far(sums)
-        x = x + self.second(silu(hidden))
-        update = self.last(silu(self.third(x)))
-        return rms_norm(x[..., : update.shape[2]] + update, update.shape[2:], eps=1e-6)
+            hidden += self.far(sums)
+        x = self.second(silu(hidden, inplace=True)).add_(x)
+        update = self.last(silu(self.third(x), inplace=True))
+        return rms_norm(update.add_(x[..., : update.shape[2]]), update.shape[2:], eps=1e-6)
 
     def _summary(self, state: State, x: Tensor) -> Tensor:
         """The mean of all atoms, and two means of those that the network picks."""
