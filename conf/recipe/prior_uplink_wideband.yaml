@@ -9,5 +9,6 @@ seed: 3
 init: learned_prior_uplink # the model.pt of prior_uplink
 learning_rate: 0.0015
 uplink: {frequency_ratio: [0.91, 0.97, 1, 1.08], snr_offset_db: [-35, -28, -20, -12, 0]}
+layers: [5, 9] # an uplink shows many more paths, so each layer costs several times as much
 trainer:
-  max_steps: 2000
+  max_steps: 1000
