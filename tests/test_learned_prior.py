@@ -7,6 +7,7 @@ from helpers import distance, error, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
+from unfolded_sbl.sbl.inference import search
 from unfolded_sbl.training.loss import forecast_loss, nmse_loss
 
 SPARSE = Clustered(3, 1, sector_deg=60)
@@ -62,6 +63,30 @@ def test_the_variance_is_high_where_nothing_was_measured():
     wide = simulate(ula(8), 24, 8, 0, source=SPARSE, ofdm=Ofdm(64, 60e3), snr_reference="entry", uplink=None)
     estimate = model(wide.on_subcarriers(torch.arange(32)))
     assert estimate.error_variance[..., 56:].mean() > 2 * estimate.error_variance[..., 8:24].mean()
+
+
+def test_in_doubt_it_shrinks_the_elements_that_no_pilot_uses():
+    measurement, model = case("every second antenna", count=4), usbl.load_estimator("learned_prior", layers=4)
+    channels = []
+    for doubt in (-50, 50):
+        model.error_forecast.by_grid[0][-1].bias.data[4] = doubt
+        channels.append(model(measurement).channel)
+    sure, unsure = channels
+    assert torch.equal(sure[:, ::2], unsure[:, ::2]) and unsure[:, 1::2].norm() < 1e-3 * sure[:, 1::2].norm()
+
+
+@pytest.mark.parametrize("name", ["learned_prior", "offgrid"])
+def test_candidates_that_rounding_cannot_factor_are_passed_over(name, monkeypatch):
+    factor, calls = search.inverse_factor, []
+
+    def failing_once(*arguments):
+        calls.append(factor(*arguments))
+        return calls[-1] * (torch.nan if len(calls) == 3 else 1)
+
+    measurement, model = case("ofdm", count=4), usbl.load_estimator(name)
+    sound = error(model, measurement)
+    monkeypatch.setattr(search, "inverse_factor", failing_once)
+    assert error(model, measurement) < 1.5 * sound and len(calls) > 3
 
 
 def test_easy_channels_stop_early_and_lose_little():

@@ -41,6 +41,7 @@ class Estimate:
         directions: direction cosines of L paths along the array's D axes; sin θ for a linear array.
         gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction) at the carrier and in the far field. Most
             are zero or near it. An axis of polarisations follows L if there are two, and then one of observations.
+            On elements that no pilot uses, `learned_prior` shrinks that sum as far as it doubts the paths.
         delays: of the paths at the array's centre, in seconds, if there are subcarriers.
         distances: of their sources from the array's centre, in metres, in the near field; inf for a plane wave.
         noise_variance: of one entry of n.
