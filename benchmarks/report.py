@@ -1,11 +1,13 @@
 """Rewrites the tables and pictures in docs/ from the runs in outputs/; `make results` makes those runs.
 
-A table stands between the lines <!-- NAME --> and <!-- /NAME --> of a page.
+A table stands between the lines <!-- NAME --> and <!-- /NAME --> of a page. What has not been run is named and left.
 """
 
 import math
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean, median
 
@@ -171,25 +173,51 @@ def robustness_summary() -> str:
     return table([f"of {len(cells)} cases", *header], rows)
 
 
-def main() -> None:
+def _rewrite_tables() -> None:
     makers = (sionna_bench, speeds, wideband, margins, against_the_paper, depth, joint, ablation)
-    tables = {make.__name__: make() for make in (*makers, robustness, robustness_summary)}
-    tables |= {path.stem: path.read_text(encoding="utf-8").strip() for path in (OUTPUTS / "bench").glob("*.md")}
+    made = {make.__name__: make for make in (*makers, robustness, robustness_summary)}
+
+    def block(found: re.Match) -> str:
+        name = found[1]
+        with _unless_missing(f"table {name}"):
+            text = made[name]() if name in made else (OUTPUTS / "bench" / f"{name}.md").read_text(encoding="utf-8")
+            return f"<!-- {name} -->\n{text.strip()}\n<!-- /{name} -->"
+        return found[0]
+
     for page in DOCS.glob("*.md"):
-        text = re.sub(
-            r"(?s)<!-- (\w+) -->\n.*?<!-- /\1 -->",
-            lambda found: f"<!-- {found[1]} -->\n{tables[found[1]]}\n<!-- /{found[1]} -->",
-            page.read_text(encoding="utf-8"),
-        )
+        text = re.sub(r"(?s)<!-- (\w+) -->\n.*?<!-- /\1 -->", block, page.read_text(encoding="utf-8"))
         page.write_text(text, encoding="utf-8")
+
+
+def _rewrite_pictures() -> None:
     for name, source in PICTURES.items():
-        shutil.copy(OUTPUTS / source, DOCS / "figures" / f"{name}.png")
-    headline = [row for row in results("fig6a") + results("fig6b") if row["method"] in HEADLINE]
-    plot_nmse(headline, overlay=True).savefig(DOCS / "figures" / "headline.png", dpi=130)
+        with _unless_missing(f"picture {name}"):
+            shutil.copy(OUTPUTS / source, DOCS / "figures" / f"{name}.png")
+    with _unless_missing("picture headline"):
+        headline = [row for row in results("fig6a") + results("fig6b") if row["method"] in HEADLINE]
+        plot_nmse(headline, overlay=True).savefig(DOCS / "figures" / "headline.png", dpi=130)
+
+
+def _rewrite_rows() -> None:
+    kept, rows = read_rows(DOCS / "results.csv"), []
+    for name in (*FIGURES, *WIDEBAND):
+        own = [row for row in kept if row["run"] == name]
+        with _unless_missing(f"rows of {name}"):
+            own = [{"run": name} | row for row in results(name)]
+        rows += own
     # These runs share the machine, so their times mean nothing; performance.md has the timings.
-    rows = [{"run": name} | row for name in (*FIGURES, *WIDEBAND) for row in results(name)]
     write_rows(DOCS / "results.csv", [{k: v for k, v in row.items() if k != "seconds_per_channel"} for row in rows])
 
 
+@contextmanager
+def _unless_missing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        print(f"left as it was: {what}, for want of {error.filename}")
+
+
 if __name__ == "__main__":
-    main()
+    _rewrite_tables()
+    _rewrite_pictures()
+    _rewrite_rows()
