@@ -45,6 +45,13 @@ def test_blind_it_matches_nomp_and_forecasts_its_error(name):
     assert estimate.error_variance.shape == misses.shape and 0.4 < estimate.error_variance.mean() / misses.mean() < 2.5
 
 
+@pytest.mark.parametrize("name", ["few beams at 5 dB", "50 dB", "two polarisations", "ofdm", "near field"])
+def test_the_noise_that_it_reports_is_the_true_one(name):
+    measurement = case(name)
+    estimate = usbl.load_estimator("learned_prior")(measurement)
+    assert 0.5 < (estimate.noise_variance / measurement.noise_variance).median() < 2
+
+
 @pytest.mark.parametrize("blind", [True, False])
 def test_noise_alone_is_not_taken_for_a_channel(blind):
     measurement = simulate(

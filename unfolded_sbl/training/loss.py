@@ -54,8 +54,8 @@ def forecast_loss(estimate: Estimate, true: Tensor) -> Tensor:
 
 
 def _deviance(errors: Tensor, expected: Tensor) -> Tensor:
-    """The gamma deviance, up to a constant."""
-    return (_tempered(errors / expected, 20) + expected.log()).mean()
+    """The gamma deviance, up to a constant. Tempered, or a few unforeseeable failures would raise every forecast."""
+    return (_tempered(errors / expected, 6) + expected.log()).mean()
 
 
 def _tempered(values: Tensor, limit: float) -> Tensor:

@@ -38,8 +38,8 @@ class Offer(NamedTuple):
         return [torch.where(self.found, torch.minimum(v, odds / s) + least / s + 4 * VACANT, VACANT) for v, s in pairs]
 
 
-def search(state: State, count: int, presence: Float[Tensor, "B L"]) -> Offer:
-    """The `count` highest peaks of the residuals' scans and the prior together. `presence` is as for `price`."""
+def search(state: State, count: int, presence: Float[Tensor, "B L"], temper: float = 1) -> Offer:
+    """The `count` highest peaks of the residuals' scans plus `temper` times the prior. `presence` is as for `price`."""
     powers = []
     for posterior in state.posteriors:
         assert posterior.link.scan is not None
@@ -47,7 +47,7 @@ def search(state: State, count: int, presence: Float[Tensor, "B L"]) -> Offer:
         powers.append(scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach()))
     likelier = state.points.new_zeros(len(state.points))
     for axis, line in enumerate(scan.lines):
-        crowding = _crowding(state, axis, line[None], presence[:, None])
+        crowding = temper * _crowding(state, axis, line[None], presence[:, None])
         likelier = likelier[..., None] + crowding.reshape(len(crowding), *[1] * axis, -1)
     heights, indices = peaks(sum(powers, likelier), count)
     points, found = scan.points(indices), heights > -math.inf

@@ -8,6 +8,8 @@ from ..inference.state import VACANT, State
 
 _IDLE = 0.04  # an atom of which the data determine less than this, v s, gives up its place
 _MOST = 40  # newcomers in a layer
+_TEMPER = 2  # the prior counts this many times beside the scan: the rest of a cluster is faint, but near its atoms
+_DOUBT = 2.5  # a newcomer starts small unless it is worth this many times its price; the network can raise it
 
 
 class OpenExchange(nn.Module):
@@ -21,8 +23,8 @@ class OpenExchange(nn.Module):
             used = presence.sum(1, keepdim=True)  # the more degrees of freedom, the more places and newcomers
             kept = (presence > _IDLE) & (presence.argsort(1, descending=True).argsort(1) < 12 + 2 * used)
             wanted = (10 + 0.4 * used).floor().clamp(max=_MOST)
-            offer = search(now, int(wanted.max()), presence)
-            variances = offer.hedged(price(now, presence, offer.points), least=2 * _IDLE)
+            offer = search(now, int(wanted.max()), presence, _TEMPER)
+            variances = offer.hedged(_DOUBT * price(now, presence, offer.points), least=2 * _IDLE)
             admitted = torch.arange(offer.found.shape[1], device=wanted.device) < wanted
         return state.exchanged(kept, offer.points, [_rounded(v).where(admitted, VACANT) for v in variances])
 

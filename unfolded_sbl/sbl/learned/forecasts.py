@@ -99,7 +99,7 @@ class GainForecast(_Judge):
         most_layers: and after this many at the latest.
     """
 
-    def __init__(self, width: int = 32, least_db: float = 0.05, most_layers: int = 16) -> None:
+    def __init__(self, width: int = 32, least_db: float = 0.1, most_layers: int = 16) -> None:
         super().__init__(width, 3, 1)
         self.least_db = as_positive("least_db", least_db)
         self.most_layers = check_count("most_layers", most_layers, MAX_LAYERS)

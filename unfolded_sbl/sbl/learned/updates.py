@@ -44,6 +44,9 @@ class LearnedNoiseUpdate(Head):
     """σ² ← σ² · (‖r‖² / tr C⁻¹)^(1/2 + p) · exp c, with p and c from the mean of the memory.
 
     Of a known noise level, only the excess changes: what the atoms do not yet explain.
+
+    Scaling σ² and all v alike leaves the estimate as it is, so the loss does not hold σ² to the truth. A working set
+    needs it true to judge peaks. There the step is MacKay's, and departs from it only as far as the atoms use up y.
     """
 
     def __init__(self, width: int = 32, shared: bool = False) -> None:
@@ -52,7 +55,12 @@ class LearnedNoiseUpdate(Head):
     def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
         view = views(state)[link]
         power, correction = self.read(state, link, pooled=True)
-        factor = ((0.5 + power) * view.noise_surprise + correction).clamp(-5, 5).exp()
+        if state.occupied is None:
+            change = (0.5 + power) * view.noise_surprise + correction
+        else:
+            used = (view.variances * view.sparsity).sum(1) * (state.posteriors[link].polarisations / view.length)
+            change = view.noise_surprise * (1 - used * power.sigmoid()) + 3 * used * correction.tanh()
+        factor = change.clamp(-5, 5).exp()
         excess = torch.maximum(view.noise_variance - view.known_noise, 0.01 * view.known_noise)
         return view.known_noise + (excess * factor).clamp(1e-9 * view.signal_power, 10 * view.signal_power)
 
