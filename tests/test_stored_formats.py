@@ -41,7 +41,7 @@ def test_the_checkpoint_resumes(tmp_path):
 
 def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
     folder, config = shutil.copytree(STORED / "evaluate", tmp_path / "run"), compose("evaluate", *EVALUATE)
-    monkeypatch.delattr(monte_carlo, "_measure")
+    monkeypatch.setattr(monte_carlo, "_measure", lambda *_, **__: pytest.fail("a stored point was computed again"))
     with pytest.warns(UserWarning, match="another release's results.*layers=50"):
         evaluate(config, make_methods(config), folder)
     assert read_rows(folder / "results.csv") == read_rows(STORED / "evaluate" / "results.csv")
