@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
-export SBL_DATA ?= ../shared/data
+export SBL_DATA ?= $(abspath ../shared/data)
 
 .PHONY: demo test docs bench weights results results-varied results-scripted ablation report
 
