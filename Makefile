@@ -73,7 +73,7 @@ ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prio
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
 
 # The shipped networks, from scratch. Each stage resumes, or finds itself finished.
-STAGES := prior_lattice prior_wideband prior_uplink prior_uplink_wideband
+STAGES := prior_lattice prior_final prior_wideband prior_uplink prior_uplink_wideband
 
 weights: .venv/.dev
 	$(BIN)/python train.py recipe=step output_dir=outputs/weights/step

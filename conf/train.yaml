@@ -24,6 +24,7 @@ freeze: false # true learns the pilots alone
 learning_rate: 0.004
 inner_weight: 0.0 # share of the loss that supervises the inner layers
 caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives
+noise_weight: 0 # 1 also holds the estimated noise level to the true one
 layers: null # range of the depth at which a batch trains; null is the model's own, or 10 if it stops by itself
 known_noise: 0 # share of the batches that are told their noise level
 channel_clipping: 3 # between layers, hold each channel's gradient within this multiple of the batch's median

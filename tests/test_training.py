@@ -59,6 +59,17 @@ def test_activation_checkpointing_keeps_the_gradient_and_saves_less(name):
     assert results[1][1] < 0.15 * results[0][1]
 
 
+@pytest.mark.parametrize("ratio", [0.01, 100])
+def test_the_noise_weight_charges_for_a_wrong_noise_level(ratio):
+    measurement, model = simulate(count=3), usbl.load_estimator("learned_prior", layers=3)
+    level, charges = model(measurement).noise_variance, []
+    for true in (level, ratio * level, None):
+        measurement.noise_variance = true
+        plain, held = (task.Task(model, noise_weight=w).losses(measurement, None, None)[0] for w in (0, 2))
+        charges.append(float(held - plain))
+    assert charges == pytest.approx([0, 2 * (np.hypot(np.log(100), 1) - 1), 0], abs=1e-4)
+
+
 def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
     config = compose(
         "train", *SMALL, "model=learned_prior", "trainer.max_steps=30", "inner_weight=0.2", "channel_clipping=3"

@@ -13,7 +13,17 @@ from .inputs import plain
 _PACKAGE = Path(__file__).resolve().parent
 #: A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_SWITCHES = ("known_noise", "caution", "pilot_file", "captures", "reading", "site", "learn_pilots", "freeze")
+_SWITCHES = (
+    "known_noise",
+    "caution",
+    "noise_weight",
+    "pilot_file",
+    "captures",
+    "reading",
+    "site",
+    "learn_pilots",
+    "freeze",
+)
 
 
 def import_target(target: str) -> Callable[..., Any]:

@@ -26,8 +26,8 @@ mix:
       - {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [20, 72], spacing: [0.25, 0.6]}
       - {_target_: unfolded_sbl.channels.RandomArray, kind: irregular, antennas: [16, 64], spacing: [0.3, 0.9]}
     channel: *varied
-  - weight: 0.5
-    batch_size: 5
+  - weight: 0.9
+    batch_size: 6
     pilots: [0.03, 0.5]
     pilot_kind: [gaussian, gaussian, signs, dft, selection]
     array: {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [72, 280], spacing: [0.35, 0.6]}

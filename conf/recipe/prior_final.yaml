@@ -1,12 +1,13 @@
 # @package _global_
-# Trains the weights for a lattice on from `init`, at a low rate. No shipped network needs it.
+# learned_prior, stage 2: the weights for a lattice again, now with the noise level in the loss.
 defaults:
   - _narrowband
   - override /model: learned_prior
 
 name: prior_final
 seed: 4
-init: ??? # a model.pt
-learning_rate: 0.001
+init: ??? # the model.pt of prior_lattice
+learning_rate: 0.002
+noise_weight: 1
 trainer:
-  max_steps: 1000
+  max_steps: 10000

@@ -8,6 +8,7 @@ name: prior_uplink
 seed: 3
 init: learned_prior
 learning_rate: 0.002
+noise_weight: 1
 observations: [1, 1, 1, 1, 1, 1, 1, 1, 2, 4, 24]
 uplink: {frequency_ratio: [0.91, 0.91, 0.97, 1, 1.08], snr_offset_db: [-30, -22, -16, -10, 0]}
 mix:

@@ -9,7 +9,8 @@ from ..loading import Blueprint
 
 #: What a resumed run may change: hardware, length and reporting.
 FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
-_OFF = {"known_noise": 0, "layers": None, "caution": 0, "snr_reference": "paper"}  # what such a run had no key for
+# What such a run had no key for.
+_OFF = {"known_noise": 0, "layers": None, "caution": 0, "noise_weight": 0, "snr_reference": "paper"}
 
 
 def _memory(model: dict[str, Any]) -> str:

@@ -37,6 +37,16 @@ def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: fl
     return (1 - inner_weight) * levels[-1] + inner_weight * (levels @ ramp) / ramp.sum()
 
 
+def noise_loss(estimate: Estimate, true: Tensor | None) -> Tensor | float:
+    """The distance of the estimated noise variance from the true one: about |ln| of their ratio, smoothed near 1.
+
+    The NMSE alone leaves the level free, since scaling the noise and the prior alike gives the same estimate.
+    """
+    if true is None or estimate.noise_variance is None:
+        return 0.0
+    return ((estimate.noise_variance / true).log().square() + 1).sqrt().mean() - 1
+
+
 def forecast_loss(estimate: Estimate, true: Tensor) -> Tensor:
     """For each forecast that the estimate holds, a deviance that is least at the mean of what it forecasts."""
     loss, channel = true.real.new_zeros(()), estimate.channel.detach()

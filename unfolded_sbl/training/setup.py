@@ -108,4 +108,4 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
                 "no mix, captures, ofdm.comb or ofdm.vary_pilots"
             )
         pilots = LearnedPilots(first.X if first.X.ndim == 2 else first.X[0], config["learn_pilots"])
-    return Task(model, pilots, site, config["inner_weight"], config["caution"])
+    return Task(model, pilots, site, config["inner_weight"], config["caution"], config["noise_weight"])

@@ -11,19 +11,20 @@ from ..measurement import Measurement
 from ..sbl import UnfoldedSBL
 from ..sites.estimator import through_gains
 from ..sites.site import Site
-from .loss import decibels, forecast_loss, held_out_errors, nmse_loss
+from .loss import decibels, forecast_loss, held_out_errors, nmse_loss, noise_loss
 from .pilots import LearnedPilots
 
 
 @dataclass(frozen=True)
 class Task:
-    """`inner_weight` and `caution` are those of `nmse_loss`."""
+    """`inner_weight` and `caution` are those of `nmse_loss`; `noise_weight` is that of `noise_loss`, in dB."""
 
     model: UnfoldedSBL
     pilots: LearnedPilots | None = None
     site: Site | None = None
     inner_weight: float = 0
     caution: float = 0
+    noise_weight: float = 0
 
     def estimate(self, batch: Measurement, layers: int | None = None, trace: bool = False) -> Estimate:
         """At a depth of `layers`, or at the model's own."""
@@ -40,4 +41,7 @@ class Task:
             loss = decibels(held_out_errors(partial(self.estimate, layers=layers), batch, generator) + 1e-7).mean()
             return loss, torch.zeros_like(loss)
         estimate = self.estimate(batch, layers, self.inner_weight > 0 or self.model.gain_forecast is not None)
-        return nmse_loss(estimate, batch.h, self.inner_weight, self.caution), forecast_loss(estimate, batch.h)
+        loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
+        if self.noise_weight:
+            loss = loss + self.noise_weight * noise_loss(estimate, batch.noise_variance)
+        return loss, forecast_loss(estimate, batch.h)
