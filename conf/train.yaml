@@ -20,7 +20,7 @@ reading: {} # for that file: arguments of read_measurement, as in +reading.keys.
 site: null # a site file: the network then sees the data through its gains
 learn_pilots: null # or power, modulus: learn one X under that constraint, and write pilots.npz and pilots.mat
 pilot_learning_rate: 0.05
-freeze: false # true learns the pilots alone
+freeze: false # true learns the pilots alone; layers learns the forecasts alone, at every depth from 2 on
 learning_rate: 0.004
 inner_weight: 0.0 # share of the loss that supervises the inner layers
 caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives

@@ -16,6 +16,7 @@ from unfolded_sbl.cli import evaluate
 from unfolded_sbl.evaluation.table import read_rows
 from unfolded_sbl.loading import WEIGHTS
 from unfolded_sbl.training.run import train
+from unfolded_sbl.training.setup import make_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 QUIET = ["model=learned_prior", "trainer.enable_progress_bar=false", "+trainer.logger=false"]
@@ -70,12 +71,31 @@ def test_learned_pilots_keep_their_constraint_and_beat_random_ones(constraint, f
         nmse(str(tmp_path / "run/./pilots.npz"))
 
 
+def test_the_forecasts_alone_adapt_to_other_channels(tmp_path):
+    def miss(model):
+        estimate = usbl.load_estimator(model)(test)
+        return (estimate.expected_nmse.mean() / usbl.nmse(estimate.channel, test.h).mean()).log().abs()
+
+    test = simulate(ula(16), 100, 12, 30, seed=1, source=Clustered(2, 1), uplink=None)
+    start = usbl.load_estimator("learned_prior")
+    start.error_forecast.by_grid[0][-1].bias.data[0] += 1.5  # twenty times too high
+    usbl.save_model(start, tmp_path / "start.pt")
+    scene = ["array.antennas=16", "channel.paths=1", "channel.clusters=2", "pilots=12", "snr_db=30", "layers=8"]
+    options = ["freeze=layers", f"init={tmp_path}/start.pt", "trainer.max_steps=40", "validation.pilots=[]"]
+    config = compose("train", *QUIET, *scene, *options)
+    path = train(config, tmp_path / "run")
+    assert miss(path) < 0.3 * miss(tmp_path / "start.pt")
+    assert all(map(torch.equal, usbl.load_estimator(path).layers.parameters(), start.layers.parameters()))
+    assert set(map(make_data(config).layers, range(60))) == set(range(2, 9))
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
         (["learn_pilots=power"], "one whole number of pilots"),
         (["learn_pilots=peak", "pilots=8"], "choose from power, modulus"),
         (["freeze=true", "learn_pilots=power", "pilots=8"], "freeze needs init"),
+        (["freeze=layers", "model=learned_step", "init=learned_step"], "leaves nothing to train"),
         (["captures=nothing.npz"], "cannot read"),
         (["hardware.coupling=3"], "from 0 to 1"),
     ],

@@ -13,7 +13,7 @@ from ..channels.source import seeded, single_precision, uniform
 from ..errors import MAX_LAYERS, InputError, check_count
 from ..measurement import Measurement
 
-_FEW = 16
+_FEW = 13
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
@@ -45,7 +45,7 @@ class Scenario:
         array, channel, pilot_kind, observations, ofdm, uplink: a value, or a list to pick from for each batch. T is
             rounded to what the kind of pilots allows.
         known_noise: the share of the batches that are told their noise level. If there are such, a blind batch with
-            fewer than 16 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
+            fewer than 13 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
             that had to allow for both would answer zero to all of them.
         layers: range of the depth; None leaves the model's own.
         X: pilots to use in place of random ones.

@@ -21,6 +21,7 @@ from .task import Task
 
 _KEYS = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations", "uplink", "ofdm")
 _LAYERS = 10
+_SHALLOWEST = 2  # a noisy channel stops here, so the forecasts must hold from here on
 
 
 def make_data(config: dict[str, Any]) -> TrainingData | Captures:
@@ -44,6 +45,8 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
         ofdm = [call(Ofdm, band) for band in _each(arguments["ofdm"])] if "ofdm" in in_use(arguments) else None
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
+        if config["freeze"] == "layers" and arguments["layers"] is not None:
+            arguments["layers"] = [_SHALLOWEST, as_list(arguments["layers"])[-1]]
         return call(Scenario, arguments | {"uplink": uplink, "ofdm": ofdm})
 
     check = config["validation"]
@@ -84,8 +87,9 @@ def make_model(config: dict[str, Any]) -> UnfoldedSBL:
     model.checkpointing = config["activation_checkpointing"]
     if config["channel_clipping"] is not None:
         clip_between_layers(model, config["channel_clipping"])
-    check_choice("freeze", config["freeze"], (False, True))
-    return model.requires_grad_(not config["freeze"]).float()
+    check_choice("freeze", config["freeze"], (False, True, "layers"))
+    model.requires_grad_(config["freeze"] is not True).layers.requires_grad_(not config["freeze"])
+    return model.float()
 
 
 def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
@@ -95,8 +99,8 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
     model, first = make_model(config), data.batch(0)  # so that a bad range stops the run before it claims the folder
     if config["freeze"] and config["init"] is None and list(model.parameters()):
         raise InputError("freeze needs init, the network to hold still, such as init=learned_prior")
-    if config["freeze"] and not config["learn_pilots"]:
-        raise InputError("freeze=true leaves nothing to train without learn_pilots")
+    if not any(weight.requires_grad for weight in model.parameters()) and not config["learn_pilots"]:
+        raise InputError(f"freeze={str(config['freeze']).lower()} leaves nothing to train without learn_pilots")
     site, pilots = Site.load(config["site"]) if config["site"] else None, None
     if site is not None:
         site.check(first.array)
