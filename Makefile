@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= $(abspath ../shared/data)
 
-.PHONY: demo test docs bench weights results results-varied results-scripted ablation report
+.PHONY: demo test docs bench weights results results-varied results-wideband results-scripted ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -42,7 +42,7 @@ EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
 	squint city city_all_antennas office sionna_bench hardware
 
-results: $(RUNS:%=result-%) results-varied results-scripted ablation
+results: $(RUNS:%=result-%) results-varied results-wideband results-scripted ablation
 
 result-%: .venv/.dev
 	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) output_dir=outputs/$*
@@ -50,6 +50,8 @@ result-%: .venv/.dev
 results-varied: .venv/.dev
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
+
+results-wideband: .venv/.dev
 	for metres in 5 10; do $(EVALUATE) experiment=near_field channel.distance=$$metres output_dir=outputs/near_field_$$metres || exit; done
 	for speed in 3 30 60 120 240; do $(EVALUATE) experiment=sionna_bench speed_kmh=$$speed snr_db=0 trials=16 output_dir=outputs/speeds/$$speed || exit; done
 
@@ -73,7 +75,7 @@ ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prio
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
 
 # The shipped networks, from scratch. Each stage resumes, or finds itself finished.
-STAGES := prior_lattice prior_final prior_wideband prior_uplink prior_uplink_wideband
+STAGES := prior_lattice prior_final prior_forecasts prior_wideband prior_uplink prior_uplink_wideband
 
 weights: .venv/.dev
 	$(BIN)/python train.py recipe=step output_dir=outputs/weights/step

@@ -72,6 +72,7 @@ SOUNDINGS: dict[str, tuple[Array, int, int, dict[str, Any]]] = {
     "ULA 32, T = 12, M = 256": (ula(32), 12, 8, {"observations": 256}),
     "panel 8 × 8, identity": (panel(8, 8), 64, 48, {"pilot_kind": "identity"}),
     "panel 4 × 4 × 2, T = 20": (panel(4, 4, polarisations=2), 20, 64, {}),
+    "ULA 256, T = 64": (ula(256), 64, 32, {}),
     "ULA 1,024, T = 64": (ula(1024), 64, 12, {}),
     "panel 32 × 32, T = 64": (panel(32, 32), 64, 12, {}),
     "ULA 16, T = 8, 32 subcarriers": (ula(16), 8, 48, {"ofdm": Ofdm(32, 500e3)}),

@@ -28,14 +28,10 @@ CASES = {
 def case(name, **changes):
     array, pilots, snr_db, options = CASES[name]
     defaults = {"count": 40, "source": SPARSE, "snr_reference": "entry", "uplink": None}
-    return simulate(array, pilots=pilots, snr_db=snr_db, **defaults | options | changes)
+    return simulate(array, pilots=pilots, **defaults | {"snr_db": snr_db} | options | changes)
 
 
-NOT_YET = pytest.mark.xfail(reason="the shipped weights fall short of this", strict=False)
-SHORT = ("few beams at 5 dB", "every second antenna", "many observations", "ofdm", "near field")
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[NOT_YET] * (name in SHORT)) for name in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_blind_it_matches_nomp_and_forecasts_its_error(name):
     measurement = case(name)
     estimate = usbl.load_estimator("learned_prior")(measurement)
@@ -45,15 +41,7 @@ def test_blind_it_matches_nomp_and_forecasts_its_error(name):
     assert estimate.error_variance.shape == misses.shape and 0.4 < estimate.error_variance.mean() / misses.mean() < 2.5
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *(pytest.param(name, marks=NOT_YET) for name in ("few beams at 5 dB", "50 dB")),
-        "two polarisations",
-        "ofdm",
-        "near field",
-    ],
-)
+@pytest.mark.parametrize("name", ["few beams at 5 dB", "50 dB", "two polarisations", "ofdm", "near field"])
 def test_the_noise_that_it_reports_is_the_true_one(name):
     measurement = case(name)
     estimate = usbl.load_estimator("learned_prior")(measurement)
@@ -68,15 +56,21 @@ def test_noise_alone_is_not_taken_for_a_channel(blind):
     assert error(usbl.load_estimator("learned_prior"), measurement) < 1.05
 
 
-@NOT_YET
 def test_the_variance_is_high_where_nothing_was_measured():
     measurement = case("every second antenna")
     model = usbl.load_estimator("learned_prior")
     estimate = model(measurement)
     misses = (estimate.channel - measurement.h).abs().square()
     assert all(values[:, 1::2].mean() > 5 * values[:, ::2].mean() for values in (misses, estimate.error_variance))
+    assert estimate.expected_nmse.max() <= 1
+    clean = case("every second antenna", snr_db=50)
+    assert model(clean).error_variance.mean() < 1.5 * clean.h.abs().square().mean()
+
+
+@pytest.mark.xfail(reason="it rises by 2.9 dB where the error rises by 6.6", strict=True)
+def test_the_variance_is_high_far_outside_the_sounded_band():
     wide = simulate(ula(8), 24, 8, 0, source=SPARSE, ofdm=Ofdm(64, 60e3), snr_reference="entry", uplink=None)
-    estimate = model(wide.on_subcarriers(torch.arange(32)))
+    estimate = usbl.load_estimator("learned_prior")(wide.on_subcarriers(torch.arange(32)))
     assert estimate.error_variance[..., 56:].mean() > 2 * estimate.error_variance[..., 8:24].mean()
 
 
@@ -112,9 +106,8 @@ def test_easy_channels_stop_early_and_lose_little():
     )
 
 
-@NOT_YET
 def test_two_polarisations_are_better_found_together():
-    measurement = simulate(panel(8, 4, polarisations=2), 24, 24, 20, snr_reference="entry", uplink=None)
+    measurement = simulate(panel(8, 4, polarisations=2), 96, 24, 20, snr_reference="entry", uplink=None)
     model, halves, places = usbl.load_estimator("learned_prior"), [], measurement.positions
     for half in (slice(0, 32), slice(32, 64)):  # each with half of the pilots, at the same power
         X = measurement.X[:, :12, half] * 2**0.5

@@ -45,10 +45,7 @@ def power(values):
 
 
 def check_variance(err_var, misses):
-    ratio = float(err_var.mean()) / power(misses)
-    assert 0.4 < ratio < 12
-    if ratio > 2.5:
-        pytest.xfail(f"the shipped weights forecast {ratio:.1f} times the error")
+    assert 0.4 < float(err_var.mean()) / power(misses) < 2.5
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
-# Learned updates with the uplink as a second link, with one set of weights for lines and one for planes.
+# learned_prior, with the uplink as a second link.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
-layers: 10
-grid: lattice
+layers: null # each channel stops when more would gain little
+grid: auto
 oversampling: 1.5
 uplink: true
 readout: mean
@@ -9,12 +9,18 @@ start: matched_filter
 refresh: false
 tied: true
 memory_update:
-  _target_: unfolded_sbl.sbl.LatticeMemory
+  _target_: unfolded_sbl.sbl.AtomMemory
 noise_update:
   _target_: unfolded_sbl.sbl.LearnedNoiseUpdate
+  shared: true
 precision_update:
   _target_: unfolded_sbl.sbl.LearnedPrecisionUpdate
+  shared: true
 grid_step:
-  _target_: unfolded_sbl.sbl.LearnedShift
+  _target_: unfolded_sbl.sbl.NeighbourShift
+exchange:
+  _target_: unfolded_sbl.sbl.OpenExchange
 error_forecast:
-  _target_: unfolded_sbl.sbl.LearnedErrorForecast
+  _target_: unfolded_sbl.sbl.ErrorForecast
+gain_forecast:
+  _target_: unfolded_sbl.sbl.GainForecast

@@ -46,6 +46,23 @@ mix:
       - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
       - {_target_: unfolded_sbl.channels.VariedScenes, paths: 12}
       - {_target_: unfolded_sbl.channels.VariedClusters}
+  - weight: 1.8 # few paths in noise, where the sizes alone would suggest the clusters of Fig. 6
+    batch_size: 8
+    pilots: [20, 72]
+    snr_db: [[-8, 8], [-4, 16]]
+    known_noise: 0.1
+    pilot_kind: [gaussian, gaussian, gaussian, signs, dft]
+    observations: 1
+    array:
+      - &long {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [80, 320], spacing: [0.42, 0.6]}
+      - *long
+      - *long
+      - {_target_: unfolded_sbl.channels.RandomArray, kind: panel, antennas: [80, 220]}
+    channel:
+      - {_target_: unfolded_sbl.channels.VariedScenes, paths: 4}
+      - {_target_: unfolded_sbl.channels.VariedScenes, paths: 8}
+      - {_target_: unfolded_sbl.channels.Clustered, clusters: 4, paths: 1, sector_deg: 70, elevation_deg: 30}
+      - {_target_: unfolded_sbl.channels.VariedClusters}
   - weight: 0.25 # pilots that alias
     batch_size: 20
     pilots: [0.5, 0.5]

@@ -10,4 +10,4 @@ init: ??? # the model.pt of prior_lattice
 learning_rate: 0.002
 noise_weight: 1
 trainer:
-  max_steps: 10000
+  max_steps: 14500

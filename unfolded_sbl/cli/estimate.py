@@ -46,11 +46,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def best_estimator(measurement: Measurement) -> str:
-    """The pretrained network that uses all that the file holds, if there is one for its aperture."""
-    if measurement.h_uplink is None:
-        return "learned_prior"
-    plain = not measurement.wideband and measurement.min_distance is None and measurement.array.polarisation is None
-    return "learned_prior_uplink" if plain else "offgrid_uplink"
+    """The pretrained network that uses all that the file holds."""
+    return "learned_prior" if measurement.h_uplink is None else "learned_prior_uplink"
 
 
 @torch.no_grad()

@@ -185,7 +185,7 @@ class UnfoldedSBL(Estimator):
                 change = widened(running.downlink.variances, places) - widened(before, places)
                 moving &= change.norm(dim=1) > self.tolerance * before.norm(dim=1)
             if self.settles and self.gain_forecast is not None:
-                moving &= self.gain_forecast(running) > self.gain_forecast.least_db
+                moving &= self.gain_forecast.worthwhile(running)
             elif self.settles:  # on the layer's start, whose posterior is at hand
                 latest, slot = self._call(_evidence, start).detach(), index % window
                 change = latest - evidence[channels, slot]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -18,6 +18,7 @@ from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
 
 _TYPICAL_LAYER = 10  # the state's own count is that of the batch's slowest channel
+_COSTLY_LENGTH = 64  # of y
 
 
 class _Judge(nn.Module):
@@ -51,6 +52,10 @@ class ErrorForecast(_Judge):
         super().__init__(width, LINK_INPUTS + 2, 6)
 
     def forward(self, state: State) -> Float[Tensor, " B"]:
+        """At most 1 outside training: where more is expected, `trust` shrinks the answer towards zero."""
+        return self._expected(state).clamp(max=math.inf if self.training else 1)
+
+    def _expected(self, state: State) -> Float[Tensor, " B"]:
         own, (correction, *_) = self._judged(state)
         return (own.nmse.log() + 2 * correction).clamp(-30, 4).exp()
 
@@ -62,6 +67,8 @@ class ErrorForecast(_Judge):
         if (link := state.downlink.link).unheard is not None:
             aliased = self._doubt(state, 4).detach() * unheard.clamp(max=4).exp()
             variances = variances + (link.unheard * aliased[:, None])[..., None]
+            if not self.training:  # an unheard element is as strong as the heard ones, so even a guess misses by 2
+                variances = variances.clamp(max=2)
         return variances * link.channel_unit.square()[:, None, None]
 
     def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
@@ -75,7 +82,7 @@ class ErrorForecast(_Judge):
         return whole, 1 - unheard * self._doubt(state, 4)[:, None]
 
     def _doubt(self, state: State, output: int) -> Float[Tensor, " B"]:
-        expected = self(state).detach() if self.training else self(state)
+        expected = self._expected(state).detach() if self.training else self._expected(state)
         return (expected.log() + 4 * self._judged(state)[1][output] - 3).sigmoid()
 
     def _judged(self, state: State) -> tuple[readout.Uncertainty, tuple[Tensor, ...]]:
@@ -95,11 +102,12 @@ class GainForecast(_Judge):
     """How many dB a channel would gain from further layers. It reads no posterior, so it costs next to nothing.
 
     Args:
-        least_db: a channel stops once it expects less.
+        least_db: a channel stops once it expects less. Layers are cheap where y has fewer than 64 entries, and
+            the threshold falls in proportion.
         most_layers: and after this many at the latest.
     """
 
-    def __init__(self, width: int = 32, least_db: float = 0.1, most_layers: int = 16) -> None:
+    def __init__(self, width: int = 32, least_db: float = 0.2, most_layers: int = 16) -> None:
         super().__init__(width, 3, 1)
         self.least_db = as_positive("least_db", least_db)
         self.most_layers = check_count("most_layers", most_layers, MAX_LAYERS)
@@ -111,3 +119,7 @@ class GainForecast(_Judge):
             ones = torch.ones_like(promise)
             inputs = [0.3 * promise.log1p(), *(2 * math.exp(-state.layer / span) * ones for span in (2, 5))]
         return softplus(2 * self.judge(state, torch.stack(inputs, dim=1))[0]) + 0.005
+
+    def worthwhile(self, state: State) -> Bool[Tensor, " B"]:
+        """Which channels should go on."""
+        return self(state) > self.least_db * min(1, state.downlink.length / _COSTLY_LENGTH)
