@@ -29,5 +29,5 @@ nav:
   - index.md
   - Use: [data.md, apertures.md, sionna.md, sites.md]
   - Research: [algorithm.md, models.md, experiments.md, training.md, extending.md]
-  - Evidence: [results.md, performance.md]
+  - Evidence: [results.md, robustness.md, performance.md]
   - api.md

@@ -93,7 +93,7 @@ def main() -> None:
     flags = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
     for name in flags.only:
-        save(name, parts[name](flags.data, flags.seed))
+        save(name, parts[name](flags.data.resolve(), flags.seed))
 
 
 if __name__ == "__main__":

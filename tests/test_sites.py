@@ -53,7 +53,11 @@ def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)}, {"pilots": 16, "pilot_kind": "identity"}],
+    [
+        {"count": 120},
+        {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)},
+        {"pilots": 16, "pilot_kind": "identity"},
+    ],
     ids=["narrowband", "ofdm", "identity"],
 )
 def test_random_phases_are_learned_from_captures_alone(options):

@@ -22,6 +22,7 @@ from .preparing import check_outputs, load
 from .shell import short_errors, warn
 
 _POOR = 0.3  # a forecast NMSE that is worth a warning
+_LARGE = 2**18  # entries of h in a chunk. The chunks of a step are all held at once
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -52,7 +53,8 @@ def best_estimator(measurement: Measurement) -> str:
 
 @torch.no_grad()
 def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
-    count, size = len(measurement), 16 * model.chunk_size(measurement[:1].to(device))
+    count, least = len(measurement), model.chunk_size(measurement[:1].to(device))
+    size = least * (16 if least * math.prod(measurement.channel_shape[1:]) < _LARGE else 4)
     with tqdm(total=count, unit="channel", delay=1, disable=None) as progress:
 
         def chunk(start: int) -> tuple[slice, Estimate]:

@@ -142,7 +142,8 @@ class UnfoldedSBL(Estimator):
         grid, subcarriers = self._grid(measurement), measurement.y.shape[2] if measurement.wideband else 1
         pilots, antennas = (size * subcarriers for size in measurement.X.shape[-2:])
         if isinstance(grid, WorkingSet):
-            entries = max(math.prod(map(len, grid.lines)), math.prod(measurement.channel_shape[1:]), 32 * pilots)
+            outputs = 2 * math.prod(measurement.channel_shape[1:])  # ĥ and its variance
+            entries = max(math.prod(map(len, grid.lines)), outputs, 32 * pilots)
             return max(1, 2 * _CHUNK_ENTRIES // entries)
         points = len(grid.start)
         check_grid_size(points, max(pilots, antennas))
