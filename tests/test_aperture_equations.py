@@ -173,7 +173,7 @@ def test_one_subcarrier_equals_the_narrowband_result(model):
 
 
 @pytest.mark.shapes
-@pytest.mark.parametrize(("order", "observations"), [(1, 1), (-1, 3)])
+@pytest.mark.parametrize(("order", "observations"), [(1, 1), (-1, 3), (1, 5)])
 def test_the_toeplitz_form_agrees_with_the_plain_one(order, observations):
     measurement = simulate(usbl.arrays.Array(order * ula(50, 0.54).positions, 2.17e9), 2, observations=observations)
     measurement.h_uplink = measurement.h_uplink[..., None].expand(-1, -1, observations) * torch.arange(
