@@ -20,6 +20,7 @@ reading: {} # for that file: arguments of read_measurement, as in +reading.keys.
 site: null # a site file: the network then sees the data through its gains
 learn_pilots: null # or power, modulus: learn one X under that constraint, and write pilots.npz and pilots.mat
 pilot_learning_rate: 0.05
+pilot_jitter: 0 # while pilots are learned, turn each channel by about this many beamwidths
 freeze: false # true learns the pilots alone; layers learns the forecasts alone, at every depth from 2 on
 learning_rate: 0.004
 inner_weight: 0.0 # share of the loss that supervises the inner layers

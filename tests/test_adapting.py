@@ -10,11 +10,13 @@ import torch
 from helpers import ROOT, compose, error, simulate
 
 import unfolded_sbl as usbl
+from unfolded_sbl import channels
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.channels import Clustered, Hardware, OnHardware
 from unfolded_sbl.cli import evaluate
 from unfolded_sbl.evaluation.table import read_rows
 from unfolded_sbl.loading import WEIGHTS
+from unfolded_sbl.training.pilots import turned
 from unfolded_sbl.training.run import train
 from unfolded_sbl.training.setup import make_data
 
@@ -39,6 +41,20 @@ def test_held_out_pilots_train_a_network_through_a_site(tmp_path, capsys):
         error(usbl.load_estimator(path, pretrained=use, site=tmp_path / "gains.npy"), test) for use in (False, True)
     )
     assert after < 0.8 * before and capsys.readouterr().out.count("error of held-out pilots") == 2
+
+
+def test_jitter_turns_both_links_alike_and_keeps_the_noise():
+    before = channels.simulate(
+        ula(16), Clustered(clusters=1, paths=1), 400, 4, 10, torch.Generator().manual_seed(0), uplink=channels.Uplink()
+    )
+    after = turned(before, 0.2, torch.Generator().manual_seed(1))
+    noises = [part.y - (part.X @ part.h[..., None])[..., 0] for part in (before, after)]
+    torch.testing.assert_close(*noises, atol=1e-4, rtol=0)
+    down, up = (
+        (ratio[:, 1:] / ratio[:, :-1]).angle() for ratio in (after.h / before.h, after.h_uplink / before.h_uplink)
+    )
+    assert (15 * down / (2 * np.pi)).std() == pytest.approx(0.2, rel=0.1)
+    torch.testing.assert_close(up, down * before.uplink_frequency / before.frequency, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("constraint", "freeze"), [("power", "true"), ("modulus", "false")])

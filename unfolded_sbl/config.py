@@ -93,6 +93,7 @@ def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
         **{key: not settings.get(key) for key in _SWITCHES},
         "layers": settings.get("layers") is None,
         "pilot_learning_rate": not settings.get("learn_pilots"),
+        "pilot_jitter": not (settings.get("learn_pilots") and settings.get("pilot_jitter")),
         "snr_reference": settings.get("snr_reference") == "paper",
         "ofdm": not (settings.get("ofdm") or {}).get("subcarriers"),
     }

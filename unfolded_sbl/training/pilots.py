@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from ..arrays import steering
 from ..errors import check_choice
 from ..measurement import Measurement, through_pilots
 
@@ -36,3 +37,22 @@ class LearnedPilots(nn.Module):
         result.X = self.X
         result.y = (result.X @ h.to(result.X)).reshape(noise.shape) + noise
         return result
+
+
+def turned(measurement: Measurement, jitter: float, generator: torch.Generator) -> Measurement:
+    """Each channel turned as a whole by about `jitter` beamwidths along each axis, under the same noise.
+
+    A site's few users then stand for their neighbours too, and pilots cannot fit just those users.
+    """
+    assert measurement.h is not None
+    positions = measurement.array.in_wavelengths().cpu()
+    extents = (positions.amax(0) - positions.amin(0)).clamp(min=1)
+    turns = jitter * torch.randn(len(measurement), len(extents), generator=generator) / extents
+    h, result = torch.atleast_3d(measurement.h), copy.copy(measurement)
+    change = h * (steering(positions, turns).to(h)[..., None] - 1)
+    result.y = measurement.y + through_pilots(measurement.X, change).reshape(measurement.y.shape)
+    result.h, result.rays = (h + change).reshape(measurement.h.shape), None
+    if (uplink := measurement.h_uplink) is not None:
+        ramps = steering(measurement.array.in_wavelengths(measurement.uplink_frequency).cpu(), turns).to(uplink)
+        result.h_uplink = (torch.atleast_3d(uplink) * ramps[..., None]).reshape(uplink.shape)
+    return result

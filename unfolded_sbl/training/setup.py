@@ -10,6 +10,7 @@ from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..config import as_list, build, call, in_use, merge
 from ..errors import InputError, check_choice
 from ..files.pilots import read_pilots
+from ..inputs import as_positive
 from ..loading import Blueprint
 from ..sbl import UnfoldedSBL
 from ..sites.site import Site
@@ -111,5 +112,9 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
                 "learn_pilots needs one whole number of pilots, as in pilots=10, and simulated or stored channels: "
                 "no mix, captures, ofdm.comb or ofdm.vary_pilots"
             )
+        if config["pilot_jitter"]:
+            as_positive("pilot_jitter", config["pilot_jitter"], " of beamwidths")
         pilots = LearnedPilots(first.X if first.X.ndim == 2 else first.X[0], config["learn_pilots"])
-    return Task(model, pilots, site, config["inner_weight"], config["caution"], config["noise_weight"])
+    return Task(
+        model, pilots, site, config["inner_weight"], config["caution"], config["noise_weight"], config["pilot_jitter"]
+    )

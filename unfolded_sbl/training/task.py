@@ -12,12 +12,12 @@ from ..sbl import UnfoldedSBL
 from ..sites.estimator import through_gains
 from ..sites.site import Site
 from .loss import decibels, forecast_loss, held_out_errors, nmse_loss, noise_loss
-from .pilots import LearnedPilots
+from .pilots import LearnedPilots, turned
 
 
 @dataclass(frozen=True)
 class Task:
-    """`inner_weight` and `caution` are those of `nmse_loss`; `noise_weight` is that of `noise_loss`, in dB."""
+    """The other fields go to `nmse_loss`, `noise_loss` (its weight, in dB) and `turned`."""
 
     model: UnfoldedSBL
     pilots: LearnedPilots | None = None
@@ -25,6 +25,7 @@ class Task:
     inner_weight: float = 0
     caution: float = 0
     noise_weight: float = 0
+    jitter: float = 0
 
     def estimate(self, batch: Measurement, layers: int | None = None, trace: bool = False) -> Estimate:
         """At a depth of `layers`, or at the model's own."""
@@ -40,6 +41,9 @@ class Task:
         if batch.h is None:
             loss = decibels(held_out_errors(partial(self.estimate, layers=layers), batch, generator) + 1e-7).mean()
             return loss, torch.zeros_like(loss)
+        if self.pilots is not None and self.jitter:
+            batch = turned(batch, self.jitter, generator)
+        assert batch.h is not None
         estimate = self.estimate(batch, layers, self.inner_weight > 0 or self.model.gain_forecast is not None)
         loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
         if self.noise_weight:
