@@ -68,43 +68,36 @@ def headline() -> str:
     return table(["", *header], rows)
 
 
-def cores() -> str:
-    """Whole commands, held to one core and then to two, with no flag."""
-    rows, available, batch = [], sorted(os.sched_getaffinity(0)), channels(BATCH)
+def pinned(command: str, cores: int, root: str) -> tuple[float, np.ndarray]:
+    """The seconds that a command takes on so many cores, in a new folder under `root`, and the numbers it writes."""
+    (program, *arguments), folder = command.split(), Path(tempfile.mkdtemp(dir=root))
+    held = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
     environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    line, start = [*held, Path(sys.executable).with_name(program), *arguments], time.perf_counter()
+    subprocess.run(line, cwd=folder, env=environment, check=True, capture_output=True)
+    seconds = time.perf_counter() - start
+    if program == "sbl-estimate":
+        return seconds, np.load(folder / "h.npz")["h"]
+    return seconds, np.array([row["nmse"] for row in read_rows(folder / "results.csv")])
+
+
+def cores() -> str:
+    """Whole commands, with no flag, on one core, two, two and one, so that a steady drift cancels."""
+    rows, batch = [], channels(BATCH)
     commands = {
-        "`sbl-estimate --model offgrid`, 1,024 channels": [
-            "sbl-estimate",
-            "../1024.npz",
-            "h.npz",
-            "--model",
-            "offgrid",
-        ],
-        "`sbl-estimate`, 8,192 channels": ["sbl-estimate", "../8192.npz", "h.npz"],
-        "`evaluate.py trials=200 pilots=70`": ["sbl-evaluate", "trials=200", "pilots=70", "output_dir=."],
+        "`sbl-estimate --model offgrid`, 1,024 channels": "sbl-estimate ../1024.npz h.npz --model offgrid",
+        "`sbl-estimate`, 8,192 channels": "sbl-estimate ../8192.npz h.npz",
+        "`evaluate.py trials=200 pilots=70`": "sbl-evaluate trials=200 pilots=70 output_dir=.",
     }
     with tempfile.TemporaryDirectory() as root:
         for count in (1024, 8192):
             part = batch[torch.arange(count) % BATCH]
             np.savez(f"{root}/{count}.npz", y=part.y, X=part.X, positions=part.positions, frequency=part.frequency)
-        for label, (program, *arguments) in commands.items():
-            seconds, numbers = [], []
-            for count in (1, 2):
-                folder, start = Path(tempfile.mkdtemp(dir=root)), time.perf_counter()
-                pinned = [
-                    "taskset",
-                    "-c",
-                    ",".join(map(str, available[:count])),
-                    Path(sys.executable).with_name(program),
-                ]
-                subprocess.run([*pinned, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
-                seconds.append(time.perf_counter() - start)
-                if program == "sbl-estimate":
-                    numbers.append(np.load(folder / "h.npz")["h"])
-                else:
-                    numbers.append([row["nmse"] for row in read_rows(folder / "results.csv")])
-            same = "yes" if np.array_equal(*numbers) else "no"
-            rows.append([label, *(f"{value:.0f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}", same])
+        for label, command in commands.items():
+            seconds, numbers = zip(*(pinned(command, count, root) for count in (1, 2, 2, 1)), strict=True)
+            one, two = (seconds[0] + seconds[3]) / 2, (seconds[1] + seconds[2]) / 2
+            same = "yes" if all(np.array_equal(numbers[0], other) for other in numbers) else "no"
+            rows.append([label, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}", same])
     return table(["seconds", "one core", "two", "ratio", "the same numbers"], rows)
 
 
