@@ -37,6 +37,8 @@ bench: .venv/.dev
 
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
 SEED ?= 12
+# The recipe for pilots was chosen after seeing seeds 12, 13 and 15.
+PILOT_SEED ?= 16
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
@@ -58,7 +60,8 @@ results-wideband: .venv/.dev
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
-	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
+	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning
+	$(BIN)/python -m benchmarks.sites --seed $(PILOT_SEED) --only pilots
 
 # learned_prior with one part taken out.
 without.all_parts :=

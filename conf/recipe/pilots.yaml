@@ -6,7 +6,7 @@ defaults:
 name: pilots
 init: learned_prior
 learn_pilots: power
-pilot_jitter: 0.2
+pilot_jitter: 0.4
 freeze: true
 pilots: 10
 snr_db: 10
