@@ -125,7 +125,7 @@ def depth() -> str:
 def joint() -> str:
     alone = {row["method"]: row["nmse"] for row in results("joint_1")}
     rows = [[f"`{r['method']}`", alone[r["method"]], r["nmse"]] for r in results("joint")]
-    cells = [[name, f"{one:.2g}", f"{four:.2g}", f"{in_db(one / four):.1f}"] for name, one, four in rows]
+    cells = [[name, f"{one:.2g}", f"{four:.2g}", f"{in_db(one / four):z.1f}"] for name, one, four in rows]
     return table(["estimator", "one at a time", "M = 4 jointly", "gain (dB)"], cells)
 
 
