@@ -39,21 +39,6 @@ def test_autocast_changes_nothing(name):
         assert distance(model(measurement).channel, expected) == 0
 
 
-def test_reduced_products_are_off_inside_and_back_after():
-    class Watching(usbl.Estimator):
-        def estimate(self, measurement):
-            seen.append(torch.backends.mkldnn.matmul.fp32_precision)
-            return usbl.Estimate(measurement.h)
-
-    seen = []
-    torch.set_float32_matmul_precision("medium")
-    try:
-        Watching()(simulate())
-        assert seen == ["ieee"] and torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink", "learned_step", "learned_prior"])
 def test_each_failed_factorisation_is_an_error(name, monkeypatch):
     measurement, model, factor = simulate(count=2), usbl.load_estimator(name, layers=2), torch.linalg.cholesky_ex

@@ -80,9 +80,9 @@ class Estimator(nn.Module):
             return [(start + rows, estimate(part)) for rows, part in white_parts(measurement[start : start + size])]
 
         starts = range(0, count, size)
-        threaded = min(len(starts), torch.get_num_threads()) > 1 and measurement.y.is_cpu and is_thread_safe(self)
+        threaded = measurement.y.is_cpu and not recording and is_thread_safe(self)
         with full_precision(measurement.y.device):
-            parts = on_all_cores(chunk, starts) if threaded and not recording else map(chunk, starts)
+            parts = on_all_cores(chunk, starts) if threaded else map(chunk, starts)
             result = assemble(chain.from_iterable(parts), count)
         self._check_output(result)
         return result

@@ -1,7 +1,9 @@
 """The arithmetic that estimators need of a device: true single precision, and double for a few small steps."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,18 +26,49 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"the device {name} is not available: {str(error).splitlines()[0]}") from None
 
 
+class SharedSwitch:
+    """Holds a process-wide setting of torch's while any thread is inside. The last to leave puts it back.
+
+    Args:
+        switch: makes the setting, and returns what undoes it; None if it was right already.
+    """
+
+    def __init__(self, switch: Callable[[], Callable[[], None] | None]) -> None:
+        self._switch, self._lock, self._inside = switch, threading.Lock(), 0
+        self._undo: Callable[[], None] | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._undo = self._switch() or self._undo
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside == 0 and self._undo is not None:
+                self._undo()
+                self._undo = None
+
+
+def _exact_products(products: Any, parent: Any) -> Callable[[], None] | None:
+    before = products.fp32_precision
+    if before in ("ieee", "none"):
+        return None
+    # "none" reads as the parent's value. Writing that value back would cut the parent off.
+    own = "none" if parent.fp32_precision == before else before
+    products.fp32_precision = "ieee"
+    return partial(setattr, products, "fp32_precision", own)
+
+
+_ON_CUDA = SharedSwitch(lambda: _exact_products(torch.backends.cuda.matmul, torch.backends.cudnn))
+_ON_CPU = SharedSwitch(lambda: _exact_products(torch.backends.mkldnn.matmul, torch.backends.mkldnn))  # type: ignore[attr-defined]
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast, TF32 and bfloat16 products. The covariance of y spans more digits than they keep."""
-    backends: Any = torch.backends
-    products = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
-    before = products.fp32_precision
-    reduced = before not in ("ieee", "none")
-    if reduced:
-        products.fp32_precision = "ieee"
-    try:
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        if reduced:
-            products.fp32_precision = before
+    """Switch off autocast, TF32 and bfloat16 products. The covariance of y spans more digits than they keep.
+
+    torch has one setting of the products for all threads. It is touched only if the user has reduced it.
+    """
+    with _ON_CUDA if device.type == "cuda" else _ON_CPU, torch.autocast(device.type, enabled=False):
+        yield

@@ -1,8 +1,10 @@
 """Using every core. The matrices are too small for one product to share among them, so each takes whole chunks."""
 
+import ctypes
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -36,22 +38,41 @@ def is_thread_safe(model: nn.Module) -> bool:
 
 def on_all_cores(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """`work` on each item, in order, with no gradients. Each of torch's threads takes items of its own."""
-    threads, waiting = torch.get_num_threads(), deque[Future[_Result]]()
-    workers = min(threads, len(items))
-    pool = ThreadPoolExecutor(workers, initializer=_start, initargs=(threads // workers,))
+    threads, waiting = torch.get_num_threads(), deque[Callable[[], _Result]]()
+    workers, work = min(threads, len(items)), torch.no_grad()(work)
+    if workers < 2 or not _thread_limiters():
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(workers, initializer=_limit_this_thread, initargs=(threads // workers,))
     try:
         for item in items:
-            waiting.append(pool.submit(work, item))
+            try:
+                waiting.append(pool.submit(work, item).result)
+            except RuntimeError:  # no pool takes work once the main thread has ended
+                waiting.append(partial(work, item))
             if len(waiting) > 3 * workers:
-                yield waiting.popleft().result()
+                yield waiting.popleft()()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)  # the count is each thread's own, but the last one set is what new ones get
 
 
-def _start(threads: int) -> None:
-    torch.get_num_threads()  # so that torch sets this thread up now, and not after the next line
-    torch.set_num_threads(threads)
-    torch.set_grad_enabled(False)
+@cache
+def _thread_limiters() -> list[Callable[[int], Any]]:
+    """The calls of torch's OpenMP and MKL that limit the calling thread alone; none if this build hides them.
+
+    `torch.set_num_threads` would also change what every later thread of the user's starts with.
+    """
+    names = ["omp_set_num_threads"] + ["MKL_Set_Num_Threads_Local"] * torch.backends.mkl.is_available()
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        return [getattr(library, name) for name in names]
+    except (OSError, AttributeError):
+        return []
+
+
+def _limit_this_thread(threads: int) -> None:
+    torch.get_num_threads()  # so that torch sets this thread up now, and not after the limits
+    for limit in _thread_limiters():
+        limit(threads)

@@ -3,9 +3,10 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from ..arrays import Array, steering
 from ..errors import InputError, check_count
 from ..inputs import as_positive
 from ..measurement import Rays
+from ..precision import SharedSwitch
 from .waves import Ofdm, waves
 
 
@@ -26,15 +28,22 @@ def seeded(seed: int, purpose: str, *indices: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(entropy.generate_state(1)[0]))
 
 
+def _default_to_single() -> Callable[[], None] | None:
+    default = torch.get_default_dtype()
+    if default == torch.float32:
+        return None
+    torch.set_default_dtype(torch.float32)
+    return partial(torch.set_default_dtype, default)
+
+
+_SINGLE = SharedSwitch(_default_to_single)
+
+
 @contextmanager
 def single_precision() -> Iterator[None]:
     """Draw the same numbers whatever torch's default dtype is; Lightning changes it for 64-bit training."""
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)
-    try:
+    with _SINGLE:
         yield
-    finally:
-        torch.set_default_dtype(default)
 
 
 def uniform(low: float, high: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
