@@ -96,6 +96,21 @@ def test_a_noisy_antenna_counts_for_less_and_double_precision_is_kept():
     assert (h_hat.dtype, err_var.dtype) == (torch.complex128, torch.float64) and power(h_hat - h) < 0.03
 
 
+def test_a_module_follows_the_blocks_precision_and_is_copied_unless_it_trains():
+    frozen, training = (usbl.load_estimator("learned_prior").requires_grad_(trains) for trains in (False, True))
+    blocks = [ChannelEstimator(grid(), panel(), CARRIER, model, precision="double") for model in (frozen, training)]
+    assert [block.model.dtype for block in blocks] == [torch.complex128] * 2
+    assert frozen.dtype == torch.complex64 and blocks[1].model is training
+
+
+def test_pilots_that_are_set_later_are_used():
+    resources, array, no = grid(1), panel(), torch.tensor(0.05)
+    estimator, pattern = ChannelEstimator(resources, array, CARRIER), resources.pilot_pattern
+    pattern.pilots = phy.mapping.QAMSource(2)(list(pattern.pilots.shape))
+    y, h = slots(resources, array, no)
+    assert power(estimator(y, no)[0] - h) < 0.005
+
+
 def test_it_saves_codewords_in_sionnas_detector_and_decoder():
     resources, array, no = grid(), panel(), torch.tensor(3.2)
     encoder = phy.fec.ldpc.LDPC5GEncoder(resources.num_data_symbols, 2 * resources.num_data_symbols)

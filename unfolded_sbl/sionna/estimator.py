@@ -1,5 +1,6 @@
 """A Sionna channel estimator that runs any of this package's."""
 
+import copy
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,8 @@ class ChannelEstimator(BaseChannelEstimator):
             symbols, as in the Kronecker pattern.
         antenna_array: the receiver's `PanelArray` or `AntennaArray`, or an `unfolded_sbl.arrays.Array`.
         carrier_frequency: in Hz.
-        model: a name or a file, as for `load_estimator`, or an estimator.
+        model: a name or a file, as for `load_estimator`, or an estimator. It takes the block's precision and device:
+            as a copy, unless it has weights to train.
         precision, device: as for any Sionna block.
 
     Example:
@@ -57,10 +59,15 @@ class ChannelEstimator(BaseChannelEstimator):
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self._array, self._antennas = _array(antenna_array, as_frequency("carrier_frequency", carrier_frequency))
-        self._streams, self._layout = _streams(resource_grid.pilot_pattern), resource_grid.pilot_pattern.mask.shape
+        self._grid, self._layout = resource_grid, resource_grid.pilot_pattern.mask.shape
+        _streams(resource_grid.pilot_pattern)  # so that a pattern which cannot serve is refused at once
         self._fft_size, self._used = resource_grid.fft_size, torch.tensor(resource_grid.effective_subcarrier_ind)
         self._offsets = (self._used - resource_grid.dc_ind).double() * resource_grid.subcarrier_spacing
-        self.model = model if isinstance(model, nn.Module) else load_estimator(model, dtype=self.cdtype).to(self.device)
+        if not isinstance(model, nn.Module):
+            model = load_estimator(model, dtype=self.cdtype)
+        elif not any(weight.requires_grad for weight in model.parameters()):
+            model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
+        self.model = model.to(self.device, self.dtype)
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """y is [batch, receivers, antennas, symbols, fft_size], and `no` has the first few of these axes."""
@@ -76,7 +83,7 @@ class ChannelEstimator(BaseChannelEstimator):
         received = y.flatten(0, 1)[..., self._used]
         shape = (*y.shape[:3], *self._layout)
         channel, variance = y.new_empty(shape), no.new_empty(shape)
-        for index, stream in enumerate(self._streams):
+        for index, stream in enumerate(_streams(self._grid.pilot_pattern)):
             for whole, part in zip((channel, variance), self._follow(received, noise, stream), strict=True):
                 whole.flatten(3, 4).flatten(0, 1)[:, :, index] = part
         return channel, variance

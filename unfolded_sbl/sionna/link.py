@@ -8,7 +8,7 @@ from torch import Tensor
 
 CARRIER, USERS = 2.6e9, 4
 _BITS, _RATE = 4, 0.6
-_CODEWORDS = 4  # in a user's slot, since one would be longer than Sionna's LDPC code allows
+_CODEWORDS = 3  # in a user's slot, since one would be longer than Sionna's LDPC code allows
 
 
 class Slots(NamedTuple):
@@ -34,7 +34,7 @@ class BenchLink:
         self._cell = models.UMi(CARRIER, "low", user, self.array, "uplink", False, False, spec_version="19.2", **where)
         self._channel = phy.channel.OFDMChannel(self._cell, self.grid, return_channel=True, **where)
         length = self.grid.num_data_symbols * _BITS // _CODEWORDS
-        self._encoder = phy.fec.ldpc.LDPC5GEncoder(round(_RATE * length), length, **where)
+        self._encoder = phy.fec.ldpc.LDPC5GEncoder(round(_RATE * length), length, _BITS, **where)  # which interleaves
         self._decoder = phy.fec.ldpc.LDPC5GDecoder(self._encoder, **where)
         self._source, self._mapper = phy.mapping.BinarySource(**where), phy.mapping.Mapper("qam", _BITS, **where)
         self._place = phy.ofdm.ResourceGridMapper(self.grid, **where)
