@@ -175,6 +175,24 @@ def test_the_check_tells_a_right_element_order_from_a_wrong_one(pilots, subcarri
     assert "does not fit" in usbl.check_fit(OFFGRID, measurement).warning
 
 
+@pytest.mark.parametrize("antennas", [4, 5, 7])
+def test_good_data_from_a_small_array_get_no_warning(antennas):
+    array, source = ula(antennas, frequency=5.2e9), Clustered(12, 1, sector_deg=60, max_delay=3e-7)
+    measurement = wideband(array, 4, antennas, 26, Ofdm(56, 312.5e3), source, pilot_kind="identity")
+    assert usbl.check_fit(usbl.load_estimator("learned_prior"), measurement).error < 0.01
+
+
+@pytest.mark.parametrize("distance", [4, 20])
+@pytest.mark.parametrize("names", [(), ("y", "X"), ("y",)])
+def test_the_check_finds_a_near_field_whose_longer_paths_lead(names, distance):
+    source = SphericalWaves(3, distance, 30, min_distance=2.5)
+    measurement = simulate(ula(128, 0.5, 28e9), 4, 48, 25, source=source, snr_reference="entry")
+    for name in names:
+        setattr(measurement, name, getattr(measurement, name).conj().resolve_conj())
+    warning = usbl.check_fit(OFFGRID, measurement).warning
+    assert f"conjugate {' and '.join(names)}," in warning if names else warning is None
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -55,14 +56,12 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
     error = _held_out_error(estimator, sample)
     if error is None:
         return FitCheck(None, 0, "there are too few independent pilots to check the estimate")
-    if error <= _MISFIT:
+    # The wrong sign of a wave's curvature can cost 10 dB and still fit fairly well.
+    suspect = error > _MISFIT or sample.min_distance is not None
+    causes = _conjugated(estimator, sample, error) if suspect else None
+    if causes is None and error <= _MISFIT:
         return FitCheck(error, len(sample), None)
-    conjugated = copy.copy(sample)
-    conjugated.X = sample.X.conj().resolve_conj()
-    other = _held_out_error(estimator, conjugated) if sample.X.imag.any() else None
-    if other is not None and other < 0.5 * min(error, 1):
-        causes = f"X seems to be conjugated, since its conjugate gives {other:.2g}; for y = W^H h give --hermitian"
-    else:
+    if causes is None:
         noise = "low SNR (give --noise-variance)" if sample.known_noise is None else "low SNR or a wrong noise variance"
         causes = (
             "likely causes are a wrong element order or geometry, a conjugated X, an uncalibrated array "
@@ -73,6 +72,26 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
     return FitCheck(
         error, len(sample), f"the model does not fit: held-out pilots have an error of {error:.2g}; {causes}"
     )
+
+
+def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measurement, error: float) -> str | None:
+    """The advice to conjugate X, y or both, if that fits much better."""
+    mirrored = sample.min_distance is not None or sample.delay_range is not None  # else only directions would flip
+    complex_pilots, errors = bool(sample.X.imag.any()), {}
+    for names in [("X",)] * complex_pilots + [("y", "X")] * mirrored + [("y",)] * (mirrored and complex_pilots):
+        other = copy.copy(sample)
+        for name in names:
+            setattr(other, name, getattr(sample, name).conj().resolve_conj())
+        if "y" in names and sample.h_uplink is not None:
+            other.h_uplink = sample.h_uplink.conj().resolve_conj()
+        errors[names] = cast(float, _held_out_error(estimator, other))
+    best = min(errors, key=errors.__getitem__, default=None)
+    if best is None or errors[best] >= 0.5 * min(error, 1):
+        return None
+    if best == ("X",):
+        return f"X seems to be conjugated, since its conjugate gives {errors[best]:.2g}; for y = W^H h give --hermitian"
+    advice = f"conjugate {' and '.join(best)}, which gives {errors[best]:.2g}"
+    return f"a longer path must lag in phase, and here it leads; {advice}"
 
 
 def _held_out_error(estimator: Callable[[Measurement], Estimate], sample: Measurement) -> float | None:
@@ -89,9 +108,14 @@ def _held_out_error(estimator: Callable[[Measurement], Estimate], sample: Measur
     return max(0.0, missed) / whole if whole > 0 else 1.0
 
 
+def _is_small(part: Measurement) -> bool:
+    """Whether the pilots determine a small array. Without one of its few beams, they would be far from doing so."""
+    return part.array.antennas <= part.y.shape[1] < 1 / SHARE
+
+
 def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, generator: torch.Generator) -> Tensor:
     """The power of the misses and of the held-out pilots, less known noise, over each channel's mean power: [B, 2]."""
-    held, power = hold_out(part, generator), mean_power(part.y)
+    held, power = hold_out(part, generator, whole_beams=_is_small(part)), mean_power(part.y)
     powers = torch.stack([held.misses(estimator(held.seen).channel), mean_power(held.y)], dim=1)
     if part.known_noise is not None:
         # A stated noise level cannot excuse a miss that is as large as y itself.

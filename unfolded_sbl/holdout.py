@@ -37,9 +37,9 @@ def can_hold_out(part: Measurement) -> bool:
     return part.y.shape[1] >= 2 or (part.wideband and part.y.shape[2] >= _FEW_BEAMS)
 
 
-def hold_out(part: Measurement, generator: torch.Generator) -> HeldOut:
-    """Split a measurement whose noise is white."""
-    by_subcarrier = part.wideband and part.y.shape[1] < _FEW_BEAMS <= part.y.shape[2]
+def hold_out(part: Measurement, generator: torch.Generator, whole_beams: bool = False) -> HeldOut:
+    """Split a measurement whose noise is white. With `whole_beams`, by subcarriers if there are enough."""
+    by_subcarrier = part.wideband and (whole_beams or part.y.shape[1] < _FEW_BEAMS) and part.y.shape[2] >= _FEW_BEAMS
     held = (_without_subcarriers if by_subcarrier else _without_beams)(part, generator)
     held.seen.h = None
     return held
