@@ -76,7 +76,12 @@ def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
     )
     path, fresh = train(config, tmp_path), simulate(ula(16), 100, 9, source=usbl.channels.Clustered(paths=1))
     assert error(usbl.load_estimator(path), fresh) < 0.8 * error(usbl.load_estimator(path, pretrained=False), fresh)
-    tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    tags = events.Tags()
+    gains, levels = (
+        [e.value for e in events.Scalars(tag)] for tag in ("validation/gain_from_training_db", "nmse_db_by_layer/3")
+    )
+    assert gains == pytest.approx([0, levels[0] - levels[1]], abs=1e-4) and gains[1] > 0.5
     assert {"train/loss_db", "validation/mean_nmse", "nmse_db_by_layer/3", "step_by_layer/1"} < set(tags["scalars"])
     assert set(tags["images"]) == {"nmse_by_layer", "learned_steps", "angular_spectrum"}
 

@@ -1,5 +1,6 @@
 """Validation, every so many optimiser steps."""
 
+import copy
 from typing import Any
 
 import lightning
@@ -41,12 +42,18 @@ class Periodic(lightning.Callback):
 
 
 class Validation(Periodic):
-    """Scores the fixed validation batches before training and during it, for the console and TensorBoard."""
+    """Scores the fixed validation batches before training and during it, for the console and TensorBoard.
+
+    `task` must still have its first weights, before any checkpoint is loaded.
+    """
 
     def __init__(self, task: Task, batches: list[Measurement], every: int) -> None:
         super().__init__(every)
         self.task, self.model, self.batches = task, task.model, batches
-        self._classical: Tensor | None = None
+        classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=SignOrNewtonStep())
+        # Other starts and readouts gain much by themselves, so only the first of these shows what training adds.
+        self._rivals = {"before training": copy.deepcopy(task), "offgrid": Task(classical, site=task.site)}
+        self._rival_curves: dict[str, Tensor] = {}
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
@@ -93,17 +100,21 @@ class Validation(Periodic):
         )
         if trainer.logger is None:
             return
-        if self._classical is None:
-            classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=SignOrNewtonStep())
-            self._classical = decibels(self._score(Task(classical, site=self.task.site), device)[1].mean(1)).mean(0)
-        learned, moves = decibels(errors.mean(1)).mean(0), self._moves(estimates[0], device)
+        for name in self._rivals.keys() - self._rival_curves.keys():
+            rival = self._rivals[name]
+            for module in filter(None, (rival.model, rival.pilots)):
+                module.to(device, self.model.dtype.to_real()).eval()
+            self._rival_curves[name] = _curve(self._score(rival, device)[1])
+        learned, moves = _curve(errors), self._moves(estimates[0], device)
+        curves = {"this network": learned} | {name: self._rival_curves[name] for name in self._rivals}
+        scalars["validation/gain_from_training_db"] = curves["before training"][-1] - learned[-1]
         scalars |= {f"nmse_db_by_layer/{index + 1}": value for index, value in enumerate(learned)}
         scalars |= {f"step_by_layer/{index + 1}": value for index, value in enumerate(moves)}
         trainer.logger.log_metrics({key: float(value) for key, value in scalars.items()}, step)
         spectrum = Figure(figsize=(6, 3.5), layout="constrained")
         draw_spectrum(spectrum.subplots(), estimates[-1], self.batches[-1])
         figures = {
-            "nmse_by_layer": _by_layer("NMSE (dB)", {"this network": learned, "classical": self._classical}),
+            "nmse_by_layer": _by_layer("NMSE (dB)", curves),
             "angular_spectrum": spectrum,
         }
         if len(moves):
@@ -121,6 +132,11 @@ class Validation(Periodic):
         moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
         power = torch.atleast_3d(estimate.gains).flatten(2).abs().square().sum(-1)[:, None]
         return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()
+
+
+def _curve(errors: Tensor) -> Tensor:
+    """From [batch, channel, layer] to each layer's level in dB."""
+    return decibels(errors.mean(1)).mean(0)
 
 
 def _by_layer(label: str, curves: dict[str, Tensor]) -> Figure:
