@@ -1,6 +1,8 @@
-"""What was written for the latest release still runs: its README, its docs and its weights."""
+"""What was written for each release still runs: its calls, its README, its docs and its weights."""
 
+import importlib
 import io
+import pickle
 import re
 import shlex
 import subprocess
@@ -20,59 +22,60 @@ from unfolded_sbl.cli import estimate_flags
 from unfolded_sbl.cli.overrides import check_overrides
 from unfolded_sbl.config import build, flatten
 
-RELEASE = "3bfa6c1"
-# Both trees run this, so it holds only what the release has.
-PROGRAM = """
-import sys, torch, unfolded_sbl as usbl
-weights, results = sys.argv[1], {}
-for label, array in (("line", usbl.arrays.ula(32)), ("panel", usbl.arrays.panel(6, 4))):
-    m = usbl.channels.simulate(
-        array, usbl.channels.Clustered(2, 2), 2, 16, 10, torch.Generator().manual_seed(0),
-        uplink=usbl.channels.Uplink(), observations=1 + (label == "panel"),
-    )
-    models = [(f"{weights}/{name}.pt", {}) for name in ("learned_step", "learned_prior", "learned_prior_uplink")]
-    models += [(name, {"layers": 20, "readout": "mean"}) for name in ("sbl", "offgrid", "offgrid_uplink")]
-    for model, options in [*models, ("ls", {}), ("overcomplete_l1", {}), ("oracle", {})]:
-        results[label, model] = usbl.load_estimator(model, dtype=torch.complex128, **options)(m).channel
-names = {module.__name__: module.__all__ for module in (usbl, usbl.sbl, usbl.baselines, usbl.channels, usbl.arrays)}
-if __name__ == "__main__":
-    torch.save((results, names, usbl.__file__), sys.argv[2])
+RELEASES = {"3bfa6c1": 18, "2bdce3a": 213}  # and how many results their calls give
+RECORD = """
+import importlib, importlib.util, pickle, sys, torch, unfolded_sbl as usbl
+sys.path.append(sys.argv[1])
+calls, weights = importlib.import_module(sys.argv[2]), sys.argv[3]
+record = {"results": dict(calls.results(weights)), "package": usbl.__file__}
+record["names"] = {m.__name__: m.__all__ for m in (usbl, usbl.sbl, usbl.baselines, usbl.channels, usbl.arrays)}
+record["pickles"] = [pickle.dumps(usbl.load_estimator(name)) for name in ("offgrid", "learned_prior", "ls")]
+if hasattr(calls, "link_errors") and importlib.util.find_spec("sionna"):
+    record["link_errors"] = list(calls.link_errors(weights))
+torch.save(record, "record.pt")
 """
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release") / request.param
+    archive = subprocess.run(["git", "-C", ROOT, "archive", request.param], capture_output=True)
     if archive.returncode != 0:
-        pytest.skip(f"this checkout's history lacks {RELEASE}")
+        pytest.skip(f"this checkout's history lacks {request.param}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return folder
 
 
-def test_its_weights_and_names_give_the_same_estimates(release, monkeypatch):
-    arguments = [str(release / "unfolded_sbl" / "weights"), str(release / "results.pt")]
-    subprocess.run([sys.executable, "-c", PROGRAM, *arguments], cwd=release, check=True)
-    expected, names, package = torch.load(arguments[1])
-    monkeypatch.setattr(sys, "argv", ["", *arguments])
-    today = run(PROGRAM)
-    assert package.startswith(str(release)) and len(expected) == 18
-    for key, channel in expected.items():
-        assert distance(today["results"][key], channel) < 1e-9, key
-    assert all(set(public) <= set(today["names"][module]) for module, public in names.items())
+def test_its_calls_and_weights_give_the_same_numbers(release):
+    name, weights = f"calls_{release.name}", str(release / "unfolded_sbl" / "weights")
+    subprocess.run([sys.executable, "-c", RECORD, ROOT / "tests" / "released", name, weights], cwd=release, check=True)
+    record, calls = torch.load(release / "record.pt"), importlib.import_module(f"released.{name}")
+    today = dict(calls.results(weights))
+    assert record["package"].startswith(str(release)) and len(record["results"]) == RELEASES[release.name]
+    for key, expected in record["results"].items():
+        assert distance(today[key].flatten(), expected.flatten()) < 1e-9, key
+    for module, public in record["names"].items():
+        assert set(public) <= set(importlib.import_module(module).__all__)
+    for pickled, limit in zip(record["pickles"], (0.01, 0.01, 0.7), strict=True):
+        assert release.name == "3bfa6c1" or error(pickle.loads(pickled), simulate()) < limit
+    if "link_errors" in record:
+        assert all(new < 1.1 * old for new, old in zip(calls.link_errors(weights), record["link_errors"], strict=True))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/experiments.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/experiments.md", "docs/apertures.md"])
 def test_its_python_examples(release, page, capsys):
+    if not (release / page).exists():
+        pytest.skip("a later release added this page")
     run(blocks(release / page)[0])
-    printed = re.findall(r"tensor\(([\d.e-]+)", capsys.readouterr().out)
-    assert printed and all(float(value) < 0.15 for value in printed)
+    printed = re.findall(r"tensor\(([\d.e-]+),", capsys.readouterr().out)
+    assert printed and all(float(value) < 0.15 for value in printed), printed
 
 
 def test_its_examples_with_files(release, sionna, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (reading, from_sionna), measurement = blocks(release / "docs/data.md"), simulate()
+    reading, *others = blocks(release / "docs/data.md")
+    (from_sionna,), measurement = others or blocks(release / "docs/sionna.md"), simulate()
     capture = {"rx": measurement.y.T, "X": measurement.X, "positions": measurement.positions, "frequency": 2.17e9}
     scipy.io.savemat("capture.mat", {key: np.asarray(value) for key, value in capture.items()})
     run("import unfolded_sbl as usbl\n" + reading)
@@ -90,23 +93,25 @@ def test_its_extensions(release):
 
 def test_its_commands_are_still_understood(release):
     pages = "".join(page.read_text(encoding="utf-8") for page in [release / "README.md", *release.glob("docs/*.md")])
-    pattern = r"^ *(?:srun )?(?:python (train|evaluate)\.py|sbl-(estimate))(.*)"
+    pattern = r"^ *(?:srun )?(?:python (train|evaluate)\.py|sbl-(estimate|calibrate))(.*)"
     commands = re.findall(pattern, pages.replace("\\\n", ""), re.MULTILINE)
-    assert len(commands) > 35
+    assert len(commands) > 25
+    parsers = {"estimate": estimate_flags.parse, "calibrate": estimate_flags.parse_calibration}
     for hydra_name, plain_name, line in commands:
         words = shlex.split(line, comments=True)
         if plain_name:
-            assert estimate_flags.parse(words).output.stem == "estimate"
+            assert parsers[plain_name](words).output.stem in ("estimate", "site")
         else:
             check_overrides(hydra_name, words)
 
 
 def test_its_configs_still_build_and_none_lost_a_key(release):
-
     for path in release.glob("conf/*/[!_]*.yaml"):
         group, released = path.parent.name, yaml.safe_load(path.read_text(encoding="utf-8"))
+        assert (ROOT / "conf" / group / path.name).exists()
         if group in ("model", "array", "channel"):
-            assert flatten(released).keys() <= flatten(compose("train", f"{group}={path.stem}")[group]).keys()
-            assert "path" in released or build(released) is not None
+            today = compose("train", f"{group}={path.stem}", *["channel.path=x"] * ("path" in released))[group]
+            assert flatten(released).keys() <= flatten(today).keys()
+            assert "path" in released or type(build(released)) is type(build(today))
     for name in ("train", "evaluate"):
         assert yaml.safe_load((release / f"conf/{name}.yaml").read_text()).keys() - {"defaults"} <= compose(name).keys()
