@@ -5,8 +5,11 @@ import jaxtyping
 import pytest
 import torch
 
-# Every call inside sbl/ can be checked against the shapes that it is annotated with.
-jaxtyping.install_import_hook("unfolded_sbl.sbl", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))")
+# Every call of the axes, the solver and the blocks can be checked against the shapes that it is annotated with.
+jaxtyping.install_import_hook(
+    [f"unfolded_sbl.{name}" for name in ("axes", "solver", "blocks")],
+    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
+)
 
 # Tests run side by side, so each process, and each command that one starts, takes one thread.
 os.environ["OMP_NUM_THREADS"] = "1"

@@ -7,7 +7,7 @@ import torch
 from omegaconf import OmegaConf
 
 import unfolded_sbl as usbl
-from unfolded_sbl.config import CONF
+from unfolded_sbl.base.config import CONF
 
 ROOT = Path(__file__).resolve().parents[1]
 FIELDS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", "blind")

@@ -9,8 +9,8 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import SPEED_OF_LIGHT, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm
 from unfolded_sbl.sbl import FixedSignStep, Posterior
-from unfolded_sbl.sbl.inference.toeplitz import ToeplitzPosterior
-from unfolded_sbl.sbl.inference.weight_space import WeightPosterior
+from unfolded_sbl.solver.posteriors.toeplitz import ToeplitzPosterior
+from unfolded_sbl.solver.posteriors.weight_space import WeightPosterior
 
 pytestmark = pytest.mark.shapes
 FAR, NEAR = Clustered(2, 1, max_delay=4e-9, delay_spread=0), Clustered(2, 1, max_delay=4e-9, distance=(0.2, 1))
@@ -176,9 +176,7 @@ def test_one_subcarrier_equals_the_narrowband_result(model):
 @pytest.mark.parametrize(("order", "observations"), [(1, 1), (-1, 3), (1, 5)])
 def test_the_toeplitz_form_agrees_with_the_plain_one(order, observations):
     measurement = simulate(usbl.arrays.Array(order * ula(50, 0.54).positions, 2.17e9), 2, observations=observations)
-    measurement.h_uplink = measurement.h_uplink[..., None].expand(-1, -1, observations) * torch.arange(
-        1, observations + 1
-    )
+    measurement.h_uplink = (measurement.h_uplink[..., None] * torch.arange(1, observations + 1)).squeeze(2)
     model = usbl.load_estimator("offgrid_uplink", layers=4, dtype=torch.complex128)
     *_, (state, _) = model.iterate(model.initial_state(measurement))
     ours, tangent = state.posteriors[1], state.grid.tangent(state.points, 0)

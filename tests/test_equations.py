@@ -8,10 +8,11 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
-from unfolded_sbl.sbl import LineSearchStep
-from unfolded_sbl.sbl.geometry.dictionary import Dictionary, with_pilots
-from unfolded_sbl.sbl.geometry.table import TabulatedDictionary, tabulate
-from unfolded_sbl.sbl.inference import readout
+from unfolded_sbl.problem.sensing import Sensing
+from unfolded_sbl.sbl import LineSearchStep, UnfoldedSBL
+from unfolded_sbl.solver import readout
+from unfolded_sbl.solver.dictionary import Dictionary
+from unfolded_sbl.solver.table import TabulatedDictionary, tabulated
 
 pytestmark = pytest.mark.shapes
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)
@@ -23,25 +24,34 @@ def double(name, **options):
     return usbl.load_estimator(name, dtype=torch.complex128, **options)
 
 
-def reference(measurement, state, iterations):
-    y = transcription.rescale(measurement.y[0].numpy().astype(complex), measurement.array.antennas)[0]
-    X = transcription.rescale(measurement.X[0].numpy().astype(complex), 1)[0]
-    start = state.grid.start.numpy()
+def reference(measurement, state, iterations, scaled):
+    def prepared(values, power):
+        values = values[0].numpy().astype(complex)
+        return transcription.rescale(values, power)[0] if scaled else values
+
+    y, X, start = (
+        prepared(measurement.y, measurement.array.antennas),
+        prepared(measurement.X, 1),
+        state.grid.start.numpy(),
+    )
     options = {"phi": start[:, 1]} if start.shape[1] == 2 else {}
     if len(state.posteriors) == 2:
-        options["h_up"] = transcription.rescale(measurement.h_uplink[0].numpy().astype(complex), 0.01)[0]
+        options["h_up"] = prepared(measurement.h_uplink, 0.01)
         options["positions_up"] = measurement.array.in_wavelengths(measurement.uplink_frequency).squeeze(1).numpy()
     return transcription.iterate(
         y, X, measurement.array.in_wavelengths().squeeze(1).numpy(), start[:, 0], iterations, **options
     )
 
 
-@pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])
+@pytest.mark.parametrize("uplink", [False, True])
+@pytest.mark.parametrize("name", ["paper", "offgrid"])
 @pytest.mark.parametrize("array", ARRAYS)
-def test_every_iterate_matches_the_transcription(array, name):
-    measurement, model = simulate(ARRAYS[array], 1, pilots=10), double(name, layers=10, grid_points=40)
+def test_every_iterate_matches_the_transcription(array, name, uplink):
+    measurement = simulate(ARRAYS[array], 1, pilots=10, blind=name != "paper")  # which never takes the noise as known
+    model = (usbl.load_estimator if name == "paper" else double)(name, layers=10, grid_points=40, uplink=uplink)
     start = model.initial_state(measurement)
-    for (state, _), expected in zip(model.iterate(start), reference(measurement, start, 10), strict=True):
+    iterates = reference(measurement, start, 10, scaled=name != "paper")
+    for (state, _), expected in zip(model.iterate(start), iterates, strict=True):
         np.testing.assert_allclose(1 / state.downlink.noise_variance[0], expected.alpha, rtol=1e-8)
         np.testing.assert_allclose(1 / state.downlink.variances[0], expected.gamma, rtol=1e-8)
         np.testing.assert_allclose(state.points[0, :, 0], expected.theta, atol=1e-12)
@@ -56,10 +66,29 @@ def test_every_iterate_matches_the_transcription(array, name):
 def test_the_whole_estimate_matches_the_transcription(dtype):
     measurement = simulate(ula(32, 0.54), 1, pilots=20)
     y, X = (tensor[0].numpy().astype(complex) for tensor in (measurement.y, measurement.X))
-    expected = transcription.estimate(y, X, measurement.array.in_wavelengths()[:, 0].numpy(), 44, 25)
+    positions = measurement.array.in_wavelengths()[:, 0].numpy()
+    (y_scaled, y_unit), (X_scaled, x_unit) = transcription.rescale(y, 32), transcription.rescale(X, 1)
+    expected = transcription.estimate(y_scaled, X_scaled, positions, 44, 25) * y_unit / x_unit
     estimate = usbl.load_estimator("offgrid", layers=25, grid_points=44, dtype=dtype)(measurement)
-    assert estimate.channel.dtype == dtype
-    assert distance(estimate.channel, torch.tensor(expected)[None]) < 1e-6
+    assert estimate.channel.dtype == dtype and distance(estimate.channel, torch.tensor(expected)[None]) < 1e-6
+    estimate = usbl.load_estimator("paper", grid_points=44, dtype=dtype)(measurement)
+    expected = torch.tensor(transcription.estimate(y, X, positions, 44, 133))[None]
+    assert estimate.channel.dtype == dtype and distance(estimate.channel, expected) < 1e-12
+
+
+def test_the_class_builds_the_papers_stack_and_stands_still_by_default():
+    measurement = simulate(count=1)
+    for built, name in ((UnfoldedSBL.paper(6), "paper"), (UnfoldedSBL(6), "sbl")):
+        assert torch.equal(built(measurement).channel, usbl.load_estimator(name, layers=6)(measurement).channel)
+    assert UnfoldedSBL.paper().depth == 133
+
+
+def test_the_paper_says_what_it_was_not_made_for():
+    measurement, model = simulate(count=2), usbl.load_estimator("paper", layers=1)
+    with pytest.warns(UserWarning, match=r"mean \|h\|² near 1"):
+        model(changed(measurement, y=measurement.y * 1e-3))
+    with pytest.raises(usbl.InputError, match="use offgrid"):
+        model(simulate(ofdm=usbl.channels.Ofdm(4, 1e5)))
 
 
 @pytest.mark.parametrize("observations", [1, 3])
@@ -135,14 +164,15 @@ def test_gradcheck_through_a_stack(name, array, options):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex64, 1e-4), (torch.complex128, 1e-10)])
 @pytest.mark.parametrize("array", [ula(64, 0.54), UNEVEN, panel(20, 20)], ids=["ula", "uneven", "panel"])
 def test_tabulated_atoms_equal_computed_ones(array, dtype, tolerance, shared):
-    positions = array.in_wavelengths() - array.in_wavelengths().mean(0)
     pilots, columns = (torch.randn(2, 6, size, dtype=dtype, generator=rng(size)) for size in (array.antennas, 2))
     directions, tangent = (2 * torch.rand(2, 2, 50, array.dimensions, generator=rng()) - 1).to(dtype.to_real())
     directions[:, :2] = torch.tensor([1, -1])[:, None]
     pilots = pilots[:1] if shared else pilots
-    table = with_pilots(tabulate(positions, 1.0, 1000, pilots), pilots)
+    aperture = simulate(array, 1).aperture()
+    direct = Dictionary.of(aperture, Sensing.through(aperture, {0: pilots}), pilots)
+    table = tabulated(direct, 1.0, 1000, pilots)
     assert isinstance(table, TabulatedDictionary)
-    read, computed = table.at(directions), with_pilots(Dictionary(positions, None), pilots).at(directions)
+    read, computed = table.at(directions), direct.at(directions)
     assert distance(read.rows, computed.rows) < tolerance**2
     assert distance(read.slopes(tangent), computed.slopes(tangent)) < (10 * tolerance) ** 2
     assert distance(read.slope_products(columns), computed.slope_products(columns)) < (10 * tolerance) ** 2

@@ -1,22 +1,23 @@
 import argparse
 import sys
 
+import numpy as np
 import pytest
 import torch
 from helpers import compose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
+from unfolded_sbl.base.config import CONF, as_list
 from unfolded_sbl.cli import evaluate as command
 from unfolded_sbl.cli import merge
-from unfolded_sbl.config import CONF, as_list, build
+from unfolded_sbl.estimators.loading import WEIGHTS
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.metrics import beamforming_gain, summarise
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.scenario import Scenario
 from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
-from unfolded_sbl.loading import WEIGHTS
 
 SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
 
@@ -86,6 +87,7 @@ def test_each_figure_covers_the_published_points(figure):
         {"figure": figure, "method": method.label, **Scenario(config).columns(), "snr_db": config["snr_db"]}
         | {"pilots": pilots, "grid_points": size}
         for method in make_methods(config)
+        if method.label != "offgrid"  # it shares the published points of `paper`
         for pilots in as_list(config["pilots"])
         for size in as_list(config["grid_points"])
     ]
@@ -114,9 +116,13 @@ def test_fig5_finds_the_ten_paths(tmp_path):
 @pytest.mark.parametrize(
     ("group", "name"), [(g, p.stem) for g in ("array", "channel") for p in sorted((CONF / g).iterdir())]
 )
-def test_every_config_builds(group, name):
-    spec = compose("evaluate", f"{group}={name}")[group]
-    assert "path" in spec or isinstance(build(spec), usbl.arrays.Array | usbl.channels.ChannelSource)
+def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
+    files = {"rays": tmp_path / "rays.txt", "stored": tmp_path / "h.npy"}
+    files["rays"].write_text("0 1e-8 -50 0 0 30 0\n<ue>\n" * 10)
+    np.save(files["stored"], np.ones((10, 150), complex))
+    config = compose("evaluate", f"{group}={name}", *[f"channel.path={files.get(name)}"] * (name in files))
+    h = next(Scenario(config).measurements(4, 10, uplink=False)).h
+    assert 0.5 < h.abs().square().mean() < 2
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

@@ -8,7 +8,7 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, steering, ula
-from unfolded_sbl.sbl.geometry.grid import make_grid
+from unfolded_sbl.solver.grids import make_grid
 
 
 @pytest.mark.parametrize("name", ["y", "X", "h", "h_uplink", "noise_variance", "positions"])
@@ -75,19 +75,17 @@ def test_slanted_positions_keep_their_distances(array):
 
 
 def test_the_sine_grid_spans_one_period_unless_the_uplink_needs_more():
-    positions = ula(16, 0.625).in_wavelengths()
-    np.testing.assert_allclose(make_grid("sine", positions, 8).start.sin()[:, 0], np.arange(-0.7, 0.8, 0.2))
-    np.testing.assert_allclose(
-        make_grid("sine", positions, 4, all_visible=True).start.sin()[:, 0], [-0.75, -0.25, 0.25, 0.75]
-    )
+    alone, with_uplink = map(simulate(ula(16, 0.625)).aperture, (False, True))
+    np.testing.assert_allclose(make_grid("sine", alone, 8).start.sin()[:, 0], np.arange(-0.7, 0.8, 0.2))
+    np.testing.assert_allclose(make_grid("sine", with_uplink, 4).start.sin()[:, 0], [-0.75, -0.25, 0.25, 0.75])
 
 
 @pytest.mark.parametrize("size", [(8, 4), (6, 6)])
 def test_the_lattice_follows_a_turned_panel(size):
     turn = torch.tensor([[math.cos(0.5), math.sin(0.5)], [-math.sin(0.5), math.cos(0.5)]], dtype=torch.float64)
-    positions = panel(*size).in_wavelengths() @ turn
-    grid = make_grid("lattice", positions, oversampling=1)
-    atoms = steering(positions, grid.start @ grid.axes.T)
+    array = Array(panel(*size).positions @ turn, 2.17e9)
+    grid, positions = make_grid("lattice", simulate(array).aperture(), oversampling=1), array.in_wavelengths()
+    atoms = steering(positions, grid.aperture.meaning(grid.start[None])[0]["directions"][0])
     np.testing.assert_allclose((atoms @ atoms.mH).abs() / len(positions), np.eye(len(positions)), atol=1e-5)
 
 

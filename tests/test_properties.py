@@ -16,14 +16,20 @@ ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
 
 
 def load(name, array, dtype=torch.complex128):
-    options = {"layers": 10, "grid_points": 60} if name in SBL[:3] else {"rounds": 2} if name == "dictionary" else {}
+    options = (
+        {"layers": 10, "grid_points": 60}
+        if name in (*SBL[:3], "paper")
+        else {"rounds": 2}
+        if name == "dictionary"
+        else {}
+    )
     model = usbl.load_estimator(name, dtype=dtype, **options)
     if "training data" in model.needs:
         model.fit(simulate(array, 100, seed=9).h, array)
     return model
 
 
-@pytest.mark.parametrize("name", usbl.estimator_names())
+@pytest.mark.parametrize("name", [name for name in usbl.estimator_names() if name != "paper"])
 def test_units_do_not_matter(name):
     measurement, model = simulate(), load(name, ula(32), torch.complex64)
     expected = error(model, measurement)

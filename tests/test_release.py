@@ -18,9 +18,9 @@ from helpers import ROOT, compose, distance, error, simulate
 from test_docs import blocks, run
 
 import unfolded_sbl as usbl
+from unfolded_sbl.base.config import build, flatten
 from unfolded_sbl.cli import estimate_flags
 from unfolded_sbl.cli.overrides import check_overrides
-from unfolded_sbl.config import build, flatten
 
 RELEASES = {"3bfa6c1": 18, "2bdce3a": 213}  # and how many results their calls give
 RECORD = """

@@ -9,8 +9,8 @@ import torch
 from helpers import ROOT, simulate
 
 import unfolded_sbl as usbl
+from unfolded_sbl.base.threads import on_all_cores
 from unfolded_sbl.channels.source import single_precision
-from unfolded_sbl.threads import on_all_cores
 
 PRODUCTS = torch.backends.mkldnn.matmul
 

@@ -1,7 +1,7 @@
 """The paper's equations as printed, in plain NumPy: dense Σ, double precision, one channel at a time.
 
 It shares no code with the package. The tests hold the layer to it, and the benchmark times it.
-Only what the paper leaves out is taken from docs/algorithm.md: scaling, the first grid and the support rule.
+Three things are the authors' choices, from docs/algorithm.md: atoms of unit norm, the first grid and the support rule.
 """
 
 from dataclasses import dataclass
@@ -88,17 +88,17 @@ def iterate(y, X, positions, theta, iterations, phi=None, h_up=None, positions_u
 
 
 def rescale(values, power):
+    """What `offgrid` does to its input, and the paper does not."""
     unit = np.sqrt(np.mean(np.abs(values) ** 2) / power)
     return values / unit, unit
 
 
 def estimate(y, X, positions, points, iterations):
     """The whole algorithm for a ULA: h = A_Ω Φ_Ω† y after `iterations`."""
-    (y, y_unit), (X, x_unit) = rescale(y, len(positions)), rescale(X, 1)
     period = min(2, 1 / (positions[1] - positions[0]))
     theta = np.arcsin((np.arange(points) - (points - 1) / 2) * period / points)
     *_, last = iterate(y, X, positions, theta, iterations)
     A = steering(positions, last.theta, None)[0]
     power = np.abs(posterior(X @ A, y, last.alpha, last.gamma)[0]) ** 2
     support = power > 0.01 * np.sort(power)[-len(y) :].mean()
-    return A[:, support] @ np.linalg.pinv(X @ A[:, support]) @ y * y_unit / x_unit
+    return A[:, support] @ np.linalg.pinv(X @ A[:, support]) @ y

@@ -1,15 +1,16 @@
 """Off-grid sparse Bayesian channel estimation, classical and deep-unfolded."""
 
 from . import arrays, baselines, channels, sbl
-from .checking import FitCheck, check_fit
-from .errors import InputError
-from .estimate import Estimate, nmse
-from .estimator import Estimator
+from .base.errors import InputError
+from .estimators.checking import FitCheck, check_fit
+from .estimators.estimator import Estimator
+from .estimators.loading import estimator_names, load_estimator
+from .estimators.saving import save_model
 from .files.reading import read_measurement
 from .files.writing import write_estimate
-from .loading import estimator_names, load_estimator
-from .measurement import Measurement
-from .saving import save_model
+from .legacy.names import keep_old_names
+from .problem.estimate import Estimate, Paths, nmse
+from .problem.measurement import Measurement
 from .sites.calibration import Calibration, calibrate
 from .sites.site import Site
 
@@ -20,6 +21,7 @@ __all__ = [
     "FitCheck",
     "InputError",
     "Measurement",
+    "Paths",
     "Site",
     "arrays",
     "baselines",
@@ -34,3 +36,5 @@ __all__ = [
     "sbl",
     "write_estimate",
 ]
+
+keep_old_names()

@@ -4,5 +4,5 @@ defaults:
   - override /array: panel
   - override /channel: uma
 
-estimators: [ls, lmmse, dft_l1, overcomplete_l1, nomp, sbl, offgrid, learned_step, learned_prior, oracle]
+estimators: [ls, lmmse, dft_l1, overcomplete_l1, nomp, sbl, paper, offgrid, learned_step, learned_prior, oracle]
 trials: 200

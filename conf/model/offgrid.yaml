@@ -1,4 +1,4 @@
-# The paper's algorithm, Sections III and IV.
+# The paper's algorithm, made safe for any input, faster and more accurate. docs/algorithm.md lists how.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
 layers: null # until each channel has settled, and at most 133
 grid_points: null

@@ -1,4 +1,4 @@
-# The paper's algorithm with the uplink's help, Section V.
+# offgrid with the uplink's help, Section V.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
 layers: null # until each channel has settled, and at most 133
 grid_points: null

@@ -8,11 +8,11 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import InputError
-from ..estimate import Estimate
-from ..estimator import Estimator
-from ..inputs import as_tensor, check_finite
-from ..measurement import Measurement
+from ..base.errors import InputError
+from ..base.inputs import as_tensor, check_finite
+from ..estimators.estimator import Estimator
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 
 
 class Baseline(Estimator):

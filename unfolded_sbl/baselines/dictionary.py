@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import check_count
+from ..base.errors import check_count
 from .base import FittedBaseline
 from .basis_pursuit import shrink
 from .l1 import L1Baseline, lattice_atoms

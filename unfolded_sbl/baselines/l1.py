@@ -5,10 +5,12 @@ import math
 from torch import Tensor
 
 from ..arrays import Array, steering
-from ..errors import InputError, check_count
-from ..estimate import Estimate
-from ..measurement import Measurement
-from ..sbl.geometry.grid import make_grid
+from ..axes.antennas import Antennas
+from ..axes.aperture import Aperture
+from ..base.errors import InputError, check_count
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
+from ..solver.grids import make_grid
 from .base import Baseline
 from .basis_pursuit import basis_pursuit
 
@@ -49,8 +51,8 @@ class L1Baseline(Baseline):
 
 def lattice_atoms(array: Array, points: int | None, oversampling: float) -> tuple[Tensor, Tensor]:
     """Steering vectors on a lattice of direction cosines, and those. For a uniform array they form a DFT."""
-    grid = make_grid("lattice", array.in_wavelengths(), points, oversampling)
-    directions = grid.start @ grid.axes.T
+    axis = Antennas(array, array.frequency)
+    directions = make_grid("lattice", Aperture((axis,)), points, oversampling).start @ axis.frame.T
     return steering(array.in_wavelengths(), directions), directions
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate
-from ..measurement import Measurement, through_pilots
-from ..subcarriers import interpolated
+from ..axes.sampling import interpolated
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement, through_pilots
 from .base import Baseline
 
 

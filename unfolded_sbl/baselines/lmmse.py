@@ -7,11 +7,11 @@ from jaxtyping import Complex, Int
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import MAX_PILOTS, InputError
-from ..estimate import Estimate
-from ..inputs import as_tensor
-from ..measurement import Measurement, through_pilots
-from ..subcarriers import as_offsets
+from ..axes.frequency import as_offsets
+from ..base.errors import MAX_PILOTS, InputError
+from ..base.inputs import as_tensor
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement, through_pilots
 from .base import FittedBaseline, linear_estimate
 
 

@@ -7,9 +7,9 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..channels.waves import waves
-from ..estimate import Estimate
-from ..estimator import Estimator
-from ..measurement import Measurement
+from ..estimators.estimator import Estimator
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 
 
 class Oracle(Estimator):

@@ -1,7 +1,6 @@
 """Channel simulators, and turning channels into measurements."""
 
-from ..measurement import Rays
-from ..moved import keep_old_names
+from ..problem.measurement import Rays
 from .clustered import Clustered, FixedPaths
 from .hardware import Hardware, OnHardware
 from .published import LaplacianClusters, SphericalWaves
@@ -37,5 +36,3 @@ __all__ = [
     "VariedScenes",
     "simulate",
 ]
-
-keep_old_names(__name__, uma=("urban",))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import check_count
-from ..measurement import Rays
+from ..base.errors import check_count
+from ..problem.measurement import Rays
 from .source import RaySource, distance_range, random_phases, uniform, upright_directions
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..errors import InputError
+from ..base.errors import InputError
 from .source import Channels, ChannelSource, RaySource, seeded
 from .waves import Ofdm
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..errors import check_count
-from ..inputs import as_positive
-from ..measurement import Rays
+from ..base.errors import check_count
+from ..base.inputs import as_positive
+from ..problem.measurement import Rays
 from .source import RaySource, distance_range, uniform
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import check_count
-from ..inputs import as_positive
-from ..measurement import Rays
+from ..base.errors import check_count
+from ..base.inputs import as_positive
+from ..problem.measurement import Rays
 from .source import Channels, RaySource, log_uniform, single_precision, uniform, upright_directions
 from .waves import Ofdm
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import check_count
-from ..measurement import Rays
+from ..base.errors import check_count
+from ..problem.measurement import Rays
 from .source import RaySource, random_phases, uniform
 
 # Table 5.2: sub-path offsets for an angle spread of 5 degrees, each taken with both signs.

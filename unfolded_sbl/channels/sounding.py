@@ -8,9 +8,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import MAX_PILOTS, InputError, check_choice, check_count
-from ..inputs import as_complex, as_tensor
-from ..measurement import Measurement, through_pilots
+from ..base.errors import MAX_PILOTS, InputError, check_choice, check_count
+from ..base.inputs import as_complex, as_tensor
+from ..problem.measurement import Measurement, through_pilots
 from .pilots import dft_rows, draw_pilots
 from .source import ChannelSource, complex_normal, single_precision
 from .waves import Ofdm

@@ -14,10 +14,10 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import Array, steering
-from ..errors import InputError, check_count
-from ..inputs import as_positive
-from ..measurement import Rays
-from ..precision import SharedSwitch
+from ..base.errors import InputError, check_count
+from ..base.inputs import as_positive
+from ..base.precision import SharedSwitch
+from ..problem.measurement import Rays
 from .waves import Ofdm, waves
 
 

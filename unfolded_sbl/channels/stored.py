@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..errors import InputError
+from ..base.errors import InputError
 from ..files.rays import read_rays
 from ..files.reading import read_channels
-from ..measurement import Rays
+from ..problem.measurement import Rays
 from .finite import FiniteSource
 from .source import Channels, RaySource, random_phases, upright_directions
 

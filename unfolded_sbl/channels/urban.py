@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import check_choice, check_count
-from ..measurement import Rays
+from ..base.errors import check_choice, check_count
+from ..problem.measurement import Rays
 from .seeded_sionna import seeded_sionna
 from .source import RaySource, random_phases, seeded, upright_directions
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, circular, panel, polarised, scattered, ula
-from ..errors import check_choice
-from ..measurement import Rays
+from ..base.errors import check_choice
+from ..problem.measurement import Rays
 from .source import RaySource, log_uniform, uniform
 
 

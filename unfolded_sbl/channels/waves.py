@@ -9,10 +9,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..errors import MAX_SUBCARRIERS, InputError, check_count
-from ..inputs import as_frequency
-from ..measurement import Rays
-from ..subcarriers import evenly_spaced
+from ..axes.frequency import evenly_spaced
+from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
+from ..base.inputs import as_frequency
+from ..problem.measurement import Rays
 
 _BLOCK_ENTRIES = 2**21
 

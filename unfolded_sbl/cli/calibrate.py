@@ -1,8 +1,8 @@
 """sbl-calibrate."""
 
+from ..base.precision import check_device
 from ..files.atomic import replacing
 from ..files.reading import read_measurement
-from ..precision import check_device
 from ..sites.calibration import calibrate
 from .estimate_flags import parse_calibration, reading_options
 from .preparing import check_outputs, load

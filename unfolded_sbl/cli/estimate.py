@@ -10,13 +10,13 @@ import torch
 from tqdm import tqdm
 
 from ..arrays import Array
-from ..checking import check_fit
-from ..estimate import Estimate, assemble, forecast, nmse
+from ..base.precision import check_device
+from ..estimators.checking import check_fit
 from ..files.atomic import replacing
 from ..files.reading import read_measurement
 from ..files.writing import write_estimate
-from ..measurement import Measurement
-from ..precision import check_device
+from ..problem.estimate import Estimate, assemble, forecast, nmse
+from ..problem.measurement import Measurement
 from .estimate_flags import parse, reading_options
 from .preparing import check_outputs, load
 from .shell import short_errors, warn

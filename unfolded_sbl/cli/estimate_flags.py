@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import yaml
 
 from ..arrays import LAYOUTS, panel, ula
-from ..config import merge
-from ..errors import MAX_SUBCARRIERS, InputError
+from ..base.config import merge
+from ..base.errors import MAX_SUBCARRIERS, InputError
 from ..files.reading import UNITS
 from ..files.writing import MAT_VERSIONS
 

@@ -8,8 +8,8 @@ from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from ..config import CONF, suggestion
-from ..errors import InputError
+from ..base.config import CONF, suggestion
+from ..base.errors import InputError
 
 SWEEP_FLAGS = ("-m", "--multirun")
 

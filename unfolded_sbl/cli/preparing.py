@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from ..config import merge
-from ..errors import InputError, check_choice
+from ..base.config import merge
+from ..base.errors import InputError, check_choice
+from ..estimators.loading import Blueprint
 from ..files.atomic import check_writable
 from ..files.reading import read_channels
 from ..files.writing import check_output
-from ..loading import Blueprint
-from ..measurement import Measurement
+from ..problem.measurement import Measurement
 from .estimate_flags import model_options
 from .shell import use_working_directory
 

@@ -15,8 +15,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..config import CONF
-from ..errors import InputError, check_count
+from ..base.config import CONF
+from ..base.errors import InputError, check_count
 from ..files.runs import digest
 from .overrides import SWEEP_FLAGS, check_overrides
 

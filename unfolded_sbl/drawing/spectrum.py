@@ -6,8 +6,8 @@ from matplotlib.patches import Circle
 from torch import Tensor
 
 from ..arrays import Array, steering
-from ..estimate import Estimate
-from ..measurement import Measurement
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 
 RANGE_DB = 40
 

@@ -11,6 +11,7 @@ from ..files.atomic import replacing
 
 # One colour and marker for each method in every figure; dashes mark those that are told more than y and X.
 _STYLES = {
+    "paper": ("#004466", "d", "-"),
     "offgrid": ("#0072B2", "o", "-"),
     "offgrid_uplink": ("#56B4E9", "s", "-"),
     "sbl": ("#009E73", "D", "-"),

@@ -3,9 +3,9 @@
 import torch
 from matplotlib.figure import Figure
 
+from ..base.errors import InputError
 from ..drawing.style import styles
-from ..errors import InputError
-from ..estimate import layer_errors
+from ..problem.estimate import layer_errors
 from ..sbl import UnfoldedSBL
 from .methods import Method
 from .metrics import summarise

@@ -8,11 +8,11 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..config import as_list
+from ..base.config import as_list
+from ..base.errors import InputError, check_choice
 from ..drawing.style import styles
-from ..errors import InputError, check_choice
-from ..estimate import nmse
 from ..files.runs import digest, kept_point
+from ..problem.estimate import nmse
 from ..sites.calibration import calibrate
 from ..sites.estimator import OnSite
 from .methods import Method

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..arrays import steering
-from ..errors import InputError
+from ..base.errors import InputError
 from .methods import Method
 from .scenario import Scenario, as_list
 from .table import Row

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from ..config import flatten
+from ..base.config import flatten
+from ..base.errors import InputError
 from ..drawing.style import save
-from ..errors import InputError
 from ..files.runs import read_record
 from .plots import plot_nmse
 from .scenario import AXES

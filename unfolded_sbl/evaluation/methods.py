@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..config import as_list, merge
-from ..errors import InputError
-from ..estimate import Estimate
+from ..base.config import as_list, merge
+from ..base.errors import InputError
+from ..estimators.loading import Blueprint, estimator_names
 from ..files.runs import file_digest
-from ..loading import Blueprint, estimator_names
-from ..measurement import Measurement
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 from .scenario import Scenario
 
 

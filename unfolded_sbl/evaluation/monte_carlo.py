@@ -11,9 +11,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..config import as_list
-from ..estimate import forecast, nmse
+from ..base.config import as_list
 from ..files.runs import OtherSettingsError, check_same, digest, kept_point, read_record
+from ..problem.estimate import forecast, nmse
 from .methods import Method
 from .metrics import beamforming_gain, summarise
 from .scenario import AXES, Scenario

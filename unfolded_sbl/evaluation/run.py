@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..config import as_list
+from ..base.config import as_list
+from ..base.errors import check_choice
 from ..drawing.style import save
-from ..errors import check_choice
 from ..files.runs import check_folder, claim
 from . import depth, hardware, illustrations, monte_carlo, sionna_bench
 from .methods import Method

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
+from ..base.config import as_list, build, call, in_use
+from ..base.errors import InputError, check_choice, check_count
+from ..base.precision import check_device
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simulate
 from ..channels.source import seeded
-from ..config import as_list, build, call, in_use
-from ..errors import InputError, check_choice, check_count
 from ..files.pilots import read_pilots
 from ..files.runs import file_digest
-from ..measurement import Measurement
-from ..precision import check_device
+from ..problem.measurement import Measurement
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")

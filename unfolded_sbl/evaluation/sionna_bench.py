@@ -10,11 +10,11 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from ..base.config import as_list
+from ..base.errors import InputError
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..config import as_list
 from ..drawing.style import styles
-from ..errors import InputError
 from ..files.runs import digest, kept_point
 from .methods import Method
 from .scenario import Scenario

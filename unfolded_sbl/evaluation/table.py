@@ -41,7 +41,8 @@ def _parse(text: str) -> Any:
 def published(rows: Sequence[Row]) -> list[float | None]:
     """The paper's NMSE for each row, where it has that figure, method and point."""
     values = {tuple(row[key] for key in _POINT): row["nmse"] for row in read_rows(PUBLISHED)}
-    return [values.get(tuple(row[key] for key in _POINT)) for row in rows]
+    named = (row | {"method": "offgrid"} if row["method"] == "paper" else row for row in rows)
+    return [values.get(tuple(row[key] for key in _POINT)) for row in named]
 
 
 def varying(rows: Sequence[Row], extra: Sequence[str] = ()) -> list[str]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, check_choice
+from ..base.errors import InputError, check_choice
 from .variable import Variable
 
 #: The orders that are recognised without being named. The last is the one that they are all put in.

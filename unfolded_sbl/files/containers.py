@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import tensors
 from .variable import Variable
 

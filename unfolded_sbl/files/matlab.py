@@ -12,7 +12,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .variable import Variable, check_size
 
 

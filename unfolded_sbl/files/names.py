@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .variable import Variable
 
 

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from ..errors import InputError
-from ..inputs import as_complex, check_finite
+from ..base.errors import InputError
+from ..base.inputs import as_complex, check_finite
 from .stamped import read_arrays, write_arrays
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .text import number, read_lines
 
 _COORDINATE = re.compile(r"(?:pos(?:ition)?[\s_.-]*)?([xyz])(?![a-z])", re.IGNORECASE)

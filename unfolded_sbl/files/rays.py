@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..errors import InputError
-from ..inputs import as_tensor, check_finite
+from ..base.errors import InputError
+from ..base.inputs import as_tensor, check_finite
 from .containers import open_variables
 from .names import find
 from .text import number, read_lines

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
-from ..errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
-from ..inputs import as_frequency, as_tensor, check_finite
-from ..measurement import Measurement
+from ..base.errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
+from ..base.inputs import as_frequency, as_tensor, check_finite
+from ..problem.measurement import Measurement
 from .axes import ORDERS, Known, arrange, settle, sizes
 from .containers import open_variables
 from .names import find

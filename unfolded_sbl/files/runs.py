@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
-from ..config import flatten
-from ..errors import InputError
+from ..base.config import flatten
+from ..base.errors import InputError
 from .atomic import write_text
 from .versions import check_stamp, stamp
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .containers import open_variables
 from .variable import check_size
 from .versions import VERSIONS, check_stamp, stamp

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import MAX_FILE_BYTES, InputError
-from ..inputs import as_tensor
+from ..base.errors import MAX_FILE_BYTES, InputError
+from ..base.inputs import as_tensor
 from .variable import Variable
 
 

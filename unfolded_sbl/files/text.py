@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import MAX_FILE_BYTES, InputError
+from ..base.errors import MAX_FILE_BYTES, InputError
 
 _KINDS = {"c": "complex", "O": "a pickled Python object, which is never loaded"} | dict.fromkeys("fiub", "real")
 

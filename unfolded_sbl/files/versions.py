@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 VERSIONS = {"model": 1, "checkpoint": 1, "run": 1, "point": 1, "estimate": 1, "site": 1, "pilots": 1}
 

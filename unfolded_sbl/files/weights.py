@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import tensors
 from .atomic import replacing
 from .versions import check_stamp, stamp

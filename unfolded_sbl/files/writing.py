@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, check_choice
-from ..estimate import Estimate
+from ..base.errors import InputError, check_choice
+from ..problem.estimate import Estimate
 from .atomic import check_writable, replacing
 from .versions import stamp
 

@@ -11,12 +11,12 @@ from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor, nn
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..errors import InputError
-from ..estimate import Estimate
-from ..inputs import as_frequency, as_tensor, check_finite
-from ..loading import load_estimator
-from ..measurement import Measurement
-from ..subcarriers import delay_window
+from ..axes.frequency import delay_window
+from ..base.errors import InputError
+from ..base.inputs import as_frequency, as_tensor, check_finite
+from ..estimators.loading import load_estimator
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 from . import fading
 
 

@@ -11,11 +11,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..errors import InputError
-from ..holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
-from ..loading import load_estimator
-from ..measurement import Measurement
-from ..whitening import white_parts
+from ..base.errors import InputError
+from ..estimators.loading import load_estimator
+from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
+from ..problem.measurement import Measurement
+from ..problem.noise import white_parts
 from .covariance import Snapshots, learn_covariance, linear_estimate, snapshots
 from .estimator import through_gains
 from .gains import nearest_to_ideal, refine, unexplained

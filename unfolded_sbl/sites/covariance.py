@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..holdout import mean_power
-from ..measurement import Measurement
-from ..subcarriers import interpolated
+from ..axes.sampling import interpolated
+from ..problem.holdout import mean_power
+from ..problem.measurement import Measurement
 
 _ROUNDS = 20
 _MOST_ROWS = 128  # of X in one capture; more subcarriers say little more about the antennas

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..errors import InputError
-from ..estimate import Estimate, forecast
-from ..estimator import Estimator
-from ..measurement import Measurement
+from ..base.errors import InputError
+from ..estimators.estimator import Estimator
+from ..problem.estimate import Estimate, forecast
+from ..problem.measurement import Measurement
 from .covariance import linear_estimate
 from .site import Site
 

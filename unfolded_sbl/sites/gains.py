@@ -9,8 +9,8 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import Array, steering
-from ..holdout import mean_power
-from ..measurement import Measurement, through_pilots
+from ..problem.holdout import mean_power
+from ..problem.measurement import Measurement, through_pilots
 from .estimator import through_gains
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import Array
-from ..errors import InputError
+from ..base.errors import InputError
+from ..base.inputs import as_complex, as_positive, as_tensor, check_finite
 from ..files.stamped import read_arrays, write_arrays
-from ..inputs import as_complex, as_positive, as_tensor, check_finite
 
 _SAME_PLACE = 0.02  # wavelengths
 _SAME_CARRIER = 0.01

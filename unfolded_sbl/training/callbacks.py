@@ -8,12 +8,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..base.errors import check_count
 from ..drawing.spectrum import draw_spectrum
-from ..errors import check_count
-from ..estimate import Estimate, layer_errors
-from ..measurement import Measurement
+from ..problem.estimate import Estimate, layer_errors
+from ..problem.measurement import Measurement
 from ..sbl import SignOrNewtonStep, UnfoldedSBL
-from ..sbl.inference import readout
+from ..solver import readout
 from .loss import decibels, held_out_errors
 from .task import Task
 
@@ -126,9 +126,9 @@ class Validation(Periodic):
         """How far each layer moves the atoms that end up carrying the channel. A working set keeps no such atoms."""
         assert estimate.trace is not None and estimate.gains is not None
         state = self.model.initial_state(self.batches[0].to(device))
-        if state.occupied is not None:
+        if state.grid.exchanges:
             return torch.empty(0)
-        start = readout.paths(state).directions
+        start = readout.paths(state)[0]["directions"]
         moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
         power = torch.atleast_3d(estimate.gains).flatten(2).abs().square().sum(-1)[:, None]
         return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.config import build, call
+from ..base.errors import InputError, check_count
 from ..channels.source import seeded
-from ..config import build, call
-from ..errors import InputError, check_count
 from ..files.reading import read_measurement
-from ..holdout import can_hold_out
-from ..measurement import Measurement
-from ..whitening import white_parts
+from ..problem.holdout import can_hold_out
+from ..problem.measurement import Measurement
+from ..problem.noise import white_parts
 from .data import draw_layers
 
 _FEWEST, _MOST_TO_VALIDATE = 10, 256

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from ..arrays import Array
+from ..base.errors import MAX_LAYERS, InputError, check_count
 from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.pilots import allowed_count
 from ..channels.source import seeded, single_precision, uniform
-from ..errors import MAX_LAYERS, InputError, check_count
-from ..measurement import Measurement
+from ..problem.measurement import Measurement
 
 _FEW = 13
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, forecast, layer_errors, nmse
-from ..holdout import hold_out, mean_power
-from ..measurement import Measurement
-from ..whitening import white_parts
+from ..problem.estimate import Estimate, forecast, layer_errors, nmse
+from ..problem.holdout import hold_out, mean_power
+from ..problem.measurement import Measurement
+from ..problem.noise import white_parts
 
 _FLOOR = 1e-7  # so that near-perfect channels do not draw the effort away from hard ones
 _HORIZON = 4  # layers over which a gain is forecast

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..base.errors import InputError
 from ..channels.source import seeded
-from ..errors import InputError
 from ..files.versions import stamp
 from .captures import Captures
 from .data import TrainingData

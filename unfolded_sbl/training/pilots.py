@@ -7,8 +7,8 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from ..arrays import steering
-from ..errors import check_choice
-from ..measurement import Measurement, through_pilots
+from ..base.errors import check_choice
+from ..problem.measurement import Measurement, through_pilots
 
 CONSTRAINTS = ("power", "modulus")
 

@@ -8,15 +8,15 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..config import build, in_use
-from ..errors import InputError, check_choice, check_count
+from ..base.config import build, in_use
+from ..base.errors import InputError, check_choice, check_count
+from ..base.precision import check_double_precision
 from ..files.pilots import write_pilots
 from ..files.runs import check_folder, claim, file_digest
 from ..files.weights import write_model
-from ..precision import check_double_precision
+from ..legacy.runs import FREE, in_its_own_terms
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
-from .earlier import FREE, in_its_own_terms
 from .module import Unfolding, give_up
 from .pilots import LearnedPilots
 from .setup import make_data, make_task

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
+from ..base.config import as_list, build, call, in_use, merge
+from ..base.errors import InputError, check_choice
+from ..base.inputs import as_positive
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
-from ..config import as_list, build, call, in_use, merge
-from ..errors import InputError, check_choice
+from ..estimators.loading import Blueprint
 from ..files.pilots import read_pilots
-from ..inputs import as_positive
-from ..loading import Blueprint
 from ..sbl import UnfoldedSBL
 from ..sites.site import Site
 from .captures import Captures

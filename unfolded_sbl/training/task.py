@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate
-from ..measurement import Measurement
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 from ..sbl import UnfoldedSBL
 from ..sites.estimator import through_gains
 from ..sites.site import Site

@@ -1,0 +1,5 @@
+"""The axes of a channel, one kind in each file. A path's response is the outer product of those on each axis."""
+
+from .axis import Axis, Coordinate, Meaning
+
+__all__ = ["Axis", "Coordinate", "Meaning"]

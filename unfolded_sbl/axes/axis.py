@@ -1,0 +1,145 @@
+"""What an axis of the channel is: entries at places p, at which a path u has the response exp(−j 2π p·u)."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from ..arrays import steering
+
+
+class Coordinate(NamedTuple):
+    """One coordinate of a path: the middle and the length of its range, and how many paths fit in it side by side."""
+
+    middle: float
+    span: float
+    cells: float
+
+
+class Meaning(NamedTuple):
+    """Points in a user's terms.
+
+    Attributes:
+        values: by their names in `Estimate`, each [B, L] or [B, L, d].
+        cycles: the phase that turns an atom's weight into the path's gain.
+        lag: the seconds that centring the response has added to the path's delay.
+    """
+
+    values: dict[str, Tensor]
+    cycles: Tensor | float = 0.0
+    lag: Tensor | float = 0.0
+
+
+class Axis:
+    """One axis of the channel's tensor. A subclass may change any method, the response included.
+
+    Args:
+        places: p of each entry, [size, d], with mean zero so that a move of u keeps the phase. d may be 0.
+        ranges: the least and the greatest value of each of the d coordinates of u.
+        name: under which an estimate reports u.
+        groups: a label from 0 for each entry, if a path has a gain of its own for each label.
+
+    Attributes:
+        linear: the response is exp(−j 2π p·u), so it can be tabulated. Otherwise `places` give only its resolution.
+        directional: u is a direction and nothing more, as in the paper.
+        one_sided: u is like a delay, along which power falls. Learned blocks treat all other coordinates alike.
+        squints: `retuned` gives the response at the other frequencies of the band.
+        ratios: f / f_c of each entry, on the axis that other axes squint along.
+    """
+
+    linear, directional, one_sided, squints = True, False, False, False
+    ratios: Float[Tensor, " size"] | None = None
+
+    def __init__(
+        self,
+        places: Float[Tensor, "size d"],
+        ranges: Sequence[tuple[float, float]] = (),
+        name: str = "",
+        groups: Int[Tensor, " size"] | None = None,
+    ) -> None:
+        self.places, self.ranges, self.name, self.groups = places.double(), tuple(ranges), name, groups
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return len(self.places)
+
+    @property
+    def gains(self) -> int:
+        """How many a path has along this axis."""
+        return 1 if self.groups is None else int(self.groups.max()) + 1
+
+    def masks(self, device: torch.device) -> Bool[Tensor, "gains size"] | None:
+        """The entries of each group."""
+        return (
+            None if self.groups is None else self.groups.to(device) == torch.arange(self.gains, device=device)[:, None]
+        )
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        """Where u is sought. A uniform line of length A has deviation A / √12, and resolves 1 / A."""
+        return [
+            Coordinate((low + high) / 2, high - low, (high - low) * float(column.std(correction=0)) * 12**0.5)
+            for (low, high), column in zip(self.ranges, self.places.T, strict=True)
+        ]
+
+    def response(self, points: Float[Tensor, "*L d"]) -> Complex[Tensor, "*L size"]:
+        """To each path. Its entries have unit mean power."""
+        return steering(self.places, points)
+
+    def derivative(self, points: Float[Tensor, "*L d"], response: Tensor) -> Complex[Tensor, "*L d size"]:
+        """Of `response` along each coordinate."""
+        return response[..., None, :] * (-2j * math.pi * self.places.T).to(response)
+
+    def scan_size(self, size: int) -> int:
+        """How many values to scan along a coordinate that needs `size`."""
+        return size
+
+    def scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+        """The matched filter for the lattice of `lines`, from [..., size] to [..., cells], in the type of `like`."""
+        conjugates = self.response(lattice(lines).to(like.real)).mH.resolve_conj()
+        return lambda values: values @ conjugates
+
+    def meaning(self, points: Float[Tensor, "B L d"]) -> Meaning:
+        """What `points` are to a user."""
+        return Meaning({self.name: points} if self.ranges else {})
+
+    def locate(self, values: Mapping[str, Tensor]) -> Float[Tensor, "B L d"]:
+        """The inverse of `meaning`."""
+        return values[self.name]
+
+    def outside(self, points: Float[Tensor, "B L d"]) -> Float[Tensor, "B L"]:
+        """Above 0 where no real path can lie, and otherwise down to −1."""
+        return points.new_full(points.shape[:2], -1)
+
+    def wanted(self) -> "Axis":
+        """The same coordinates, at the entries where the estimate is wanted."""
+        return self
+
+    def retuned(self, ratios: Float[Tensor, " R"]) -> "Axis":
+        """The axis at each of these multiples of the carrier, one after another."""
+        return self
+
+    def unturned(self) -> "Axis":
+        """With the coordinates in which they are reported, if those that it works in are turned against them."""
+        return self
+
+    def changed(self, **attributes: Any) -> "Axis":
+        """A copy with other attributes, such as `places`."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+
+def own_gains(size: int) -> Axis:
+    """An axis with no coordinate: a path has a gain for each entry, as for repeated observations."""
+    return Axis(torch.zeros(size, 0, device="cpu"), groups=torch.arange(size, device="cpu"))
+
+
+def lattice(lines: Sequence[Tensor]) -> Float[Tensor, "points d"]:
+    """Every combination of the values of `lines`, the last running fastest."""
+    return torch.cartesian_prod(*lines).reshape(-1, len(lines)) if lines else torch.zeros(1, 0, device="cpu")

@@ -1,0 +1,131 @@
+"""Subcarriers, as callers give them, and the delays that they tell apart. Frequencies are in Hz."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
+from ..base.inputs import as_tensor, check_constant, check_finite
+from .axis import Axis
+from .sampling import Sampled, default_window, period
+
+_CLOSEST = 1e3  # subcarriers that are closer were given as indices, or in kHz, MHz or GHz
+_LEAST_SPACING = 1e4  # a lone number below this is more likely a count than a spacing
+_EARLY = 0.1  # the share of the window that lies before zero, for a receiver whose timing is a little late
+_SNAP = 4  # subcarriers with no period of one window are rounded to a pitch that has this many: off by 0.4 rad at most
+
+
+class Frequency(Sampled):
+    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay."""
+
+    one_sided = True
+
+    def __init__(
+        self, offsets: Tensor, outputs: Tensor | None, delays: tuple[float, float] | None, carrier: float
+    ) -> None:
+        super().__init__(offsets, outputs, delays or default_delays(offsets), "delays")
+        self.carrier = carrier
+
+    @property
+    def ratios(self) -> Float[Tensor, " size"]:  # type: ignore[override]
+        return 1 + self.samples / self.carrier
+
+    def retuned(self, ratios: Float[Tensor, " 1"]) -> Axis:
+        return self.changed(carrier=self.carrier * float(ratios))
+
+    def scan_size(self, size: int) -> int:
+        """One with few factors, for the FFT."""
+        unit = 2 ** max(0, size.bit_length() - 4)
+        return unit * math.ceil(size / unit)
+
+    def scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+        """By an FFT. The line must divide one window evenly."""
+        windows = 1 if math.isclose(period(self.samples), self.window, rel_tol=1e-3) else _SNAP
+        places, (delays,) = self.places[:, 0], lines
+        bins, size = ((places - places.min()) * windows).round().long(), len(delays) * windows
+        # Rounding is exact in the middle of the window, so that it errs by half as much at the ends.
+        cycles = places * delays.mean() + bins / windows * (delays[0] - delays.mean())
+        tone, bins = torch.polar(torch.ones_like(cycles), 2 * math.pi * cycles).to(like), (bins % size).to(like.device)
+
+        def scan(values: Tensor) -> Tensor:
+            binned = values.new_zeros(*values.shape[:-1], size).index_add_(-1, bins, values * tone)
+            return torch.fft.ifft(binned, norm="forward")[..., : len(delays)]
+
+        return scan
+
+
+def evenly_spaced(count: int, spacing: float) -> Float[Tensor, " K"]:
+    """`count` offsets, centred on the carrier."""
+    return (torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2) * spacing
+
+
+def as_offsets(name: str, value: Any, carrier: float, count: int | None = None) -> Float[Tensor, " K"]:
+    """Offsets from the carrier, out of offsets, absolute frequencies or, if there are `count`, their spacing."""
+    given = as_tensor(name, value)
+    check_constant(name, given)
+    if given.is_complex() or given.numel() != max(given.shape, default=1) or given.numel() == 0:
+        raise InputError(f"{name} must be a list of real frequencies, but has shape {list(given.shape)}")
+    offsets = given.detach().cpu().double().flatten()
+    check_finite(name, offsets)
+    if count is not None and len(offsets) == 1 < count:
+        if not _LEAST_SPACING <= offsets[0] < carrier / count:
+            raise InputError(
+                f"{name} is the one number {offsets[0]:g}, which is no plausible spacing in Hz of {count} subcarriers; "
+                "give each subcarrier's offset from the carrier"
+            )
+        return evenly_spaced(count, float(offsets[0]))
+    if count not in (None, len(offsets)):
+        raise InputError(f"{name} holds {len(offsets)} frequencies, but the last axis of y has {count}")
+    check_count(f"the number of {name}", len(offsets), MAX_SUBCARRIERS)
+    rounding = torch.finfo(given.dtype).eps * float(offsets.abs().max())
+    if (offsets > carrier / 2).all():
+        offsets = offsets - carrier
+    if (offsets.abs() > carrier / 2).any():
+        raise InputError(
+            f"{name} reach {float(offsets.abs().max()):.3g} Hz from a carrier of {carrier:.3g} Hz; "
+            "give offsets from the carrier or absolute frequencies, in Hz"
+        )
+    if len(offsets) > 1:
+        _check_gaps(name, offsets.sort().values.diff(), rounding)
+    return offsets
+
+
+def _check_gaps(name: str, gaps: Tensor, rounding: float) -> None:
+    if 0 < gaps.median() < _CLOSEST:
+        raise InputError(f"{name} are {float(gaps.median()):.3g} apart; give them in Hz, not as indices, MHz or GHz")
+    if rounding > 2e-3 * gaps.median() and rounding > 10:
+        raise InputError(
+            f"{name} are rounded to about {rounding:.0f} Hz, which is too coarse for their spacing; "
+            "give them in double precision, or as offsets from the carrier"
+        )
+    if (gaps == 0).any():
+        raise InputError(f"{name} holds the same frequency twice; put repeated pilots along the axis of T")
+
+
+def default_delays(offsets: Float[Tensor, " K"]) -> tuple[float, float]:
+    """The delays to search where none are given."""
+    return delay_window(default_window(offsets))
+
+
+def delay_window(length: float) -> tuple[float, float]:
+    """The least and the greatest delay of a window that starts a little before zero."""
+    return -_EARLY * length, (1 - _EARLY) * length
+
+
+def as_delay_range(value: Any, offsets: Float[Tensor, " K"]) -> tuple[float, float]:
+    """The least and the greatest delay, if `offsets` can tell apart all that lie between."""
+    ends = as_tensor("delay_range", value).flatten()
+    if ends.is_complex() or len(ends) != 2 or not (ends.isfinite().all() and ends[0] < ends[1]):
+        raise InputError(f"delay_range must be the least and the greatest delay in seconds, not {ends.tolist()}")
+    low, high = ends.tolist()
+    longest = period(offsets)
+    if high - low > 1.001 * longest:
+        raise InputError(
+            f"delay_range spans {high - low:.3g} s, but these subcarriers cannot tell apart delays that differ by "
+            f"{longest:.3g} s; narrow it, and check that it is in seconds"
+        )
+    return low, high

@@ -1,0 +1,65 @@
+"""What frequency and time share: an axis sampled at any values, whose coordinate is known only up to a period."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from jaxtyping import Float, Shaped
+from torch import Tensor
+
+from .axis import Axis, Meaning
+
+
+class Sampled(Axis):
+    """Entries at `samples`, whose response to a value v in `window` is exp(−j 2π · `sign` · sample · v).
+
+    The coordinate is v over the window's length. The estimate is wanted at `outputs`, or else at the samples.
+    """
+
+    sign = 1
+
+    def __init__(self, samples: Tensor, outputs: Tensor | None, window: tuple[float, float], name: str) -> None:
+        self.samples, self.outputs = samples, samples if outputs is None else outputs
+        self.middle, self.window = float(samples.mean()), window[1] - window[0]
+        super().__init__(self._places(samples), [(window[0] / self.window, window[1] / self.window)], name)
+
+    def _places(self, samples: Tensor) -> Float[Tensor, "size 1"]:
+        return (samples[:, None] - self.middle) * (self.sign * self.window)
+
+    def meaning(self, points: Float[Tensor, "B L 1"]) -> Meaning:
+        values = points[..., 0] * self.window
+        return Meaning({self.name: values}, self.sign * self.middle * values)
+
+    def locate(self, values: Mapping[str, Tensor]) -> Float[Tensor, "B L 1"]:
+        return values[self.name][..., None] / self.window
+
+    def wanted(self) -> Axis:
+        return self.changed(places=self._places(self.outputs), samples=self.outputs)
+
+
+def period(samples: Float[Tensor, " K"]) -> float:
+    """The least difference of two values that look the same on all of `samples`; inf if there is none."""
+    places = samples.sort().values - samples.min()
+    gaps = places.diff()
+    for parts in range(1, 13) if len(gaps) else ():
+        steps = (gaps / gaps.min() * parts).round()
+        rate = float(steps.sum() / gaps.sum())
+        if (places * rate - (places * rate).round()).abs().max() < 0.005:
+            return rate
+    return math.inf
+
+
+def default_window(samples: Float[Tensor, " K"]) -> float:
+    """The length of the range to search: one period, but for scattered samples no more than their gaps support."""
+    gaps = samples.sort().values.diff()
+    return min(period(samples), max(1 / float(gaps.median()), 4 / float(gaps.mean())))
+
+
+def interpolated(values: Shaped[Tensor, "... K"], known: Float[Tensor, " K"], wanted: Tensor | None) -> Tensor:
+    """`values` on the `wanted` samples: linear between the `known` ones, and held beyond them."""
+    if wanted is None:
+        return values
+    (known, order), wanted = known.to(values.device).sort(), wanted.to(values.device)
+    right = torch.searchsorted(known, wanted.contiguous()).clamp(1, len(known) - 1)
+    share = ((wanted - known[right - 1]) / (known[right] - known[right - 1])).clamp(0, 1)
+    return values[..., order[right - 1]] * (1 - share) + values[..., order[right]] * share

@@ -1,0 +1,1 @@
+"""What everything else stands on: errors, inputs, configuration, arithmetic and threads."""

@@ -1,0 +1,1 @@
+"""The updates that a layer is built from."""

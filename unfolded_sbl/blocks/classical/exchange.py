@@ -1,0 +1,52 @@
+"""Which atoms a working set holds: those that raise the log evidence by more than it costs to say where they are."""
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from ...base.linalg import energy
+from ...solver.search import price, search, worth
+from ...solver.state import State
+from ...solver.support import VACANT
+
+_CANDIDATES = 8
+_RIVAL = 0.3  # a newcomer is worth at least this share of the best one; less may be only its leakage
+
+
+class EvidenceExchange(nn.Module):
+    """Drops the atoms that are not worth their price, and admits the peaks of the residual that are."""
+
+    def forward(self, start: State, state: State) -> State:
+        """`state`, with its atoms exchanged on the evidence at the layer's `start`."""
+        offer, steps = search(start, _CANDIDATES, _presence(start)), state.points - start.points
+        # While an atom is still on its way, the residual holds its misfit, which is no new path.
+        slopes = torch.stack([start.gradient(axis) for axis in range(steps.shape[2])], dim=2)
+        pending = (slopes * steps).abs().sum(2).amax(1, keepdim=True)
+        least = price(start, _presence(start), offer.points) + 0.5 * pending
+        admitted = offer.found & (offer.worth > least) & (offer.worth >= _RIVAL * offer.worth.amax(1, keepdim=True))
+        return state.exchanged(_kept(start), offer.points, [torch.where(admitted, v, VACANT) for v in offer.variances])
+
+    def close(self, state: State) -> State:
+        """The state to answer from. Peaks that fell short of their price may still be paths, and count a little."""
+        offer = search(state, _CANDIDATES, _presence(state))
+        variances = offer.hedged(price(state, _presence(state), offer.points))
+        return state.exchanged(_presence(state) > 0, offer.points, variances)
+
+
+def _presence(state: State) -> Float[Tensor, "B L"]:
+    assert state.occupied is not None
+    return state.occupied.to(state.points)
+
+
+def _kept(state: State) -> Bool[Tensor, "B L"]:
+    value = strength = torch.zeros_like(state.downlink.variances)
+    for posterior in state.posteriors:
+        doubt = (1 - posterior.variances * posterior.sparsity).clamp(min=1e-6)  # takes the atom's own part out of q / s
+        value = value + worth(posterior.quality / (posterior.sparsity * doubt).clamp(min=1e-30), posterior.draws)
+        strength = strength + energy(posterior.mean) * posterior.norms / posterior.loading[:, None]
+    cost, occupied = price(state, _presence(state)), _presence(state) > 0
+    poor = occupied & (value < cost)
+    # Strong atoms that are worth little stand in for each other, so only one of them may go at a time.
+    covered = poor & (strength > 4 * cost)
+    first = torch.where(covered, value, torch.inf).argmin(1, keepdim=True)
+    return (occupied & ~poor) | covered.scatter(1, first, False)

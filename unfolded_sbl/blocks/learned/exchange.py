@@ -1,0 +1,35 @@
+"""The working set of a learned network, which holds doubtful atoms too and lets the network weigh them."""
+
+import torch
+from torch import Tensor, nn
+
+from ...solver.search import price, search
+from ...solver.state import State
+from ...solver.support import VACANT
+
+_IDLE = 0.04  # an atom of which the data determine less than this, v s, gives up its place
+_MOST = 40  # newcomers in a layer
+_TEMPER = 2  # the prior counts this many times beside the scan: the rest of a cluster is faint, but near its atoms
+_DOUBT = 2.5  # a newcomer starts small unless it is worth this many times its price; the network can raise it
+
+
+class OpenExchange(nn.Module):
+    """Drops the atoms that the network has switched off, and admits the peaks of the residual, each with its doubt."""
+
+    def forward(self, start: State, state: State) -> State:
+        """`state`, with its atoms exchanged."""
+        with torch.no_grad():
+            now = state.recomputed()
+            presence = torch.stack([p.variances * p.sparsity for p in now.posteriors]).amax(0)
+            used = presence.sum(1, keepdim=True)  # the more degrees of freedom, the more places and newcomers
+            kept = (presence > _IDLE) & (presence.argsort(1, descending=True).argsort(1) < 12 + 2 * used)
+            wanted = (10 + 0.4 * used).floor().clamp(max=_MOST)
+            offer = search(now, int(wanted.max()), presence, _TEMPER)
+            variances = offer.hedged(_DOUBT * price(now, presence, offer.points), least=2 * _IDLE)
+            admitted = torch.arange(offer.found.shape[1], device=wanted.device) < wanted
+        return state.exchanged(kept, offer.points, [_rounded(v).where(admitted, VACANT) for v in variances])
+
+
+def _rounded(variances: Tensor) -> Tensor:
+    """To a power of 2. A newcomer's variance is then a discrete choice, as its place is, and no gradient is lost."""
+    return variances.log2().round().exp2()

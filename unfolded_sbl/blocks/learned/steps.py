@@ -1,0 +1,85 @@
+"""Learned β and φ steps. Untrained, each is exactly the fixed-sign step."""
+
+import copy
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d
+
+from ...base.errors import check_count
+from ...solver.state import State
+from ..classical.steps import FixedSignStep
+from .features import (
+    ATOM_FEATURES,
+    DEPTH_FEATURES,
+    LINK_FEATURES,
+    check_paper_aperture,
+    depth_features,
+    total_curvature,
+    views,
+)
+
+_SPANS = (1, 3, 9, 27)  # an atom is told the mean variance of this many points around it in azimuth
+
+
+class ScaledSignStep(FixedSignStep):
+    """The fixed-sign step times a learned factor: one number for β and one for φ."""
+
+    def __init__(self, fraction: float = 0.01, decay: float = 0.95) -> None:
+        super().__init__(fraction, decay)
+        self.log_scale = nn.Parameter(torch.zeros(2))
+
+    def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
+        return self.log_scale[axis].exp() * super().forward(state, axis)
+
+
+class NetworkStep(FixedSignStep):
+    """A small network, applied to each atom alone, blends the fixed-sign step with a Newton step.
+
+    The network is the difference of two equal copies. So it starts at exactly zero, and yet, unlike a zeroed
+    last layer, passes gradient to every weight from the first update.
+    """
+
+    def __init__(self, width: int = 32, fraction: float = 0.01, decay: float = 0.95) -> None:
+        super().__init__(fraction, decay)
+        check_count("width", width, 1024)
+        self.width = width
+        inputs = ATOM_FEATURES + LINK_FEATURES + DEPTH_FEATURES + 8 + len(_SPANS)
+        self.plus = nn.Sequential(
+            nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3)
+        )
+        self.minus = copy.deepcopy(self.plus)
+
+    def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
+        check_paper_aperture(state)
+        features, newton, rate = self._inputs(state, axis)
+        shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
+        learned = (gain * (3 * newton).tanh() + 0.1 * push * newton.sign()).tanh() / rate
+        return self.size(state, axis) * newton.sign() * (1 - shrink.tanh()) + learned
+
+    def _inputs(self, state: State, axis: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each atom's features, its Newton step in natural units, and natural units per radian."""
+        gradient, (downlink, *uplinks) = state.gradient(axis), views(state)
+        link, tangent = state.downlink.link, state.grid.tangent(state.points.detach(), axis)
+        # Near endfire an angle hardly moves the atom; the floor keeps the step finite there.
+        sharpest = link.sharpness.amax()
+        rate = torch.linalg.vecdot(tangent @ link.spread, tangent).clamp(min=0).sqrt() + 0.1 * sharpest
+        curvature, ones = total_curvature(state), torch.ones_like(gradient)
+        newton = gradient / (2 * downlink.observations * rate * curvature).detach()
+        share = (downlink.variances / downlink.variances.mean(1, keepdim=True)).detach()
+        columns = [
+            (10 * newton).abs().asinh(),
+            (3 * newton * curvature.sqrt()).abs().asinh(),
+            0.25 * curvature.log(),
+            *(0.5 * avg_pool1d(share, span, 1, span // 2, count_include_pad=False).log() for span in _SPANS),
+            0.5 * (self.size(state, axis) * rate).log() + 1.5,
+            rate / sharpest,
+            ones * (state.grid.dimensions - 1),
+            ones * axis,
+            0.25 * (uplinks[0].prior_snr + 1).log() + 1 if uplinks else 0 * ones,
+        ]
+        shared = torch.cat([downlink.link_features, depth_features(state).expand(len(ones), -1)], dim=1)
+        parts = [downlink.atom_features, torch.stack(columns, dim=-1), shared[:, None].expand(-1, ones.shape[1], -1)]
+        # Differentiating the features too makes the gradient chaotic: its norm then ranges over five decades.
+        return torch.cat(parts, dim=-1).detach(), newton, rate

@@ -1,0 +1,85 @@
+"""The blocks of `learned_prior`: each is a classical fixed-point or Newton step, corrected from the memory."""
+
+from typing import cast
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from ...base.errors import InputError, check_count
+from ...solver.state import State
+from .features import grid_kind, mean_of_atoms, views
+
+
+class Head(nn.Module):
+    """Linear maps from the memory, one for each link or axis. They start at zero.
+
+    There are two sets. If `shared` between geometries, they are for a lattice and for a working set; otherwise for
+    lines and for planes.
+    """
+
+    def __init__(self, width: int, outputs: int, shared: bool = False) -> None:
+        super().__init__()
+        check_count("width", width, 1024)
+        self.width, self.shared = width, shared
+        self.by_geometry = nn.ModuleList(nn.ModuleList(nn.Linear(width, outputs) for _ in range(2)) for _ in range(2))
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def read(self, state: State, index: int, pooled: bool = False) -> tuple[Tensor, ...]:
+        """The outputs of map `index`, for each atom or for their mean."""
+        memory = memory_of(state)
+        heads = self.by_geometry[grid_kind(state) if self.shared else state.grid.dimensions - 1]
+        return cast(nn.ModuleList, heads)[index](mean_of_atoms(state, memory) if pooled else memory).unbind(-1)
+
+
+def memory_of(state: State) -> Float[Tensor, "B L width"]:
+    """`State.memory`, for a block that cannot do without."""
+    if state.memory is None:
+        raise InputError("a learned update reads the state's memory: set memory_update, for example to AtomMemory")
+    return state.memory
+
+
+class LearnedNoiseUpdate(Head):
+    """σ² ← σ² · (‖r‖² / tr C⁻¹)^(1/2 + p) · exp c, with p and c from the mean of the memory.
+
+    Of a known noise level, only the excess changes: what the atoms do not yet explain.
+
+    Scaling σ² and all v alike leaves the estimate as it is, so the loss does not hold σ² to the truth. A working set
+    needs it true to judge peaks. There the step is MacKay's, and departs from it only as far as the atoms use up y.
+    """
+
+    def __init__(self, width: int = 32, shared: bool = False) -> None:
+        super().__init__(width, 2, shared)
+
+    def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
+        view = views(state)[link]
+        power, correction = self.read(state, link, pooled=True)
+        if not state.grid.exchanges:
+            change = (0.5 + power) * view.noise_surprise + correction
+        else:
+            used = (view.variances * view.sparsity).sum(1) * (state.posteriors[link].gains / view.length)
+            change = view.noise_surprise * (1 - used * power.sigmoid()) + 3 * used * correction.tanh()
+        factor = change.clamp(-5, 5).exp()
+        excess = torch.maximum(view.noise_variance - view.known_noise, 0.01 * view.known_noise)
+        return view.known_noise + (excess * factor).clamp(1e-9 * view.signal_power, 10 * view.signal_power)
+
+
+class LearnedPrecisionUpdate(Head):
+    """v ← v · (q / s)^(1/2 + p) · exp c, with p and c from the atom's memory.
+
+    With an uplink, a third output draws each link's variance toward the other's.
+    """
+
+    def __init__(self, width: int = 32, shared: bool = False) -> None:
+        super().__init__(width, 3, shared)
+
+    def forward(self, state: State, link: int) -> Float[Tensor, "B L"]:
+        links = views(state)
+        view, (power, correction, attraction) = links[link], self.read(state, link)
+        change = (0.5 + 0.5 * power) * view.surprise + correction
+        if len(links) > 1:
+            change = change + 0.5 * attraction * (links[1 - link].variances / view.variances).log()
+        # The floor is far below the noise, but near enough that an atom can come back in a layer or two.
+        variances = view.variances * change.clamp(-10, 10).exp() + 1e-4 / view.idle_sparsity
+        return variances.clamp(max=10.0 * state.downlink.link.antennas)

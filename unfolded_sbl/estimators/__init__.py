@@ -1,0 +1,1 @@
+"""The interface of every estimator; finding one by name, saving it, and checking its fit."""

@@ -1,0 +1,136 @@
+"""The interface that every estimator shares."""
+
+import math
+import warnings
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..base.errors import InputError
+from ..base.precision import full_precision
+from ..base.threads import is_thread_safe, on_all_cores
+from ..problem.estimate import Estimate, assemble
+from ..problem.measurement import Measurement
+from ..problem.noise import white_parts
+
+_SHARED = 16  # fewer channels are not worth sharing out, unless they are large
+
+
+class Estimator(nn.Module):
+    """Maps a `Measurement` to an `Estimate`, a chunk of channels at a time.
+
+    It computes on the measurement's device, in complex64, or in complex128 after `.double()`.
+    A subclass writes `estimate`, and is given measurements whose noise is white.
+
+    Attributes:
+        needs: what it must be given beyond y and X: "uplink", "noise level", "training data", "true paths".
+    """
+
+    needs: tuple[str, ...] = ()
+    _unit: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Lets .double() reach an estimator that has no parameters. It is real, since .double() skips
+        # complex buffers.
+        self.register_buffer("_unit", torch.ones((), device="cpu"), persistent=False)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The complex type that it computes in."""
+        if self._unit.dtype not in (torch.float32, torch.float64):
+            raise InputError("half precision cannot factor the covariance of y; use .float() or .double()")
+        return self._unit.dtype.to_complex()
+
+    def estimate(self, measurement: Measurement) -> Estimate:
+        """Estimate one chunk."""
+        raise NotImplementedError
+
+    def chunk_size(self, measurement: Measurement) -> int:
+        """How many channels to estimate at once."""
+        return max(
+            1,
+            2**20
+            // max(measurement.y[0].numel() * measurement.array.antennas, math.prod(measurement.channel_shape[1:])),
+        )
+
+    def forward(self, measurement: Measurement) -> Estimate:
+        """Estimate every channel of `measurement`."""
+        return self._run(self.estimate, measurement)
+
+    def _run(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            raise InputError("an estimator cannot be exported or traced: its sizes and depth depend on the data")
+        if torch.compiler.is_compiling():  # the compiler has no kernels for complex numbers, so run as written
+            return torch.compiler.disable(self._in_chunks)(estimate, measurement)
+        return self._in_chunks(estimate, measurement)
+
+    def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+        self._check_input(measurement)
+        count, most = len(measurement), self.chunk_size(measurement)
+        # An even number of equal chunks, however many cores there are, so that no result depends on that.
+        chunks = 2 * math.ceil(count / (2 * most)) if count >= min(most + 1, _SHARED) else 1
+        recording = self._records(measurement)
+        size = most if recording else math.ceil(count / chunks)
+
+        def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
+            return [(start + rows, estimate(part)) for rows, part in white_parts(measurement[start : start + size])]
+
+        starts = range(0, count, size)
+        threaded = measurement.y.is_cpu and not recording and is_thread_safe(self)
+        with full_precision(measurement.y.device):
+            parts = on_all_cores(chunk, starts) if threaded else map(chunk, starts)
+            result = assemble(chain.from_iterable(parts), count)
+        self._check_output(result)
+        return result if result.gains is None else result.on(measurement.aperture())
+
+    def _records(self, measurement: Measurement) -> bool:
+        """Whether this call builds a graph for gradients."""
+        leaves = (measurement.y, measurement.X, measurement.h_uplink, *self.parameters())
+        return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
+
+    def _check_output(self, result: Estimate) -> None:
+        for name, values in vars(result).items():
+            if name == "distances" and values is not None:
+                values = values.clamp(max=1)  # a plane wave's is inf
+            if isinstance(values, Tensor) and not (values.detach().sum().isfinite() or values.isfinite().all()):
+                row = int((~values.isfinite()).nonzero()[0, 0])
+                message = (
+                    f"the estimated {name} of row {row} is not finite: a factorisation failed or a value overflowed "
+                    f"in {self.dtype}" + "; try complex128" * (self.dtype == torch.complex64)
+                )
+                if not (self.training and result.channel.requires_grad):
+                    raise FloatingPointError(message)
+                # A training loop may prefer to skip the batch.
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                return
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to(torch.complex128)` means what `.double()` does: real weights stay real."""
+
+        def keeping_real(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
+
+        return super()._apply(keeping_real, recurse)
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Complex modules")
+            return super().to(*arguments, **options)
+
+    def _check_input(self, measurement: Measurement) -> None:
+        if not isinstance(measurement, Measurement):
+            raise InputError(f"an estimator takes a Measurement, not a {type(measurement).__name__}")
+        if len(measurement) == 0:
+            raise InputError("the measurement holds no channels")
+        for need, value, remedy in (
+            ("uplink", measurement.h_uplink, "give h_uplink and uplink_frequency"),
+            ("noise level", measurement.noise_variance, "give noise_variance (sbl-estimate: --noise-variance)"),
+            ("true paths", measurement.rays, "only channels simulated from rays have them"),
+        ):
+            if need in self.needs and value is None:
+                raise InputError(f"this estimator needs the {need}: {remedy}")

@@ -1,0 +1,129 @@
+"""Estimators by name or from a file."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from torch import Tensor, nn
+
+from .. import baselines, sbl
+from ..base.config import CONF, build, flatten, import_target, merge, suggestion
+from ..base.errors import InputError, check_choice
+from ..files.weights import read_model
+from ..sites.estimator import OnSite
+from .estimator import Estimator
+
+WEIGHTS = Path(__file__).resolve().parents[1] / "weights"
+_MAX_PARAMETERS = 10**8
+BUILT_IN = {
+    f"{module.__name__}.{name}": getattr(module, name) for module in (sbl, baselines) for name in module.__all__
+}
+
+
+def estimator_names() -> list[str]:
+    """Every name that `load_estimator` knows."""
+    return sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A model's configuration and, if it is trained, its weights and the file that they came from."""
+
+    config: dict[str, Any]
+    weights: dict[str, Tensor] | None = None
+    path: Path | None = None
+
+    @classmethod
+    def find(cls, model: str | os.PathLike[str], pretrained: bool = True) -> "Blueprint":
+        """The blueprint that a name or a path stands for."""
+        path = Path(model)
+        if isinstance(model, str) and model in estimator_names():
+            path = WEIGHTS / f"{model}.pt"
+            if not (pretrained and model.startswith("learned_")):
+                return cls(yaml.safe_load((CONF / "model" / f"{model}.yaml").read_text(encoding="utf-8")))
+        elif not path.is_file():
+            raise InputError(
+                f"{model} is neither a file nor an estimator{suggestion(str(model), estimator_names())}; "
+                f"choose from {', '.join(estimator_names())}"
+            )
+        config, weights = read_model(path)
+        return cls(config, weights if pretrained else None, path)
+
+    def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
+        """The model, with `options` laid over its configuration; on a site, if they name one."""
+        if "site" in options:
+            model = self.build({key: value for key, value in options.items() if key != "site"}, trust)
+            return model if options["site"] is None else OnSite(model, options["site"])
+        config = merge(self.config, options)
+        if self.path is None:
+            return build(config)
+        # What the caller's own options name is as good as trusted.
+        own = [value for key, value in flatten(options).items() if key.endswith("_target_")]
+        resolve = partial(self._resolve, [*trust, *own])
+        try:
+            with torch.device("meta"):  # to size a stranger's model before allocating it
+                sketch = build(config, resolve)
+        except (TypeError, AttributeError) as error:
+            raise InputError(f"{self.path} does not describe an estimator: {error}") from None
+        if not isinstance(sketch, Estimator):
+            raise InputError(f"{self.path} does not describe an estimator, but a {type(sketch).__name__}")
+        size = sum(parameter.numel() for parameter in sketch.parameters())
+        if size > _MAX_PARAMETERS:
+            raise InputError(f"{self.path} describes {size} parameters, above the limit of {_MAX_PARAMETERS}")
+        model = build(config, resolve)
+        if self.weights is not None:
+            self.fill(model, whole=not options)
+        return model
+
+    def fill(self, model: nn.Module, whole: bool = False) -> None:
+        """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
+        weights, wanted = self.weights or {}, model.state_dict()
+        misfits = [key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape]
+        misfits += [key for key in weights if whole and key not in wanted]
+        if misfits:
+            raise InputError(
+                f"the weights in {self.path} do not fit this model, first at {misfits[0]}; "
+                "an option that adds or resizes parameters needs pretrained=False and new training"
+            )
+        # Assigning keeps weights that were trained in double precision whole.
+        model.load_state_dict({key: weights[key].clone() for key in wanted}, assign=True)
+
+    def _resolve(self, trust: Sequence[str], target: str) -> Callable[..., Any]:
+        if target in BUILT_IN:
+            return BUILT_IN[target]
+        if target in trust:
+            return import_target(target)
+        raise InputError(
+            f"{self.path} names {target!r}, which is not part of this package; if you trust that code, "
+            f"pass trust=[{target!r}] (sbl-estimate: --trust)"
+        )
+
+
+def load_estimator(
+    model: str | os.PathLike[str],
+    *,
+    pretrained: bool = True,
+    dtype: torch.dtype = torch.complex64,
+    trust: Sequence[str] = (),
+    **options: Any,
+) -> nn.Module:
+    """An estimator, ready to call on a `Measurement`.
+
+    Args:
+        model: a name from `estimator_names`, or a model.pt written by training.
+        pretrained: load the weights, and freeze them (`.requires_grad_()` thaws them). False gives the
+            untrained network.
+        dtype: torch.complex64 or torch.complex128.
+        trust: import paths of classes outside this package that the file may name. No other is imported.
+        options: change the model's configuration, as in `layers=50` or `grid_step=LineSearchStep()`.
+            `site` takes a `Site`, or a file of one or of the elements' gains; see `calibrate`.
+    """
+    check_choice("dtype", dtype, (torch.complex64, torch.complex128))
+    blueprint = Blueprint.find(model, pretrained)
+    estimator = blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
+    return estimator if blueprint.weights is None else estimator.requires_grad_(False)

@@ -1,0 +1,75 @@
+"""A live model as a model.pt."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..base.config import build
+from ..base.errors import InputError
+from ..base.inputs import plain
+from ..files.atomic import check_writable
+from ..files.weights import write_model
+from .estimator import Estimator
+from .loading import BUILT_IN
+
+
+def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Save an estimator and its weights, for `load_estimator`, `sbl-estimate --model` and `evaluate.py`.
+
+    A block of your own is saved by its import path, with those of its constructor's arguments that it keeps as
+    attributes of the same name; the rest take their defaults. If that would not give the same model, nothing is
+    written.
+    """
+    model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
+    if not isinstance(model, Estimator):
+        raise InputError(f"save_model takes an Estimator, not a {type(model).__name__}")
+    check_writable(Path(path))
+    classes: dict[str, type] = {}
+    config = _describe(model, classes)
+    with torch.random.fork_rng(devices=[]):
+        rebuilt, original = _outline(build(config, classes.__getitem__)), _outline(model)
+    for name in original | rebuilt:
+        if original.get(name) != rebuilt.get(name):
+            raise InputError(
+                f"cannot save this model: built again from its arguments, it differs at {name}; "
+                "let each block keep its constructor's arguments as attributes of the same name"
+            )
+    for name, weight in model.state_dict().items():
+        if not weight.isfinite().all():
+            raise InputError(f"cannot save this model: its weight {name} has NaN or inf")
+    write_model(Path(path), config, model.state_dict(), {})
+
+
+def _describe(value: Any, classes: dict[str, type]) -> Any:
+    if not isinstance(value, nn.Module):
+        return plain(value)
+    kind = type(value)
+    target = next((name for name, known in BUILT_IN.items() if known is kind), f"{kind.__module__}.{kind.__qualname__}")
+    classes[target] = kind
+    kept = value.arguments() if hasattr(value, "arguments") else vars(value) | dict(value.named_children())  # type: ignore[operator]
+    arguments = {name: kept[name] for name in inspect.signature(kind).parameters if name in kept}
+    described = {name: _describe(argument, classes) for name, argument in arguments.items()}
+    return {"_target_": target} | {name: entry for name, entry in described.items() if _is_plain(entry)}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _outline(model: nn.Module) -> dict[str, Any]:
+    """All that makes the model what it is, but for the values of its weights."""
+    outline: dict[str, Any] = {name: weight.shape for name, weight in model.state_dict().items()}
+    for path, module in model.named_modules():
+        outline[path] = type(module)
+        for name, value in vars(module).items():
+            if name not in ("training", "checkpointing", *vars(nn.Module())):
+                value = plain(value)
+                content = value.tolist() if isinstance(value, Tensor) else value if _is_plain(value) else type(value)
+                outline[f"{path}.{name}".lstrip(".")] = content
+    return outline

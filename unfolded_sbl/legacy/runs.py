@@ -1,0 +1,33 @@
+"""Going on from a network that has a set of weights for each geometry, where `learned_prior` has shared ones."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..estimators.loading import Blueprint
+from ..files.runs import read_record
+
+#: What a resumed run may change: hardware, length and reporting.
+FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
+# What such a run had no key for.
+_OFF = {"known_noise": 0, "layers": None, "caution": 0, "noise_weight": 0, "snr_reference": "paper"}
+
+
+def _memory(model: dict[str, Any]) -> str:
+    return str((model.get("memory_update") or {}).get("_target_")).rpartition(".")[2]
+
+
+def in_its_own_terms(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`config`, with the model of the folder's run or of `init` if that is the only one that their weights fit."""
+    if _memory(config["model"]) != "AtomMemory":
+        return config
+    if (folder / "run.json").is_file():
+        earlier = read_record("run", folder / "run.json")["config"]
+        if _memory(earlier["model"]) == "LatticeMemory":
+            warnings.warn(f"{folder} holds a LatticeMemory network, which keeps its recorded settings", stacklevel=1)
+            return config | _OFF | earlier | {key: config[key] for key in FREE if key in config and key != "validation"}
+    if config["init"] is not None and _memory(model := Blueprint.find(config["init"]).config) == "LatticeMemory":
+        own = {key: value for key, value in config["model"].items() if not isinstance(value, dict)}
+        kept = {key: own[key] for key in ("layers", "oversampling", "uplink") if own[key] is not None}
+        return config | {"model": model | kept}
+    return config

@@ -1,0 +1,198 @@
+"""What an estimator returns, and how it is scored."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+from ..axes.aperture import Aperture
+from ..base.errors import InputError, check_count
+from ..base.inputs import as_tensor
+
+_COORDINATES = ("directions", "delays", "distances")
+_MOST_PATHS = 256
+_Result = TypeVar("_Result", "Estimate", "Paths")
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The estimate after each of K layers.
+
+    Attributes:
+        channel: what the estimator would have returned had it stopped there, before a forecast scales it down.
+        log_evidence: ln p(y, α, γ, β) of the rescaled problem, up to a constant.
+        expected_gain_db: a network's forecast of what further layers would gain.
+    """
+
+    channel: Complex[Tensor, "B K N *M"]
+    log_evidence: Float[Tensor, "B K"]
+    directions: Float[Tensor, "B K L D"]
+    noise_variance: Float[Tensor, "B K"]
+    expected_gain_db: Float[Tensor, "B K"] | None = None
+
+
+@dataclass(frozen=True)
+class Paths:
+    """L paths of each channel. The fields are those of `Estimate`."""
+
+    gains: Complex[Tensor, "B L *PM"]
+    directions: Float[Tensor, "B L D"] | None = None
+    delays: Float[Tensor, "B L"] | None = None
+    distances: Float[Tensor, "B L"] | None = None
+
+
+def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype) -> dict[str, Any]:
+    """Those of an `Estimate` or of `Paths`, from the `values` that the axes report."""
+    return {"gains": gains.to(dtype)} | {name: value.to(dtype.to_real()) for name, value in values.items()}
+
+
+class _Located:
+    """Keeps the aperture beside the fields, so that those stay a flat set of tensors."""
+
+    __slots__ = ("_aperture",)
+
+    @property
+    def aperture(self) -> Aperture | None:
+        """The axes that the paths lie on."""
+        return getattr(self, "_aperture", None)
+
+    def on(self, aperture: Aperture | None) -> Self:
+        """Itself, knowing its `aperture`."""
+        object.__setattr__(self, "_aperture", aperture)
+        return self
+
+    def __setstate__(self, state: Any) -> None:
+        fields, slots = state if isinstance(state, tuple) else (state, {})
+        vars(self.on(slots.get("_aperture"))).update(fields)
+
+
+@dataclass(frozen=True)
+class Estimate(_Located):
+    """Estimated channels, in the input's units. What a method does not estimate is None.
+
+    Attributes:
+        channel: ĥ.
+        directions: direction cosines of L paths along the array's D axes; sin θ for a linear array.
+        gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction) at the carrier and in the far field. Most
+            are zero or near it. An axis of polarisations follows L if there are two, and then one of observations.
+            On elements that no pilot uses, `learned_prior` shrinks that sum as far as it doubts the paths.
+        delays: of the paths at the array's centre, in seconds, if there are subcarriers.
+        distances: of their sources from the array's centre, in metres, in the near field; inf for a plane wave.
+        noise_variance: of one entry of n.
+        expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
+            forecast gives a warning, and `posterior_nmse`.
+        error_variance: that network's forecast of |ĥ − h|² for each entry.
+        layers: how many layers each channel went through.
+        trace: every layer's estimate, if the call asked for it.
+        posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
+            the true ones. They are fitted to the same y, so the real error is mostly larger, by up to 40 dB.
+    """
+
+    channel: Complex[Tensor, "B N *M"]
+    directions: Float[Tensor, "B L D"] | None = None
+    gains: Complex[Tensor, "B L *PM"] | None = None
+    noise_variance: Float[Tensor, " B"] | None = None
+    expected_nmse: Float[Tensor, " B"] | None = None
+    layers: Int[Tensor, " B"] | None = None
+    trace: Trace | None = None
+    posterior_nmse: Float[Tensor, " B"] | None = None
+    delays: Float[Tensor, "B L"] | None = None
+    distances: Float[Tensor, "B L"] | None = None
+    error_variance: Float[Tensor, "B N *M"] | None = None
+
+    def paths(self, count: int) -> Paths:
+        """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
+
+        The largest `gains` need not be these, since several atoms may share a path. They are the paths whose sum best
+        fits the estimate; those less than half a beamwidth apart count as one. No gradient flows through them.
+        """
+        from ..solver.distinct import distinct_paths  # which builds on this module
+
+        values = {name: vars(self)[name] for name in _COORDINATES if vars(self)[name] is not None}
+        if self.gains is None or not values:
+            raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")
+        if self.aperture is None:
+            raise InputError("paths needs the geometry, which only an estimate that an Estimator returned has")
+        return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS))
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "expected_nmse" and value is None and self.posterior_nmse is not None:
+            warnings.warn(
+                "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "
+                "be far too hopeful. unfolded_sbl.check_fit measures the fit on held-out pilots",
+                stacklevel=2,
+            )
+            return self.posterior_nmse
+        return value
+
+    def __repr__(self) -> str:
+        return f"Estimate({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
+    """`expected_nmse`, if it is a forecast."""
+    return vars(estimate)["expected_nmse"]
+
+
+def assemble(parts: Iterable[tuple[Tensor | slice, _Result]], count: int) -> _Result:
+    """Join the estimates of some rows each into that of all `count`, holding only one part at a time.
+
+    The result is always a copy, so it is an ordinary tensor even if the parts come from inference mode.
+    """
+    whole = None
+    for rows, part in parts:
+        whole = _fill(whole, part, rows, count)
+    assert whole is not None
+    if whole.distances is not None:  # a place that holds no path would otherwise be one to divide by
+        whole.distances.masked_fill_(whole.distances == 0, math.inf)
+    return whole
+
+
+def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
+    if part is None:
+        return None
+    if not isinstance(part, Tensor):
+        so_far = {} if whole is None else vars(whole)
+        return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in vars(part).items()})
+    if whole is None:
+        whole = part.new_zeros(count, *part.shape[1:])
+    if whole.shape[1:] != part.shape[1:]:  # parts may hold different numbers of paths
+        shape = list(map(max, whole.shape[1:], part.shape[1:]))
+        whole, part = _padded(whole, shape), _padded(part, shape)
+    whole[rows] = part
+    return whole
+
+
+def _padded(values: Tensor, shape: list[int]) -> Tensor:
+    missing = [end for wanted, size in zip(shape[::-1], values.shape[:0:-1], strict=True) for end in (0, wanted - size)]
+    return torch.nn.functional.pad(values, missing) if any(missing) else values
+
+
+def nmse(estimated: Any, true: Any) -> Float[Tensor, " B"]:
+    """‖ĥ − h‖² / ‖h‖² of each channel, along the first axis; a vector is one channel.
+
+    The paper's NMSE is the mean of these.
+    """
+    estimated, true = torch.atleast_2d(as_tensor("the estimate", estimated), as_tensor("h", true))
+    if estimated.shape != true.shape:
+        raise InputError(f"the estimate has shape {list(estimated.shape)} but h has {list(true.shape)}")
+    true = true.to(estimated.device, torch.complex128).flatten(1)
+    error = estimated.flatten(1) - true
+    power = torch.linalg.vecdot(true, true).real
+    if (power == 0).any():
+        raise InputError(f"h is all zero in row {int((power == 0).nonzero()[0])}, so its NMSE is undefined")
+    return torch.linalg.vecdot(error, error).real / power
+
+
+def layer_errors(estimate: Estimate, true: Complex[Tensor, "B ..."]) -> Float[Tensor, "B K"]:
+    """The NMSE of each channel after each layer of a traced estimate."""
+    assert estimate.trace is not None
+    channels = estimate.trace.channel
+    errors = nmse(channels.flatten(0, 1), true.repeat_interleave(channels.shape[1], 0))
+    return errors.reshape(channels.shape[:2])

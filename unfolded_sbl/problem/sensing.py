@@ -1,0 +1,143 @@
+"""What maps the channel's tensor to y, kept factored so that a Gram matrix is a product of small ones."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from ..axes.aperture import Aperture
+from .measurement import Measurement
+
+_Maybe = TypeVar("_Maybe", Tensor, Tensor | None)
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """y as a tensor of factors. A row of a factor takes one combination of the entries of each of its axes.
+
+    Attributes:
+        sizes: of the channel's axes.
+        maps: those combinations, for each axis: a matrix [B or 1, rows, size], the one entry that each row takes, or
+            None where the rows are the entries.
+        factors: the axes of each. Pilots that differ by subcarrier join two axes in one factor.
+        repeats: the other axes. A path has a gain for each of their entries, and nothing mixes those, so they are the
+            M observations that share one Φ.
+    """
+
+    sizes: tuple[int, ...]
+    maps: tuple[Tensor | None, ...]
+    factors: tuple[tuple[int, ...], ...]
+    repeats: tuple[int, ...]
+
+    @classmethod
+    def through(cls, aperture: Aperture, matrices: Mapping[int, Tensor]) -> "Sensing":
+        """Each axis on its own, some through `matrices`."""
+        axes = dict(enumerate(aperture.axes))
+        repeats = tuple(
+            i for i, axis in axes.items() if i not in matrices and not axis.ranges and axis.gains == axis.size
+        )
+        factors = tuple((index,) for index in axes if index not in repeats)
+        return cls(tuple(axis.size for axis in aperture.axes), tuple(map(matrices.get, axes)), factors, repeats)
+
+    @classmethod
+    def of(cls, measurement: Measurement, aperture: Aperture) -> "Sensing":
+        """That of the downlink's pilots."""
+        X = measurement.X
+        if X.ndim < 4:
+            return cls.through(aperture, {0: X.reshape(-1, *X.shape[-2:])})
+        tones, last = torch.arange(X.shape[1], device=X.device).repeat(X.shape[2]), len(aperture.axes) - 1
+        apart = cls.through(aperture, {0: X.transpose(1, 2).flatten(1, 2), last: tones})
+        return replace(apart, factors=(*apart.factors[1:-1], (0, last)))
+
+    def bare(self, aperture: Aperture) -> "Sensing":
+        """With the same repeats, but of every entry of `aperture`."""
+        factors = tuple((index,) for index in range(len(self.sizes)) if index not in self.repeats)
+        return Sensing(tuple(axis.size for axis in aperture.axes), (None,) * len(self.sizes), factors, self.repeats)
+
+    @property
+    def order(self) -> list[int]:
+        """The axes as they follow each other in the flattened y."""
+        return [*(index for factor in self.factors for index in factor), *self.repeats]
+
+    @property
+    def entries(self) -> int:
+        """Of the channel, in one observation."""
+        return math.prod(size for index, size in enumerate(self.sizes) if index not in self.repeats)
+
+    @property
+    def observations(self) -> int:
+        """M."""
+        return math.prod(self.sizes[index] for index in self.repeats)
+
+    def rows(self, factor: Sequence[int]) -> int:
+        """How many a factor has."""
+        rows = self.maps[factor[0]]
+        return self.sizes[factor[0]] if rows is None else rows.shape[-2 if rows.is_complex() else 0]
+
+    def matrix(self, index: int) -> Complex[Tensor, "#B rows size"] | None:
+        """The map of an axis, if it is a matrix."""
+        rows = self.maps[index]
+        return rows if rows is not None and rows.is_complex() else None
+
+    def flattened(self, y: Complex[Tensor, "B ..."]) -> Complex[Tensor, "B T M"]:
+        """From an axis for each of the channel's."""
+        return y.permute(0, *(index + 1 for index in self.order)).reshape(len(y), -1, self.observations)
+
+    def shaped(self, channel: Tensor) -> Tensor:
+        """The inverse of `flattened`, for a value at each entry of the channel."""
+        order = self.order
+        shaped = channel.reshape(len(channel), *(self.sizes[index] for index in order))
+        return shaped.permute(0, *(order.index(index) + 1 for index in range(len(order))))
+
+    def shaped_gains(self, gains: Complex[Tensor, "B L PM"], aperture: Aperture) -> Tensor:
+        """With an axis for each of h's along which a path has several. P runs over the others, and M the repeats."""
+        order = self._gain_order
+        by_axis = gains.unflatten(2, [aperture.axes[index].gains for index in order])
+        ordered = by_axis.permute(0, 1, *(order.index(index) + 2 for index in range(len(order))))
+        return ordered.reshape(*gains.shape[:2], *(axis.gains for axis in aperture.axes if axis.groups is not None))
+
+    def flat_gains(self, gains: Tensor, aperture: Aperture) -> Complex[Tensor, "B L P M"]:
+        """The inverse of `shaped_gains`."""
+        by_axis = gains.reshape(*gains.shape[:2], *(axis.gains for axis in aperture.axes))
+        ordered = by_axis.permute(0, 1, *(index + 2 for index in self._gain_order))
+        return ordered.reshape(*gains.shape[:2], -1, self.observations)
+
+    @property
+    def _gain_order(self) -> list[int]:
+        return sorted(range(len(self.sizes)), key=self.repeats.__contains__)
+
+    def adjoint(self, y: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B ..."]:
+        """y, sent back to the entries of the channel."""
+        values = y.reshape(len(y), *map(self.rows, self.factors), -1)
+        for place, factor in enumerate(self.factors, 1):
+            moved = values.movedim(place, 1)
+            back = self._adjoint(factor, moved.flatten(2))
+            values = back.reshape(len(y), -1, *moved.shape[2:]).movedim(1, place)
+        return self.shaped(values)
+
+    def _adjoint(self, factor: tuple[int, ...], values: Complex[Tensor, "B rows C"]) -> Tensor:
+        """A factor has at most one matrix, on its first axis."""
+        matrix, picks = self.matrix(factor[0]), [self.maps[index] for index in factor[1:]]
+        if not picks:
+            return values if matrix is None else matrix.mH @ values
+        assert matrix is not None
+        where, sizes = torch.zeros((), dtype=torch.long, device=values.device), self.sizes
+        for index, pick in zip(factor[1:], picks, strict=True):
+            assert pick is not None
+            where = where * sizes[index] + pick
+        spread = matrix.mH[..., None] * values[:, None]
+        empty = spread.new_zeros(*spread.shape[:2], math.prod(sizes[index] for index in factor[1:]), values.shape[2])
+        return empty.index_add_(2, where, spread)
+
+    def select(self, channels: Tensor) -> "Sensing":
+        """The sensing of some of the channels."""
+        return replace(self, maps=tuple(selected(rows, channels) for rows in self.maps))
+
+
+def selected(matrix: _Maybe, channels: Tensor) -> _Maybe:
+    """Of matrices [B, ...], those of some channels. Whatever the channels share stays as it is."""
+    return matrix if matrix is None or matrix.ndim < 2 or len(matrix) == 1 else matrix[channels]

@@ -1,1 +1,0 @@
-"""Where paths can lie, and what each looks like in y."""

@@ -1,0 +1,171 @@
+"""A measurement as links: observations of the same paths, each rescaled to the size the priors suit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+
+from ..axes.aperture import Aperture
+from ..base.linalg import as_pairs, energy, from_pairs
+from ..base.threads import cached_property
+from ..problem.measurement import Measurement
+from ..problem.sensing import Sensing
+from .dictionary import Dictionary
+from .scan import Scan
+from .support import Support, WorkingSet
+from .table import tabulated
+
+
+@dataclass(frozen=True)
+class Link:
+    """Observations y = Φ w + n. The downlink is one; the uplink estimate is another, whose pilots are I.
+
+    Attributes:
+        observations: y, rescaled so that ‖h‖² ≈ N across the antennas under pilots of unit power.
+        dictionary: gives Φ.
+        responses: gives the A of h = A w, whose entries `outputs` lays out. It is `dictionary` if y is all of h.
+        scan: searches the lattice that a working set draws on.
+        observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
+        channel_unit: the same for h.
+        known_noise: 1 / α where the user has stated it, and 0 where it is to be estimated.
+    """
+
+    observations: Complex[Tensor, "B T M"]
+    sensing: Sensing
+    dictionary: Dictionary
+    outputs: Sensing
+    responses: Dictionary
+    scan: Scan | None
+    observation_unit: Float[Tensor, " B"]
+    channel_unit: Float[Tensor, " B"]
+    known_noise: Float[Tensor, " B"] | None = None
+
+    @classmethod
+    def of(
+        cls, y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture, unit: Tensor
+    ) -> "Link":
+        """From y and a sensing that are rescaled already."""
+
+        def dictionary(aperture: Aperture, sensing: Sensing) -> Dictionary:
+            return tabulated(Dictionary.of(aperture, sensing, y), grid.reach, len(grid.start), y)
+
+        seen, outputs = dictionary(aperture, sensing), sensing.bare(wanted)
+        bare = wanted is aperture and all(rows is None for rows in sensing.maps)
+        scan = Scan.of(aperture, sensing, grid.lines, y) if isinstance(grid, WorkingSet) else None
+        return cls(
+            sensing.flattened(y),
+            sensing,
+            seen,
+            outputs,
+            seen if bare else dictionary(wanted, outputs),
+            scan,
+            unit,
+            unit,
+        )
+
+    @property
+    def aperture(self) -> Aperture:
+        """Where it samples the field."""
+        return self.dictionary.aperture
+
+    @cached_property
+    def spread(self) -> Float[Tensor, "D D"]:
+        """`Aperture.spread`."""
+        return self.aperture.spread.to(self.observations.real)
+
+    @cached_property
+    def sharpness(self) -> Float[Tensor, " D"]:
+        """‖a′‖ / ‖a‖ along each axis. Its inverse is the natural unit of a step: 0.55 of a beamwidth."""
+        return self.spread.diagonal().sqrt()
+
+    @property
+    def antennas(self) -> int:
+        """N, which the weights' variances sum to."""
+        return self.dictionary.antennas
+
+    @property
+    def mean_norm(self) -> float:
+        """‖φ‖² of all of a point's columns, on average."""
+        return self.observations.shape[1] / (self.antennas if self.sensing.maps[0] is None else 1)
+
+    @cached_property
+    def even_line(self) -> bool:
+        """Whether y is the bare channel of a line with equal steps, in the far field and with one gain."""
+        axis = self.aperture.axes[0]
+        if self.dictionary is not self.responses or list(self.dictionary.axes) != [0] or not axis.directional:
+            return False
+        steps = axis.places.diff(dim=0)
+        return axis.gains == steps.shape[1] == 1 and bool((steps - steps[0]).abs().max() < 1e-9 * steps[0].abs())
+
+    @cached_property
+    def unheard(self) -> Bool[Tensor, "B N"] | None:
+        """The elements that no pilot uses; may be None if there are none."""
+        X = self.sensing.matrix(0)
+        return None if X is None or X[:, 0].all() else ~X.any(1).expand(len(self.observations), -1)
+
+    def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        """1 / α: the known one, and otherwise the `estimated`."""
+        return estimated if self.known_noise is None else torch.where(self.known_noise > 0, self.known_noise, estimated)
+
+    def select(self, channels: Tensor) -> "Link":
+        """The link of some of the channels."""
+        dictionary = self.dictionary.select(channels)
+        return replace(
+            self,
+            observations=self.observations[channels],
+            sensing=self.sensing.select(channels),
+            dictionary=dictionary,
+            responses=dictionary if self.responses is self.dictionary else self.responses,
+            scan=None if self.scan is None else self.scan.select(channels),
+            observation_unit=self.observation_unit[channels],
+            channel_unit=self.channel_unit[channels],
+            known_noise=None if self.known_noise is None else self.known_noise[channels],
+        )
+
+
+def rescale(values: Tensor, power: float | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Each row of `values` at mean power `power`, or as it is, and the factor that undoes it. Zero stays zero."""
+    if power is None:
+        return values.to(dtype), values.new_ones(len(values), dtype=torch.float64)
+    flat = values.flatten(1).to(torch.complex128)  # so that no square overflows, whatever the units
+    mean = energy(flat) / (flat.shape[1] * power)
+    unit = torch.where(mean > 0, mean, 1.0).sqrt()
+    return from_pairs(as_pairs(flat) / unit[:, None]).to(dtype).reshape(values.shape), unit * (mean > 0)
+
+
+def make_links(
+    measurement: Measurement, grid: Support, uplink_power: float | None, dtype: torch.dtype, as_printed: bool = False
+) -> list[Link]:
+    """The downlink and, if `uplink_power` is given, the uplink estimate at that mean power.
+
+    `as_printed` leaves all in its own units, and the noise unknown.
+    """
+
+    def scaled(values: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        return rescale(values, None if as_printed else power, dtype)
+
+    aperture = grid.aperture
+    sensing = Sensing.of(measurement, aperture)
+    antennas, maps = 1 if 0 in sensing.repeats else sensing.sizes[0], list(sensing.maps)
+    y, unit = scaled(measurement.y, antennas)
+    channel_unit, noise = unit, None if as_printed else measurement.known_noise
+    for index, size in enumerate(sensing.sizes):
+        if (matrix := sensing.matrix(index)) is not None:  # X has entries of unit power, and the others such rows
+            maps[index], own = scaled(matrix, 1 / size if index else 1)
+            channel_unit = channel_unit / own
+    if noise is not None:  # far above the power of y, more noise changes nothing but could overflow
+        noise = (noise / torch.where(unit > 0, unit, math.inf).square()).clamp(max=1e6 * antennas).to(y.real)
+    downlink = Link.of(y, replace(sensing, maps=tuple(maps)), grid, aperture, aperture.wanted(), unit)
+    links = [replace(downlink, channel_unit=channel_unit, known_noise=noise)]
+    if uplink_power is not None:
+        assert measurement.h_uplink is not None
+        (estimate, unit), uplink = (
+            scaled(measurement.h_uplink, uplink_power),
+            aperture.retuned(measurement.uplink_ratio),
+        )
+        if estimate.ndim < y.ndim:  # one estimate for M observations
+            uplink, estimate = uplink.with_one_observation(), estimate[..., None]
+        links.append(Link.of(estimate, sensing.bare(uplink), grid, uplink, uplink, unit))
+    return links

@@ -1,0 +1,164 @@
+"""The posterior of one link's weights, Eq. (36), in the form that suits fewer observations than atoms."""
+
+import math
+
+import torch
+from jaxtyping import Complex, Float, Shaped
+from torch import Tensor
+
+from ...base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, whitened_bands
+from ...base.threads import cached_property
+from ..columns import Columns
+from ..dictionary import Atoms
+from ..link import Link
+
+_FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix
+
+
+class Posterior:
+    """p(w | y, α, γ, β) through C = α⁻¹I + Φ diag(v) Φᴴ, the T × T covariance of y.
+
+    Each quantity is computed when first read, so a posterior that nobody reads costs nothing. A point's P
+    gains each have a column and a weight, and share its variance as the M observations do.
+
+    Args:
+        variances: v = 1 / γ, or 1 / (γτ) for the uplink.
+        noise_variance: 1 / α.
+    """
+
+    def __init__(
+        self, link: Link, atoms: Atoms, variances: Float[Tensor, "B L"], noise_variance: Float[Tensor, " B"]
+    ) -> None:
+        self.link, self.atoms, self.variances, self.noise_variance = link, atoms, variances, noise_variance
+        _, self.length, self.observations = link.observations.shape  # T and M
+        self.gains = link.dictionary.gains
+        self.draws = self.gains * self.observations  # weights that share a variance
+
+    def for_columns(self, values: Shaped[Tensor, "B L"]) -> Shaped[Tensor, "B LP"]:
+        """A point's value for each of its columns."""
+        return values if self.gains == 1 else values.repeat_interleave(self.gains, dim=1)
+
+    def by_point(self, values: Shaped[Tensor, "B LP M"]) -> Shaped[Tensor, "B L PM"]:
+        """The values of a point's columns side by side."""
+        return values if self.gains == 1 else values.reshape(len(values), -1, self.gains * values.shape[2])
+
+    def by_column(self, values: Shaped[Tensor, "B L PM"]) -> Shaped[Tensor, "B LP M"]:
+        """The inverse of `by_point`."""
+        return values if self.gains == 1 else values.reshape(len(values), self.gains * values.shape[1], -1)
+
+    def with_noise(self, noise_variance: Float[Tensor, " B"]) -> "Posterior":
+        """The posterior under another α, which changes only the diagonal of C."""
+        other = type(self)(self.link, self.atoms, self.variances, noise_variance)
+        if "gram" in self.__dict__:
+            other.gram = self.gram
+        return other
+
+    @cached_property
+    def norms(self) -> Float[Tensor, "B L"]:
+        """‖φ_l‖², averaged over its columns."""
+        return energy(self.by_point(self.atoms.rows)) / self.gains
+
+    @cached_property
+    def gram(self) -> Complex[Tensor, "B T T"]:
+        """Φ diag(v) Φᴴ."""
+        rows = self.atoms.rows
+        return rows.conj_physical().mul_(self.for_columns(self.variances)[..., None]).mT @ rows
+
+    @cached_property
+    def loading(self) -> Float[Tensor, " B"]:
+        """1 / α, held above the rounding error of `gram` so that C can always be factored."""
+        return self._above_rounding(self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1))
+
+    def _above_rounding(self, trace: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        return torch.maximum(self.noise_variance, _FLOOR * torch.finfo(trace.dtype).eps * trace)
+
+    @cached_property
+    def whitener(self) -> Complex[Tensor, "B T T"]:
+        """W with WᴴW = C⁻¹. Quadratic forms taken through it are positive and lose half as many digits."""
+        return inverse_factor(self.gram, self.loading)
+
+    @cached_property
+    def _whitened(self) -> Complex[Tensor, "B T M"]:
+        return thin_product(self.whitener, self.link.observations)
+
+    @cached_property
+    def residual(self) -> Complex[Tensor, "B T M"]:
+        """r = C⁻¹y = α (y − Φμ)."""
+        return (self._whitened.mH @ self.whitener).mH.resolve_conj()
+
+    @cached_property
+    def inverse_trace(self) -> Float[Tensor, " B"]:
+        """tr C⁻¹."""
+        return energy(self.whitener.flatten(1))
+
+    @cached_property
+    def correlation(self) -> Complex[Tensor, "B L PM"]:
+        """Φᴴr."""
+        return self.by_point(thin_product(self.atoms.rows, self.residual))
+
+    @cached_property
+    def quality(self) -> Float[Tensor, "B L"]:
+        """q_l = |φ_lᴴC⁻¹y|², averaged over observations and columns."""
+        return energy(self.correlation) / self.draws
+
+    @cached_property
+    def sparsity(self) -> Float[Tensor, "B L"]:
+        """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
+        return self._summed([column_dots(band, band) for band in self._whitened_rows])
+
+    @cached_property
+    def _whitened_rows(self) -> list[Tensor]:
+        return whitened_bands(self.atoms.rows, self.whitener)
+
+    def _summed(self, bands: list[Tensor]) -> Float[Tensor, "B L"]:
+        """Over the bands, and then the mean of a point's columns."""
+        total = sum(bands[1:], bands[0])
+        return total if self.gains == 1 else self.by_point(total[..., None]).mean(2)
+
+    def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
+        """ΨᴴC⁻¹Ψ, for any columns Ψ of the link's dictionary."""
+        whitened = others.rows @ self.whitener.mH
+        return whitened @ whitened.mH
+
+    @property
+    def mean(self) -> Complex[Tensor, "B L PM"]:
+        """μ."""
+        return self.variances[..., None] * self.correlation
+
+    @property
+    def second_moment(self) -> Float[Tensor, "B L"]:
+        """Ξ_ll = Σ_ll + |μ_l|² of Lemma 4, averaged over the observations."""
+        v = self.variances
+        return v * ((1 - v * self.sparsity).clamp(min=0) + v * self.quality)
+
+    @property
+    def expected_misfit(self) -> Float[Tensor, " B"]:
+        """η = ‖y − Φμ‖² + tr ΦΣΦᴴ of Lemma 3, summed over the observations."""
+        return self.loading.square() * energy(self.residual.flatten(1)) + self.observations * self.unexplained
+
+    @property
+    def unexplained(self) -> Float[Tensor, " B"]:
+        """tr ΦΣΦᴴ."""
+        return self.loading * (self.length - self.loading * self.inverse_trace).clamp(min=0)
+
+    def errors(self, responses: Columns) -> list[Tensor]:
+        """The diagonal of AΣAᴴ as `Columns.margins`, for the responses A of the same points."""
+        learned = torch.cat(self._whitened_rows, dim=1).conj() * self.for_columns(self.variances)[:, None]
+        prior = self.variances.sum(1, keepdim=True) / self.link.antennas
+        floor = _FLOOR * torch.finfo(prior.dtype).eps * prior
+        return [torch.maximum(prior - margin, floor) for margin in responses.margins(learned)]
+
+    def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
+        """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
+        slopes = self.atoms.slopes(tangent)
+        pull = real_dot(self.by_point(thin_product(slopes, self.residual)), self.correlation)
+        pairs = zip(whitened_bands(slopes, self.whitener), self._whitened_rows, strict=True)
+        drag = self._summed([column_dots(slope, row) for slope, row in pairs])
+        return 2 * self.variances * (pull - self.draws * drag)
+
+    @property
+    def log_likelihood(self) -> Float[Tensor, " B"]:
+        """ln p(y | α, γ, β)."""
+        log_determinant = -2 * self.whitener.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+        normaliser = self.length * math.log(math.pi) + log_determinant
+        return -self.observations * normaliser - energy(self._whitened.flatten(1))

@@ -1,0 +1,118 @@
+"""The matched filter at every point of a lattice, one axis at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+from ..axes import Axis
+from ..axes.aperture import Aperture
+from ..axes.axis import lattice
+from ..axes.squint import squint_nodes
+from ..base.linalg import energy
+from ..problem.sensing import Sensing, selected
+
+_ACCURACY = 0.3  # a scan only proposes points, so a bound this loose on its atoms is enough
+
+
+class _Stage(NamedTuple):
+    """The filter of one axis. `masks` mark the entries of each of its gains, and `weights` even out ‖φ‖."""
+
+    axis: int
+    filter: Callable[[Tensor], Tensor]
+    masks: Tensor | None
+    weights: Float[Tensor, "#B cells"] | None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """|φᴴr|² / ‖φ‖² on the lattice of `lines`.
+
+    Attributes:
+        squint: the axis that is scanned at several nodes, and their weights on each subcarrier.
+    """
+
+    lines: tuple[Tensor, ...]
+    sensing: Sensing
+    stages: tuple[_Stage, ...]
+    squint: tuple[int, Tensor] | None
+
+    @classmethod
+    def of(cls, aperture: Aperture, sensing: Sensing, lines: Sequence[Tensor], like: Tensor) -> "Scan":
+        """The scan of a link. `like` gives the complex dtype and the device."""
+        sensing = replace(sensing, maps=tuple(rows if rows is None else rows.detach() for rows in sensing.maps))
+        nodes, squint, stages, rest = squint_nodes(aperture, 1, _ACCURACY), None, [], iter(lines)
+        for index, axis in enumerate(aperture.axes):
+            own, tuned = [next(rest) for _ in axis.ranges], axis
+            if nodes is not None and axis.squints and squint is None:
+                tuned, squint = axis.retuned(nodes[0]), (index, nodes[1].to(like.real))
+            if index not in sensing.repeats:
+                masks, matrix = axis.masks(like.device), sensing.matrix(index)
+                even = index > 0 and masks is None and matrix is None
+                weights = None if even else _weights(tuned, own, masks, matrix, like)
+                masks = None if masks is None else masks.repeat(1, tuned.size // axis.size)
+                stages.append(_Stage(index, tuned.scanner(own, like), masks, weights))
+        return cls(tuple(line.to(like.real) for line in lines), sensing, tuple(stages), squint)
+
+    def select(self, channels: Tensor) -> "Scan":
+        """The scan of some of the channels."""
+        stages = tuple(stage._replace(weights=selected(stage.weights, channels)) for stage in self.stages)
+        return replace(self, sensing=self.sensing.select(channels), stages=stages)
+
+    def __call__(self, residual: Complex[Tensor, "B T M"]) -> Float[Tensor, "B *lattice"]:
+        """The power that each point would explain, summed over its gains."""
+        values = self.sensing.adjoint(residual * residual.shape[1] ** -0.5)
+        if self.squint is not None:
+            axis, blend = self.squint
+            blend = blend.reshape(len(blend), *[1] * (values.ndim - axis - 2), -1)
+            values = (values.unsqueeze(axis + 1) * blend).flatten(axis + 1, axis + 2)
+        values = values.unsqueeze(1)  # for the gains
+        for stage in self.stages:
+            values = values.movedim(stage.axis + 2, -1)
+            if stage.masks is not None:
+                values = (values[:, None] * _along(stage.masks[None], values[:, None], 1)).flatten(1, 2)
+            values = stage.filter(values)
+            values = values if stage.weights is None else values * _along(stage.weights, values, 0)
+            values = values.movedim(-1, stage.axis + 2)
+        power = torch.addcmul(values.real.square(), values.imag, values.imag)
+        power = power.sum((1, *(index + 2 for index in self.sensing.repeats)))
+        return power.reshape(len(power), *map(len, self.lines))
+
+    def points(self, indices: Int[Tensor, "B L"]) -> Float[Tensor, "B L D"]:
+        """The coordinates of entries of the flattened lattice."""
+        places = torch.unravel_index(indices, [len(line) for line in self.lines])
+        return torch.stack([line[place] for line, place in zip(self.lines, places, strict=True)], dim=-1)
+
+
+def _along(values: Tensor, like: Tensor, lead: int) -> Tensor:
+    """With the axes of `values` up to `lead` at the front of `like`, and the one after them at its end."""
+    return values.reshape(*values.shape[: lead + 1], *[1] * (like.ndim - lead - 2), -1)
+
+
+def _weights(
+    axis: Axis, lines: Sequence[Tensor], masks: Tensor | None, matrix: Tensor | None, like: Tensor
+) -> Float[Tensor, "#B cells"]:
+    """1 over the root of the mean power of the rows that each point gives, over the nodes and the gains."""
+    power = like.real.new_ones(1, 1)
+    if matrix is not None:
+        rows = matrix if masks is None else (matrix[:, None] * masks[:, None]).flatten(1, 2)
+        rows = rows * matrix.shape[1] ** -0.5
+        if rows.shape[1] > rows.shape[2]:
+            rows = torch.linalg.qr(rows, mode="r").R
+        responses = axis.response(lattice(lines).to(like.real))
+        power = energy(responses.reshape(-1, rows.shape[2]) @ rows.mT).unflatten(1, (len(responses), -1)).mean(2)
+    power = power if masks is None else power / len(masks)
+    return (power + 0.01 * power.mean(1, keepdim=True)).rsqrt()  # lest what the pilots barely see be blown up
+
+
+def peaks(power: Float[Tensor, "B *lattice"], count: int) -> tuple[Float[Tensor, "B L"], Int[Tensor, "B L"]]:
+    """The heights and flat indices of the `count` highest local maxima; heights of −inf if there are fewer."""
+    highest = power
+    for axis in range(1, power.ndim):
+        highest = torch.maximum(highest, torch.maximum(highest.roll(1, axis), highest.roll(-1, axis)))
+    heights, indices = power.masked_fill(power != highest, -math.inf).flatten(1).topk(min(count, power[0].numel()))
+    return heights, indices

@@ -1,0 +1,107 @@
+"""Where a working set might find further paths, and what they would be worth."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from ..base.linalg import energy, inverse_factor
+from .posteriors.posterior import Posterior
+from .scan import peaks
+from .state import State
+from .support import VACANT, WorkingSet
+
+_CORE = 0.2  # in lattice steps: how near another atom's coordinate counts as the same
+
+
+class Offer(NamedTuple):
+    """Points that are not in the set, the most promising first. Each is judged as if those before it were in.
+
+    Attributes:
+        found: False where the scan had no more peaks.
+        worth: what each would add to the log evidence, over all links.
+        variances, sparsities: on each link, the variance at which it does so, and s.
+    """
+
+    points: Float[Tensor, "B new D"]
+    found: Bool[Tensor, "B new"]
+    worth: Float[Tensor, "B new"]
+    variances: list[Tensor]
+    sparsities: list[Tensor]
+
+    def hedged(self, price: Float[Tensor, "B new"], least: float = 0) -> list[Tensor]:
+        """Variances that shrink each atom about as much as its existence is in doubt, but leave v s at `least`."""
+        odds = ((self.worth - price) / 2 - 0.5).clamp(max=40).exp()
+        pairs = zip(self.variances, self.sparsities, strict=True)
+        return [torch.where(self.found, torch.minimum(v, odds / s) + least / s + 4 * VACANT, VACANT) for v, s in pairs]
+
+
+def search(state: State, count: int, presence: Float[Tensor, "B L"], temper: float = 1) -> Offer:
+    """The `count` highest peaks of the residuals' scans plus `temper` times the prior. `presence` is as for `price`."""
+    powers = []
+    for posterior in state.posteriors:
+        assert posterior.link.scan is not None
+        scan = posterior.link.scan
+        powers.append(scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach()))
+    likelier = state.points.new_zeros(len(state.points))
+    for axis, line in enumerate(scan.lines):
+        crowding = temper * _crowding(state, axis, line[None], presence[:, None])
+        likelier = likelier[..., None] + crowding.reshape(len(crowding), *[1] * axis, -1)
+    heights, indices = peaks(sum(powers, likelier), count)
+    points, found = scan.points(indices), heights > -math.inf
+    worths, variances, sparsities = zip(*(_tested(posterior, points) for posterior in state.posteriors), strict=True)
+    return Offer(points, found, torch.stack(worths).sum(0) * found, list(variances), list(sparsities))
+
+
+def price(
+    state: State, presence: Float[Tensor, "B L"], points: Float[Tensor, "B P D"] | None = None
+) -> Float[Tensor, "B P"]:
+    """−ln of the prior odds of a path at each of `points`; by default of each atom, given the others.
+
+    Paths come in clusters, and a reflection keeps some coordinates of the ray that it mirrors. So along each axis the
+    prior gathers round the atoms, equally on every scale, as far as each is present: from 0 to 1. It also grows with
+    their number.
+    """
+    assert isinstance(state.grid, WorkingSet)
+    others = presence[:, None]
+    if points is None:
+        points, others = state.points, others * (1 - torch.eye(others.shape[2], device=others.device))
+    likelier = sum(_crowding(state, axis, points[..., axis], others) for axis in range(points.shape[2]))
+    return state.grid.price - likelier - 0.5 * others.sum(2).log1p()
+
+
+def worth(fit: Tensor, draws: int) -> Tensor:
+    """What an atom with q / s = `fit` adds to the log evidence, at its best variance."""
+    fit = fit.clamp(min=1)
+    return draws * (fit - 1 - fit.log())
+
+
+def _crowding(state: State, axis: int, values: Float[Tensor, "#B P"], others: Float[Tensor, "B #P L"]) -> Tensor:
+    """ln of the prior density at `values` of one coordinate, over the uniform one."""
+    assert isinstance(state.grid, WorkingSet)
+    size = len(state.grid.lines[axis])
+    gaps = (values[..., None] - state.points[:, None, :, axis]).abs() / state.grid.interval[axis]
+    kernel = size / (2 * math.log1p(size / (2 * _CORE))) / (_CORE + gaps)
+    return ((0.5 + (kernel * others).sum(2)) / (0.5 + others.sum(2))).log()
+
+
+def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Tensor, Tensor, Tensor]:
+    """The worth, the best variance and s of each point, once those before it are in: a side lobe then has no worth."""
+    columns = posterior.link.dictionary.at(points).columns
+    alone = columns.gram.diagonal(dim1=1, dim2=2).real / posterior.loading[:, None]
+    typical = alone[:, : posterior.gains].amax(1, keepdim=True)  # of the first, however many are asked for
+    overlap = posterior.overlap(columns) + torch.diag_embed(1e-4 * alone)
+    whitener = inverse_factor(overlap, 1e-6 * typical[:, 0] + VACANT)
+    fit = energy(posterior.by_point(whitener @ columns.products(posterior.residual))) / posterior.draws
+    sparsity = posterior.by_point(whitener.diagonal(dim1=1, dim2=2).real[..., None] ** -2).mean(2)
+    # Unless the noise is known, it falls by the share of the residual that the newcomer explains.
+    room = posterior.length / posterior.gains
+    gain = worth(-room * (1 - fit / room).clamp(min=1e-3).log(), posterior.draws)
+    if (known := posterior.link.known_noise) is not None:
+        gain = torch.where(known[:, None] > 0, worth(fit, posterior.draws), gain)
+    variances = ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)
+    # Where the set leaves next to nothing of the candidates, rounding can fail their factorisation: none is a path.
+    gain, variances = gain.nan_to_num(0), variances.nan_to_num(1e-15)
+    return gain, variances, posterior.by_point(alone[..., None]).mean(2) + 1e-3 * typical + 1e-12

@@ -1,0 +1,185 @@
+"""What passes from layer to layer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from jaxtyping import Bool, Float, Shaped
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..base.threads import cached_property
+from .link import Link
+from .posteriors.cheapest import cheapest_posterior
+from .posteriors.posterior import Posterior
+from .support import VACANT, Support, WorkingSet
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_NOTES = ("memory", "last_steps")  # what goes with each point, beside its variances
+
+
+@dataclass(frozen=True)
+class State:
+    """The hyperparameters (α, γ, τ, β, φ) of a batch, and the posteriors that follow from them.
+
+    Attributes:
+        points: the grid's coordinates now: ϑ + β, then φ; or those of the aperture.
+        posteriors: one for each link, the downlink first. Each holds its link's α and prior variances.
+        layer: how many layers lie behind, out of `depth`.
+        memory: what a learned network keeps about each atom.
+        last_steps: the latest step of each point; 0 for a newcomer to a working set.
+    """
+
+    grid: Support
+    points: Float[Tensor, "B L D"]
+    posteriors: tuple[Posterior, ...]
+    layer: int
+    depth: int
+    memory: Float[Tensor, "B L width"] | None = None
+    last_steps: Float[Tensor, "B L D"] | None = None
+
+    @cached_property
+    def _derived(self) -> dict[Any, Any]:
+        return {}
+
+    def with_memory(self, memory: Float[Tensor, "B L width"]) -> "State":
+        """With a new memory. What was derived from the posteriors still holds."""
+        state = replace(self, memory=memory)
+        state._derived.update(self._derived)
+        return state
+
+    @classmethod
+    def initial(cls, grid: Support, links: Sequence[Link], depth: int, variance: float = 1) -> "State":
+        """α = 1, β = 0, and every prior variance alike."""
+        grid = grid.to(links[0].observations.real)
+        points = grid.start.expand(len(links[0].observations), -1, -1)
+        ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
+        posteriors = (
+            cheapest_posterior(link, link.dictionary.at(directions), variance * ones, ones[:, 0]) for link in links
+        )
+        return cls(grid, points, tuple(posteriors), 0, depth, last_steps=torch.zeros_like(points))
+
+    @cached_property
+    def occupied(self) -> Bool[Tensor, "B L"] | None:
+        """Which places of a working set hold an atom. None on any other grid."""
+        return self.grid.occupied(self.downlink.variances)
+
+    @property
+    def downlink(self) -> Posterior:
+        """The posterior of the channel that is sought."""
+        return self.posteriors[0]
+
+    @property
+    def directions(self) -> Float[Tensor, "B L D"]:
+        """The points in the aperture's coordinates u. The direction cosines come first, along the grid's axes."""
+        return self.grid.directions(self.points)
+
+    def gradient(self, axis: int) -> Float[Tensor, "B L"]:
+        """ζ: the derivative of the surrogate, and of the evidence, along β (axis 0) or φ (axis 1)."""
+        tangent = self.grid.tangent(self.points, axis)
+        first, *others = (posterior.gradient(tangent) for posterior in self.posteriors)
+        return sum(others, first)
+
+    @property
+    def log_evidence(self) -> Float[Tensor, " B"]:
+        """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant.
+
+        In a working set, the price of each atom takes the place of the hyperprior.
+        """
+        log_prior = self.grid.log_prior(self.downlink.variances, [p.noise_variance for p in self.posteriors])
+        return sum((posterior.log_likelihood for posterior in self.posteriors), log_prior)
+
+    def with_noise(self, noise_variances: Sequence[Tensor]) -> "State":
+        """With a new 1 / α for each link."""
+        pairs = zip(self.posteriors, noise_variances, strict=True)
+        return replace(self, posteriors=tuple(posterior.with_noise(noise) for posterior, noise in pairs))
+
+    def with_variances(self, link: int, variances: Float[Tensor, "B L"]) -> "State":
+        """With new prior variances for one link. The uplink's follow the downlink's, since τ is held."""
+        posteriors = list(self.posteriors)
+        if (occupied := self.occupied) is not None:
+            variances = torch.where(occupied, variances, VACANT)
+        for index, old in enumerate(self.posteriors):
+            if index == link or link == 0:
+                new = variances if index == link else old.variances * (variances / self.downlink.variances)
+                posteriors[index] = type(old)(old.link, old.atoms, new, old.noise_variance)
+        return replace(self, posteriors=tuple(posteriors))
+
+    def moved(self, axis: int, step: Float[Tensor, "B L"]) -> "State":
+        """With `step` added to one coordinate of the points."""
+        points = self.points.select_scatter(self.points[..., axis] + step, -1, axis)
+        last_steps = None if self.last_steps is None else self.last_steps.select_scatter(step, -1, axis)
+        return self._rebuilt(self.grid.confine(points), last_steps=last_steps)
+
+    def exchanged(self, kept: Bool[Tensor, "B L"], points: Tensor, variances: Sequence[Tensor]) -> "State":
+        """A working set with only the `kept` atoms, and new `points` that have `variances` on each link.
+
+        The strongest come first. There are as many places as the fullest channel needs, within the capacity.
+        """
+        assert isinstance(self.grid, WorkingSet)
+        pairs = zip(self.posteriors, variances, strict=True)
+        joined = [torch.cat([torch.where(kept, old.variances, VACANT), new], dim=1) for old, new in pairs]
+        places = min(max(1, int((joined[0] > 2 * VACANT).sum(1).max())), self.grid.capacity)
+        order = joined[0].argsort(dim=1, descending=True, stable=True)[:, :places]
+
+        def chosen(values: Tensor | None) -> Any:
+            return None if values is None else widened(values, joined[0].shape[1]).take_along_dim(order[..., None], 1)
+
+        points, variances = chosen(torch.cat([self.points, points], dim=1)), [v.gather(1, order) for v in joined]
+        return self._rebuilt(points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps))
+
+    def recomputed(self) -> "State":
+        """The same hyperparameters, with nothing yet computed from them."""
+        return self._rebuilt(self.points)
+
+    def _rebuilt(self, points: Tensor, variances: Sequence[Tensor] | None = None, **changes: Any) -> "State":
+        directions, variances = self.grid.directions(points), variances or [p.variances for p in self.posteriors]
+        posteriors = (
+            cheapest_posterior(p.link, p.link.dictionary.at(directions), v, p.noise_variance)
+            for p, v in zip(self.posteriors, variances, strict=True)
+        )
+        return replace(self, points=points, posteriors=tuple(posteriors), **changes)
+
+    def select(self, channels: Tensor) -> "State":
+        """The state of some of the channels."""
+        posteriors = (
+            Posterior(p.link.select(channels), p.atoms, p.variances[channels], p.noise_variance[channels])
+            for p in self.posteriors
+        )
+        notes = {name: None if getattr(self, name) is None else getattr(self, name)[channels] for name in _NOTES}
+        return replace(self, posteriors=tuple(posteriors))._rebuilt(self.points[channels], **notes)
+
+    def merged(self, channels: Tensor, part: "State") -> "State":
+        """With those `channels` taken from `part`: the inverse of `select`."""
+        places = max(self.points.shape[1], part.points.shape[1])
+
+        def put(whole: Tensor | None, rows: Tensor | None, vacant: float = 0) -> Any:
+            if whole is None or rows is None:
+                return None
+            return widened(whole, places, vacant).index_copy(0, channels, widened(rows, places, vacant))
+
+        pairs = list(zip(self.posteriors, part.posteriors, strict=True))
+        state = self.with_noise([p.noise_variance.index_copy(0, channels, q.noise_variance) for p, q in pairs])
+        notes = {name: put(getattr(self, name), getattr(part, name)) for name in _NOTES}
+        variances = [put(p.variances, q.variances, VACANT) for p, q in pairs]
+        return state._rebuilt(put(self.points, part.points), variances, layer=part.layer, **notes)
+
+
+def shared(compute: _Function) -> _Function:
+    """Makes a function of a state run once for all the blocks that ask. New posteriors make it run again."""
+
+    @wraps(compute)
+    def once(state: State, *others: Any) -> Any:
+        if (key := (compute, *others)) not in state._derived:
+            state._derived[key] = compute(state, *others)
+        return state._derived[key]
+
+    return cast(_Function, once)
+
+
+def widened(values: Shaped[Tensor, "B L ..."], places: int, vacant: float = 0) -> Shaped[Tensor, "B places ..."]:
+    """The values of each point, with vacant places added."""
+    missing = places - values.shape[1]
+    return pad(values, [0, 0] * (values.ndim - 2) + [0, missing], value=vacant) if missing else values
