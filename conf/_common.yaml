@@ -12,6 +12,18 @@ ofdm: # used once subcarriers is set
   vary_pilots: false # each has pilots of its own
   squint: true
 observations: 1 # M
+user_array: # used once columns is set; it lies along x, and a panel stands upright
+  columns: null
+  rows: 1
+  spacing: 0.5 # wavelengths
+  polarisations: 1
+user_beams: null # how many random beams the user combines its antennas with; null reads each antenna
+motion: # used once soundings is set
+  soundings: null # how many, or a list of their times in intervals
+  interval: 0.0005 # seconds
+  speed_kmh: 30 # or a range [slow, fast]
+  ahead: null # seconds after the last sounding, one value or a list; null wants the channel at the soundings
+known_geometry: true # false withholds the positions of the station's antennas
 hardware: # errors of the simulated array, as deviations; the estimators are told the ideal one
   gain_db: 0
   phase_deg: 0

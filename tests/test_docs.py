@@ -22,15 +22,20 @@ def run(code):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/experiments.md"])
-def test_the_python_example(page):
+@pytest.mark.parametrize(("page", "most"), [("README.md", 0.002), ("docs/experiments.md", 0.005)])
+def test_the_python_example(page, most):
     names = run(blocks(page)[0])
-    assert error(usbl.load_estimator("learned_prior"), names["measurement"]) < 0.1
+    assert error(usbl.load_estimator("learned_prior"), names["measurement"]) < most
 
 
 def test_the_wideband_example():
     names = run(blocks("docs/apertures.md")[0])
     assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.02
+
+
+def test_the_prediction_example():
+    names = run(blocks("docs/apertures.md")[1])
+    assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.01
 
 
 def test_the_site_example():
@@ -49,6 +54,13 @@ def test_the_outside_estimator():
     measurement = simulate(snr_db=-15)
     ridge = error(run(blocks("docs/extending.md")[1])["Ridge"](), measurement)
     assert ridge < min(0.9, error(usbl.load_estimator("ls"), measurement))
+
+
+def test_the_outside_axis():
+    code = blocks("docs/extending.md")[2]
+    names = run(code)
+    assert len(code.splitlines()) <= 40 and usbl.nmse(names["estimate"].channel, names["measurement"].h) < 0.002
+    assert names["estimate"].paths(1).extras["motion"].flatten().tolist() == pytest.approx([200, 15e3], rel=0.02)
 
 
 def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):

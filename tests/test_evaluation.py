@@ -120,7 +120,8 @@ def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
     files = {"rays": tmp_path / "rays.txt", "stored": tmp_path / "h.npy"}
     files["rays"].write_text("0 1e-8 -50 0 0 30 0\n<ue>\n" * 10)
     np.save(files["stored"], np.ones((10, 150), complex))
-    config = compose("evaluate", f"{group}={name}", *[f"channel.path={files.get(name)}"] * (name in files))
+    changes = [f"channel.path={files[name]}"] if name in files else ["array.antennas=16"] * (group == "channel")
+    config = compose("evaluate", f"{group}={name}", *changes)
     h = next(Scenario(config).measurements(4, 10, uplink=False)).h
     assert 0.5 < h.abs().square().mean() < 2
 

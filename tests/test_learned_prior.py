@@ -67,7 +67,6 @@ def test_the_variance_is_high_where_nothing_was_measured():
     assert model(clean).error_variance.mean() < 1.5 * clean.h.abs().square().mean()
 
 
-@pytest.mark.xfail(reason="it rises by 2.9 dB where the error rises by 6.6", strict=True)
 def test_the_variance_is_high_far_outside_the_sounded_band():
     wide = simulate(ula(8), 24, 8, 0, source=SPARSE, ofdm=Ofdm(64, 60e3), snr_reference="entry", uplink=None)
     estimate = usbl.load_estimator("learned_prior")(wide.on_subcarriers(torch.arange(32)))

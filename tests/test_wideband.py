@@ -208,7 +208,7 @@ def test_the_check_finds_a_near_field_whose_longer_paths_lead(names, distance):
         ({"delay_range": (1e-6, 0)}, "least and the greatest delay"),
         ({"h_uplink": np.ones((4, 16)), "uplink_frequency": 3e9}, r"call for \[4, 16, 32\]"),
         ({"min_distance": 0.1}, "within an array of length"),
-        ({"min_distance": 5, "positions": panel(4, 4)}, "linear arrays only"),
+        ({"min_distance": 5, "positions": None}, "needs the positions"),
         ({"polarisation": np.arange(16) % 2 + 1}, "subtract 1"),
         ({"polarisation": np.arange(16) % 2, "positions": ula(8, polarisations=2)}, "twice for one polarisation"),
         ({"y": np.ones((1, 8, 32769))}, "above the limit of 32768"),

@@ -1,6 +1,6 @@
 """Off-grid sparse Bayesian channel estimation, classical and deep-unfolded."""
 
-from . import arrays, baselines, channels, sbl
+from . import arrays, axes, baselines, channels, sbl
 from .base.errors import InputError
 from .estimators.checking import FitCheck, check_fit
 from .estimators.estimator import Estimator
@@ -24,6 +24,7 @@ __all__ = [
     "Paths",
     "Site",
     "arrays",
+    "axes",
     "baselines",
     "calibrate",
     "channels",

@@ -34,7 +34,7 @@ class Array:
         points = points.detach().cpu()
         if points.is_complex() or points.ndim not in (1, 2) or points[:1].numel() not in (1, 2, 3):
             raise InputError(f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}")
-        check_count("the number of positions", len(points), MAX_ANTENNAS, least=2)
+        check_count("the number of positions", len(points), MAX_ANTENNAS)
         points = points.double().reshape(len(points), -1)
         if not points.isfinite().all():
             raise InputError(f"positions has NaN or inf in row {int((~points.isfinite()).nonzero()[0, 0])}")
@@ -47,8 +47,9 @@ class Array:
         if self.polarisation is not None:
             _check_pairs(points, self.polarisation)
         wavelength = SPEED_OF_LIGHT / self.frequency
-        _check_units(points.unique(dim=0) / wavelength)
-        self.positions = in_plane(points, wavelength)
+        if several := len(points.unique(dim=0)) > 1:
+            _check_units(points.unique(dim=0) / wavelength)
+        self.positions = in_plane(points, wavelength) if several else points.new_zeros(len(points), 1)
 
     @property
     def antennas(self) -> int:
@@ -79,8 +80,6 @@ def _polarisation(value: Any, antennas: int) -> Int[Tensor, " N"] | None:
 def _check_pairs(points: Tensor, polarisation: Tensor) -> None:
     if len(torch.cat([points, polarisation[:, None]], dim=1).unique(dim=0)) < len(points):
         raise InputError("positions holds the same place twice for one polarisation; check the order of polarisation")
-    if len(points.unique(dim=0)) < 2:
-        raise InputError("positions must hold at least two different places")
 
 
 def _check_units(points: Tensor) -> None:

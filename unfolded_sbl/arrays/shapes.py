@@ -25,7 +25,7 @@ def polarised(places: Tensor, frequency: float, polarisations: int) -> Array:
 
 def ula(antennas: int, spacing: float = 0.5, frequency: float = PAPER_FREQUENCY, polarisations: int = 1) -> Array:
     """A uniform linear array, with `spacing` in wavelengths. A second polarisation follows, at the same places."""
-    antennas = check_count("antennas", antennas, MAX_ANTENNAS, least=2)
+    antennas = check_count("antennas", antennas, MAX_ANTENNAS)
     return polarised(
         torch.arange(antennas, dtype=torch.float64) * _metres(spacing, frequency), frequency, polarisations
     )
@@ -47,7 +47,7 @@ def panel(
     check_choice("layout", layout, LAYOUTS)
     columns = check_count("columns", columns)
     rows = check_count("rows", rows)
-    check_count("antennas", columns * rows, MAX_ANTENNAS, least=2)
+    check_count("antennas", columns * rows, MAX_ANTENNAS)
     across, up = torch.arange(columns, dtype=torch.float64), torch.arange(rows, dtype=torch.float64)
     if layout == "deepmimo":
         cells = torch.cartesian_prod(up, across).flip(1)

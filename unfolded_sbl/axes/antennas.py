@@ -34,7 +34,7 @@ class Antennas(Axis):
         self.frame = row_axes(positions - self.centre)  # so that a lattice follows the rows and columns of a panel
         places = (positions - self.centre) @ self.frame
         reaches = [1.0 if all_visible or squints else _period(column) / 2 for column in places.T]
-        super().__init__(places, [(-reach, reach) for reach in reaches], name, array.polarisation)
+        super().__init__(places, [(-reach, reach) for reach in reaches], name, groups=array.polarisation)
 
     def meaning(self, points: Float[Tensor, "B L d"]) -> Meaning:
         directions = points[..., : len(self.frame)] @ self.frame.T.to(points)

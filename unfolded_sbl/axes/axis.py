@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
 from ..arrays import steering
+from ..base.errors import InputError
 
 
 class Coordinate(NamedTuple):
@@ -41,6 +42,7 @@ class Axis:
         places: p of each entry, [size, d], with mean zero so that a move of u keeps the phase. d may be 0.
         ranges: the least and the greatest value of each of the d coordinates of u.
         name: under which an estimate reports u.
+        wanted_places: p of the entries where the estimate is wanted, if not at `places`.
         groups: a label from 0 for each entry, if a path has a gain of its own for each label.
 
     Attributes:
@@ -59,9 +61,13 @@ class Axis:
         places: Float[Tensor, "size d"],
         ranges: Sequence[tuple[float, float]] = (),
         name: str = "",
+        wanted_places: Float[Tensor, "wanted d"] | None = None,
         groups: Int[Tensor, " size"] | None = None,
     ) -> None:
-        self.places, self.ranges, self.name, self.groups = places.double(), tuple(ranges), name, groups
+        self.wanted_places = None if wanted_places is None else wanted_places.cpu().double()
+        self.places, self.ranges, self.name, self.groups = places.cpu().double(), tuple(ranges), name, groups
+        if places.shape[1] != len(self.ranges) or not all(0 < own.cells < math.inf for own in self.coordinates):
+            raise InputError("an axis needs a range of some length for each column of its places, and each must vary")
 
     @property
     def size(self) -> int:
@@ -118,7 +124,26 @@ class Axis:
 
     def wanted(self) -> "Axis":
         """The same coordinates, at the entries where the estimate is wanted."""
-        return self
+        return self if self.wanted_places is None else self.changed(places=self.wanted_places, wanted_places=None)
+
+    def drift(self) -> Float[Tensor, " wanted"]:
+        """What the doubt in a lone path's u adds to its error at the wanted entries, in units of its gain's error.
+
+        It is counted from one gap past the sounded entries: within them, a forecast knows of it already.
+        """
+        places, sounded = self.wanted().places, self.places.sort(0).values
+        reach = self.places.abs().amax(0) + (sounded - sounded.roll(1, 0)).amax(0)
+        return ((places.square() - reach.square()).clamp(min=0) / (2 * self.places.square().mean(0))).sum(1)
+
+    def carried(self, values: Shaped[Tensor, "... size"]) -> Tensor:
+        """`values` at the wanted entries, for a method that knows no paths."""
+        if self.wanted_places is not None:
+            raise InputError(f"only a method that finds paths can reach other entries of {type(self).__name__}")
+        return values
+
+    def doubt(self, points: Float[Tensor, "B L d"], shares: Float[Tensor, "B L"]) -> str | None:
+        """Why paths at `points`, with these `shares` of each channel's power, should not be believed."""
+        return None
 
     def retuned(self, ratios: Float[Tensor, " R"]) -> "Axis":
         """The axis at each of these multiples of the carrier, one after another."""

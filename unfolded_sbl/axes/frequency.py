@@ -8,13 +8,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
-from ..base.inputs import as_tensor, check_constant, check_finite
+from ..base.errors import InputError
 from .axis import Axis
-from .sampling import Sampled, default_window, period
+from .sampling import Sampled, as_range, as_samples, default_window, period
 
 _CLOSEST = 1e3  # subcarriers that are closer were given as indices, or in kHz, MHz or GHz
 _LEAST_SPACING = 1e4  # a lone number below this is more likely a count than a spacing
+_LEAST_CARRIER = 1e8
 _EARLY = 0.1  # the share of the window that lies before zero, for a receiver whose timing is a little late
 _SNAP = 4  # subcarriers with no period of one window are rounded to a pitch that has this many: off by 0.4 rad at most
 
@@ -65,12 +65,7 @@ def evenly_spaced(count: int, spacing: float) -> Float[Tensor, " K"]:
 
 def as_offsets(name: str, value: Any, carrier: float, count: int | None = None) -> Float[Tensor, " K"]:
     """Offsets from the carrier, out of offsets, absolute frequencies or, if there are `count`, their spacing."""
-    given = as_tensor(name, value)
-    check_constant(name, given)
-    if given.is_complex() or given.numel() != max(given.shape, default=1) or given.numel() == 0:
-        raise InputError(f"{name} must be a list of real frequencies, but has shape {list(given.shape)}")
-    offsets = given.detach().cpu().double().flatten()
-    check_finite(name, offsets)
+    offsets, rounding = as_samples(name, value, "frequencies")
     if count is not None and len(offsets) == 1 < count:
         if not _LEAST_SPACING <= offsets[0] < carrier / count:
             raise InputError(
@@ -80,8 +75,6 @@ def as_offsets(name: str, value: Any, carrier: float, count: int | None = None) 
         return evenly_spaced(count, float(offsets[0]))
     if count not in (None, len(offsets)):
         raise InputError(f"{name} holds {len(offsets)} frequencies, but the last axis of y has {count}")
-    check_count(f"the number of {name}", len(offsets), MAX_SUBCARRIERS)
-    rounding = torch.finfo(given.dtype).eps * float(offsets.abs().max())
     if (offsets > carrier / 2).all():
         offsets = offsets - carrier
     if (offsets.abs() > carrier / 2).any():
@@ -92,6 +85,13 @@ def as_offsets(name: str, value: Any, carrier: float, count: int | None = None) 
     if len(offsets) > 1:
         _check_gaps(name, offsets.sort().values.diff(), rounding)
     return offsets
+
+
+def implied_carrier(subcarriers: Any) -> float:
+    """Where no carrier is given: the middle of absolute frequencies, and otherwise inf, which no offset exceeds."""
+    given = as_samples("subcarriers", subcarriers, "frequencies")[0]
+    absolute = len(given) > 1 and given.min() > max(_LEAST_CARRIER, float(given.max() - given.min()))
+    return float(given.min() + given.max()) / 2 if absolute else math.inf
 
 
 def _check_gaps(name: str, gaps: Tensor, rounding: float) -> None:
@@ -118,14 +118,4 @@ def delay_window(length: float) -> tuple[float, float]:
 
 def as_delay_range(value: Any, offsets: Float[Tensor, " K"]) -> tuple[float, float]:
     """The least and the greatest delay, if `offsets` can tell apart all that lie between."""
-    ends = as_tensor("delay_range", value).flatten()
-    if ends.is_complex() or len(ends) != 2 or not (ends.isfinite().all() and ends[0] < ends[1]):
-        raise InputError(f"delay_range must be the least and the greatest delay in seconds, not {ends.tolist()}")
-    low, high = ends.tolist()
-    longest = period(offsets)
-    if high - low > 1.001 * longest:
-        raise InputError(
-            f"delay_range spans {high - low:.3g} s, but these subcarriers cannot tell apart delays that differ by "
-            f"{longest:.3g} s; narrow it, and check that it is in seconds"
-        )
-    return low, high
+    return as_range("delay_range", value, offsets, "delay", "seconds", "subcarriers")

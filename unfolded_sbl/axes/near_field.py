@@ -5,12 +5,25 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
+from ..base.errors import InputError
+from ..base.inputs import as_positive
 from .antennas import Antennas
-from .axis import Meaning
+from .axis import Axis, Meaning
+
+
+def as_min_distance(value: Any, array: Array | None) -> float:
+    """The distance to the nearest source, in metres, if it lies outside the array."""
+    distance = as_positive("min_distance", value, " of metres")
+    if array is None or not array.positions.any():
+        raise InputError("the near field (min_distance) needs the positions of several antennas")
+    length = float((array.positions.amax(0) - array.positions.amin(0)).norm())
+    if distance < length / 2:
+        raise InputError(f"min_distance is {distance:g} m, which is within an array of length {length:.3g} m")
+    return distance
 
 
 class NearLine(Antennas):
@@ -41,3 +54,44 @@ class NearLine(Antennas):
     def locate(self, values: Mapping[str, Tensor]) -> Float[Tensor, "B L d"]:
         points = super().locate(values)
         return torch.cat([points, (self._reach(points) / values["distances"])[..., None]], dim=2)
+
+
+class NearPlane(NearLine):
+    """Exact spherical waves, whose last coordinate is `min_distance` / r. `places` hold for a source at broadside."""
+
+    linear = False
+
+    def __init__(self, array: Array, carrier: float, min_distance: float, **options: Any) -> None:
+        super().__init__(array, carrier, min_distance, **options)
+        self._flat, self._nearest = self.places[:, :2], min_distance * carrier / SPEED_OF_LIGHT
+        self._ratios = self.places.new_ones(1)
+
+    def _lengths(self, points: Float[Tensor, "*L 3"]) -> tuple[Tensor, Tensor]:
+        """How much longer than to the centre the way to each element is, in wavelengths; and the ratio of the two."""
+        flat, inverse = self._flat.to(points), points[..., 2:] / self._nearest
+        excess = 2 * points[..., :2] @ flat.T + inverse * flat.square().sum(1)
+        ratio = (1 + inverse * excess).clamp(min=0.01).sqrt()  # the floor is for points outside the visible range
+        return excess / (1 + ratio), ratio
+
+    def _phases(self, lengths: Float[Tensor, "*L N"]) -> Float[Tensor, "*L size"]:
+        centred = lengths - lengths.mean(-1, keepdim=True)
+        return (centred[..., None, :] * (-2 * math.pi * self._ratios[:, None]).to(lengths)).flatten(-2)
+
+    def response(self, points: Float[Tensor, "*L 3"]) -> Complex[Tensor, "*L size"]:
+        phases = self._phases(self._lengths(points)[0])
+        return torch.complex(phases.cos(), phases.sin())
+
+    def derivative(self, points: Float[Tensor, "*L 3"], response: Tensor) -> Complex[Tensor, "*L 3 size"]:
+        (longer, ratio), flat = self._lengths(points), self._flat.to(points)
+        bend = (flat.square().sum(1) - longer.square()) / (2 * self._nearest)
+        slopes = torch.cat([flat.T.expand(*bend.shape[:-1], -1, -1), bend[..., None, :]], dim=-2) / ratio[..., None, :]
+        return 1j * response[..., None, :] * self._phases(slopes)
+
+    def _reach(self, points: Tensor) -> Float[Tensor, "B L"]:
+        return torch.full_like(points[..., 0], self.min_distance)
+
+    def _lag(self, points: Tensor) -> Float[Tensor, "B L"]:
+        return self._lengths(points)[0].mean(2)
+
+    def retuned(self, ratios: Float[Tensor, " R"]) -> Axis:
+        return super().retuned(ratios).changed(_ratios=torch.outer(ratios, self._ratios).flatten())

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from jaxtyping import Float, Shaped
 from torch import Tensor
 
+from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
+from ..base.inputs import as_tensor, check_constant, check_finite
 from .axis import Axis, Meaning
 
 
@@ -33,8 +36,37 @@ class Sampled(Axis):
     def locate(self, values: Mapping[str, Tensor]) -> Float[Tensor, "B L 1"]:
         return values[self.name][..., None] / self.window
 
+    def carried(self, values: Shaped[Tensor, "... size"]) -> Tensor:
+        return interpolated(values, self.samples, self.outputs)
+
     def wanted(self) -> Axis:
         return self.changed(places=self._places(self.outputs), samples=self.outputs)
+
+
+def as_samples(name: str, value: Any, what: str) -> tuple[Float[Tensor, " K"], float]:
+    """A list of real numbers in double precision, and how coarsely they were rounded."""
+    given = as_tensor(name, value)
+    check_constant(name, given)
+    if given.is_complex() or given.numel() != max(given.shape, default=1) or given.numel() == 0:
+        raise InputError(f"{name} must be a list of real {what}, but has shape {list(given.shape)}")
+    samples = given.detach().cpu().double().flatten()
+    check_finite(name, samples)
+    check_count(f"the number of {name}", len(samples), MAX_SUBCARRIERS)
+    return samples, torch.finfo(given.dtype).eps * float(samples.abs().max())
+
+
+def as_range(name: str, value: Any, samples: Tensor, what: str, unit: str, source: str) -> tuple[float, float]:
+    """The least and the greatest value, if `samples` can tell apart all that lie between."""
+    ends = as_tensor(name, value).flatten()
+    if ends.is_complex() or len(ends) != 2 or not (ends.isfinite().all() and ends[0] < ends[1]):
+        raise InputError(f"{name} must be the least and the greatest {what} in {unit}, not {ends.tolist()}")
+    low, high = ends.tolist()
+    if high - low > 1.001 * period(samples):
+        raise InputError(
+            f"{name} spans {high - low:.3g} {unit}, but these {source} cannot tell apart {what}s that differ by "
+            f"{period(samples):.3g} {unit}; narrow it, and check the units of both"
+        )
+    return low, high
 
 
 def period(samples: Float[Tensor, " K"]) -> float:
@@ -57,7 +89,7 @@ def default_window(samples: Float[Tensor, " K"]) -> float:
 
 def interpolated(values: Shaped[Tensor, "... K"], known: Float[Tensor, " K"], wanted: Tensor | None) -> Tensor:
     """`values` on the `wanted` samples: linear between the `known` ones, and held beyond them."""
-    if wanted is None:
+    if wanted is None or torch.equal(wanted, known):
         return values
     (known, order), wanted = known.to(values.device).sort(), wanted.to(values.device)
     right = torch.searchsorted(known, wanted.contiguous()).clamp(1, len(known) - 1)

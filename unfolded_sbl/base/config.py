@@ -23,6 +23,7 @@ _SWITCHES = (
     "site",
     "learn_pilots",
     "freeze",
+    "user_beams",
 )
 
 
@@ -96,5 +97,8 @@ def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
         "pilot_jitter": not (settings.get("learn_pilots") and settings.get("pilot_jitter")),
         "snr_reference": settings.get("snr_reference") == "paper",
         "ofdm": not (settings.get("ofdm") or {}).get("subcarriers"),
+        "user_array": not (settings.get("user_array") or {}).get("columns"),
+        "motion": not (settings.get("motion") or {}).get("soundings"),
+        "known_geometry": settings.get("known_geometry") is True,
     }
     return {key: value for key, value in settings.items() if not off.get(key)}

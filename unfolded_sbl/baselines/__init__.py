@@ -6,5 +6,6 @@ from .least_squares import LeastSquares
 from .lmmse import LMMSE
 from .nomp import NOMP
 from .oracle import Oracle
+from .predictors import Held, Prony
 
-__all__ = ["LMMSE", "NOMP", "DftL1", "LearnedDictionary", "LeastSquares", "Oracle", "OvercompleteL1"]
+__all__ = ["LMMSE", "NOMP", "DftL1", "Held", "LearnedDictionary", "LeastSquares", "Oracle", "OvercompleteL1", "Prony"]

@@ -25,13 +25,16 @@ class Baseline(Estimator):
         """Estimate h from y [B, T], X [B, T, N] and the noise variance [B], all in complex128 or float64."""
         raise NotImplementedError
 
-    def solve_wideband(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Tensor:
-        """The same from y [B, T, K] and X [B or 1, K or 1, T, N]. It returns the channel alone."""
-        raise InputError(f"{type(self).__name__} does not take subcarriers; ls, lmmse, nomp and offgrid do")
+    def solve_axes(self, scaled: Measurement) -> Tensor:
+        """The channel alone, where it has more axes than N. y, X and the noise variance are as for `solve`."""
+        raise InputError(
+            f"{type(self).__name__} does not take subcarriers, times or user_array; ls, lmmse, nomp and offgrid do"
+        )
 
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:
-        if measurement.y.ndim == 2 or measurement.wideband:
+        lone_subcarrier = measurement.y.ndim == 3 and measurement.subcarriers is not None and not measurement.wideband
+        if not (measurement.repeated or lone_subcarrier):
             return self.one(measurement)
         single, channels = copy.copy(measurement), []
         for single.y in measurement.y.unbind(2):
@@ -39,18 +42,19 @@ class Baseline(Estimator):
         return Estimate(torch.stack(channels, dim=2))
 
     def one(self, measurement: Measurement) -> Estimate:
-        """Estimate from one observation, on one subcarrier or many."""
+        """Estimate from one observation."""
         y, X = measurement.y.to(torch.complex128), measurement.X.to(torch.complex128)
-        X = X if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
+        X = X if X.ndim == 4 else X.reshape(-1, *X.shape[-2:])
         y_unit, x_unit = _rms(y), _rms(X)
         divisor, noise = torch.where(y_unit > 0, y_unit, 1.0), measurement.noise_variance
         # The floor keeps a stated noise level of zero from making a covariance singular.
         noise = None if noise is None else (noise / divisor.square()).clamp(min=1e-10)
-        X, unit = X / x_unit[:, None, None, None], (y_unit / x_unit)[:, None]
-        if measurement.wideband:
-            channel = self.solve_wideband(y / divisor[:, None, None], X, noise, measurement)
-            return Estimate((channel * unit[..., None]).to(self.dtype))
-        result = self.solve(y / divisor[:, None], X[:, 0].expand(len(y), -1, -1), noise, measurement)
+        y, X, unit = y / _along(divisor, y), X / _along(x_unit, X), _along(y_unit / x_unit, y)
+        if y.ndim > 2:
+            scaled = copy.copy(measurement)
+            scaled.y, scaled.X, scaled.noise_variance = y, X, noise
+            return Estimate((self.solve_axes(scaled) * unit).to(self.dtype))
+        result = self.solve(y, X.expand(len(y), -1, -1), noise, measurement)
         return Estimate(
             channel=(result.channel * unit).to(self.dtype),
             directions=None if result.directions is None else result.directions.to(self.dtype.to_real()),
@@ -69,10 +73,10 @@ class FittedBaseline(Baseline):
         raise NotImplementedError
 
     @torch.no_grad()
-    def fit(self, channels: Complex[Tensor, "K N"], array: Array, subcarriers: Any = None) -> "FittedBaseline":
+    def fit(self, channels: Any, array: Array, subcarriers: Any = None, times: Any = None) -> "FittedBaseline":
         """Learn from `channels` [K, N] of `array`, in any units."""
-        if subcarriers is not None:
-            raise InputError(f"{type(self).__name__} does not take subcarriers; lmmse does")
+        if subcarriers is not None or times is not None:
+            raise InputError(f"{type(self).__name__} does not take subcarriers or times; lmmse does")
         channels = as_tensor("training channels", channels).to(torch.complex128)
         if channels.ndim != 2 or channels.shape[1] != array.antennas:
             raise InputError(f"training channels must have shape [K, {array.antennas}], not {list(channels.shape)}")
@@ -93,10 +97,14 @@ class FittedBaseline(Baseline):
         if self._fitted_antennas is None:
             raise InputError("this estimator needs training data: call fit(channels, array), or pass --training")
         super()._check_input(measurement)
-        if self._fitted_antennas != measurement.array.antennas:
+        if self._fitted_antennas != measurement.antennas:
             raise InputError(
-                f"this estimator was fitted to {self._fitted_antennas} antennas, not {measurement.array.antennas}"
+                f"this estimator was fitted to {self._fitted_antennas} antennas, not {measurement.antennas}"
             )
+
+
+def _along(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _rms(values: Tensor) -> Tensor:

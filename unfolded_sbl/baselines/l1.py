@@ -38,8 +38,8 @@ class L1Baseline(Baseline):
 
     def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None
-        atoms, directions = self.atoms(measurement.array)
-        if directions is not None and (measurement.min_distance or measurement.array.polarisation is not None):
+        atoms, directions = self.atoms(measurement.geometry)
+        if directions is not None and (measurement.min_distance or measurement.geometry.polarisation is not None):
             raise InputError(f"{type(self).__name__} has plane waves of one polarisation only; use nomp or offgrid")
         atoms, radius = atoms.to(X), self.radius * (noise_variance * y.shape[1]).sqrt()
         norm = math.sqrt(atoms.shape[1])

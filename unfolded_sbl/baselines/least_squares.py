@@ -3,22 +3,32 @@
 import torch
 from torch import Tensor
 
-from ..axes.sampling import interpolated
 from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement, through_pilots
+from ..problem.measurement import Measurement
+from ..problem.pilots import through_pilots
 from .base import Baseline
 
 
 class LeastSquares(Baseline):
     """ĥ = X† y. With T < N it is the solution of least norm, and misses the share 1 − T/N of the channel.
 
-    Between subcarriers that carry pilots it interpolates linearly, and beyond them it holds the last.
+    Between subcarriers and soundings it interpolates linearly, and beyond them it holds the last.
     """
 
     def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         return Estimate((torch.linalg.pinv(X, rtol=1e-6) @ y[..., None])[..., 0])
 
-    def solve_wideband(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Tensor:
-        assert measurement.subcarriers is not None
-        channel = through_pilots(torch.linalg.pinv(X, rtol=1e-6), y)
-        return interpolated(channel, measurement.subcarriers, measurement.output_subcarriers)
+    def solve_axes(self, scaled: Measurement) -> Tensor:
+        channel = at_the_pilots(scaled)
+        for dim, axis in enumerate(scaled.aperture().axes, 1):
+            channel = axis.carried(channel.movedim(dim, -1)).movedim(-1, dim)
+        return channel
+
+
+def at_the_pilots(measurement: Measurement) -> Tensor:
+    """The estimate at the soundings and the pilots' subcarriers."""
+    X, beams = (
+        own if own is None else torch.linalg.pinv(own, rtol=1e-6) for own in (measurement.X, measurement.user_beams)
+    )
+    assert X is not None
+    return through_pilots(X, measurement.y, beams)

@@ -71,28 +71,40 @@ class NOMP(Baseline):
         """In units of the noise variance."""
         others = link.aperture.coordinates[sum(own.middle == 0 for own in link.aperture.axes[0].coordinates) :]
         trials = link.antennas / link.dictionary.gains * math.prod(max(1, axis.cells) for axis in others)
-        level = -math.log(-math.expm1(math.log1p(-self.false_alarm) / trials))
-        return level + (link.dictionary.gains - 1) * math.log1p(level + math.log1p(level))
+        chance, draws = (
+            -math.expm1(math.log1p(-self.false_alarm) / trials),
+            link.dictionary.gains * link.sensing.observations,
+        )
+        if draws > 2:
+            from scipy.special import gammainccinv  # slow to load
+
+            return float(gammainccinv(draws, chance))
+        level = -math.log(chance)
+        return level + (draws - 1) * math.log1p(level + math.log1p(level))
 
     def _pursue(self, link: Link, grid: Support, noise: Float[Tensor, " B"]) -> tuple[Tensor, Tensor, Tensor]:
         """The paths' points and gains, and the noise level that they leave."""
-        (batch, length, _), columns = link.observations.shape, link.dictionary.gains
+        (batch, length, observations), columns = link.observations.shape, link.dictionary.gains
         unknowns, threshold = link.sensing.entries, noise * self._threshold(link)
-        cost = columns + grid.dimensions / 2  # complex numbers that a path takes
+        cost = columns + grid.dimensions / 2 / observations  # complex numbers that a path takes of each
         most = max(1, min(int(min(length, unknowns) / cost), _MOST_PATHS))
         most = min(most, int(self.budget * length / cost) + 1) if length < unknowns else most
-        points, gains = noise.new_zeros(batch, 1, grid.dimensions), link.observations.new_zeros(batch, columns, 1)
+        points, gains = (
+            noise.new_zeros(batch, 1, grid.dimensions),
+            link.observations.new_zeros(batch, columns, observations),
+        )
         running, residual = torch.arange(batch, device=noise.device), link.observations
         for count in range(most + 1):
             # What is still unexplained counts as noise, against paths that share the power of y. That keeps
             # paths that the pilots barely see, or that nearly coincide, from taking huge gains.
-            unexplained = energy(residual[..., 0]) / max(1, length - cost * count)
+            unexplained = energy(residual.flatten(1)) / observations / max(1, length - cost * count)
             ridge = (count + 1) * torch.maximum(unexplained, noise[running]) / link.antennas + 1e-5 * length
             if count == (most + 1) // 2:  # chosen to fit y, the paths leave less than they fail to explain
                 early = points.clone(), gains.clone(), noise.index_copy(0, running, 4 * unexplained)
             assert link.scan is not None
-            peak, where = link.scan(residual).flatten(1).max(1)
-            found, new = peak > threshold[running], link.scan.points(where[:, None])
+            power, chosen = link.scan(residual)
+            peak, where = power.flatten(1).max(1)
+            found, new = peak > threshold[running], link.scan.points(where[:, None], chosen)
             running, link = running[found], link if found.all() else link.select(found)
             if count == most or not found.any():
                 break
@@ -107,13 +119,13 @@ class NOMP(Baseline):
         return points, gains, noise
 
 
-def _shrunk(link: Link, points: Tensor, gains: Complex[Tensor, "B L 1"], noise: Tensor) -> Tensor:
+def _shrunk(link: Link, points: Tensor, gains: Complex[Tensor, "B L M"], noise: Tensor) -> Tensor:
     """The posterior mean of the gains, twice taking their own powers as the prior."""
     atoms, fitted = link.dictionary.at(points).columns, gains.to(torch.complex128)
     gram, drive = atoms.gram.to(fitted), atoms.products(link.observations).to(fitted)
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * torch.finfo(gains.dtype).eps)
     for _ in range(2):
-        scale = fitted.abs()
+        scale = (energy(fitted) / fitted.shape[2]).sqrt()[..., None]
         loaded = scale * gram * scale.mT + torch.diag_embed(noise[:, None].expand(gains.shape[:2]))
         fitted = scale * torch.linalg.solve(loaded, scale * drive)
     return fitted.to(gains)

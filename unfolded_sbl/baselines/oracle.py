@@ -1,54 +1,110 @@
 """LMMSE with the true paths."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from ..channels.waves import waves
+from ..arrays import ula
+from ..base.errors import InputError
+from ..channels.waves import link_waves, turns
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
+from ..problem.sensing import Sensing
 
 
 class Oracle(Estimator):
-    """LMMSE with R = Σ power · a aᴴ over the true paths: the floor for any method that must find them."""
+    """LMMSE with R = Σ power · a aᴴ over the true paths: the floor for any method that must find them.
+
+    It knows of the antennas what the measurement does, so without positions each has gains of its own.
+    """
 
     needs = ("noise level", "true paths")
 
     def chunk_size(self, measurement: Measurement) -> int:
         assert measurement.rays is not None
         paths = measurement.rays.powers.shape[1]
-        return max(1, 2**21 // (paths * max(paths, measurement.y[0].numel(), measurement.array.antennas)))
+        return max(1, 2**21 // (paths * max(paths, measurement.y[0].numel(), measurement.antennas)))
 
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:
-        assert measurement.noise_variance is not None
-        y, X = torch.atleast_3d(measurement.y).to(torch.complex128), measurement.X.to(torch.complex128)
-        X, blocks, start = X if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:]), [], 0
-        for block in _responses(measurement, measurement.subcarriers):
-            pilots = X if X.shape[1] == 1 else X[:, start : start + block.shape[1]]
-            blocks.append((pilots @ block.to(X)).flatten(1, 2))
-            start += block.shape[1]
-        atoms = torch.cat(blocks, dim=1)
-        y = y.mT.reshape(len(y), -1, 1) if measurement.wideband else y
-        few = atoms.shape[2] < atoms.shape[1]
-        gram = atoms.mH @ atoms if few else atoms @ atoms.mH
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal += torch.maximum(measurement.noise_variance, 1e-12 * diagonal.real.sum(1))[:, None]
-        gains = torch.linalg.solve(gram, atoms.mH @ y) if few else atoms.mH @ torch.linalg.solve(gram, y)
-        parts = [block.to(X) @ gains[:, None] for block in _responses(measurement, measurement.channel_subcarriers)]
-        return Estimate(torch.cat(parts, dim=1).transpose(1, 2).reshape(measurement.channel_shape).to(self.dtype))
+        assert measurement.noise_variance is not None and measurement.rays is not None
+        if measurement.extra_axes:
+            raise InputError("the true paths have no coordinates on extra_axes, so the oracle cannot serve them")
+        sensing = Sensing.of(measurement, measurement.aperture())
+        # From here on y is [B, K, T, U, S], and the repeats become its columns.
+        y, repeats = _in_five_axes(measurement.y.to(torch.complex128), measurement), [2] * (0 in sensing.repeats)
+        repeats += [3] * (measurement.has_user_axis and 1 in sensing.repeats)
+        ends = [-2, -1][2 - len(repeats) :]
+        y = y.movedim(repeats, ends)
+        counts, y = y.shape[5 - len(repeats) :], y.reshape(len(y), -1, sensing.observations)
+        atoms = torch.cat(
+            [self._sensed(*block, measurement, sensing) for block in _blocks(measurement, sensing, False)], 1
+        )
+        gains = _gains(
+            atoms.flatten(1, 3), _turns(measurement, measurement.times, atoms), y, measurement.noise_variance
+        )
+        weights = _turns(measurement, measurement.channel_times, atoms).mT[..., None] * gains[:, :, None]
+        parts = [block.flatten(1, 3) @ weights.flatten(2) for _, block in _blocks(measurement, sensing, True)]
+        shape = list(_in_five_axes(y.new_empty(1).expand(measurement.channel_shape), measurement).shape)
+        channel = torch.cat(parts, dim=1).reshape(*(n for dim, n in enumerate(shape) if dim not in repeats), *counts)
+        channel = channel.movedim(ends, repeats).movedim(1, -1).reshape(measurement.channel_shape)
+        scale = torch.as_tensor(sensing.scale, device=y.device).reshape(-1, *[1] * (channel.ndim - 1))
+        return Estimate((channel / scale).to(self.dtype))
+
+    @staticmethod
+    def _sensed(tones: slice, block: Tensor, measurement: Measurement, sensing: Sensing) -> Tensor:
+        X, beams = measurement.X.to(block), measurement.user_beams
+        if 0 not in sensing.repeats:
+            X = X[:, tones] if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
+            block = (X @ block.flatten(3)).unflatten(3, block.shape[3:])
+        return block if beams is None else beams.to(block).reshape(-1, 1, 1, *beams.shape[-2:]) @ block
 
 
-def _responses(measurement: Measurement, offsets: Tensor | None) -> Iterator[Complex[Tensor, "B K N paths"]]:
-    """The response to each ray and polarisation, times its amplitude."""
-    rays, polarisation = measurement.rays, measurement.array.polarisation
+def _in_five_axes(values: Tensor, measurement: Measurement) -> Tensor:
+    """[B, K, N, U, S], with 1 for each axis that is not there."""
+    users, tones = values.shape[2] if measurement.has_user_axis else 1, values.shape[-1] if measurement.wideband else 1
+    return values.reshape(*values.shape[:2], users, -1, tones).movedim(-1, 1)
+
+
+def _blocks(measurement: Measurement, sensing: Sensing, wanted: bool) -> Iterator[tuple[slice, Tensor]]:
+    """The response to each ray and each of its gains, times its amplitude, [B, K, N, U, columns]: a few K at a time."""
+    rays, axes, start = measurement.rays, measurement.aperture().axes, 0
     assert rays is not None
-    for block in waves(measurement.array, rays, offsets, measurement.squint):
-        block = block.mT * rays.powers.sqrt()[:, None, None]
-        if polarisation is not None:
-            second = polarisation.to(block.device)[:, None]
-            block = torch.cat([block * (1 - second), block * second], dim=3)
-        yield block
+    arrays = measurement.array, measurement.user_array
+    offsets = measurement.channel_subcarriers if wanted else measurement.subcarriers
+    if arrays[0] is None:
+        rays = replace(rays, directions=torch.zeros_like(rays.directions[..., :1]), distances=None)
+    for station, user in link_waves(arrays[0] or ula(1), arrays[1], rays, offsets, measurement.squint):
+        ends = []
+        for index, end in enumerate((station * rays.powers.sqrt()[:, None, :, None], user)):
+            mixed = index <= measurement.has_user_axis and index not in sensing.repeats
+            masks = axes[index].masks(end.device) if mixed else None
+            end = end.mT[..., None, :] if mixed else end.mT[..., :1, None, :]
+            ends.append((end if masks is None else end * masks.T[..., None]).to(torch.complex128))
+        block = ends[0][:, :, :, None, :, None] * ends[1][:, :, None, :, None]
+        yield slice(start, start := start + block.shape[1]), block.flatten(4)
+
+
+def _turns(measurement: Measurement, times: Tensor | None, atoms: Tensor) -> Complex[Tensor, "B S columns"]:
+    assert measurement.rays is not None
+    own = turns(measurement.rays, times).to(atoms).mT
+    return own.repeat(1, 1, atoms.shape[-1] // own.shape[2])
+
+
+def _gains(atoms: Tensor, turned: Tensor, y: Tensor, noise: Tensor) -> Complex[Tensor, "B columns M"]:
+    """Their posterior mean, for atoms that are the outer products of `atoms` and `turned`."""
+    few = atoms.shape[2] < y.shape[1]
+    if few:
+        gram = (atoms.mH @ atoms) * (turned.mH @ turned)
+        drive = (atoms.mH @ y.reshape(*atoms.shape[:2], -1)).unflatten(2, (turned.shape[1], -1))
+        y = (drive * turned.mH[..., None]).sum(2)
+    else:
+        atoms = (atoms[:, :, None] * turned[:, None]).flatten(1, 2)
+        gram = atoms @ atoms.mH
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal += torch.maximum(noise, 1e-12 * diagonal.real.sum(1))[:, None]
+    return torch.linalg.solve(gram, y) if few else atoms.mH @ torch.linalg.solve(gram, y)

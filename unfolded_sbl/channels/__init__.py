@@ -1,25 +1,30 @@
 """Channel simulators, and turning channels into measurements."""
 
-from ..problem.measurement import Rays
+from ..problem.rays import Rays
 from .clustered import Clustered, FixedPaths
+from .delay_lines import CDL, TDL
 from .hardware import Hardware, OnHardware
 from .published import LaplacianClusters, SphericalWaves
+from .ray_source import RaySource
 from .scenes import VariedScenes
 from .scm import UrbanMicro
+from .setup import Motion, Ofdm
 from .sounding import Uplink, simulate
-from .source import Channels, ChannelSource, RaySource
+from .source import Channels, ChannelSource
 from .stored import RayTable, StoredChannels
 from .urban import StreetCanyon, UrbanMacro
 from .varied import RandomArray, VariedClusters
-from .waves import Ofdm
 
 __all__ = [
+    "CDL",
+    "TDL",
     "ChannelSource",
     "Channels",
     "Clustered",
     "FixedPaths",
     "Hardware",
     "LaplacianClusters",
+    "Motion",
     "Ofdm",
     "OnHardware",
     "RandomArray",

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..base.errors import check_count
-from ..problem.measurement import Rays
-from .source import RaySource, distance_range, random_phases, uniform, upright_directions
+from ..problem.rays import Rays
+from .ray_source import RaySource
+from .source import distance_range, random_phases, uniform, upright_directions
 
 
 class Clustered(RaySource):

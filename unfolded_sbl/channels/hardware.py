@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
 from ..base.errors import InputError
-from .source import Channels, ChannelSource, RaySource, seeded
-from .waves import Ofdm
+from ..problem.pilots import through_pilots
+from .ray_source import RaySource
+from .setup import Ofdm, Setup
+from .source import Channels, ChannelSource, seeded
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Hardware:
         coupled = gaps > 0
         if array.polarisation is not None:
             coupled &= array.polarisation[:, None] == array.polarisation
-        sizes = torch.where(coupled, self.coupling * gaps[gaps > 0].min() / gaps, 0)
+        sizes = torch.where(coupled, self.coupling * gaps.where(gaps > 0, math.inf).min() / gaps, 0)
         matrix = torch.polar(sizes, -2 * math.pi * gaps) + torch.eye(array.antennas)
         return self.gains(array)[:, None] * matrix * (math.sqrt(array.antennas) / matrix.norm())
 
@@ -68,6 +70,7 @@ class OnHardware(ChannelSource):
         if hardware.position and not isinstance(source, RaySource):
             raise InputError(f"position errors need rays, and {type(source).__name__} has only channel vectors")
         self.source, self.hardware, self.min_distance = source, hardware, source.min_distance
+        self.uncorrelated = source.uncorrelated
 
     def draw(
         self,
@@ -77,20 +80,21 @@ class OnHardware(ChannelSource):
         observations: int = 1,
         uplink_frequency: float | None = None,
     ) -> Channels:
-        placed = self.hardware.placed(array)
-        return self._seen(self.source.draw(placed, count, generator, observations, uplink_frequency), array)
+        return self.draw_for(Setup(array, observations, uplink_frequency=uplink_frequency), count, generator)
 
     def draw_wideband(
         self, array: Array, count: int, generator: torch.Generator, ofdm: Ofdm, uplink_frequency: float | None = None
     ) -> Channels:
-        placed = self.hardware.placed(array)
-        return self._seen(self.source.draw_wideband(placed, count, generator, ofdm, uplink_frequency), array)
+        return self.draw_for(Setup(array, ofdm=ofdm, uplink_frequency=uplink_frequency), count, generator)
+
+    def draw_for(self, setup: Setup, count: int, generator: torch.Generator) -> Channels:
+        placed = replace(setup, array=self.hardware.placed(setup.array))
+        return self._seen(self.source.draw_for(placed, count, generator), setup.array)
 
     def _seen(self, channels: Channels, array: Array) -> Channels:
         mixing, uplink = self.hardware.mixing(array).to(channels.downlink), channels.uplink
-        return replace(
-            channels, downlink=mixing @ channels.downlink, uplink=None if uplink is None else mixing @ uplink
-        )
+        uplink = None if uplink is None else through_pilots(mixing, uplink)
+        return replace(channels, downlink=through_pilots(mixing, channels.downlink), uplink=uplink)
 
     def part(self, purpose: str) -> "OnHardware":
         return OnHardware(self.source.part(purpose), self.hardware)

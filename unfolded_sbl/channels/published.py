@@ -10,8 +10,9 @@ from torch import Tensor
 from ..arrays import SPEED_OF_LIGHT, Array
 from ..base.errors import check_count
 from ..base.inputs import as_positive
-from ..problem.measurement import Rays
-from .source import RaySource, distance_range, uniform
+from ..problem.rays import Rays
+from .ray_source import RaySource
+from .source import distance_range, uniform, upright_directions
 
 
 class LaplacianClusters(RaySource):
@@ -45,11 +46,11 @@ class LaplacianClusters(RaySource):
 
 
 class SphericalWaves(RaySource):
-    """Sources near a line, with CN(0, 1) gains; ‖h‖² = N. The defaults are those of Cui and Dai.
+    """Sources near an array, with CN(0, 1) gains; ‖h‖² = N. The defaults are those of Cui and Dai.
 
     Args:
         distance: of every source in metres, or the least and the greatest. It also sets their delay.
-        sector_deg: they are uniform within ± this of broadside.
+        sector_deg: they are uniform within ± this of broadside, in azimuth and, at a panel, in elevation.
         min_distance: what the estimators are told.
     """
 
@@ -65,4 +66,8 @@ class SphericalWaves(RaySource):
         azimuth = uniform(-self.sector_deg, self.sector_deg, (count, self.paths), generator).deg2rad()
         distances = uniform(*self.distance, azimuth.shape, generator)
         delays = (distances - distances.amin(1, keepdim=True)) / SPEED_OF_LIGHT
-        return Rays(azimuth.sin()[..., None], torch.full_like(azimuth, 1 / self.paths), None, delays, distances)
+        elevation = torch.zeros_like(azimuth)
+        if array.dimensions == 2:
+            elevation = uniform(-self.sector_deg, self.sector_deg, azimuth.shape, generator).deg2rad()
+        directions = upright_directions(azimuth, elevation)[..., : array.dimensions]
+        return Rays(directions, torch.full_like(azimuth, 1 / self.paths), None, delays, distances)

@@ -9,9 +9,10 @@ from torch import Tensor
 from ..arrays import Array
 from ..base.errors import check_count
 from ..base.inputs import as_positive
-from ..problem.measurement import Rays
-from .source import Channels, RaySource, log_uniform, single_precision, uniform, upright_directions
-from .waves import Ofdm
+from ..problem.rays import Rays
+from .ray_source import RaySource
+from .setup import Setup
+from .source import log_uniform, uniform, upright_directions
 
 _CLUSTERS = 32
 
@@ -88,11 +89,7 @@ class VariedScenes(RaySource):
         distances = None if self.min_distance is None else self.min_distance / (nearness / 2 + 0.5).clamp(0.01, 1)
         return Rays(directions, powers / powers.sum(1, keepdim=True), None, delays.clamp(-0.05, 0.88), distances)
 
-    @single_precision()
-    def draw_wideband(
-        self, array: Array, count: int, generator: torch.Generator, ofdm: Ofdm, uplink_frequency: float | None = None
-    ) -> Channels:
-        rays = self.rays(array, count, generator)
+    def rays_for(self, setup: Setup, count: int, generator: torch.Generator) -> Rays:
+        rays, ofdm = self.rays(setup.array, count, generator), setup.ofdm
         assert rays.delays is not None
-        rays = replace(rays, delays=rays.delays / (ofdm.spacing * ofdm.comb))
-        return self._channels(array, rays, generator, 1, ofdm, uplink_frequency)
+        return rays if ofdm is None else replace(rays, delays=rays.delays / (ofdm.spacing * ofdm.comb))

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..base.errors import check_count
-from ..problem.measurement import Rays
-from .source import RaySource, random_phases, uniform
+from ..problem.rays import Rays
+from .ray_source import RaySource
+from .source import random_phases, uniform
 
 # Table 5.2: sub-path offsets for an angle spread of 5 degrees, each taken with both signs.
 _OFFSETS_DEG = (0.2236, 0.7064, 1.2461, 1.8578, 2.5642, 3.3986, 4.4220, 5.7403, 7.5974, 10.7753)

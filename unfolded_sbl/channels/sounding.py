@@ -1,19 +1,22 @@
 """Turning channels into measurements: pilots, noise, and the uplink's least-squares estimate."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..arrays import Array
+from ..arrays import SPEED_OF_LIGHT, Array
+from ..axes.time import default_dopplers
 from ..base.errors import MAX_PILOTS, InputError, check_choice, check_count
 from ..base.inputs import as_complex, as_tensor
-from ..problem.measurement import Measurement, through_pilots
+from ..problem.measurement import Measurement
+from ..problem.pilots import through_pilots
 from .pilots import dft_rows, draw_pilots
+from .setup import Motion, Ofdm, Setup
 from .source import ChannelSource, complex_normal, single_precision
-from .waves import Ofdm
 
 SNR_REFERENCES = ("paper", "entry")
 
@@ -66,6 +69,10 @@ def simulate(
     ofdm: Ofdm | None = None,
     snr_reference: str = "paper",
     X: Any = None,
+    user_array: Array | None = None,
+    user_beams: Any = None,
+    motion: Motion | None = None,
+    known_geometry: bool = True,
 ) -> Measurement:
     """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
 
@@ -73,7 +80,9 @@ def simulate(
     variance is 10^(−SNR/10). As ‖h‖² ≈ N, an entry of y is N times stronger than that suggests. With
     `snr_reference="entry"` it is the mean SNR of an entry of y, as most other work has it.
     While `blind`, only the methods that need the noise variance read it. `X`, [T, N], takes the place of
-    random pilots for every channel.
+    random pilots for every channel, and `pilot_kind="identity"` gives a raw estimate. `user_beams` is a matrix
+    [R, U], or how many of random QPSK phases and unit norm to draw. Without `known_geometry`, the measurement
+    has no positions of the station's antennas.
     """
     count, observations = check_count("the number of channels", count), check_count("observations", observations)
     pilots = check_count("pilots", pilots)
@@ -84,42 +93,82 @@ def simulate(
     at_an_antenna = (10 ** (-levels.float() / 10)).expand(count)
     noise_variance = at_an_antenna * (array.antennas if snr_reference == "entry" else 1)
     uplink_frequency = None if uplink is None else uplink.frequency_ratio * array.frequency
-    band: dict[str, Any] = {}
-    if ofdm is None:
-        channels, sounded = source.draw(array, count, generator, observations, uplink_frequency), slice(None)
-    elif observations > 1:
-        raise InputError("ofdm takes the last axis of y for subcarriers, so observations must be 1")
-    else:
-        channels, sounded = source.draw_wideband(array, count, generator, ofdm, uplink_frequency), ofdm.sounded
-        outputs = ofdm.offsets if ofdm.comb > 1 else None
-        band = {"subcarriers": ofdm.offsets[sounded], "output_subcarriers": outputs, "squint": ofdm.squint}
-    h = channels.downlink[..., sounded]
-    if X is not None:
-        X = as_complex("X", X).to(h)
-        if list(X.shape) != [pilots, array.antennas] or (ofdm is not None and ofdm.vary_pilots):
-            raise InputError(
-                f"the given pilots have shape {list(X.shape)}, and are the same on each subcarrier; "
-                f"that needs pilots={len(X)}, {X.shape[-1]} antennas and no vary_pilots"
-            )
-    elif ofdm is not None and ofdm.vary_pilots:
-        X = draw_pilots(pilot_kind, count * h.shape[2], pilots, array.antennas, generator).unflatten(0, (count, -1))
-    else:
-        X = draw_pilots(pilot_kind, count, pilots, array.antennas, generator)
-    noise = complex_normal((count, pilots, h.shape[2]), generator) * noise_variance.sqrt()[:, None, None]
+    setup = Setup(array, observations, ofdm, user_array, motion, uplink_frequency)
+    channels = source.draw_for(setup, count, generator)
+    sounded, wanted, axes = _sampling(setup)
+    h = channels.downlink.reshape(count, array.antennas, *setup.sizes)
+    X = _pilots(X, pilot_kind, (count, pilots, array.antennas), ofdm, generator)
+    beams = _beams(user_beams, user_array, generator)
+    y = through_pilots(X, h[sounded], beams)
+    y = y + complex_normal(y.shape, generator) * noise_variance.sqrt().reshape(-1, *[1] * (y.ndim - 1))
     h_uplink = None
     if uplink is not None and channels.uplink is not None:
-        sent = channels.uplink[..., sounded]
-        h_uplink = uplink.least_squares(sent.flatten(1), at_an_antenna, generator).reshape(sent.shape).squeeze(2)
+        sent = channels.uplink.reshape(count, array.antennas, *replace(setup, observations=1).sizes)[sounded]
+        h_uplink = uplink.least_squares(sent.flatten(1), at_an_antenna, generator).reshape(sent.shape)
+    located = known_geometry and not source.uncorrelated
     return Measurement(
-        (through_pilots(X, h) + noise).squeeze(2),
+        y,
         X,
-        array,
-        h=channels.downlink.squeeze(2),
+        array if located else None,
+        array.frequency,
+        h=h[wanted],
         h_uplink=h_uplink,
         uplink_frequency=uplink_frequency,
         noise_variance=noise_variance,
         blind=blind,
         rays=channels.rays,
-        min_distance=source.min_distance,
-        **band,
+        min_distance=source.min_distance if located else None,
+        user_array=None if source.uncorrelated else setup.user_array,
+        user_beams=beams,
+        **axes,
     )
+
+
+def _sampling(setup: Setup) -> tuple[tuple[Any, ...], tuple[Any, ...], dict[str, Any]]:
+    """The indices of the entries that are sounded and of those that are wanted, and how a measurement states them."""
+    sounded, wanted, axes, motion, ofdm = [], [], dict[str, Any](), setup.motion, setup.ofdm
+    if motion is not None:
+        sounded.append(slice(len(motion.times)))
+        wanted.append(slice(0 if motion.outputs is None else len(motion.times), None))
+        axes |= {"times": motion.times, "output_times": motion.outputs}
+        fastest, limit = motion.speeds[1] * setup.array.frequency / SPEED_OF_LIGHT, default_dopplers(motion.times)[1]
+        if fastest > limit:
+            message = f"Doppler shifts reach {fastest:.3g} Hz, and these soundings tell apart only ±{limit:.3g} Hz"
+            warnings.warn(f"{message}; shorten the interval", stacklevel=4)
+    if ofdm is not None:
+        sounded.append(ofdm.sounded)
+        wanted.append(slice(None))
+        outputs = ofdm.offsets if ofdm.comb > 1 else None
+        axes |= {"subcarriers": ofdm.offsets[ofdm.sounded], "output_subcarriers": outputs, "squint": ofdm.squint}
+    return (..., *sounded), (..., *wanted), axes
+
+
+def _pilots(X: Any, kind: str, shape: tuple[int, int, int], ofdm: Ofdm | None, generator: torch.Generator) -> Tensor:
+    count, pilots, antennas = shape
+    if X is not None:
+        X = as_complex("X", X).to(torch.complex64)
+        if list(X.shape) != [pilots, antennas] or (ofdm is not None and ofdm.vary_pilots):
+            raise InputError(
+                f"the given pilots have shape {list(X.shape)}, and are the same on each subcarrier; "
+                f"that needs pilots={len(X)}, {X.shape[-1]} antennas and no vary_pilots"
+            )
+        return X
+    if ofdm is None or not ofdm.vary_pilots:
+        return draw_pilots(kind, count, pilots, antennas, generator)
+    tones = len(ofdm.offsets[ofdm.sounded])
+    return draw_pilots(kind, count * tones, pilots, antennas, generator).unflatten(0, (count, -1))
+
+
+def _beams(beams: Any, user_array: Array | None, generator: torch.Generator) -> Tensor | None:
+    if beams is None:
+        return None
+    if user_array is None:
+        raise InputError("user_beams need user_array")
+    if as_tensor("user_beams", beams).ndim == 0:
+        rows = check_count("user_beams", beams, MAX_PILOTS)
+        return draw_pilots("qpsk", 1, rows, user_array.antennas, generator)[0] / user_array.antennas**0.5
+    if (beams := as_complex("user_beams", beams)).ndim != 2 or beams.shape[1] != user_array.antennas:
+        raise InputError(
+            f"user_beams has shape {list(beams.shape)}, but user_array calls for [R, {user_array.antennas}]"
+        )
+    return beams

@@ -1,11 +1,11 @@
-"""What a channel source is, and how rays become channels."""
+"""What a channel source is, and the random draws that sources share."""
 
 import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,12 +13,12 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from ..arrays import Array, steering
+from ..arrays import Array
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_positive
 from ..base.precision import SharedSwitch
-from ..problem.measurement import Rays
-from .waves import Ofdm, waves
+from ..problem.rays import Rays
+from .setup import Ofdm, Setup
 
 
 def seeded(seed: int, purpose: str, *indices: int) -> torch.Generator:
@@ -74,6 +74,11 @@ def distance_range(distance: float | Sequence[float]) -> tuple[float, float]:
     return as_positive("distance", ends[0], " of metres"), as_positive("distance", ends[-1], " of metres")
 
 
+def unit_vectors(azimuth: Tensor, elevation: Tensor) -> Tensor:
+    """x, y and z, which is up. Radians."""
+    return torch.stack([elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin()], dim=-1)
+
+
 def upright_directions(azimuth: Tensor, elevation: Tensor) -> Tensor:
     """Direction cosines along the horizontal and vertical axes of an array that faces azimuth 0. Radians."""
     return torch.stack([elevation.cos() * azimuth.sin(), elevation.sin()], dim=-1)
@@ -81,10 +86,13 @@ def upright_directions(azimuth: Tensor, elevation: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Channels:
-    """M channels for each of B users, or one on each subcarrier; where rays are known, those and the uplink."""
+    """The channels of B users; where rays are known, those and the uplink, which has one observation.
 
-    downlink: Complex[Tensor, "B N M"]
-    uplink: Complex[Tensor, "B N #M"] | None = None
+    After N come the axes of the `Setup`; where it has none, one of size 1.
+    """
+
+    downlink: Complex[Tensor, "B N ..."]
+    uplink: Complex[Tensor, "B N ..."] | None = None
     rays: Rays | None = None
 
 
@@ -93,9 +101,11 @@ class ChannelSource(ABC):
 
     Attributes:
         min_distance: metres to its nearest source, if its waves are spherical.
+        uncorrelated: its antennas fade on their own, so their positions mean nothing.
     """
 
     min_distance: float | None = None
+    uncorrelated = False
 
     @abstractmethod
     def draw(
@@ -114,6 +124,16 @@ class ChannelSource(ABC):
         """`count` users on every subcarrier of `ofdm`, and their uplink if its carrier is given."""
         raise InputError(f"{type(self).__name__} has no delays, so it cannot be used with ofdm")
 
+    def draw_for(self, setup: Setup, count: int, generator: torch.Generator) -> Channels:
+        """`count` users on all the axes of `setup`."""
+        if not setup.plain:
+            raise InputError(
+                f"{type(self).__name__} has no rays, so it cannot serve user_array, motion, or observations with ofdm"
+            )
+        if setup.ofdm is None:
+            return self.draw(setup.array, count, generator, setup.observations, setup.uplink_frequency)
+        return self.draw_wideband(setup.array, count, generator, setup.ofdm, setup.uplink_frequency)
+
     def part(self, purpose: str) -> "ChannelSource":
         """The source to "train", "validate" or "evaluate" on. A simulator never runs out, so it is its own."""
         return self
@@ -121,82 +141,3 @@ class ChannelSource(ABC):
     def in_turn(self) -> "ChannelSource":
         """A source whose draws together repeat no user until all have been taken."""
         return self
-
-
-class RaySource(ChannelSource):
-    """Channels that are sums of waves, Eq. (1). A subclass writes `rays`.
-
-    The uplink, further observations and a second polarisation share the rays, and have gains of their own.
-
-    Attributes:
-        normalise: scale each channel to ‖h‖² = N.
-    """
-
-    normalise = False
-
-    @abstractmethod
-    def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
-        """Directions and powers that sum to 1. A linear array reads only the first direction cosine."""
-
-    def delayed_rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
-        """Rays with delays. It serves a source that draws delays only when they are wanted."""
-        return self.rays(array, count, generator)
-
-    def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        """Gains of unit power."""
-        return complex_normal(shape, generator)
-
-    @single_precision()
-    def draw(
-        self,
-        array: Array,
-        count: int,
-        generator: torch.Generator,
-        observations: int = 1,
-        uplink_frequency: float | None = None,
-    ) -> Channels:
-        return self._channels(
-            array, self.rays(array, count, generator), generator, observations, None, uplink_frequency
-        )
-
-    @single_precision()
-    def draw_wideband(
-        self, array: Array, count: int, generator: torch.Generator, ofdm: Ofdm, uplink_frequency: float | None = None
-    ) -> Channels:
-        rays = self.delayed_rays(array, count, generator)
-        if rays.delays is None:
-            return super().draw_wideband(array, count, generator, ofdm)
-        return self._channels(array, rays, generator, 1, ofdm, uplink_frequency)
-
-    def _channels(
-        self, array: Array, rays: Rays, generator: torch.Generator, count: int, ofdm: Ofdm | None, uplink: float | None
-    ) -> Channels:
-        if rays.directions.shape[-1] < array.dimensions:
-            raise InputError(f"{type(self).__name__} has no elevations, so it needs a linear array")
-        rays = replace(rays, directions=rays.directions[..., : array.dimensions])
-        amplitudes, polarisations = rays.powers.sqrt()[..., None], 1 if array.polarisation is None else 2
-        gains = amplitudes * self.fading((*rays.powers.shape, polarisations * count), generator)
-        if rays.phases is not None:
-            gains[..., 0] = torch.polar(amplitudes[..., 0], rays.phases)
-        # Drawn even when unused, so that asking for the uplink changes no later draw.
-        uplink_gains = amplitudes * self.fading((*rays.powers.shape, polarisations), generator)
-        downlink, scale = self._sum(array, rays, gains, ofdm, None)
-        truth = replace(rays, powers=rays.powers * scale.square()[:, None], phases=None)
-        if uplink is None:
-            return Channels(downlink, None, truth)
-        return Channels(downlink, self._sum(array, rays, uplink_gains, ofdm, uplink)[0], truth)
-
-    def _sum(
-        self, array: Array, rays: Rays, gains: Tensor, ofdm: Ofdm | None, carrier: float | None
-    ) -> tuple[Tensor, Tensor]:
-        """The channels, and what each was scaled by."""
-        if ofdm is None and rays.distances is None:
-            channels = (gains.mT @ steering(array.in_wavelengths(carrier), rays.directions)).mT
-        else:
-            blocks = waves(array, rays, None if ofdm is None else ofdm.offsets, ofdm is None or ofdm.squint, carrier)
-            channels = torch.cat([gains.mT[:, None] @ block for block in blocks], dim=1).permute(0, 3, 2, 1).flatten(2)
-        if array.polarisation is not None:
-            first, second = channels.chunk(2, dim=2)
-            channels = torch.where(array.polarisation[:, None] == 0, first, second)
-        scale = channels.abs().square().mean((1, 2)).rsqrt() if self.normalise else torch.ones(len(channels))
-        return channels * scale[:, None, None], scale

@@ -11,9 +11,11 @@ from ..arrays import SPEED_OF_LIGHT, Array
 from ..base.errors import InputError
 from ..files.rays import read_rays
 from ..files.reading import read_channels
-from ..problem.measurement import Rays
+from ..problem.rays import Rays
 from .finite import FiniteSource
-from .source import Channels, RaySource, random_phases, upright_directions
+from .ray_source import RaySource
+from .setup import Setup
+from .source import Channels, random_phases, unit_vectors, upright_directions
 
 
 class StoredChannels(FiniteSource):
@@ -62,7 +64,8 @@ class RayTable(FiniteSource, RaySource):
 
     In a text file each line is a ray: phase (degrees), delay (s), power (dBm), azimuth and elevation of arrival, then
     of departure (degrees). A line `<ue>` starts the next user. A .npz, .mat or HDF5 file has the complex `gain`,
-    `delay` (s), `azimuth_dep` and `zenith_dep` (radians), each [users, rays]; a gain of 0 pads a row.
+    `delay` (s), `azimuth_dep` and `zenith_dep` (radians), each [users, rays]; a gain of 0 pads a row. An array at the
+    user, and motion, also need `azimuth_arr` and `zenith_arr`.
 
     Delays are counted from each user's first ray. `split` is as for `StoredChannels`. With `near_field`, a ray is a
     spherical wave from as far as it has travelled, which is right for direct and mirrored ones.
@@ -79,7 +82,8 @@ class RayTable(FiniteSource, RaySource):
     ) -> None:
         super().__init__(f"in {path}", split)
         self.path = Path(path)
-        powers, phases, delays, azimuth, elevation = read_rays(self.path)
+        powers, phases, delays, azimuth, elevation, across, up = read_rays(self.path)
+        arrivals = None if across is None or up is None else unit_vectors(across.deg2rad(), up.deg2rad())
         directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
         delays, distances = delays.masked_fill(powers == 0, math.inf), None
         if near_field:
@@ -90,11 +94,18 @@ class RayTable(FiniteSource, RaySource):
                     f"near_field needs the time of flight of each ray, but {path} has a delay of 0 or less"
                 )
         delays = (delays - delays.amin(1, keepdim=True)).masked_fill(powers == 0, 0)
-        self._rays = Rays(directions, powers, phases, delays, distances)
+        self._rays = Rays(directions, powers, phases, delays, distances, arrivals)
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         users = self._pick(len(self._rays.powers), count, generator)
         return Rays(**{name: part[users] for name, part in vars(self._rays).items() if part is not None})
+
+    def rays_for(self, setup: Setup, count: int, generator: torch.Generator) -> Rays:
+        if self._rays.arrivals is None and (setup.user_array or setup.motion):
+            raise InputError(
+                f"user_array and motion need the rays' azimuth_arr and zenith_arr, which {self.path} lacks"
+            )
+        return super().rays_for(setup, count, generator)
 
     def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return random_phases(shape, generator)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..base.errors import check_choice, check_count
-from ..problem.measurement import Rays
+from ..problem.rays import Rays
+from .ray_source import RaySource
 from .seeded_sionna import seeded_sionna
-from .source import RaySource, random_phases, seeded, upright_directions
+from .source import random_phases, seeded, unit_vectors, upright_directions
 
 # TR 38.901, Table 7.5-5: how late each ray of the two strongest clusters is, in units of the cluster's delay spread.
 _LATENESS = (0,) * 8 + (1.28,) * 4 + (2.56,) * 4 + (1.28,) * 2 + (0,) * 2
@@ -43,16 +44,17 @@ class UrbanMacro(RaySource):
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         if self.pool is None:
-            azimuth, elevation, powers, delays = _draw(self._scenario, array.frequency, count, generator)
+            azimuth, elevation, powers, delays, arrivals = _draw(self._scenario, array.frequency, count, generator)
         else:
-            users = torch.randint(self.pool, (count,), generator=generator)
-            azimuth, elevation, powers, delays = (
-                values[users] for values in _pool(self._scenario, array.frequency, self.pool)
+            users, pool = (
+                torch.randint(self.pool, (count,), generator=generator),
+                _pool(self._scenario, array.frequency, self.pool),
             )
+            azimuth, elevation, powers, delays, arrivals = (values[users] for values in pool)
         directions = upright_directions(azimuth, elevation)
         if self.orientation == "level":
             directions[..., 1] = elevation.cos() * azimuth.cos()
-        return Rays(directions, powers, delays=delays)
+        return Rays(directions, powers, delays=delays, arrivals=arrivals)
 
     def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return random_phases(shape, generator)
@@ -73,7 +75,7 @@ def _pool(scenario: str, frequency: float, users: int) -> tuple[Tensor, ...]:
 
 
 def _draw(scenario: str, frequency: float, count: int, generator: torch.Generator) -> tuple[Tensor, ...]:
-    """Azimuths from the sector's axis, elevations, powers and delays, each [count, rays]."""
+    """Azimuths from the sector's axis, elevations, powers, delays and arrivals, each [count, rays]."""
     with seeded_sionna(generator) as phy:
         where = {"precision": "single", "device": "cpu"}
         element = phy.channel.tr38901.PanelArray(1, 1, "single", "V", "omni", frequency, **where)
@@ -93,4 +95,5 @@ def _draw(scenario: str, frequency: float, count: int, generator: torch.Generato
     strongest = rays.powers >= rays.powers.topk(2).values[..., 1:]
     delays = (rays.delays[..., None] + strongest[..., None] * torch.tensor(_LATENESS) * spread_ns * 1e-9).flatten(1)
     azimuth, elevation = rays.aod.flatten(1) - sector_axis, math.pi / 2 - rays.zod.flatten(1)
-    return azimuth, elevation, powers / powers.sum(1, keepdim=True), delays * (powers > 0)
+    arrivals = unit_vectors(rays.aoa.flatten(1), math.pi / 2 - rays.zoa.flatten(1))
+    return azimuth, elevation, powers / powers.sum(1, keepdim=True), delays * (powers > 0), arrivals

@@ -7,8 +7,9 @@ import torch
 
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, circular, panel, polarised, scattered, ula
 from ..base.errors import check_choice
-from ..problem.measurement import Rays
-from .source import RaySource, log_uniform, uniform
+from ..problem.rays import Rays
+from .ray_source import RaySource
+from .source import log_uniform, uniform
 
 
 class RandomArray:

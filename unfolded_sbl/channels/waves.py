@@ -2,51 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..axes.frequency import evenly_spaced
-from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
-from ..base.inputs import as_frequency
-from ..problem.measurement import Rays
+from ..base.errors import InputError
+from ..problem.rays import Rays
 
 _BLOCK_ENTRIES = 2**21
-
-
-@dataclass(frozen=True)
-class Ofdm:
-    """A band of `subcarriers`, `spacing` Hz apart and centred on the carrier. The channel is wanted on all of them.
-
-    Attributes:
-        comb: every `comb`-th subcarrier carries pilots.
-        vary_pilots: each of those has pilots of its own.
-        squint: the array's response changes across the band, as a real one does.
-    """
-
-    subcarriers: int
-    spacing: float
-    comb: int = 1
-    vary_pilots: bool = False
-    squint: bool = True
-
-    def __post_init__(self) -> None:
-        check_count("subcarriers", self.subcarriers, MAX_SUBCARRIERS, least=2)
-        check_count("comb", self.comb, self.subcarriers // 2)
-        as_frequency("the subcarriers' spacing", self.spacing)
-
-    @property
-    def offsets(self) -> Float[Tensor, " K"]:
-        """Of all subcarriers from the carrier, in Hz."""
-        return evenly_spaced(self.subcarriers, self.spacing)
-
-    @property
-    def sounded(self) -> slice:
-        """The subcarriers that carry pilots."""
-        return slice(self.comb // 2, None, self.comb)
 
 
 def waves(
@@ -72,3 +37,34 @@ def waves(
     for block in offsets.split(max(1, _BLOCK_ENTRIES // longer.numel())):
         phase = (-2 * math.pi) * torch.addcmul(fixed[:, None], lag[:, None], block[:, None, None]).frac().float()
         yield torch.complex(phase.cos(), phase.sin())
+
+
+def link_waves(
+    array: Array,
+    user_array: Array | None,
+    rays: Rays,
+    offsets: Tensor | None,
+    squint: bool,
+    carrier: float | None = None,
+) -> Iterator[tuple[Complex[Tensor, "B K P N"], Complex[Tensor, "B K P U"]]]:
+    """`waves` at the station, which carry the delays, and those at the user: 1 if it has no array."""
+    start = 0
+    for block in waves(array, rays, offsets, squint, carrier):
+        own, start = None if offsets is None else offsets[start : start + block.shape[1]], start + block.shape[1]
+        if user_array is None:
+            yield block, block.new_ones(1, 1, 1, 1)
+        elif rays.user_directions is None:
+            raise InputError("these rays have no user_directions, so they give no channel at the user's array")
+        else:
+            at_user = Rays(rays.user_directions, rays.powers, delays=torch.zeros_like(rays.powers))
+            yield block, torch.cat(list(waves(user_array, at_user, own, squint, carrier)), dim=1)
+
+
+def turns(rays: Rays, times: Tensor | None, ratio: float = 1) -> Complex[Tensor, "B P S"]:
+    """exp(+j 2π ν t) of each ray, at `ratio` times the carrier; 1 without `times`."""
+    if times is None:
+        return torch.ones(1, 1, 1, dtype=torch.complex64, device=rays.powers.device)
+    if rays.dopplers is None:
+        raise InputError("these rays have no dopplers, so they give no channel across times")
+    phase = 2 * math.pi * (rays.dopplers.double()[..., None] * (ratio * times.to(rays.dopplers.device))).frac().float()
+    return torch.complex(phase.cos(), phase.sin())

@@ -31,5 +31,6 @@ def main(arguments: list[str] | None = None) -> None:
         from ..drawing.gains import gains_figure  # slow to load
 
         with replacing(flags.plot) as temporary:
-            gains_figure(site.gains, captures.array).savefig(temporary, format=flags.plot.suffix[1:].lower(), dpi=150)
+            figure = gains_figure(site.gains, captures.geometry)
+            figure.savefig(temporary, format=flags.plot.suffix[1:].lower(), dpi=150)
         print(f"Drew the gains in {flags.plot}")

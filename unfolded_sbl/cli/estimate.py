@@ -1,6 +1,5 @@
 """sbl-estimate."""
 
-import argparse
 import math
 from importlib.metadata import version
 from pathlib import Path
@@ -9,11 +8,12 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from ..arrays import Array
 from ..base.precision import check_device
 from ..estimators.checking import check_fit
 from ..files.atomic import replacing
-from ..files.reading import read_measurement
+from ..files.axes import restored
+from ..files.contents import Contents
+from ..files.reading import read_file
 from ..files.writing import write_estimate
 from ..problem.estimate import Estimate, assemble, forecast, nmse
 from ..problem.measurement import Measurement
@@ -31,7 +31,8 @@ def main(arguments: list[str] | None = None) -> None:
         flags = parse(arguments)
         check_outputs(flags)
         device = check_device(flags.device)
-        measurement = read_measurement(flags.input, **reading_options(flags))
+        measurement, contents = read_file(flags.input, **reading_options(flags))
+        _say_what_was_assumed(contents, measurement)
         name = flags.model or ("learned_prior" if flags.site else best_estimator(measurement))
         model, config = load(name, flags, measurement)
         estimate = _run(model.to(device), measurement, device)
@@ -41,8 +42,11 @@ def main(arguments: list[str] | None = None) -> None:
         }
         if flags.plot is not None:
             _plot(flags.plot, estimate, measurement, flags.phase_sign)
-        write_estimate(flags.output, estimate, settings, flags.mat_version)
-        _report(name, flags, estimate, measurement)
+        written = _as_in_the_file(estimate, contents)
+        write_estimate(flags.output, written, settings, flags.mat_version)
+        print(f"Estimator: {name}" + " (chosen for this file; --model picks another)" * (not flags.model))
+        print(f"Wrote h of shape {list(written.channel.shape)} to {flags.output}")
+        _report(estimate, measurement)
         _check(model, estimate, measurement, device)
 
 
@@ -66,34 +70,37 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
 
 
 def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
-    from matplotlib.figure import Figure  # slow to load
+    from ..drawing.overview import overview  # slow to load
 
-    from ..drawing.maps import PathMap
-    from ..drawing.spectrum import draw_array, draw_spectrum
-
-    array, near = measurement.array, measurement.min_distance is not None
-    panels = max(1, measurement.wideband + near)
-    figure = Figure(figsize=(4.4 + 6.6 * panels, 4), layout="constrained")
-    *maps, elements = figure.subplots(1, panels + 1, width_ratios=(*[3] * panels, 2))
-    if measurement.wideband or near:
-        paths = PathMap.of(estimate, measurement)
-        for axes, draw in zip(
-            maps, [paths.draw_delays] * measurement.wideband + [paths.draw_distances] * near, strict=True
-        ):
-            draw(axes)
-    else:
-        draw_spectrum(maps[0], estimate, measurement)
-        maps[0].set_title("Angular spectrum of channel 0")
-    draw_array(elements, Array(-phase_sign * array.positions, array.frequency, array.polarisation))
-    elements.set_title(f"Array of {array.antennas} elements")
     with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+        overview(estimate, measurement, phase_sign).savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
 
-def _report(name: str, flags: argparse.Namespace, estimate: Estimate, measurement: Measurement) -> None:
-    chosen = "" if flags.model else " (chosen for this file; --model picks another)"
-    print(f"Estimator: {name}{chosen}")
-    print(f"Wrote h of shape {list(estimate.channel.shape)} to {flags.output}")
+def _say_what_was_assumed(contents: Contents, measurement: Measurement) -> None:
+    words = {"B": "channels", "T": "antennas", "U": "observations", "S": "soundings", "K": "subcarriers"}
+    words |= {"U": "user antennas"} if measurement.user_array is not None else {}
+    if "X" not in contents.values:
+        axes = zip(contents.shapes["y"], contents.orders["y"], strict=True)
+        listed = " × ".join(f"{size} {words[letter]}" for size, letter in axes if letter in words)
+        print(
+            f"Assumed: with no X, {contents.names['y']} is a raw estimate of {listed} (--axes y={contents.orders['y']})"
+        )
+    if measurement.array is None and measurement.antennas > 1:
+        print("Assumed: with no positions, the antennas share their paths, and each has gains of its own")
+
+
+def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:
+    """A raw estimate's order of axes is kept."""
+    if "X" in contents.values:
+        return estimate
+    fields = vars(estimate).copy()
+    for name in ("channel", "error_variance"):
+        if fields[name] is not None:
+            fields[name] = torch.as_tensor(restored(fields[name].numpy(), contents.orders["y"], contents.shapes["y"]))
+    return Estimate(**fields)
+
+
+def _report(estimate: Estimate, measurement: Measurement) -> None:
     if measurement.h is None:
         if (expected := forecast(estimate)) is not None:
             print(f"Forecast of the mean normalised error: {float(expected.mean()):.3g}")

@@ -42,13 +42,13 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not made of numbers with colons between them") from None
 
 
-def _frequencies(flag: str, numbers: list[float] | None) -> Any:
+def _listed(flag: str, numbers: list[float] | None) -> Any:
     """One number as it is, and FIRST:STEP:LAST as the list that MATLAB makes of it."""
     if numbers is None or len(numbers) == 1:
         return numbers and numbers[0]
     steps = (numbers[2] - numbers[0]) / numbers[1] if len(numbers) == 3 and numbers[1] else math.nan
     if not 0 <= steps < MAX_SUBCARRIERS:
-        raise InputError(f"{flag} takes FIRST:STEP:LAST in Hz, for 1 to {MAX_SUBCARRIERS} subcarriers")
+        raise InputError(f"{flag} takes FIRST:STEP:LAST, for 1 to {MAX_SUBCARRIERS} values")
     return [numbers[0] + index * numbers[1] for index in range(math.floor(steps + 1e-6) + 1)]
 
 
@@ -66,7 +66,7 @@ def _joined(arguments: list[str]) -> list[str]:
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     """The command line of sbl-estimate."""
     parser = _Parser(prog="sbl-estimate", description="Estimate the channels h of y = X h + n in a file.")
-    parser.add_argument("input", type=Path, help=".npz, .mat, .pt or HDF5 file with y, X, positions and frequency")
+    parser.add_argument("input", type=Path, help=".npz, .mat, .pt or HDF5 file: y, X and positions, or a raw estimate")
     parser.add_argument("output", type=Path, help=".npz, .mat or .h5 file to write; the estimate is under h")
     model = _add_shared(parser, "draw the first channel's paths and the array")
     model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
@@ -121,6 +121,17 @@ def _add_shared(parser: argparse.ArgumentParser, plot: str) -> Any:
     )
     band.add_argument("--no-squint", action="store_true", help="the data were simulated without beam squint")
     band.add_argument("--min-distance", type=float, metavar="METRES", help="to the nearest source: the near field")
+
+    link = parser.add_argument_group("the user's array, and time")
+    user = link.add_mutually_exclusive_group()
+    user.add_argument("--user-ula", type=int, metavar="U", help="a line of U elements, half a wavelength apart")
+    user.add_argument("--user-panel", type=_panel_size, metavar="COLUMNSxROWS", help="such a rectangle")
+    user.add_argument("--user-positions", type=Path, metavar="CSV", help="one row for each element")
+    link.add_argument("--times", type=_numbers, metavar="SECONDS", help="the soundings' interval, or FIRST:STEP:LAST")
+    link.add_argument("--output-times", type=_numbers, metavar="SECONDS", help="one time, or FIRST:STEP:LAST")
+    link.add_argument(
+        "--doppler-range", type=_numbers, metavar="LOW:HIGH", help="Hz (default: 0.5 over the interval, either way)"
+    )
 
     array = parser.add_argument_group("geometry, in place of the file's")
     shape = array.add_mutually_exclusive_group()
@@ -177,13 +188,17 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
             layout=flags.layout or "columns",
             polarisations=flags.polarisations or 1,
         )
+    user = (flags.user_ula, 1) if flags.user_ula is not None else flags.user_panel
     plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
-    return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance")} | {
+    return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance", "doppler_range")} | {
         "keys": dict(flags.key),
         "axes": dict(flags.axes),
         "positions": positions,
-        "subcarriers": _frequencies("--subcarriers", flags.subcarriers),
-        "output_subcarriers": _frequencies("--output-subcarriers", flags.output_subcarriers),
+        "subcarriers": _listed("--subcarriers", flags.subcarriers),
+        "output_subcarriers": _listed("--output-subcarriers", flags.output_subcarriers),
+        "user_array": flags.user_positions if user is None else panel(*user),
+        "times": _listed("--times", flags.times),
+        "output_times": _listed("--output-times", flags.output_times),
         "squint": not flags.no_squint,
     }
 

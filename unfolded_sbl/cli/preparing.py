@@ -19,7 +19,8 @@ from .shell import use_working_directory
 
 def check_outputs(flags: argparse.Namespace) -> None:
     """Raise if an output cannot be written, or would replace an input."""
-    inputs = [Path(path) for path in (flags.input, flags.positions, flags.training, flags.model, flags.site) if path]
+    given = (flags.input, flags.positions, flags.user_positions, flags.training, flags.model, flags.site)
+    inputs = [Path(path) for path in given if path]
     for output in filter(None, (flags.output, flags.plot)):
         if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is also an input, which is never replaced; choose another name")
@@ -38,9 +39,16 @@ def load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tupl
     if flags.training is not None:
         if "training data" not in model.needs:
             raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
-        channels = read_channels(flags.training, measurement.array.antennas)
-        if measurement.wideband:
-            model.fit(channels, measurement.array, measurement.channel_subcarriers)
-        else:
-            model.fit(channels.mT.flatten(0, 1), measurement.array)
+        _fit(model, flags.training, measurement)
     return model.eval(), merge(blueprint.config, options)
+
+
+def _fit(model: Any, path: Path, measurement: Measurement) -> None:
+    """The channels lie on the output subcarriers, and at the soundings and then any output times."""
+    user = measurement.has_user_axis and not measurement.repeated
+    letters = "U" * user + "S" * (measurement.times is not None) + "K" * measurement.wideband
+    channels = read_channels(path, measurement.antennas, letters=letters)
+    samples = {"subcarriers": measurement.channel_subcarriers} if measurement.wideband else {}
+    if measurement.times is not None:
+        samples["times"] = torch.cat([own for own in (measurement.times, measurement.output_times) if own is not None])
+    model.fit(channels if letters else channels.mT.flatten(0, 1), measurement.array, **samples)

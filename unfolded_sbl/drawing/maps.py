@@ -1,93 +1,171 @@
-"""One estimate's power over angle and delay, or over angle and distance."""
+"""One estimate's power over two coordinates of its paths, or over one."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from torch import Tensor
 
-from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
-from ..axes.frequency import Frequency
+from ..axes.axis import Axis, lattice
 from ..axes.near_field import NearLine
-from ..problem.estimate import Estimate
+from ..axes.sampling import Sampled
+from ..base.errors import InputError
+from ..problem.estimate import Estimate, coordinates
 from ..problem.measurement import Measurement
-from ..problem.sensing import Sensing
-from ..solver.scan import Scan
 from .spectrum import RANGE_DB, decibels
 
 _FARTHEST = 30  # times min_distance; paths from further away are drawn at the top
+_LABELS = {
+    "directions": "angle from broadside (degrees)",
+    "user_directions": "angle at the user (degrees)",
+    "delays": "delay (ns)",
+    "dopplers": "Doppler shift (Hz)",
+}
 
 
 @dataclass(frozen=True)
 class PathMap:
-    """The matched filter of the first channel's estimate in dB, on which a lone path shows at its own power."""
+    """The matched filter of the first channel's estimate in dB, on which a lone path shows at its own power.
+
+    Attributes:
+        channel: the sum of its paths where it is sounded; of an estimator that finds none, the estimate.
+        points, powers: those paths, and their levels in dB.
+    """
 
     aperture: Aperture
-    lines: list[Tensor]
-    levels: Tensor
-    estimate: Estimate
+    channel: Tensor
+    points: Tensor
+    powers: Tensor
 
     @classmethod
     def of(cls, estimate: Estimate, measurement: Measurement) -> "PathMap":
-        """For a measurement that has subcarriers, or sources in the near field."""
+        """For any measurement."""
         aperture = measurement.aperture(uplink=True)
-        ranges, lines = aperture.coordinates, []
-        for index, axis in enumerate(ranges):
-            drawn = index in (0, aperture.symmetric)
-            size = max(160 if drawn else 16, round((3 if drawn else 2) * axis.cells))
-            steps = torch.linspace(-0.5, 0.5, size + 1, dtype=torch.float64)
-            steps = steps[:-1] if drawn and index > 0 else 0.999 * steps  # the scan's FFT needs delays in whole steps
-            lines.append(axis.middle + axis.span * steps)
-        channel = estimate.channel[:1].detach().cpu().to(torch.complex128)
-        sensing = Sensing.through(aperture.wanted(), {})
-        power = Scan.of(aperture.wanted(), sensing, lines, channel)(sensing.flattened(channel))[0] / channel.numel()
-        return cls(aperture, lines, 10 * (power + 1e-300).log10(), estimate)
+        channel = estimate.channel[0].detach().cpu().to(torch.complex128)
+        if estimate.gains is None or not (values := coordinates(estimate)):
+            return cls(aperture.wanted(), channel, torch.zeros(0, len(aperture.coordinates)), torch.zeros(0))
+        points = aperture.locate({name: value[:1].detach().cpu().double() for name, value in values.items()})
+        if measurement.output_times is None:
+            return cls(aperture.wanted(), channel, points[0], decibels(estimate.gains[0]))
+        gains = estimate.gains[0].detach().cpu().reshape(points.shape[1], *(axis.gains for axis in aperture.axes))
+        channel = _sum_of_paths(
+            aperture, points[0], gains / aperture.meaning(points)[1][0].view(-1, *[1] * channel.ndim)
+        )
+        return cls(aperture, channel, points[0], decibels(estimate.gains[0]))
 
-    def _draw(self, axes: Axes, axis: int, heights: Tensor, marks: Tensor | None) -> Tensor:
-        """The largest level along the other axes, at `heights`, and the paths at `marks`. Returns the levels."""
-        others = [other for other in range(1, len(self.lines)) if other != axis]
-        levels, top = self.levels.amax(others) if others else self.levels, float(self.levels.max())
-        angles = self.lines[0].asin().rad2deg()[:, None].expand_as(levels)
-        colours = {"vmin": top - RANGE_DB, "vmax": top, "shading": "gouraud", "rasterized": True}
-        mesh = axes.pcolormesh(angles.numpy(), heights.expand_as(levels).numpy(), levels.numpy(), **colours)  # type: ignore[arg-type]
+    @property
+    def drawn(self) -> list[int]:
+        """The axes that have a coordinate, and more than one entry."""
+        return [index for index, axis in enumerate(self.aperture.axes) if axis.ranges and axis.size > 1]
+
+    def _power(self, *numbers: int) -> tuple[list[Tensor], Tensor]:
+        """On a lattice of the coordinates of these axes, and on average over the other axes."""
+        values, lines = self.channel.movedim(numbers, tuple(range(len(numbers)))), list[Tensor]()
+        values = values.reshape(*values.shape[: len(numbers)], -1)
+        for number in numbers:
+            axis = self.aperture.axes[number]
+            own, masks = _lines(axis), axis.masks(values.device)
+            weights = axis.response(lattice(own)).conj() * (axis.gains / axis.size)
+            rows = values.reshape(axis.size, -1)
+            filtered = (
+                weights @ rows if masks is None else torch.stack([weights @ (rows * m[:, None]) for m in masks], 2)
+            )
+            values, lines = filtered.reshape(len(weights), *values.shape[1:-1], -1).movedim(0, -2), lines + own
+        power = values.abs().square().mean(-1).reshape(*map(len, lines))
+        return lines, 10 * (power + 1e-300).log10()
+
+    def _shown(self, number: int, values: Tensor) -> Tensor:
+        """The first coordinate of an axis, in the units of its label."""
+        axis = self.aperture.axes[number]
+        if isinstance(axis, Sampled):
+            return values * axis.window * (1e9 if axis.one_sided else 1)
+        return values.clamp(-1, 1).asin().rad2deg() if axis.name in _LABELS else values
+
+    def _marks(self, number: int) -> Tensor:
+        return self._shown(number, self.aperture.split(self.points)[number][:, 0])
+
+    def _label(self, number: int) -> str:
+        axis = self.aperture.axes[number]
+        planar = len(getattr(axis, "frame", ())) > 1
+        return _LABELS.get(axis.name, axis.name).replace(" (", " along the first axis" * planar + " (")
+
+    def _limits(self, number: int, places: Tensor, levels: Tensor) -> tuple[float, float]:
+        """Delays are shown as far as there is power."""
+        low, high, loud = float(places[0]), float(places[-1]), places[levels >= levels.max() - 0.6 * RANGE_DB]
+        if not self.aperture.axes[number].one_sided:
+            return low, high
+        return max(float(loud[0]) - 0.05 * (high - low), low), min(float(loud[-1]) + 0.05 * (high - low), high)
+
+    def _mesh(self, axes: Axes, places: tuple[Tensor, Tensor], levels: Tensor, marks: tuple[Tensor, Tensor]) -> None:
+        top = float(levels.max())
+        colours: dict[str, Any] = {"vmin": top - RANGE_DB, "vmax": top, "shading": "gouraud", "rasterized": True}
+        mesh = axes.pcolormesh(*(own.expand_as(levels).numpy() for own in (*places, levels)), **colours)
         axes.figure.colorbar(mesh, ax=axes, label="power of the estimate (dB)")
-        directions, gains, antennas = self.estimate.directions, self.estimate.gains, self.aperture.axes[0]
-        assert isinstance(antennas, Antennas)
-        if directions is not None and gains is not None and marks is not None:
-            strength = decibels(gains[0]) - top + RANGE_DB
-            sines = (directions[0].detach().cpu().double() @ antennas.frame)[strength > 0, 0].clamp(-1, 1)
-            style = {"facecolors": "none", "edgecolors": "red", "label": "estimated paths", "clip_on": False}
-            sizes = (8 + 2 * strength[strength > 0]).numpy()
-            axes.scatter(sines.asin().rad2deg().numpy(), marks[strength > 0].numpy(), s=sizes, **style)  # type: ignore[arg-type]
+        strength = self.powers - top + RANGE_DB
+        if (shown := strength > 0).any():
+            style: dict[str, Any] = {"facecolors": "none", "edgecolors": "red", "label": "estimated paths"}
+            axes.scatter(marks[0][shown].numpy(), marks[1][shown].numpy(), (8 + 2 * strength[shown]).numpy(), **style)
             axes.legend(loc="best", fontsize="small")
-        along = " along the first axis" * (len(antennas.frame) > 1)
-        axes.set(xlabel=f"angle from broadside{along} (degrees)", xlim=(-90, 90))
-        return levels
 
-    def draw_delays(self, axes: Axes) -> None:
-        """Angle against delay, as far as there is power."""
-        band = self.aperture.axes[-1]
-        assert isinstance(band, Frequency)
-        delays, found = self.lines[-1] * band.window * 1e9, self.estimate.delays
-        marks = None if found is None else found[0].detach().cpu() * 1e9
-        levels = self._draw(axes, len(self.lines) - 1, delays, marks).amax(0)
-        shown = delays[levels >= levels.max() - 0.75 * RANGE_DB]
-        margin = 0.05 * float(delays[-1] - delays[0])
-        limits = max(float(shown[0]) - margin, float(delays[0])), min(float(shown[-1]) + margin, float(delays[-1]))
-        for dots in axes.collections[1:]:
-            dots.set_clip_on(True)
-        axes.set(ylabel="delay (ns)", ylim=limits, title="Angles and delays of channel 0")
+    def draw_pair(self, axes: Axes, across: int, up: int) -> None:
+        """The first coordinates of two axes against each other, at the largest level along their others."""
+        lines, levels = self._power(across, up)
+        second = len(self.aperture.axes[across].ranges)
+        levels = levels.movedim(second, 1).reshape(len(lines[0]), len(lines[second]), -1).amax(2)
+        xs, ys = self._shown(across, lines[0]), self._shown(up, lines[second])
+        self._mesh(axes, (xs[:, None], ys), levels, (self._marks(across), self._marks(up)))
+        axes.set(xlabel=self._label(across), xlim=self._limits(across, xs, levels.amax(1)))
+        axes.set(ylabel=self._label(up), ylim=self._limits(up, ys, levels.amax(0)))
+
+    def draw_profile(self, axes: Axes, number: int) -> None:
+        """The power along the first coordinate of one axis."""
+        lines, levels = self._power(number)
+        places, levels = self._shown(number, lines[0]), levels.reshape(len(lines[0]), -1).amax(1)
+        axes.plot(places, levels, color="C0", lw=0.9, label="estimate")
+        if len(self.powers):
+            axes.plot(self._marks(number), self.powers, "o", color="C3", ms=4, label="estimated paths")
+        top = float(levels.max())
+        axes.set(xlabel=self._label(number), xlim=self._limits(number, places, levels))
+        axes.set(ylabel="power (dB)", ylim=(top - RANGE_DB, top + 9))
+        axes.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
 
     def draw_distances(self, axes: Axes) -> None:
         """Angle against distance."""
-        antennas, found = self.aperture.axes[0], self.estimate.distances
-        assert isinstance(antennas, NearLine)
-        nearest = antennas.min_distance
-        distances = nearest * (1 - self.lines[0].square())[:, None] / self.lines[1]
-        marks = None if found is None else found[0].detach().cpu().clamp(nearest, _FARTHEST * nearest)
-        self._draw(axes, 1, distances, marks)
+        antennas = self.aperture.axes[0]
+        if not isinstance(antennas, NearLine):
+            raise InputError("distances need min_distance")
+        (lines, levels), nearest = self._power(0), antennas.min_distance
+        levels = levels.reshape(len(lines[0]), -1, len(lines[-1])).amax(1)
+        places = lattice([lines[0], *(line[:1] for line in lines[1:-1]), lines[-1]])
+        mesh, marks = (
+            antennas.meaning(own[None].double()).values["distances"][0]
+            for own in (places, self.aperture.split(self.points)[0])
+        )
+        marks = marks.clamp(1.03 * nearest, 0.97 * _FARTHEST * nearest)
+        self._mesh(axes, (self._shown(0, lines[0])[:, None], mesh.view(levels.shape)), levels, (self._marks(0), marks))
+        axes.set(xlabel=self._label(0), xlim=(-90, 90), facecolor="0.85")
         axes.set(ylabel="distance (m)", yscale="log", ylim=(nearest, _FARTHEST * nearest))
         axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
-        axes.set(title="Angles and distances of channel 0", facecolor="0.85")
+
+
+def _lines(axis: Axis) -> list[Tensor]:
+    """Fine along the first coordinate."""
+    sizes = [max(16, math.ceil(2 * own.cells)) for own in axis.coordinates]
+    sizes[0] = max(160, 2 * sizes[0])
+    steps = (torch.linspace(-0.4995, 0.4995, size + 1, dtype=torch.float64) for size in sizes)
+    return [own.middle + own.span * line for own, line in zip(axis.coordinates, steps, strict=True)]
+
+
+def _sum_of_paths(aperture: Aperture, points: Tensor, weights: Tensor) -> Tensor:
+    """At the carrier, from `weights` with an axis of gains for each of the aperture's."""
+    total = torch.zeros([axis.size for axis in aperture.axes], dtype=torch.complex128)
+    responses = [axis.response(own) for axis, own in zip(aperture.axes, aperture.split(points), strict=True)]
+    for path, values in enumerate(weights):
+        for axis, response in zip(aperture.axes, responses, strict=True):  # each takes the first, and puts it last
+            values = (values if axis.groups is None else values[axis.groups]).movedim(0, -1) * response[path]
+        total += values
+    return total

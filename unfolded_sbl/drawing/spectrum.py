@@ -29,7 +29,7 @@ def decibels(gains: Tensor) -> Tensor:
 
 def draw_spectrum(axes: Axes, estimate: Estimate, measurement: Measurement) -> None:
     """The first channel's beam scan and estimated paths, against the truth where that is known."""
-    array, linear = measurement.array, measurement.array.dimensions == 1
+    array, linear = measurement.geometry, measurement.geometry.dimensions == 1
     line = torch.linspace(-1, 1, max(721, 8 * array.antennas) if linear else 161, dtype=torch.float64)
     directions = (line[:, None] * torch.pi / 2).sin() if linear else torch.cartesian_prod(line, line)
     scan = _scan(array, estimate.channel[0], directions)

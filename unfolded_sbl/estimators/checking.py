@@ -76,7 +76,9 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
 
 def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measurement, error: float) -> str | None:
     """The advice to conjugate X, y or both, if that fits much better."""
-    mirrored = sample.min_distance is not None or sample.delay_range is not None  # else only directions would flip
+    mirrored = (
+        sample.min_distance is not None or (sample.delay_range or sample.doppler_range) is not None
+    )  # else only directions would flip
     complex_pilots, errors = bool(sample.X.imag.any()), {}
     for names in [("X",)] * complex_pilots + [("y", "X")] * mirrored + [("y",)] * (mirrored and complex_pilots):
         other = copy.copy(sample)
@@ -110,7 +112,7 @@ def _held_out_error(estimator: Callable[[Measurement], Estimate], sample: Measur
 
 def _is_small(part: Measurement) -> bool:
     """Whether the pilots determine a small array. Without one of its few beams, they would be far from doing so."""
-    return part.array.antennas <= part.y.shape[1] < 1 / SHARE
+    return part.antennas <= part.y.shape[1] < 1 / SHARE
 
 
 def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, generator: torch.Generator) -> Tensor:

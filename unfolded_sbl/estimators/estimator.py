@@ -9,12 +9,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..axes import Axis
 from ..base.errors import InputError
+from ..base.linalg import energy
 from ..base.precision import full_precision
 from ..base.threads import is_thread_safe, on_all_cores
-from ..problem.estimate import Estimate, assemble
+from ..problem.estimate import Estimate, assemble, coordinates
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
+from ..problem.pilots import as_columns
 
 _SHARED = 16  # fewer channels are not worth sharing out, unless they are large
 
@@ -53,8 +56,7 @@ class Estimator(nn.Module):
         """How many channels to estimate at once."""
         return max(
             1,
-            2**20
-            // max(measurement.y[0].numel() * measurement.array.antennas, math.prod(measurement.channel_shape[1:])),
+            2**20 // max(measurement.y[0].numel() * measurement.antennas, math.prod(measurement.channel_shape[1:])),
         )
 
     def forward(self, measurement: Measurement) -> Estimate:
@@ -85,11 +87,13 @@ class Estimator(nn.Module):
             parts = on_all_cores(chunk, starts) if threaded else map(chunk, starts)
             result = assemble(chain.from_iterable(parts), count)
         self._check_output(result)
-        return result if result.gains is None else result.on(measurement.aperture())
+        if result.gains is not None:
+            _warn_of_doubts(result.on(measurement.aperture()))
+        return result
 
     def _records(self, measurement: Measurement) -> bool:
         """Whether this call builds a graph for gradients."""
-        leaves = (measurement.y, measurement.X, measurement.h_uplink, *self.parameters())
+        leaves = (measurement.y, measurement.X, measurement.user_beams, measurement.h_uplink, *self.parameters())
         return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
 
     def _check_output(self, result: Estimate) -> None:
@@ -134,3 +138,14 @@ class Estimator(nn.Module):
         ):
             if need in self.needs and value is None:
                 raise InputError(f"this estimator needs the {need}: {remedy}")
+
+
+@torch.no_grad()
+def _warn_of_doubts(estimate: Estimate) -> None:
+    assert estimate.aperture is not None and estimate.gains is not None
+    values = coordinates(estimate)
+    for axis in estimate.aperture.axes:
+        if axis.name in values and type(axis).doubt is not Axis.doubt:
+            power = energy(as_columns(estimate.gains).to(torch.complex128))
+            if message := axis.doubt(axis.locate(values), power / power.sum(1, keepdim=True).clamp(min=1e-300)):
+                warnings.warn(message, stacklevel=2)

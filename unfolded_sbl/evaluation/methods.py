@@ -59,8 +59,7 @@ class Method:
         if size not in self._models:
             model: Any = self._build(size).to(scenario.device)
             if "training data" in self.needs:
-                band = () if scenario.ofdm is None else (scenario.ofdm.offsets,)
-                model.fit(scenario.training_channels, scenario.array, *band)
+                scenario.fit(model)
             self._models[size] = model
         return self._models[size]
 

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.pilots import as_columns
+
 
 def beamforming_gain(estimated: Tensor, true: Tensor) -> Tensor:
     """|ĥᴴh|² / (‖ĥ‖²‖h‖²): the share of the best array gain that a beam along ĥ achieves."""
-    estimated, true = (torch.atleast_3d(values).to(torch.complex128) for values in (estimated, true))
+    estimated, true = (as_columns(values).to(torch.complex128) for values in (estimated, true))
     norms = estimated.norm(dim=1) * true.norm(dim=1)
     return (torch.linalg.vecdot(estimated, true, dim=1).abs() / norms.clamp(min=1e-300)).square().mean(1)
 

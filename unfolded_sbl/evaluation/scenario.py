@@ -1,5 +1,6 @@
 """The channels, pilots and noise that every method in a run is given."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..base.config import as_list, build, call, in_use
 from ..base.errors import InputError, check_choice, check_count
 from ..base.precision import check_device
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simulate
+from ..channels.setup import LINK_KEYS, Setup, link_options
 from ..channels.source import seeded
 from ..files.pilots import read_pilots
 from ..files.runs import file_digest
@@ -22,12 +24,12 @@ AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "speed_kmh", "hardware", "pilot_file")
 _DRAW = 250  # channels drawn at a time
-_DRAW_ENTRIES = 2**19  # and their entries, with subcarriers
+_DRAW_ENTRIES = 2**19  # and their entries, with further axes
 
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What the results in one folder must agree on. Estimators may be added to it."""
-    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS) if key in config})
+    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS, *LINK_KEYS) if key in config})
     chosen |= {key: as_list(config[key]) for key in AXES}
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():
@@ -58,9 +60,11 @@ class Scenario:
         self._X = read_pilots(Path(path), self.array.antennas) if path else None
         self.device = check_device(config["device"])
         self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if "ofdm" in in_use(config) else None
+        self._link = link_options(config)
+        self._setup = Setup(self.array, 1, self.ofdm, self._link.get("user_array"), self._link.get("motion"))
         self._at_a_time = _DRAW
-        if self.ofdm is not None:
-            self._at_a_time = max(1, min(_DRAW, _DRAW_ENTRIES // (self.array.antennas * self.ofdm.subcarriers)))
+        if self._setup.sizes:
+            self._at_a_time = max(1, min(_DRAW, _DRAW_ENTRIES // (self.array.antennas * math.prod(self._setup.sizes))))
 
     def single(self, axis: str) -> Any:
         """The value of a key that this kind of experiment does not sweep."""
@@ -100,6 +104,7 @@ class Scenario:
             ofdm=self.ofdm,
             snr_reference=self.config["snr_reference"],
             X=self._X,
+            **self._link,
         ).to(self.device)
 
     @cached_property
@@ -111,9 +116,13 @@ class Scenario:
             seeded(self.config["seed"], "fit"),
         )
         sizes = [min(self._at_a_time, count - start) for start in range(0, count, self._at_a_time)]
-        if self.ofdm is None:
-            return torch.cat([source.draw(self.array, size, generator).downlink[..., 0] for size in sizes])
-        return torch.cat([source.draw_wideband(self.array, size, generator, self.ofdm).downlink for size in sizes])
+        channels = torch.cat([source.draw_for(self._setup, size, generator).downlink for size in sizes])
+        return channels.reshape(count, self.array.antennas, *self._setup.sizes)
+
+    def fit(self, model: Any) -> None:
+        """Let a baseline learn from the `training_channels`."""
+        band, motion = () if self.ofdm is None else (self.ofdm.offsets,), self._setup.motion
+        model.fit(self.training_channels, self.array, *band, **{} if motion is None else {"times": motion.all_times})
 
     def columns(self) -> dict[str, Any]:
         """How a table describes this scenario."""

@@ -26,8 +26,8 @@ def find(path: Path, variables: Mapping[str, Variable], key: str, name: str | No
                 return _numeric(path, matches[0], variables[matches[0]])
     if required or name is not None:
         listed = ", ".join([*variables, *gathered][:30]) or "nothing"
-        other = {"positions": ", or give --ula, --panel or --positions", "frequency": ", or give --frequency"}
-        raise InputError(f"{path} has no {wanted} (found: {listed}); name it with --key {key}=NAME{other.get(key, '')}")
+        other = ", or give --ula, --panel or --positions, or --subcarriers or --times" * (key == "positions")
+        raise InputError(f"{path} has no {wanted} (found: {listed}); name it with --key {key}=NAME{other}")
     return None
 
 

@@ -1,5 +1,6 @@
 """A ray tracer's paths, from a text table or from arrays."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -16,16 +17,24 @@ from .text import number, read_lines
 from .variable import check_size
 
 _ARRAYS = ("gain", "delay", "azimuth_dep", "zenith_dep")
+_ARRIVALS = ("azimuth_arr", "zenith_arr")
+_LIMITS = {
+    "delay": (-0.1, 0.1, "seconds"),
+    "azimuth": (-2 * math.pi, 2 * math.pi, "radians"),
+    "zenith": (0, math.pi, "radians from the vertical"),
+}
 
 
 class RayColumns(NamedTuple):
-    """Each user's rays at the base station, padded with rays of no power. Powers sum to 1; delays are in seconds."""
+    """Each user's rays, padded with rays of no power. Powers sum to 1; delays are in seconds."""
 
     powers: Float[Tensor, "users rays"]
     phases: Float[Tensor, "users rays"]
     delays: Float[Tensor, "users rays"]
     azimuth_deg: Float[Tensor, "users rays"]
     elevation_deg: Float[Tensor, "users rays"]
+    arrival_azimuth_deg: Float[Tensor, "users rays"] | None = None
+    arrival_elevation_deg: Float[Tensor, "users rays"] | None = None
 
 
 def read_rays(path: Path) -> RayColumns:
@@ -38,6 +47,8 @@ def _from_arrays(path: Path) -> RayColumns:
         names = {key: find(path, variables, key, None, False) for key in _ARRAYS}
         if missing := [key for key, name in names.items() if name is None]:
             raise InputError(f"{path} has no {missing[0]}; a file of rays holds {', '.join(_ARRAYS)}")
+        with contextlib.suppress(InputError):  # a file may serve the station's end alone
+            names |= {key: find(path, variables, key, None, True) for key in _ARRIVALS}
         chosen = {key: variables[str(name)] for key, name in names.items()}
         check_size(path, sum(variable.bytes for variable in chosen.values()))
         columns = {key: as_tensor(key, variable.read()) for key, variable in chosen.items()}
@@ -48,18 +59,18 @@ def _from_arrays(path: Path) -> RayColumns:
             )
     gain = columns.pop("gain").to(torch.complex128)
     check_finite(f"gain in {path}", gain)
-    delay, azimuth, zenith = (values.float().masked_fill(gain == 0, 0) for values in columns.values())
-    for key, values, low, high, unit in (
-        ("delay", delay, -0.1, 0.1, "seconds"),
-        ("azimuth_dep", azimuth, -2 * math.pi, 2 * math.pi, "radians"),
-        ("zenith_dep", zenith, 0, math.pi, "radians from the vertical"),
-    ):
+    columns = {key: values.float().masked_fill(gain == 0, 0) for key, values in columns.items()}
+    for key, values in columns.items():
+        low, high, unit = _LIMITS[key.partition("_")[0]]
         if (odd := ~((values >= low - 1e-4) & (values <= high + 1e-4))).any():
             raise InputError(f"{path}: {key} holds {float(values[odd][0]):g}; it must be in {unit}")
     if not (heard := gain.any(1)).any():
         raise InputError(f"{path} holds no rays")
     powers = (gain.abs() / gain.norm(dim=1, keepdim=True)).square()
-    parts = (powers, gain.angle(), delay, azimuth.rad2deg(), 90 - zenith.rad2deg())
+    parts = [powers, gain.angle(), columns.pop("delay")]
+    parts += [
+        90 - angles.rad2deg() if key.startswith("zenith") else angles.rad2deg() for key, angles in columns.items()
+    ]
     return RayColumns(*(part[heard].float() for part in parts))
 
 
@@ -81,5 +92,5 @@ def _from_text(path: Path) -> RayColumns:
     if most == 0:
         raise InputError(f"{path} holds no rays")
     table = torch.tensor([rays + [[0, 0, -math.inf, 0, 0, 0, 0]] * (most - len(rays)) for rays in users if rays])
-    phase, delay, power_dbm, _, _, azimuth, elevation = table.unbind(-1)
-    return RayColumns((power_dbm * (math.log(10) / 10)).softmax(1), phase.deg2rad(), delay, azimuth, elevation)
+    phase, delay, power_dbm, *angles = table.unbind(-1)
+    return RayColumns((power_dbm * (math.log(10) / 10)).softmax(1), phase.deg2rad(), delay, *angles[2:], *angles[:2])

@@ -2,11 +2,10 @@
 
 import contextlib
 import itertools
-import math
 import os
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,16 @@ import torch
 from torch import Tensor
 
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
-from ..base.errors import MAX_ANTENNAS, MAX_PILOTS, InputError, check_choice, check_count
+from ..axes.frequency import implied_carrier
+from ..axes.time import as_times, unit_doubt
+from ..base.errors import InputError, check_choice
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..problem.measurement import Measurement
-from .axes import ORDERS, Known, arrange, settle, sizes
+from .axes import Known
 from .containers import open_variables
-from .names import find
+from .contents import KEYS, LINK_KEYS, OPTIONAL_KEYS, Contents, read_contents
 from .positions import read_positions
-from .variable import check_size
 
-_OPTIONAL = ("noise_covariance", "subcarriers", "output_subcarriers", "delay_range", "min_distance", "polarisation")
-KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", *_OPTIONAL)
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "wavelengths": None}
 
 
@@ -47,99 +45,143 @@ def read_measurement(
     delay_range: Any = None,
     squint: bool = True,
     min_distance: float | None = None,
+    user_array: Any = None,
+    times: Any = None,
+    output_times: Any = None,
+    doppler_range: Any = None,
 ) -> Measurement:
     """Read a .npz, .pt, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
 
     Args:
         keys: the file's names for our keys, as in {"y": "rx"}. None for a name passes that key over.
         axes: orders of axes, as in {"y": "TB"}, for when the shapes leave them open.
-        positions: coordinates, the path of a CSV file of them, or an `Array`, whose spacing in wavelengths and
-            polarisation are kept.
+        positions, user_array: coordinates, the path of a CSV file of them, or an `Array`, whose spacing in wavelengths
+            and polarisation are kept.
         unit: of the coordinates: "m" (the default), "cm", "mm" or "wavelengths".
         phase_sign: −1 if the data follow exp(−j 2π p·u) as the paper does, +1 for exp(+j 2π p·u). It decides
             only the sign of the directions that are reported; +1 is applied by mirroring the positions.
-        combiner, subcarriers, output_subcarriers, delay_range, squint, min_distance: as for `Measurement`.
         hermitian: the file's X is the W of y = Wᴴh, so it is conjugated, and is [N, T] unless `axes` names its order.
+        all others: as for `Measurement`.
     """
+    return read_file(**locals())[0]
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    *,
+    keys: Mapping[str, str | None] | None,
+    axes: Mapping[str, str] | None,
+    unit: str | None,
+    phase_sign: int,
+    combiner: bool,
+    hermitian: bool,
+    squint: bool,
+    **given: Any,
+) -> tuple[Measurement, Contents]:
+    """`read_measurement`, and how the file held it."""
     check_choice("phase_sign", phase_sign, (-1, 1))
     check_choice("unit", unit or "m", UNITS)
-    nominal, polarisation = PAPER_FREQUENCY, None
-    if isinstance(positions, Array):
-        polarisation = positions.polarisation
-        positions, unit, nominal = positions.in_wavelengths(), "wavelengths", positions.frequency
-    elif isinstance(positions, str | os.PathLike):
-        source = positions
-        positions, stated = read_positions(Path(source))
-        if stated and unit and stated != unit:
-            raise InputError(f"the header of {source} gives the unit {stated}, but the unit {unit} was asked for")
-        unit = unit or stated
-    given = {
-        "positions": positions,
-        "frequency": frequency,
-        "uplink_frequency": uplink_frequency,
-        "noise_variance": noise_variance,
-        "subcarriers": subcarriers,
-        "output_subcarriers": output_subcarriers,
-        "delay_range": delay_range,
-        "min_distance": min_distance,
-        "polarisation": polarisation,
-    }
-    given = {key: value for key, value in given.items() if value is not None}
-    required = {"y", "X", "positions"} | ({"frequency"} if unit != "wavelengths" else set())
-    antennas = None if positions is None else len(np.atleast_1d(positions))
+    given, keys = {key: value for key, value in given.items() if value is not None}, keys or {}
+    arrays = {key: _Geometry.of(given.get(key), unit) for key in ("user_array", "positions")}
+    given |= {key: own.places for key, own in arrays.items() if own.places is not None}
+    given |= {} if (labels := arrays["positions"].polarisation) is None else {"polarisation": labels}
     wanted = [key for key in KEYS if key not in given]
-    metres = UNITS[unit or "m"]
+    unnamed = [key for key in wanted if key not in keys]
 
-    def measurement(passed_over: Collection[str]) -> Measurement:
-        kept = [key for key in wanted if key not in passed_over]
-        values = _read(Path(path), kept, required, keys or {}, axes or {}, Known(antennas, transposed=hermitian), given)
-        for key in ("h_uplink", "subcarriers", "min_distance"):
-            if key in values and "frequency" not in values:
-                raise InputError(f"with {key}, the downlink carrier of {path} is needed too: give --frequency")
-        carrier = as_frequency("frequency", values.setdefault("frequency", nominal))
-        places = as_tensor("positions", values["positions"])
-        places = places.to(torch.promote_types(places.dtype, torch.float64))
-        values["positions"] = places * (-phase_sign * (metres or SPEED_OF_LIGHT / carrier))
-        if hermitian:
+    def read(passed_over: Collection[str], single: bool) -> tuple[Measurement, Contents]:
+        kept, known = [key for key in wanted if key not in passed_over], Known(transposed=hermitian)
+        contents = read_contents(Path(path), kept, keys, axes or {}, replace(known, single=single), given)
+        values = _squared_up(dict(contents.values))
+        if "times" in unnamed and "times" in values and "doppler_range" not in values:
+            soundings = values["y"].shape[-1 - ("subcarriers" in values)]
+            if doubt := unit_doubt(as_times(values["times"], soundings, slow=True)):
+                raise InputError(doubt)
+        if located := {key: own for key, own in arrays.items() if key in values}:
+            values["frequency"] = carrier = _carrier(Path(path), values, located.values())
+            values |= {key: own.in_metres(values[key], carrier, phase_sign) for key, own in located.items()}
+        if hermitian and "X" in values:
             values["X"] = as_tensor("X", values["X"]).conj()
-        return Measurement(**_squared_up(values), combiner=combiner, squint=squint)
+        return Measurement(**values, combiner=combiner, squint=squint), contents
 
-    return _passing_over_strangers(Path(path), measurement, [key for key in wanted if key not in (keys or {})])
+    return _passing_over_strangers(Path(path), read, unnamed)
+
+
+@dataclass(frozen=True)
+class _Geometry:
+    """An array as an argument gives it. Without `places`, the file may hold them."""
+
+    places: Any
+    unit: str
+    polarisation: Tensor | None = None
+    nominal: float = PAPER_FREQUENCY
+
+    @classmethod
+    def of(cls, given: Any, unit: str | None) -> "_Geometry":
+        if isinstance(given, Array):
+            return cls(given.in_wavelengths(), "wavelengths", given.polarisation, given.frequency)
+        if not isinstance(given, str | os.PathLike):
+            return cls(given, unit or "m")
+        places, stated = read_positions(Path(given))
+        if stated and unit and stated != unit:
+            raise InputError(f"the header of {given} gives the unit {stated}, but the unit {unit} was asked for")
+        return cls(places, unit or stated or "m")
+
+    def in_metres(self, places: Any, carrier: float, phase_sign: int) -> Any:
+        places = as_tensor("positions", places)
+        places = places.to(torch.promote_types(places.dtype, torch.float64))
+        places = places * (-phase_sign * (UNITS[self.unit] or SPEED_OF_LIGHT / carrier))
+        return places if self.polarisation is None else Array(places, carrier, self.polarisation)
+
+
+def _carrier(path: Path, values: Mapping[str, Any], arrays: Collection[_Geometry]) -> float:
+    """Positions in wavelengths need none, unless something else is in Hz or metres."""
+    if "frequency" in values:
+        return as_frequency("frequency", values["frequency"])
+    if any(own.unit != "wavelengths" for own in arrays):
+        raise InputError(f"{path} has no frequency; name it with --key frequency=NAME, or give --frequency")
+    if "subcarriers" in values and (carrier := implied_carrier(values["subcarriers"])) < np.inf:
+        return carrier
+    for key in values.keys() & {"h_uplink", "subcarriers", "min_distance"}:
+        raise InputError(f"with {key}, the downlink carrier of {path} is needed too: give --frequency")
+    return list(arrays)[-1].nominal
 
 
 def _passing_over_strangers(
-    path: Path, read: Callable[[Collection[str]], Measurement], unnamed: list[str]
-) -> Measurement:
-    """A workspace may hold something else under the name of an optional key. The file is then read without it."""
+    path: Path, read: Callable[[Collection[str], bool], tuple[Measurement, Contents]], unnamed: list[str]
+) -> tuple[Measurement, Contents]:
+    """A workspace may hold something else under the name of an optional key. The file is then read without it.
+
+    Many channels with their time stamps look like one channel with its soundings, so that reading comes last.
+    """
+    with open_variables(path) as variables:
+        names = {name.lower().rsplit(".", 1)[-1] for name in variables}
+    optional = [key for key in OPTIONAL_KEYS if key in unnamed and key in names]
+
+    def attempt(passed_over: Collection[str]) -> tuple[Measurement, Contents]:
+        return read(passed_over, not set(LINK_KEYS).intersection(optional).difference(passed_over))
+
     try:
-        return read(())
+        return attempt(())
     except InputError as error:
-        with open_variables(path) as variables:
-            names = {name.lower().rsplit(".", 1)[-1] for name in variables}
-        optional = [key for key in _OPTIONAL if key in unnamed and key in names]
         for count in range(1, len(optional) + 1):
             for keys in itertools.combinations(optional, count):
                 with contextlib.suppress(InputError):
-                    measurement = read(keys)
+                    result = attempt(keys)
                     flags = " ".join(f"--key {key}=" for key in keys)
                     message = f"the file's {' and '.join(keys)} is not used ({error}); {flags} says that this is meant"
                     warnings.warn(message, stacklevel=3)
-                    return measurement
-        raise
+                    return result
+    return read((), True)
 
 
 def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
     """Without the axes of size one that only the file needed, and with each batch axis first."""
-    y, antennas = values["y"], len(values["positions"])
-    if values["X"].ndim == 4 and values["X"].shape[1] == 1:
+    y = values["y"]
+    if "X" in values and values["X"].ndim == 4 and values["X"].shape[1] == 1:
         values["X"] = values["X"][:, 0]
-    if values["X"].ndim == 3 and len(values["X"]) == 1:
-        values["X"] = values["X"][0]
-    if "subcarriers" in values and y.ndim == 2:
-        if as_tensor("subcarriers", values["subcarriers"]).any():
-            raise InputError("y has no axis of subcarriers; if it has one, name it as in --axes y=TK")
-        values["subcarriers"] = [0.0]
-    if "h" in values and values["h"].size == len(y) * antennas * y[0, 0].size:
+    for key in values.keys() & {"X", "user_beams"}:
+        values[key] = values[key][0] if values[key].ndim == 3 and len(values[key]) == 1 else values[key]
+    if "h" in values and values["h"][0, 0].size == y[0, 0].size == 1:
         values["h"] = values["h"].reshape(len(y), -1, *y.shape[2:])
     shape = np.shape(values.get("noise_covariance", 0))
     if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
@@ -148,50 +190,11 @@ def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_channels(
-    path: str | os.PathLike[str], antennas: int, key: str | None = None, axes: str | None = None
+    path: str | os.PathLike[str], antennas: int, key: str | None = None, axes: str | None = None, letters: str = ""
 ) -> Tensor:
-    """A set of channel vectors, [K, N, M], from the variable `h` or `key` of a file, or from a .npy file."""
-    values = _read(
-        Path(path), ["h"], {"h"}, {"h": key} if key else {}, {"h": axes} if axes else {}, Known(antennas), {}
-    )
-    channels = torch.atleast_3d(as_tensor("h", values["h"]))
+    """A set of channels, [B, N, M] or [B, N, *`letters`], from the variable `h` or `key` of a file, or a .npy file."""
+    keys, orders = {"h": key or "h"}, {"h": axes} if axes else {}
+    contents = read_contents(Path(path), ["h"], keys, orders, Known({"N": antennas}, letters), {})
+    channels = torch.atleast_3d(as_tensor("h", contents.values["h"]))
     check_finite(f"h in {path}", channels)
     return channels.to(torch.promote_types(channels.dtype, torch.complex64))
-
-
-def _read(
-    path: Path,
-    wanted: list[str],
-    required: set[str],
-    keys: Mapping[str, str | None],
-    axes: Mapping[str, str],
-    known: Known,
-    given: Mapping[str, Any],
-) -> dict[str, Any]:
-    for key in keys:
-        check_choice("--key", key, KEYS)
-    with open_variables(path) as variables:
-        chosen = {}
-        for key in wanted:
-            if key in keys and not keys[key] and key not in required:
-                continue
-            # A variable that the user gave to one key is not also found, by its own name, for another.
-            taken = {name for other, name in keys.items() if other != key}
-            name = find(
-                path, {n: v for n, v in variables.items() if n not in taken}, key, keys.get(key), key in required
-            )
-            if name is not None:
-                chosen[key] = variables[name]
-        counts = {key: math.prod(variable.shape) for key, variable in chosen.items()}
-        counts |= {key: as_tensor(key, value).numel() for key, value in given.items()}
-        if "subcarriers" in counts:  # a lone number is their spacing
-            listed = counts["subcarriers"] if counts["subcarriers"] > 1 else None
-            known = replace(known, wideband=True, subcarriers=listed, outputs=counts.get("output_subcarriers"))
-        orders = settle({key: variable for key, variable in chosen.items() if key in ORDERS}, axes, known)
-        for key, order in orders.items():
-            size = sizes(order, chosen[key].shape)
-            check_count(f"the number of antennas in {key}", size["N"], MAX_ANTENNAS)
-            check_count(f"the number of pilots in {key}", size["T"], MAX_PILOTS)
-        check_size(path, sum(variable.bytes for variable in chosen.values()))
-        values = {key: arrange(key, v.read(), orders[key]) if key in orders else v.read() for key, v in chosen.items()}
-    return values | dict(given)

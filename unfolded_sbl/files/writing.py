@@ -29,9 +29,10 @@ def write_estimate(
     path: str | os.PathLike[str], estimate: Estimate, settings: Mapping[str, Any] | None = None, mat_version: str = "5"
 ) -> None:
     """Save `estimate`, with its channel under `h` and `settings` as JSON text. The suffix chooses the format."""
-    names = ("directions", "gains", "delays", "distances", "noise_variance")
+    names = ("directions", "gains", "delays", "distances", "user_directions", "dopplers", "noise_variance")
     errors = ("expected_nmse", "error_variance", "posterior_nmse")
     tensors = {"h": estimate.channel} | {name: vars(estimate)[name] for name in names + errors}
+    tensors = (estimate.extras or {}) | tensors
     arrays = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
     write_variables(Path(path), {**arrays, **stamp("estimate"), "settings": json.dumps(settings or {})}, mat_version)
 

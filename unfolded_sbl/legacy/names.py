@@ -12,7 +12,8 @@ _POSTERIOR, _LEARNED = "solver.posteriors.posterior", "blocks.learned"
 #: Each old module, and those that hold its contents now.
 _HOMES: dict[str, tuple[str, ...]] = {
     **{name: (f"base.{name}",) for name in ("config", "errors", "inputs", "precision", "threads")},
-    **{name: (f"problem.{name}",) for name in ("estimate", "holdout", "measurement")},
+    **{name: (f"problem.{name}",) for name in ("estimate", "holdout")},
+    "measurement": ("problem.pilots", "problem.measurement"),
     **{name: (f"estimators.{name}",) for name in ("checking", "estimator", "loading", "saving")},
     **{f"sbl.{name}": (f"solver.{name}",) for name in ("layer", "link", "network", "readout", "state")},
     **{f"sbl.inference.{name}": (f"solver.{name}",) for name in ("link", "readout", "search", "state")},

@@ -14,7 +14,7 @@ from ..axes.aperture import Aperture
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_tensor
 
-_COORDINATES = ("directions", "delays", "distances")
+_COORDINATES = ("directions", "delays", "distances", "user_directions", "dopplers")
 _MOST_PATHS = 256
 _Result = TypeVar("_Result", "Estimate", "Paths")
 
@@ -44,11 +44,22 @@ class Paths:
     directions: Float[Tensor, "B L D"] | None = None
     delays: Float[Tensor, "B L"] | None = None
     distances: Float[Tensor, "B L"] | None = None
+    user_directions: Float[Tensor, "B L user"] | None = None
+    dopplers: Float[Tensor, "B L"] | None = None
+    extras: dict[str, Tensor] | None = None
 
 
 def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype) -> dict[str, Any]:
     """Those of an `Estimate` or of `Paths`, from the `values` that the axes report."""
-    return {"gains": gains.to(dtype)} | {name: value.to(dtype.to_real()) for name, value in values.items()}
+    fields: dict[str, Any] = {name: value.to(dtype.to_real()) for name, value in values.items()}
+    extras = {name: fields.pop(name) for name in values if name not in _COORDINATES}
+    return fields | {"gains": gains.to(dtype), "extras": extras or None}
+
+
+def coordinates(estimate: "Estimate") -> dict[str, Tensor]:
+    """The inverse of `path_fields`."""
+    own = {name: vars(estimate)[name] for name in _COORDINATES if vars(estimate)[name] is not None}
+    return own | (estimate.extras or {})
 
 
 class _Located:
@@ -79,10 +90,14 @@ class Estimate(_Located):
         channel: ĥ.
         directions: direction cosines of L paths along the array's D axes; sin θ for a linear array.
         gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction) at the carrier and in the far field. Most
-            are zero or near it. An axis of polarisations follows L if there are two, and then one of observations.
+            are zero or near it. After L come the axes of h along which a path has several gains: two
+            polarisations or antennas of unknown geometry, and then the same at the user, or M observations.
             On elements that no pilot uses, `learned_prior` shrinks that sum as far as it doubts the paths.
         delays: of the paths at the array's centre, in seconds, if there are subcarriers.
         distances: of their sources from the array's centre, in metres, in the near field; inf for a plane wave.
+        user_directions: direction cosines along the axes of the user's array.
+        dopplers: in Hz, if there are soundings. The gains are those at time 0.
+        extras: the coordinates on axes of your own, by their names.
         noise_variance: of one entry of n.
         expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
             forecast gives a warning, and `posterior_nmse`.
@@ -104,6 +119,9 @@ class Estimate(_Located):
     delays: Float[Tensor, "B L"] | None = None
     distances: Float[Tensor, "B L"] | None = None
     error_variance: Float[Tensor, "B N *M"] | None = None
+    user_directions: Float[Tensor, "B L user"] | None = None
+    dopplers: Float[Tensor, "B L"] | None = None
+    extras: dict[str, Tensor] | None = None
 
     def paths(self, count: int) -> Paths:
         """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
@@ -113,8 +131,7 @@ class Estimate(_Located):
         """
         from ..solver.distinct import distinct_paths  # which builds on this module
 
-        values = {name: vars(self)[name] for name in _COORDINATES if vars(self)[name] is not None}
-        if self.gains is None or not values:
+        if self.gains is None or not (values := coordinates(self)):
             raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")
         if self.aperture is None:
             raise InputError("paths needs the geometry, which only an estimate that an Estimator returned has")
@@ -158,8 +175,8 @@ def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
     if part is None:
         return None
     if not isinstance(part, Tensor):
-        so_far = {} if whole is None else vars(whole)
-        return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in vars(part).items()})
+        so_far, own = (value if isinstance(value, dict) else vars(value) for value in (whole or {}, part))
+        return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in own.items()})
     if whole is None:
         whole = part.new_zeros(count, *part.shape[1:])
     if whole.shape[1:] != part.shape[1:]:  # parts may hold different numbers of paths

@@ -1,17 +1,18 @@
 """Pilots that an estimator did not see score it with no true channel: as a check, to choose a site, and as a loss."""
 
-import copy
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..axes.frequency import default_delays
-from .measurement import Measurement, through_pilots
+from ..axes.time import default_dopplers
+from .measurement import Measurement
+from .pilots import through_pilots
 
 SHARE = 0.125  # of the pilots: enough to score, and too few to make the problem much harder
-_FEW_BEAMS = 4  # with fewer, subcarriers are held out in their place
+_FEW = 4  # with fewer beams, subcarriers or soundings are held out in their place, if there are as many
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,12 @@ class HeldOut:
     """What the estimator may see, and the y and X that it may not."""
 
     seen: Measurement
-    y: Complex[Tensor, "B held M"]
+    y: Complex[Tensor, "B held ..."]
     X: Complex[Tensor, "*pilots held N"]
 
-    def misses(self, channel: Complex[Tensor, "B N *M"]) -> Float[Tensor, " B"]:
+    def misses(self, channel: Complex[Tensor, "B N ..."]) -> Float[Tensor, " B"]:
         """The mean power by which an estimate from `seen` misses them."""
-        return mean_power(self.y - through_pilots(self.X, torch.atleast_3d(channel).to(self.X)))
+        return mean_power(self.y - through_pilots(self.X, channel.to(self.X), self.seen.user_beams))
 
 
 def mean_power(values: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:
@@ -32,17 +33,29 @@ def mean_power(values: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:
     return torch.view_as_real(values.to(torch.complex128).resolve_conj()).square().sum(-1).flatten(1).mean(1)
 
 
+def _has_enough(samples: Tensor | None) -> bool:
+    return samples is not None and len(samples) >= _FEW
+
+
+def _has_beams(part: Measurement, least: int) -> bool:
+    """Only directions can predict one beam from the others."""
+    return part.y.shape[1] >= least and part.positions is not None and bool(part.positions.any())
+
+
 def can_hold_out(part: Measurement) -> bool:
-    """Whether some pilots would be left."""
-    return part.y.shape[1] >= 2 or (part.wideband and part.y.shape[2] >= _FEW_BEAMS)
+    """Whether the pilots that are left could predict some others."""
+    return _has_beams(part, 2) or _has_enough(part.subcarriers) or _has_enough(part.times)
 
 
 def hold_out(part: Measurement, generator: torch.Generator, whole_beams: bool = False) -> HeldOut:
-    """Split a measurement whose noise is white. With `whole_beams`, by subcarriers if there are enough."""
-    by_subcarrier = part.wideband and (whole_beams or part.y.shape[1] < _FEW_BEAMS) and part.y.shape[2] >= _FEW_BEAMS
-    held = (_without_subcarriers if by_subcarrier else _without_beams)(part, generator)
-    held.seen.h = None
-    return held
+    """Split a measurement whose noise is white. With `whole_beams`, along another axis if one has enough entries."""
+    part = part.at_the_pilots()
+    if whole_beams or not _has_beams(part, _FEW):
+        if _has_enough(part.subcarriers):
+            return _without_subcarriers(part, generator)
+        if _has_enough(part.times):
+            return _without_soundings(part, generator)
+    return _without_beams(part, generator)
 
 
 def _without_beams(part: Measurement, generator: torch.Generator) -> HeldOut:
@@ -51,20 +64,30 @@ def _without_beams(part: Measurement, generator: torch.Generator) -> HeldOut:
     # Mixed first, so that each holds a bit of every beam: of a sweep, the strongest beam could not be predicted.
     mixing = torch.randn(pilots, pilots, dtype=torch.complex128, generator=generator, device="cpu")
     mixing = torch.linalg.qr(mixing).Q.to(part.y.device)
-    y, X = mixing @ torch.atleast_3d(part.y).to(mixing), mixing @ part.X.to(mixing)
-    seen = copy.copy(part)
-    seen.y, seen.X = y[:, held:].reshape(len(y), -1, *part.y.shape[2:]), X[..., held:, :]
-    seen.output_subcarriers = None
-    return HeldOut(seen, y[:, :held], X[..., :held, :])
+    y, X = through_pilots(mixing, part.y.to(mixing)), mixing @ part.X.to(mixing)
+    part.y, part.X = y[:, held:], X[..., held:, :]
+    return HeldOut(part, y[:, :held], X[..., :held, :])
+
+
+def _some(samples: Tensor, generator: torch.Generator) -> Bool[Tensor, " samples"]:
+    order = torch.randperm(len(samples), generator=generator, device="cpu")
+    return torch.zeros_like(order, dtype=torch.bool).index_fill(0, order[: max(1, round(SHARE * len(order)))], True)
 
 
 def _without_subcarriers(part: Measurement, generator: torch.Generator) -> HeldOut:
     assert part.subcarriers is not None
-    order = torch.randperm(part.y.shape[2], generator=generator, device="cpu")
-    count = max(1, round(SHARE * len(order)))
-    held = part.y.new_zeros(len(order), dtype=torch.bool).index_fill(0, order[:count].to(part.y.device), True)
+    held = _some(part.subcarriers, generator)
     seen = part.on_subcarriers(~held)
-    seen.output_subcarriers = part.subcarriers[held.cpu()]
+    seen.output_subcarriers = part.subcarriers[held]
     seen.delay_range = part.delay_range or default_delays(part.subcarriers)
     X = part.X[:, held] if part.X.ndim == 4 else part.X
-    return HeldOut(seen, part.y[:, :, held].to(torch.complex128), X.to(torch.complex128))
+    return HeldOut(seen, part.y[..., held].to(torch.complex128), X.to(torch.complex128))
+
+
+def _without_soundings(part: Measurement, generator: torch.Generator) -> HeldOut:
+    assert part.times is not None
+    held = _some(part.times, generator)
+    seen = part.on_soundings(~held)
+    seen.output_times, seen.doppler_range = part.times[held], part.doppler_range or default_dopplers(part.times)
+    y = part.y.movedim(part.time_axis, -1)[..., held].movedim(-1, part.time_axis)
+    return HeldOut(seen, y.to(torch.complex128), part.X.to(torch.complex128))

@@ -1,7 +1,7 @@
 """Rewriting a measurement so that each row of y carries independent noise of one variance, as estimators assume."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import torch
@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from .measurement import Measurement
+from .pilots import as_columns
 
 _NULL = 1e-10  # of the largest eigenvalue; single precision leaves about 1e-14 where there should be nothing
 
 Part = tuple[Int[Tensor, " rows"], Measurement]
+_Split = Callable[[Measurement], Iterator[Part]]
 
 
 def white_parts(measurement: Measurement) -> Iterator[Part]:
@@ -22,44 +24,63 @@ def white_parts(measurement: Measurement) -> Iterator[Part]:
     Channels part ways only where they are left with different numbers of rows. One that needs nothing is
     returned as it is.
     """
-    for channels, part in _without_empty_subcarriers(measurement):
-        for inner, white in _by_subcarrier(part) if part.X.ndim == 4 else _white(part):
-            yield channels[inner], white
+    whiten = _by_subcarrier if measurement.X.ndim == 4 else _white
+    return _in_turn(measurement, _without_empty_subcarriers, _without_empty_soundings, whiten)
+
+
+def _in_turn(measurement: Measurement, first: _Split, *others: _Split) -> Iterator[Part]:
+    for channels, part in first(measurement):
+        for inner, last in _in_turn(part, *others) if others else [_everything(part)]:
+            yield channels[inner], last
 
 
 def _white(measurement: Measurement) -> Iterator[Part]:
-    for channels, part in _without_copies(measurement):
-        for inner, white in _whitened(part):
-            yield channels[inner], white
+    return _in_turn(measurement, _without_copies, _whitened)
 
 
 def _without_empty_subcarriers(measurement: Measurement) -> Iterator[Part]:
     """Subcarriers where y or X is all zero carried no pilot. The channel is still wanted there."""
     if not measurement.wideband:
-        yield _everything(measurement)
-        return
-    used = measurement.y.any(1) | ~measurement.y.any((1, 2))[:, None]
-    if measurement.X.ndim == 4:
-        used = used & measurement.X.any((2, 3))
-    uplink = measurement.h_uplink
-    if uplink is not None and (used & ~uplink.any(1) & uplink.any((1, 2))[:, None]).any():
-        raise InputError("h_uplink is zero on subcarriers that carry pilots in y; both must cover the same subcarriers")
+        return iter([_everything(measurement)])
+    sent = measurement.X.any((2, 3)) if measurement.X.ndim == 4 else None
+    return _without_empty(measurement, -1, sent, "subcarriers", Measurement.on_subcarriers)
+
+
+def _without_empty_soundings(measurement: Measurement) -> Iterator[Part]:
+    if not measurement.moving:
+        return iter([_everything(measurement)])
+    return _without_empty(measurement, measurement.time_axis, None, "soundings", Measurement.on_soundings)
+
+
+def _without_empty(
+    measurement: Measurement,
+    axis: int,
+    sent: Tensor | None,
+    what: str,
+    thinned: Callable[[Measurement, Tensor], Measurement],
+) -> Iterator[Part]:
+    def heard(values: Tensor) -> Bool[Tensor, "B samples"]:
+        """Everywhere, in a channel that is silent throughout."""
+        found = values.movedim(axis, -1).flatten(1, -2).any(1)
+        return found | ~found.any(1, keepdim=True)
+
+    used = heard(measurement.y) if sent is None else heard(measurement.y) & sent
+    if measurement.h_uplink is not None and (used & ~heard(measurement.h_uplink)).any():
+        raise InputError(f"h_uplink is zero on {what} that carry pilots in y; both must cover the same {what}")
     if used.all():
         yield _everything(measurement)
         return
     patterns, kinds = used.unique(dim=0, return_inverse=True)
     for channels, part, kind in _by_count(measurement, kinds):
-        if patterns[kind].sum() < 2:
-            raise InputError("y or X is zero on all subcarriers but one, or all; delays need at least two")
-        yield channels, part.on_subcarriers(patterns[kind])
+        yield channels, thinned(part, patterns[kind])
 
 
 def _by_subcarrier(measurement: Measurement) -> Iterator[Part]:
     """Whiten each subcarrier's own pilots, as if it were a channel."""
-    (batch, _, subcarriers), single = measurement.y.shape, copy.copy(measurement)
-    single.y = measurement.y.mT.flatten(0, 1)
+    (batch, *_, subcarriers), single = measurement.y.shape, copy.copy(measurement)
+    single.y = measurement.y.movedim(-1, 1).flatten(0, 1)
     single.X = measurement.X.expand(batch, -1, -1, -1).flatten(0, 1)
-    single.h = single.h_uplink = single.rays = single.subcarriers = None
+    single.h = single.h_uplink = single.rays = single.user_beams = None
     single.noise_variance = torch.ones(len(single.y), dtype=torch.float64, device=single.y.device)
     if single.noise_covariance is not None and len(single.noise_covariance) > 1:
         single.noise_covariance = single.noise_covariance.repeat_interleave(subcarriers, 0)
@@ -79,7 +100,7 @@ def _by_subcarrier(measurement: Measurement) -> Iterator[Part]:
             "or repeated; each must have the same number, or none"
         )
     for channels, part, count in _by_count(measurement, counts[:, 0]):
-        part.y = y.unflatten(0, counts.shape)[channels, :, :count].mT
+        part.y = y.unflatten(0, counts.shape)[channels, :, :count].movedim(1, -1)
         part.X = X.unflatten(0, counts.shape)[channels, :, :count]
         part.combiner, part.noise_covariance = False, None
         if part.noise_variance is not None:
@@ -102,14 +123,14 @@ def _seen_through(measurement: Measurement, rows: Complex[Tensor, "#B R T"]) -> 
     result = copy.copy(measurement)
     y, X = measurement.y, measurement.X
     dtype = torch.promote_types(y.dtype, X.dtype)
-    result.y = (rows @ torch.atleast_3d(y).to(rows)).reshape(len(y), -1, *y.shape[2:]).to(dtype)
+    result.y = (rows @ as_columns(y).to(rows)).reshape(len(y), -1, *y.shape[2:]).to(dtype)
     result.X = ((rows[0] if len(rows) == 1 and X.ndim == 2 else rows) @ X.to(rows)).to(dtype)
     return result
 
 
 def _without_copies(measurement: Measurement) -> Iterator[Part]:
     """Leave out rows of padding, and rows that repeat an earlier one in both y and X."""
-    own = _own_rows(torch.atleast_3d(measurement.y.detach()), measurement.X.detach())
+    own = _own_rows(as_columns(measurement.y.detach()), measurement.X.detach())
     if own.all():
         yield _everything(measurement)
         return
@@ -154,7 +175,7 @@ def _whitened(measurement: Measurement) -> Iterator[Part]:
 
 def _noise_passed_through_pilots(measurement: Measurement) -> Bool[Tensor, " B"]:
     """Where the rows of X depend on each other and y follows suit, the noise cannot have been added after X."""
-    X, y = measurement.X.detach(), torch.atleast_3d(measurement.y.detach())
+    X, y = measurement.X.detach(), as_columns(measurement.y.detach())
     if X.shape[-2] <= X.shape[-1]:
         pairs = torch.view_as_real(X.resolve_conj())
         scaled = torch.view_as_complex(pairs / pairs.abs().amax((-3, -2, -1), keepdim=True))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..axes.aperture import Aperture
@@ -26,32 +26,42 @@ class Sensing:
         factors: the axes of each. Pilots that differ by subcarrier join two axes in one factor.
         repeats: the other axes. A path has a gain for each of their entries, and nothing mixes those, so they are the
             M observations that share one Φ.
+        scale: X, where it is a multiple of the identity and the antennas are among the repeats.
     """
 
     sizes: tuple[int, ...]
     maps: tuple[Tensor | None, ...]
     factors: tuple[tuple[int, ...], ...]
     repeats: tuple[int, ...]
+    scale: Float[Tensor, " #B"] | float = 1.0
 
     @classmethod
-    def through(cls, aperture: Aperture, matrices: Mapping[int, Tensor]) -> "Sensing":
-        """Each axis on its own, some through `matrices`."""
+    def through(cls, aperture: Aperture, matrices: Mapping[int, Tensor], repeats: bool = True) -> "Sensing":
+        """Each axis on its own, some through `matrices`. Without `repeats`, each is a factor."""
         axes = dict(enumerate(aperture.axes))
-        repeats = tuple(
-            i for i, axis in axes.items() if i not in matrices and not axis.ranges and axis.gains == axis.size
+        free = tuple(
+            i
+            for i, axis in axes.items()
+            if repeats and i not in matrices and not axis.ranges and axis.gains == axis.size
         )
-        factors = tuple((index,) for index in axes if index not in repeats)
-        return cls(tuple(axis.size for axis in aperture.axes), tuple(map(matrices.get, axes)), factors, repeats)
+        factors = tuple((index,) for index in axes if index not in free)
+        return cls(tuple(axis.size for axis in aperture.axes), tuple(map(matrices.get, axes)), factors, free)
 
     @classmethod
-    def of(cls, measurement: Measurement, aperture: Aperture) -> "Sensing":
+    def of(cls, measurement: Measurement, aperture: Aperture, repeats: bool = True) -> "Sensing":
         """That of the downlink's pilots."""
-        X = measurement.X
-        if X.ndim < 4:
-            return cls.through(aperture, {0: X.reshape(-1, *X.shape[-2:])})
-        tones, last = torch.arange(X.shape[1], device=X.device).repeat(X.shape[2]), len(aperture.axes) - 1
-        apart = cls.through(aperture, {0: X.transpose(1, 2).flatten(1, 2), last: tones})
-        return replace(apart, factors=(*apart.factors[1:-1], (0, last)))
+        X, beams = measurement.X, measurement.user_beams
+        maps = {} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])}
+        if X.ndim == 4:
+            tones, last = torch.arange(X.shape[1], device=X.device).repeat(X.shape[2]), len(aperture.axes) - 1
+            apart = cls.through(aperture, maps | {0: X.transpose(1, 2).flatten(1, 2), last: tones}, repeats)
+            return replace(apart, factors=(*apart.factors[1:-1], (0, last)))
+        X, raw = X.reshape(-1, *X.shape[-2:]), cls.through(aperture, maps, repeats)
+        if 0 in raw.repeats and X.shape[1] == X.shape[2] and not X.requires_grad:
+            scale = X[:, :1, :1].real
+            if (scale > 0).all() and (scale * torch.eye(X.shape[1], device=X.device) == X).all():
+                return replace(raw, scale=scale.flatten().double())
+        return cls.through(aperture, maps | {0: X}, repeats)
 
     def bare(self, aperture: Aperture) -> "Sensing":
         """With the same repeats, but of every entry of `aperture`."""

@@ -16,7 +16,7 @@ from ..estimators.loading import load_estimator
 from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
-from .covariance import Snapshots, learn_covariance, linear_estimate, snapshots
+from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
 from .estimator import through_gains
 from .gains import nearest_to_ideal, refine, unexplained
 from .site import Site
@@ -74,7 +74,7 @@ def calibrate(
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
     fit, check = _split(captures)
     trials, seen = _trials(check), list(snapshots(fit))
-    ideal = torch.ones(captures.array.antennas, dtype=torch.complex128, device=captures.y.device)
+    ideal = torch.ones(captures.antennas, dtype=torch.complex128, device=captures.y.device)
     with tqdm(total=sum(rounds for _, rounds in _COARSE) + _FINE + 2, desc="calibrating", disable=not progress) as bar:
         (covariance, noise), before = (
             learn_covariance(seen, list(snapshots(check))),
@@ -86,11 +86,11 @@ def calibrate(
         gains = min(ideal, guess, key=lambda start: unexplained(_strongest(_COARSE[0][0]), fit, start))
         for paths, rounds in _COARSE:  # many paths could explain any y, whatever the gains
             gains = refine(_strongest(paths), fit, gains, rounds, 1e-4, bar.update)
-        gains = nearest_to_ideal(gains, captures.array)
+        gains = nearest_to_ideal(gains, captures.geometry)
         if not _better(_errors(estimator, trials, gains)[0], before):
             gains = ideal
-        gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, bar.update), captures.array)
-        site, after = _choose(estimator, trials, Site(gains, captures.array, covariance, noise=noise), before)
+        gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, bar.update), captures.geometry)
+        site, after = _choose(estimator, trials, Site(gains, captures.geometry, covariance, noise=noise), before)
         bar.update()
     warnings = tuple(_warnings(sum(map(len, fit + check)), seen, covariance, after))
     return Calibration(site, float(before.mean()), float(after.mean()), sum(map(len, fit)), len(after), warnings)
@@ -115,7 +115,7 @@ def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]
     if len(first) < _FEWEST:
         raise InputError(f"there are too few captures: {len(first)} that differ; a site needs {_ENOUGH} or more")
     order = first[torch.randperm(len(first), generator=torch.Generator().manual_seed(0), device="cpu")[:_MOST]]
-    size, held = max(1, _PART_ENTRIES // (captures.y[0].numel() * captures.array.antennas)), round(len(order) / 5)
+    size, held = max(1, _PART_ENTRIES // (captures.y[0].numel() * captures.antennas)), round(len(order) / 5)
     fit, check = (
         [part for rows in chosen.split(size) for _, part in white_parts(captures[rows])]
         for chosen in (order[held:], order[:held])
@@ -139,7 +139,7 @@ def _errors(
 
     def scored(held: HeldOut) -> Tensor:
         channels = [through_gains(estimator, held.seen, gains).channel]
-        if whole is not None and whole.covariance is not None:
+        if whole is not None and whole.covariance is not None and has_linear_estimate(held.seen):
             linear = linear_estimate(held.seen, whole.covariance, whole.noise)[0].to(channels[0])
             channels += [channels[0].lerp(linear, tenths / 10) for tenths in range(1, 11)]
         return torch.stack([held.misses(channel) for channel in channels]) / mean_power(held.seen.y) + 1e-12

@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..axes.sampling import interpolated
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
 
@@ -25,13 +24,21 @@ class Snapshots(NamedTuple):
     @classmethod
     def of(cls, part: Measurement, every: int = 1) -> tuple["Snapshots", Float[Tensor, " B"], Float[Tensor, " #B"]]:
         """Also the power that y and X had. Of pilots that differ by subcarrier, it takes one in `every`."""
-        y, X = torch.atleast_3d(part.y).to(torch.complex128), part.X.to(torch.complex128)
-        y, X = (
-            (y.mT[:, ::every, :, None], X[:, ::every]) if X.ndim == 4 else (y[:, None], X.reshape(-1, 1, *X.shape[-2:]))
-        )
+        y, X = grouped(part.y, part.X).to(torch.complex128), part.X.to(torch.complex128)
+        y, X = y[:, ::every], X[:, ::every] if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
         heard, sent = mean_power(y).detach(), mean_power(X).detach() * X.shape[3]
         y = y * torch.where(heard > 0, heard, 1).rsqrt()[:, None, None, None]
         return cls(y, X * sent.rsqrt()[:, None, None, None]), heard, sent
+
+
+def grouped(values: Complex[Tensor, "B rows ..."], X: Tensor) -> Complex[Tensor, "B groups rows M"]:
+    """y or h, with a group for each subcarrier if the pilots differ on them."""
+    return values.reshape(*values.shape[:2], -1, X.shape[1] if X.ndim == 4 else 1).movedim(3, 1)
+
+
+def has_linear_estimate(measurement: Measurement) -> bool:
+    """The covariance is that of the station's antennas, so it can neither undo the user's beams nor predict."""
+    return measurement.user_beams is None and measurement.output_times is None
 
 
 def snapshots(parts: Sequence[Measurement]) -> Iterator[Snapshots]:
@@ -106,9 +113,9 @@ def linear_estimate(measurement: Measurement, covariance: Tensor, noise: float) 
     left = (covariance.diagonal().real - torch.linalg.vecdot(cross, cross @ inverse).real).clamp(min=0)
 
     def shaped(values: Tensor) -> Tensor:
-        values = values.transpose(1, 2).flatten(2)
-        if measurement.subcarriers is not None and measurement.wideband:
-            values = interpolated(values, measurement.subcarriers, measurement.output_subcarriers)
-        return values.reshape(measurement.channel_shape)
+        values = values.movedim(1, 3).reshape(len(values), *measurement.sizes)
+        for index, axis in enumerate(measurement.aperture().axes, 1):
+            values = axis.carried(values.movedim(index, -1)).movedim(-1, index)
+        return values
 
     return shaped(channel), shaped((left[..., None] * scale * unit).expand(channel.shape))

@@ -11,7 +11,7 @@ from ..base.errors import InputError
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate, forecast
 from ..problem.measurement import Measurement
-from .covariance import linear_estimate
+from .covariance import has_linear_estimate, linear_estimate
 from .site import Site
 
 
@@ -35,11 +35,11 @@ class OnSite(Estimator):
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
-        self.site.check(measurement.array)
+        self.site.check(measurement.geometry)
 
     def estimate(self, measurement: Measurement) -> Estimate:
         paths, weight = through_gains(self.estimator, measurement, self.site.gains), self.site.weight
-        if self.site.covariance is None or weight == 0:
+        if self.site.covariance is None or weight == 0 or not has_linear_estimate(measurement):
             return paths
         channel, variance = linear_estimate(measurement, self.site.covariance, self.site.noise)
         blended = replace(paths, channel=paths.channel.lerp(channel.to(paths.channel), weight))

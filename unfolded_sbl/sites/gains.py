@@ -1,6 +1,5 @@
 """The elements' gains: estimate the channels with the gains so far, and then solve for the gains by least squares."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,9 @@ from torch import Tensor
 
 from ..arrays import Array, steering
 from ..problem.holdout import mean_power
-from ..problem.measurement import Measurement, through_pilots
+from ..problem.measurement import Measurement
+from ..problem.pilots import through_beams, through_pilots
+from .covariance import grouped
 from .estimator import through_gains
 
 
@@ -44,12 +45,12 @@ def unexplained(estimator: Any, parts: Sequence[Measurement], gains: Tensor) -> 
 
 
 def _fitted(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The channels on the pilots' subcarriers, the residuals and the noise variances."""
-    part = copy.copy(part)
-    part.blind, part.output_subcarriers = True, None  # until the gains are right, their error is noise too
+    """The channels at the pilots and the residuals, both `grouped`, and the noise variances."""
+    part = part.at_the_pilots()
+    part.blind = True  # until the gains are right, their error is noise too
     estimate = through_gains(estimator, part, gains)
-    h = torch.atleast_3d(estimate.channel).to(torch.complex128)
-    residual = torch.atleast_3d(part.y) - through_pilots(part.X.to(h), h)
+    h = through_beams(part.user_beams, estimate.channel.to(torch.complex128))
+    h, residual = grouped(h, part.X), grouped(part.y - through_pilots(part.X.to(h), h), part.X)
     least = mean_power(residual) + 1e-9 * mean_power(part.y)
     return h, residual, least if estimate.noise_variance is None else torch.maximum(estimate.noise_variance, least)
 
@@ -58,11 +59,12 @@ def _equations(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor
     """The normal equations for the gains' relative change. Captures count by how well their paths explain them."""
     h, residual, noise = _fitted(estimator, part, gains)
     X, power = part.X.to(h), mean_power(part.y)
-    roots = (noise + 0.3 * (noise / power).median() * power).rsqrt()[:, None, None]
+    roots = (noise + 0.3 * (noise / power).median() * power).rsqrt()[:, None, None, None]
     h, residual = h * roots, residual * roots
     if X.ndim == 4:
-        rows = (X * h.mT[:, :, None]).flatten(0, 2)
-        return rows.mH @ rows, rows.mH @ residual.mT.flatten()
+        rows = (X[:, :, :, None] * h.mT[:, :, None]).flatten(0, 3)
+        return rows.mH @ rows, rows.mH @ residual.flatten()
+    h, residual = h[:, 0], residual[:, 0]
     return ((X.mH @ X) * (h.conj() @ h.mT)).sum(0), (h.conj() * (X.mH @ residual)).sum((0, 2))
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..base.errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
+from .scan import scan_budget
 from .support import AngleGrid, Lattice, Support, WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
@@ -28,6 +29,7 @@ def make_grid(kind: str, aperture: Aperture, points: int | None = None, oversamp
         oversampling: points per resolution cell and axis, where `points` is None.
     """
     check_choice("grid", kind, GRIDS)
+    _check_coordinates(aperture)
     if points is not None:
         check_grid_size(points, aperture.axes[0].size)
     if kind == "working_set" or not (aperture.directional or kind == "lattice"):
@@ -35,6 +37,13 @@ def make_grid(kind: str, aperture: Aperture, points: int | None = None, oversamp
     if kind in ("lattice", "auto"):
         return _lattice(aperture, points, oversampling)
     return _angles(aperture, points, oversampling, kind == "sine")
+
+
+def _check_coordinates(aperture: Aperture) -> None:
+    if not aperture.coordinates:
+        raise InputError(
+            "nothing tells one path from another: give the positions of several antennas, subcarriers or times"
+        )
 
 
 def _angles(aperture: Aperture, points: int | None, oversampling: float, sine: bool) -> AngleGrid:
@@ -64,13 +73,15 @@ def _lattice(aperture: Aperture, points: int | None, oversampling: float) -> Lat
 
 def working_set(aperture: Aperture, points: int | None, oversampling: float) -> WorkingSet:
     """Of at most `points` atoms."""
+    _check_coordinates(aperture)
     capacity = check_count("grid_points of a working set", points or _CAPACITY, MAX_SET_POINTS)
     oversampling = max(oversampling, _SCAN_OVERSAMPLING)
     shapes = [
         [axis.scan_size(max(2, round(oversampling * own.cells))) for own in axis.coordinates] for axis in aperture.axes
     ]
     shape, antennas = [size for own in shapes for size in own], aperture.axes[0].size
-    if max(math.prod(shape), math.prod(shapes[0]) * antennas) > MAX_MATRIX_ENTRIES:
+    sizes = [math.prod(own) for own in shapes]
+    if max(scan_budget(sizes), sizes[0] * antennas) > MAX_MATRIX_ENTRIES:
         raise InputError(
             f"paths would be sought at {' × '.join(map(str, shape))} places with {antennas} antennas, above the limit "
             f"of {MAX_MATRIX_ENTRIES} entries; narrow delay_range, raise min_distance, or use fewer subcarriers"

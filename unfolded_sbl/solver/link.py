@@ -150,7 +150,7 @@ def make_links(
     sensing = Sensing.of(measurement, aperture)
     antennas, maps = 1 if 0 in sensing.repeats else sensing.sizes[0], list(sensing.maps)
     y, unit = scaled(measurement.y, antennas)
-    channel_unit, noise = unit, None if as_printed else measurement.known_noise
+    channel_unit, noise = unit / sensing.scale, None if as_printed else measurement.known_noise
     for index, size in enumerate(sensing.sizes):
         if (matrix := sensing.matrix(index)) is not None:  # X has entries of unit power, and the others such rows
             maps[index], own = scaled(matrix, 1 / size if index else 1)
@@ -166,6 +166,6 @@ def make_links(
             aperture.retuned(measurement.uplink_ratio),
         )
         if estimate.ndim < y.ndim:  # one estimate for M observations
-            uplink, estimate = uplink.with_one_observation(), estimate[..., None]
+            uplink, estimate = uplink.with_one_observation(), estimate[:, :, None]
         links.append(Link.of(estimate, sensing.bare(uplink), grid, uplink, uplink, unit))
     return links

@@ -170,7 +170,12 @@ class UnfoldedSBL(Estimator):
         pilots = math.prod(map(sensing.rows, sensing.factors))
         if isinstance(grid, WorkingSet):
             outputs = 2 * math.prod(measurement.channel_shape[1:])  # ĥ and its variance
-            return max(1, 2 * _CHUNK_ENTRIES // max(math.prod(grid.shape), outputs, 32 * pilots))
+            return max(
+                1,
+                2
+                * _CHUNK_ENTRIES
+                // max(math.prod(grid.shape), outputs, 32 * pilots, sensing.entries * sensing.observations),
+            )
         points, entries = len(grid.start), sensing.entries
         check_grid_size(points, max(pilots, entries))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
@@ -246,7 +251,7 @@ class UnfoldedSBL(Estimator):
             whole, by_element = forecast.trust(state)
             channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
         variances = forecast.variances(state).expand_as(channel) if isinstance(forecast, ForecastsEntries) else None
-        values, phases = readout.paths(state)
+        (values, phases), own = readout.paths(state), readout.uncertainty(state) if forecast is None else None
         return Estimate(
             link.outputs.shaped(channel).to(self.dtype),
             **path_fields(values, readout.gains(link, weights, phases), self.dtype),
@@ -254,7 +259,7 @@ class UnfoldedSBL(Estimator):
             expected_nmse=None if forecast is None else forecast(state),
             layers=layers,
             trace=self._trace(records) if trace else None,
-            posterior_nmse=readout.uncertainty(state).nmse if forecast is None else None,
+            posterior_nmse=None if own is None else own.nmse.maximum(own.least_nmse),
             error_variance=None if variances is None else link.outputs.shaped(variances),
         )
 

@@ -117,11 +117,14 @@ class Uncertainty(NamedTuple):
         nmse: tr AΣAᴴ / E‖h‖².
         variance: its mean over the entries of the rescaled h.
         profile: each entry's, over that mean. It is the product of its margins along each axis.
+        least, least_nmse: beyond the soundings or the band, the error that comes of the doubt in the points alone.
     """
 
     nmse: Float[Tensor, " B"]
     variance: Float[Tensor, " B"]
     profile: Float[Tensor, "B N #K"]
+    least: Float[Tensor, "B #N #K"]
+    least_nmse: Float[Tensor, " B"]
 
 
 def uncertainty(state: State) -> Uncertainty:
@@ -136,4 +139,17 @@ def uncertainty(state: State) -> Uncertainty:
     profile = profile.reshape(len(profile), posterior.link.antennas, -1)
     if profile.shape[2] > 1:
         profile = profile.repeat_interleave(posterior.observations, dim=2)
-    return Uncertainty(error / (error + size), margins[0].mean(1), profile)
+    least = _drift_error(posterior)
+    lost = least.mean((1, 2)) * posterior.link.antennas
+    return Uncertainty(error / (error + size), margins[0].mean(1), profile, least, lost / (lost + size + 1e-30))
+
+
+def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
+    link = posterior.link
+    drifts = [link.aperture.axes[index].drift() for index in link.outputs.order]
+    if not any(drift.any() for drift in drifts):
+        return torch.zeros_like(posterior.noise_variance)[:, None, None]
+    total = reduce(lambda first, second: (first[:, None] + second).flatten(), drifts).to(posterior.noise_variance)
+    at_the_pilots = posterior.unexplained / (posterior.length * link.antennas)
+    # A channel of unit power is missed by 2 once its phases are lost.
+    return (at_the_pilots[:, None, None] * total.reshape(link.antennas, -1) / posterior.draws).clamp(max=2)

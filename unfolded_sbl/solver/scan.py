@@ -1,4 +1,8 @@
-"""The matched filter at every point of a lattice, one axis at a time."""
+"""The matched filter at the points of a lattice, one axis at a time.
+
+With many axes the lattice is too large to build. The longest coordinates are then filtered first, and only those of
+their values go on at which the most power is found, whatever the other coordinates.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,15 +21,29 @@ from ..base.linalg import energy
 from ..problem.sensing import Sensing, selected
 
 _ACCURACY = 0.3  # a scan only proposes points, so a bound this loose on its atoms is enough
+_BUDGET = 2**20  # points: fewer are faster, and miss more of the faint paths
+
+
+def scan_budget(sizes: Sequence[int]) -> int:
+    """The most points that a scan builds, of a lattice with these `sizes` on its axes. Two axes always fit."""
+    return max(_BUDGET, math.prod(sorted(sizes)[-2:]))
 
 
 class _Stage(NamedTuple):
     """The filter of one axis. `masks` mark the entries of each of its gains, and `weights` even out ‖φ‖."""
 
     axis: int
+    coordinates: range
     filter: Callable[[Tensor], Tensor]
     masks: Tensor | None
     weights: Float[Tensor, "#B cells"] | None
+
+
+class Scanned(NamedTuple):
+    """The power at each point, and for each coordinate, which of the lattice's values those have."""
+
+    power: Float[Tensor, "B *lattice"]
+    chosen: list[Int[Tensor, "#B values"]]
 
 
 @dataclass(frozen=True)
@@ -33,10 +51,12 @@ class Scan:
     """|φᴴr|² / ‖φ‖² on the lattice of `lines`.
 
     Attributes:
+        kept: how many values of each coordinate it keeps.
         squint: the axis that is scanned at several nodes, and their weights on each subcarrier.
     """
 
     lines: tuple[Tensor, ...]
+    kept: tuple[int, ...]
     sensing: Sensing
     stages: tuple[_Stage, ...]
     squint: tuple[int, Tensor] | None
@@ -45,47 +65,80 @@ class Scan:
     def of(cls, aperture: Aperture, sensing: Sensing, lines: Sequence[Tensor], like: Tensor) -> "Scan":
         """The scan of a link. `like` gives the complex dtype and the device."""
         sensing = replace(sensing, maps=tuple(rows if rows is None else rows.detach() for rows in sensing.maps))
-        nodes, squint, stages, rest = squint_nodes(aperture, 1, _ACCURACY), None, [], iter(lines)
+        nodes, squint, stages, first = squint_nodes(aperture, 1, _ACCURACY), None, [], 0
         for index, axis in enumerate(aperture.axes):
-            own, tuned = [next(rest) for _ in axis.ranges], axis
+            own, tuned, first = range(first, first + len(axis.ranges)), axis, first + len(axis.ranges)
             if nodes is not None and axis.squints and squint is None:
                 tuned, squint = axis.retuned(nodes[0]), (index, nodes[1].to(like.real))
             if index not in sensing.repeats:
-                masks, matrix = axis.masks(like.device), sensing.matrix(index)
+                values, masks, matrix = lines[own.start : own.stop], axis.masks(like.device), sensing.matrix(index)
                 even = index > 0 and masks is None and matrix is None
-                weights = None if even else _weights(tuned, own, masks, matrix, like)
+                weights = None if even else _weights(tuned, values, masks, matrix, like)
                 masks = None if masks is None else masks.repeat(1, tuned.size // axis.size)
-                stages.append(_Stage(index, tuned.scanner(own, like), masks, weights))
-        return cls(tuple(line.to(like.real) for line in lines), sensing, tuple(stages), squint)
+                stages.append(_Stage(index, own, tuned.scanner(values, like), masks, weights))
+        kept = [len(line) for line in lines]
+        budget = scan_budget([math.prod(kept[index] for index in stage.coordinates) for stage in stages])
+        while math.prod(kept) > budget:
+            longest = kept.index(max(kept))
+            kept[longest] = kept[longest] * 7 // 8
+        stages.sort(key=lambda stage: math.prod(kept[index] / len(lines[index]) for index in stage.coordinates))
+        return cls(tuple(line.to(like.real) for line in lines), tuple(kept), sensing, tuple(stages), squint)
 
     def select(self, channels: Tensor) -> "Scan":
         """The scan of some of the channels."""
         stages = tuple(stage._replace(weights=selected(stage.weights, channels)) for stage in self.stages)
         return replace(self, sensing=self.sensing.select(channels), stages=stages)
 
-    def __call__(self, residual: Complex[Tensor, "B T M"]) -> Float[Tensor, "B *lattice"]:
-        """The power that each point would explain, summed over its gains."""
+    def __call__(
+        self, residual: Complex[Tensor, "B T M"], favoured: Sequence[Tensor] = (), chosen: Sequence[Tensor] = ()
+    ) -> Scanned:
+        """The power that each point would explain, summed over its gains.
+
+        Where it must narrow a coordinate, it takes the values `chosen`; or else adds `favoured`, [B, values], to the
+        log likelihood of each that the power gives.
+        """
         values = self.sensing.adjoint(residual * residual.shape[1] ** -0.5)
         if self.squint is not None:
             axis, blend = self.squint
             blend = blend.reshape(len(blend), *[1] * (values.ndim - axis - 2), -1)
             values = (values.unsqueeze(axis + 1) * blend).flatten(axis + 1, axis + 2)
         values = values.unsqueeze(1)  # for the gains
+        taken = list(chosen) or [torch.arange(len(line), device=line.device)[None] for line in self.lines]
         for stage in self.stages:
             values = values.movedim(stage.axis + 2, -1)
             if stage.masks is not None:
                 values = (values[:, None] * _along(stage.masks[None], values[:, None], 1)).flatten(1, 2)
             values = stage.filter(values)
             values = values if stage.weights is None else values * _along(stage.weights, values, 0)
-            values = values.movedim(-1, stage.axis + 2)
-        power = torch.addcmul(values.real.square(), values.imag, values.imag)
-        power = power.sum((1, *(index + 2 for index in self.sensing.repeats)))
-        return power.reshape(len(power), *map(len, self.lines))
+            lead = values.ndim - 1
+            values = values.reshape(*values.shape[:-1], *(len(self.lines[index]) for index in stage.coordinates))
+            for dim, index in enumerate(stage.coordinates, lead):
+                if self.kept[index] < len(self.lines[index]):
+                    if not chosen:
+                        taken[index] = _strongest(values, dim, self.kept[index], favoured[index] if favoured else 0)
+                    values = values.movedim(dim, -1)
+                    values = values.take_along_dim(_along(taken[index], values, 0), -1).movedim(-1, dim)
+            values = values.reshape(*values.shape[:lead], -1).movedim(-1, stage.axis + 2)
+        power = _power(values).sum((1, *(index + 2 for index in self.sensing.repeats)))
+        return Scanned(power.reshape(len(power), *self.kept), taken)
 
-    def points(self, indices: Int[Tensor, "B L"]) -> Float[Tensor, "B L D"]:
-        """The coordinates of entries of the flattened lattice."""
-        places = torch.unravel_index(indices, [len(line) for line in self.lines])
-        return torch.stack([line[place] for line, place in zip(self.lines, places, strict=True)], dim=-1)
+    def points(self, indices: Int[Tensor, "B L"], chosen: Sequence[Tensor]) -> Float[Tensor, "B L D"]:
+        """The coordinates of entries of the flattened power."""
+        places = zip(self.lines, chosen, torch.unravel_index(indices, self.kept), strict=True)
+        return torch.stack([line[own.take_along_dim(place, 1)] for line, own, place in places], dim=-1)
+
+
+def _power(values: Tensor) -> Tensor:
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def _strongest(values: Tensor, dim: int, count: int, favour: Tensor | float) -> Int[Tensor, "B count"]:
+    """The places along `dim` with the most power, in their order."""
+    power = _power(values).movedim(dim, 1).flatten(2)
+    total = power.sum(2)
+    # Noise alone spreads a sum of n powers by 1 / √n of its mean, and most places hold nothing else.
+    spread = total.median(1, keepdim=True).values / math.sqrt(power.shape[2])
+    return (total + spread * favour).topk(count).indices.sort().values
 
 
 def _along(values: Tensor, like: Tensor, lead: int) -> Tensor:

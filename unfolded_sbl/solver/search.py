@@ -1,7 +1,7 @@
 """Where a working set might find further paths, and what they would be worth."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from jaxtyping import Bool, Float
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..base.linalg import energy, inverse_factor
 from .posteriors.posterior import Posterior
-from .scan import peaks
+from .scan import Scan, peaks
 from .state import State
 from .support import VACANT, WorkingSet
 
@@ -40,17 +40,19 @@ class Offer(NamedTuple):
 
 def search(state: State, count: int, presence: Float[Tensor, "B L"], temper: float = 1) -> Offer:
     """The `count` highest peaks of the residuals' scans plus `temper` times the prior. `presence` is as for `price`."""
-    powers = []
-    for posterior in state.posteriors:
-        assert posterior.link.scan is not None
-        scan = posterior.link.scan
-        powers.append(scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach()))
+    assert isinstance(state.grid, WorkingSet)
+    lines = (line.to(state.points)[None] for line in state.grid.lines)
+    crowding = [temper * _crowding(state, axis, line, presence[:, None]) for axis, line in enumerate(lines)]
+    powers, chosen = [], list[Tensor]()
+    for posterior in reversed(state.posteriors):  # an uplink shows best where to look
+        scan = cast(Scan, posterior.link.scan)
+        power, chosen = scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach(), crowding, chosen)
+        powers.append(power)
     likelier = state.points.new_zeros(len(state.points))
-    for axis, line in enumerate(scan.lines):
-        crowding = temper * _crowding(state, axis, line[None], presence[:, None])
-        likelier = likelier[..., None] + crowding.reshape(len(crowding), *[1] * axis, -1)
+    for axis, own in enumerate(chosen):
+        likelier = likelier[..., None] + crowding[axis].take_along_dim(own, 1).reshape(len(likelier), *[1] * axis, -1)
     heights, indices = peaks(sum(powers, likelier), count)
-    points, found = scan.points(indices), heights > -math.inf
+    points, found = scan.points(indices, chosen), heights > -math.inf
     worths, variances, sparsities = zip(*(_tested(posterior, points) for posterior in state.posteriors), strict=True)
     return Offer(points, found, torch.stack(worths).sum(0) * found, list(variances), list(sparsities))
 

@@ -1,7 +1,7 @@
 """Training data: an endless stream in which each batch is a function of its number, and a fixed validation set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -49,6 +49,7 @@ class Scenario:
             that had to allow for both would answer zero to all of them.
         layers: range of the depth; None leaves the model's own.
         X: pilots to use in place of random ones.
+        link: further arguments of `simulate`: the user's array and beams, motion, and `known_geometry`.
         weight: how often this scenario is drawn, relative to the others.
     """
 
@@ -66,6 +67,7 @@ class Scenario:
     known_noise: float = 0.0
     layers: Any = None
     X: torch.Tensor | None = None
+    link: Mapping[str, Any] = field(default_factory=dict)
 
     @single_precision()
     def draw(self, shared: torch.Generator, own: torch.Generator) -> Measurement:
@@ -100,6 +102,7 @@ class Scenario:
             ofdm=ofdm,
             snr_reference=self.snr_reference,
             X=self.X,
+            **self.link,
         )
 
 

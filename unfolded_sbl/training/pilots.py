@@ -7,8 +7,9 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from ..arrays import steering
-from ..base.errors import check_choice
-from ..problem.measurement import Measurement, through_pilots
+from ..base.errors import InputError, check_choice
+from ..problem.measurement import Measurement
+from ..problem.pilots import through_pilots
 
 CONSTRAINTS = ("power", "modulus")
 
@@ -31,12 +32,16 @@ class LearnedPilots(nn.Module):
 
     def forward(self, measurement: Measurement) -> Measurement:
         """The same channels and the same noise, seen through these pilots."""
-        assert measurement.h is not None and measurement.output_subcarriers is None
-        h, result = torch.atleast_3d(measurement.h), copy.copy(measurement)
-        noise = measurement.y - through_pilots(measurement.X, h).reshape(measurement.y.shape)
-        result.X = self.X
-        result.y = (result.X @ h.to(result.X)).reshape(noise.shape) + noise
+        h, beams, result = _sounded(measurement), measurement.user_beams, copy.copy(measurement)
+        result.X, noise = self.X, measurement.y - through_pilots(measurement.X, h, beams)
+        result.y = through_pilots(result.X, h.to(result.X), beams) + noise
         return result
+
+
+def _sounded(measurement: Measurement) -> Tensor:
+    if measurement.h is None or measurement.output_subcarriers is not None or measurement.output_times is not None:
+        raise InputError("learn_pilots needs the true channel at the pilots, so it cannot be used with a comb or ahead")
+    return measurement.h
 
 
 def turned(measurement: Measurement, jitter: float, generator: torch.Generator) -> Measurement:
@@ -44,15 +49,18 @@ def turned(measurement: Measurement, jitter: float, generator: torch.Generator) 
 
     A site's few users then stand for their neighbours too, and pilots cannot fit just those users.
     """
-    assert measurement.h is not None
-    positions = measurement.array.in_wavelengths().cpu()
+    array, h, result = measurement.geometry, _sounded(measurement), copy.copy(measurement)
+    positions = array.in_wavelengths().cpu()
     extents = (positions.amax(0) - positions.amin(0)).clamp(min=1)
     turns = jitter * torch.randn(len(measurement), len(extents), generator=generator) / extents
-    h, result = torch.atleast_3d(measurement.h), copy.copy(measurement)
-    change = h * (steering(positions, turns).to(h)[..., None] - 1)
-    result.y = measurement.y + through_pilots(measurement.X, change).reshape(measurement.y.shape)
-    result.h, result.rays = (h + change).reshape(measurement.h.shape), None
+
+    def ramps(frequency: float | None, like: Tensor) -> Tensor:
+        phases = steering(array.in_wavelengths(frequency).cpu(), turns).to(like)
+        return phases.reshape(*phases.shape, *[1] * (like.ndim - 2))
+
+    change = h * (ramps(None, h) - 1)
+    result.y = measurement.y + through_pilots(measurement.X, change, measurement.user_beams)
+    result.h, result.rays = h + change, None
     if (uplink := measurement.h_uplink) is not None:
-        ramps = steering(measurement.array.in_wavelengths(measurement.uplink_frequency).cpu(), turns).to(uplink)
-        result.h_uplink = (torch.atleast_3d(uplink) * ramps[..., None]).reshape(uplink.shape)
+        result.h_uplink = uplink * ramps(measurement.uplink_frequency, uplink)
     return result

@@ -10,6 +10,7 @@ from ..base.config import as_list, build, call, in_use, merge
 from ..base.errors import InputError, check_choice
 from ..base.inputs import as_positive
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
+from ..channels.setup import LINK_KEYS, link_options
 from ..estimators.loading import Blueprint
 from ..files.pilots import read_pilots
 from ..sbl import UnfoldedSBL
@@ -27,7 +28,7 @@ _SHALLOWEST = 2  # a noisy channel stops here, so the forecasts must hold from h
 
 def make_data(config: dict[str, Any]) -> TrainingData | Captures:
     """The training stream and validation set that `config` describes."""
-    base = {key: config[key] for key in (*_KEYS, "snr_reference", "known_noise", "layers", "hardware")}
+    base = {key: config[key] for key in (*_KEYS, "snr_reference", "known_noise", "layers", "hardware", *LINK_KEYS)}
     if base["layers"] is None and config["model"].get("gain_forecast") and config["model"]["layers"] is None:
         base["layers"] = _LAYERS  # it cannot learn when to stop from channels that have stopped
     if config["captures"]:
@@ -38,7 +39,8 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         merged = merge(base, changes)
         hardware = call(Hardware, merged["hardware"]) if "hardware" in in_use(merged) else None
-        arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key != "hardware"}
+        apart = ("hardware", *LINK_KEYS)
+        arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key not in apart}
         uplinks = (
             [call(Uplink, link) for link in _each(arguments["uplink"])] if config["model"].get("uplink") else [None]
         )
@@ -48,7 +50,7 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
         if config["freeze"] == "layers" and arguments["layers"] is not None:
             arguments["layers"] = [_SHALLOWEST, as_list(arguments["layers"])[-1]]
-        return call(Scenario, arguments | {"uplink": uplink, "ofdm": ofdm})
+        return call(Scenario, arguments | {"uplink": uplink, "ofdm": ofdm, "link": link_options(merged)})
 
     check = config["validation"]
     fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "known_noise": config["known_noise"] == 1}
@@ -104,7 +106,7 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
         raise InputError(f"freeze={str(config['freeze']).lower()} leaves nothing to train without learn_pilots")
     site, pilots = Site.load(config["site"]) if config["site"] else None, None
     if site is not None:
-        site.check(first.array)
+        site.check(first.geometry)
     if config["learn_pilots"]:
         one_shape = isinstance(config["pilots"], int) and not config["mix"] and not config["captures"]
         if not one_shape or first.X.ndim == 4 or first.output_subcarriers is not None:

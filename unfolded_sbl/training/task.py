@@ -33,7 +33,7 @@ class Task:
         batch = batch if self.pilots is None else self.pilots(batch)
         if self.site is None:
             return model(batch)
-        self.site.check(batch.array)
+        self.site.check(batch.geometry)
         return through_gains(model, batch, self.site.gains)
 
     def losses(self, batch: Measurement, layers: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:

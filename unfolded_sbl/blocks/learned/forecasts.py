@@ -54,7 +54,8 @@ class ErrorForecast(_Judge):
 
     def forward(self, state: State) -> Float[Tensor, " B"]:
         """At most 1 outside training: where more is expected, `trust` shrinks the answer towards zero."""
-        return self._expected(state).clamp(max=math.inf if self.training else 1)
+        least = _judged(state, self)[0].least_nmse
+        return self._expected(state).maximum(least).clamp(max=math.inf if self.training else 1)
 
     def _expected(self, state: State) -> Float[Tensor, " B"]:
         own, (correction, *_) = _judged(state, self)
@@ -65,6 +66,7 @@ class ErrorForecast(_Judge):
         own, (_, correction, evenness, _, _, unheard) = _judged(state, self)
         level = own.variance * (2 * correction).clamp(-20, 20).exp()
         variances = level[:, None, None] * own.profile.lerp(level.new_ones(()), evenness.sigmoid()[:, None, None])
+        variances = variances.maximum(own.least)
         if (link := state.downlink.link).unheard is not None:
             aliased = self._doubt(state, 4).detach() * unheard.clamp(max=4).exp()
             variances = variances + (link.unheard * aliased[:, None])[..., None]

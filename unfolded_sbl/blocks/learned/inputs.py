@@ -93,7 +93,7 @@ def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B input
         *_gaps(state, link),
     ]
     cells = math.prod(lattice_of(state).shape)
-    fixed = [0.3 * math.log(cells) - 1.5, axes - 1.5, float(state.grid.aperture.symmetric < axes)]
+    fixed = [0.3 * math.log(cells) - 1.5, min(axes, 3) - 1.5, float(state.grid.aperture.symmetric < axes)]
     fixed += [2 * math.exp(-state.layer / span) for span in (0.8, 2, 4)]
     return torch.cat([view.link_features, stacked(columns, steady), power.new_tensor(fixed).expand(len(power), -1)], 1)
 

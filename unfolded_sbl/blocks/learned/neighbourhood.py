@@ -118,6 +118,7 @@ class InSet(Neighbourhood):
             return (kernel.flatten(1, -2) @ (width**4 * next(parts))).unflatten(1, kernel.shape[1:-1])
 
         distances, sideways = self._squares.sum(1), self._squares[:, : self.spatial]
+        sideways = sideways if self.spatial else torch.zeros_like(self._squares)  # with no direction, all share it
         sums = [within(distances, width) for width in (2, 5, 15)]
         for width in (0.4, 2):
             slabs = within(sideways, width)
