@@ -43,7 +43,7 @@ def near_panel(_: str, seed: int) -> str:
     array, source = panel(32, 32, frequency=100e9), SphericalWaves(4, 0.3, min_distance=0.2)
     near = simulate(array, source, 16, 256, 10, seeded(seed, "bench"), snr_reference="entry")
     far = usbl.Measurement(near.y, near.X, array)
-    cases = [(name, near) for name in ("nomp", *MODELS, "oracle")] + [("learned_prior", far)]
+    cases = [(name, near) for name in (*MODELS, "oracle")] + [("learned_prior", far)]
     levels = [f"{decibels(usbl.load_estimator(name)(own).channel, near):.1f}" for name, own in cases]
     return table([*(f"`{name}`" for name, _ in cases[:-1]), "`learned_prior`, told of no near field"], [levels])
 

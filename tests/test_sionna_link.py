@@ -10,7 +10,7 @@ from unfolded_sbl.cli import evaluate
 from unfolded_sbl.evaluation.table import read_rows
 
 phy = pytest.importorskip("sionna.phy")
-from unfolded_sbl.sionna import ChannelEstimator, fading  # noqa: E402
+from unfolded_sbl.sionna import ChannelEstimator  # noqa: E402
 
 CARRIER = 3.5e9
 MODELS = phy.channel.tr38901
@@ -58,15 +58,13 @@ def check_variance(err_var, misses):
     ],
     ids=["two users", "two polarisations", "one pilot symbol", "one antenna"],
 )
-def test_it_beats_least_squares_and_knows_its_error(resources, array, gain, request):
+def test_it_beats_least_squares_and_knows_its_error(resources, array, gain):
     resources, array, no = grid(**resources), panel(**array), torch.tensor(0.3)
     y, h = slots(resources, array, no, count=4)
     estimator = ChannelEstimator(resources, array, CARRIER)
     (h_hat, err_var), (theirs, _) = estimator(y, no), phy.ofdm.LSChannelEstimator(resources, "lin_time_avg")(y, no)
     assert isinstance(estimator, phy.ofdm.BaseChannelEstimator) and h_hat.shape == err_var.shape == h.shape
     assert gain * power(h_hat - h) < power(theirs - h)
-    if h.shape[2] == 1:
-        request.applymarker(pytest.mark.xfail(reason="with one antenna, err_var is five times the error", strict=True))
     check_variance(err_var, h_hat - h)
 
 
@@ -79,13 +77,83 @@ def test_it_follows_a_moving_user_and_a_frequency_offset():
     check_variance(err_var, h_hat - h * turn)
 
 
-def test_the_weights_in_time_are_those_of_a_known_doppler_spread():
-    times, lags = torch.tensor([2.0, 7, 11], dtype=torch.float64), torch.arange(14.0, dtype=torch.float64)
-    covariance = torch.special.bessel_j0(0.2 * (lags[:, None] - lags))
-    among, basis = covariance[times.long()][:, times.long()], fading.trends(times)
-    weights, missed = fading.interpolation((basis.T @ among @ basis)[None], times, 14)
-    torch.testing.assert_close(weights[0] @ basis.T, covariance[:, times.long()] @ among.inverse(), atol=0.02, rtol=0)
-    assert missed[0, times.long()].max() < 1e-6 < 1e-3 < missed[0, 0]
+def pusch(ports, blocks=8, **dmrs):
+    """Users with one layer on each of their `ports`."""
+    configs = [phy.nr.PUSCHConfig() for _ in ports]
+    for config, own in zip(configs, ports, strict=True):
+        config.carrier.n_size_grid, config.carrier.subcarrier_spacing = blocks, 30
+        config.num_antenna_ports = config.num_layers = len(own)
+        for key, value in {"additional_position": 1, **dmrs, "dmrs_port_set": own}.items():
+            setattr(config.dmrs, key, value)
+    return phy.nr.PUSCHTransmitter(configs)
+
+
+def faded(sender, no, early=0.0):
+    """y, h and the bits, for four uncorrelated antennas and users at up to 100 Hz."""
+    phy.config.seed, resources = 0, sender.resource_grid
+    line = MODELS.TDL("C", 1e-7, CARRIER, max_speed=8.6, num_rx_ant=4, num_tx_ant=resources.num_streams_per_tx)
+    h = torch.cat([phy.channel.GenerateOFDMChannel(line, resources, True)(2) for _ in range(resources.num_tx)], 3)
+    h = h * torch.exp(2j * torch.pi * early * 30e3 * torch.arange(resources.fft_size))
+    x, bits = sender(2)
+    return phy.channel.ApplyOFDMChannel()(x, h, no), h, bits
+
+
+@pytest.mark.parametrize(
+    ("ports", "dmrs", "early"),
+    [
+        ([[0, 1]], {}, 0),
+        ([[0], [1]], {}, 1.2e-6),
+        ([[0, 1], [2, 3]], {"config_type": 2, "additional_position": 2}, 0),
+        ([[0], [4], [5]], {"length": 2}, 0),
+    ],
+    ids=["two layers", "early users", "type 2", "double symbols"],
+)
+def test_streams_that_share_a_cover_code_are_told_apart(ports, dmrs, early):
+    sender, no = pusch(ports, **dmrs), torch.tensor(0.03)
+    (y, h, bits), estimator = faded(sender, no, early), ChannelEstimator(sender.resource_grid)
+    ls = phy.nr.PUSCHLSChannelEstimator(
+        sender.resource_grid, dmrs.get("length", 1), dmrs.get("additional_position", 1), 2, "lin"
+    )
+    h_hat, err_var = estimator(y, no)
+    assert 4 * power(h_hat - h) < power(ls(y, no)[0] - h)
+    assert 0.4 < float(err_var.mean()) / power(h_hat - h) < 3.2
+    if len(ports) == 1:
+        assert torch.equal(phy.nr.PUSCHReceiver(sender, channel_estimator=estimator)(y, no), bits)
+
+
+def test_a_further_pilot_symbol_does_no_harm():
+    array, no, errors = panel(), torch.tensor(0.5), {}
+    _, h = slots(grid(1), array, no, count=4)
+    noise = torch.randn(4, 1, 8, 14, 72, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    for symbols in [(2,), (2, 3), (2, 11), (2, 3, 11)]:
+        resources, y = grid(1, symbols=symbols), no.sqrt() * noise
+        sent = phy.ofdm.ResourceGridMapper(resources)(torch.zeros(1, 1, 1, resources.num_data_symbols, dtype=h.dtype))
+        y[..., resources.effective_subcarrier_ind] += (
+            h[:, :, :, 0, 0] * sent[0, 0, 0][:, resources.effective_subcarrier_ind]
+        )
+        errors[symbols] = power(ChannelEstimator(resources, array, CARRIER)(y, no)[0] - h)
+    assert all(errors[more] < errors[fewer] for fewer in errors for more in errors if set(fewer) < set(more)), errors
+
+
+def test_scattered_pilots_that_overlap_can_be_trained():
+    mask = torch.zeros(2, 1, 14, 64, dtype=torch.bool)
+    mask[..., 2, ::2] = mask[..., 6, 1::2] = mask[..., 11, ::4] = True
+    pilots = torch.randn(2, 1, 80, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    resources, array, no = grid(pilot_pattern=phy.ofdm.PilotPattern(mask, pilots)), panel(), torch.tensor(0.02)
+    y, h = slots(resources, array, no, count=1)
+    resources.pilot_pattern.pilots = pilots.requires_grad_()
+    misses = ChannelEstimator(resources, array, CARRIER)(y, no)[0] - h
+    misses.abs().square().mean().backward()
+    assert power(misses.detach()) < 0.01 and pilots.grad.isfinite().all() and pilots.grad.all()
+
+
+def test_a_model_of_antennas_and_subcarriers_alone_is_run_on_each_symbol():
+    resources, array, no = grid(), panel(), torch.tensor(0.01)
+    y, h = slots(resources, array, no)
+    assert power(ChannelEstimator(resources, array, CARRIER, "ls")(y, no)[0] - h) < 0.02
+    assert power(ChannelEstimator(resources, array, CARRIER, "nomp")(y, no)[0] - h) < 0.004
+    with pytest.raises(usbl.InputError, match="resource elements of their own"):
+        ChannelEstimator(pusch([[0, 1]], 6).resource_grid, model="ls")(y, no)
 
 
 def test_a_noisy_antenna_counts_for_less_and_double_precision_is_kept():
@@ -133,7 +201,7 @@ def test_what_it_cannot_do_is_refused():
     mask = torch.zeros(2, 1, 14, 64, dtype=torch.bool)
     mask[:, :, 2] = True
     shared = grid(pilot_pattern=phy.ofdm.PilotPattern(mask, torch.ones(2, 1, 64, dtype=torch.complex64)))
-    with pytest.raises(usbl.InputError, match="share the resource elements"):
+    with pytest.raises(usbl.InputError, match="no receiver can tell them apart"):
         ChannelEstimator(shared, panel(), CARRIER)
     with pytest.raises(usbl.InputError, match="at least two subcarriers"):
         ChannelEstimator(grid(pilot_pattern="empty"), panel(), CARRIER)

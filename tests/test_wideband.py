@@ -225,3 +225,13 @@ def test_a_method_refuses_an_aperture_that_it_does_not_model(model):
     for measurement in (wideband(), simulate(source=SphericalWaves()), simulate(ula(16, polarisations=2))):
         with pytest.raises(usbl.InputError, match="offgrid"):
             usbl.load_estimator(model)(measurement)
+
+
+@pytest.mark.parametrize("first", [-0.28, -0.13, 0.0, 0.4, 0.62])
+def test_the_range_of_delays_follows_the_data(first):
+    tones, delays = torch.arange(64) * 3e4, (first + torch.tensor([0, 0.07, 0.31])) / 6e4
+    h = (torch.tensor([1, 0.6j, -0.4]) * torch.exp(-2j * torch.pi * tones[:, None] * delays)).sum(1)[None, None]
+    y = h[..., ::2] + 0.01 * torch.randn(1, 1, 32, dtype=h.dtype, generator=torch.Generator().manual_seed(0))
+    estimate = usbl.load_estimator("offgrid")(usbl.Measurement(y, subcarriers=tones[::2], output_subcarriers=tones))
+    assert usbl.nmse(estimate.channel, h) < 1e-3
+    torch.testing.assert_close(estimate.paths(3).delays[0], delays, atol=2e-8, rtol=0)

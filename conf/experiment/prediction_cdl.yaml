@@ -7,4 +7,5 @@ defaults:
 
 name: prediction_cdl
 array: {antennas: 16, spacing: 0.5, frequency: 3.5e+9}
+channel: {pattern: '38.901'}
 motion: {ahead: 0.002}

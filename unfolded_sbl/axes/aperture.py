@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.threads import cached_property
 from .axis import Axis, Coordinate, own_gains
+from .streams import Streams
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Aperture:
     def symmetric(self) -> int:
         """How many coordinates come before the delay."""
         return sum(len(axis.ranges) for axis in self.axes if not axis.one_sided)
+
+    @cached_property
+    def streams(self) -> int:
+        """How many channels are fitted together. A path lies in one of them."""
+        return math.prod(axis.size for axis in self.axes if isinstance(axis, Streams))
 
     @cached_property
     def spread(self) -> Float[Tensor, "D D"]:

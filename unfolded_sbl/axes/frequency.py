@@ -28,7 +28,7 @@ class Frequency(Sampled):
         self, offsets: Tensor, outputs: Tensor | None, delays: tuple[float, float] | None, carrier: float
     ) -> None:
         super().__init__(offsets, outputs, delays or default_delays(offsets), "delays")
-        self.carrier = carrier
+        self.carrier, self.stated = carrier, delays is not None
 
     @property
     def ratios(self) -> Float[Tensor, " size"]:  # type: ignore[override]

@@ -91,6 +91,8 @@ def interpolated(values: Shaped[Tensor, "... K"], known: Float[Tensor, " K"], wa
     """`values` on the `wanted` samples: linear between the `known` ones, and held beyond them."""
     if wanted is None or torch.equal(wanted, known):
         return values
+    if len(known) == 1:
+        return values.expand(*values.shape[:-1], len(wanted))
     (known, order), wanted = known.to(values.device).sort(), wanted.to(values.device)
     right = torch.searchsorted(known, wanted.contiguous()).clamp(1, len(known) - 1)
     share = ((wanted - known[right - 1]) / (known[right] - known[right - 1])).clamp(0, 1)

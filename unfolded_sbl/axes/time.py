@@ -26,6 +26,10 @@ class Time(Sampled):
         super().__init__(times, outputs, dopplers or default_dopplers(times), "dopplers")
         self._stated = dopplers is not None
 
+    def scan_size(self, size: int) -> int:
+        """Odd, so that a path which stands still is on the lattice."""
+        return size | 1
+
     def retuned(self, ratios: Float[Tensor, " 1"]) -> Axis:
         return self.changed(places=self.places * ratios)
 

@@ -36,7 +36,7 @@ class NOMP(Baseline):
             rest of y for noise.
     """
 
-    needs = ("noise level",)
+    needs, takes_shared_pilots = ("noise level",), True
 
     def __init__(
         self, false_alarm: float = 0.2, oversampling: float = 4, refinements: int = 4, budget: float = 0.7

@@ -40,14 +40,13 @@ class Prony(LeastSquares):
     Args:
         order: the most paths in a bin; at most two thirds of the soundings are used.
         ridge: on the predictor's weights, in units of the noise's share of their normal equations.
-        pooled: fit one predictor to all bins, which is the vector Prony method.
     """
 
     needs = ("noise level",)
 
-    def __init__(self, order: int = 8, ridge: float = 1.0, pooled: bool = False) -> None:
+    def __init__(self, order: int = 5, ridge: float = 4.0) -> None:
         super().__init__()
-        self.order, self.ridge, self.pooled = check_count("order", order), as_positive("ridge", ridge), pooled
+        self.order, self.ridge = check_count("order", order), as_positive("ridge", ridge)
 
     def solve_axes(self, scaled: Measurement) -> Tensor:
         if scaled.times is None or scaled.output_times is None:
@@ -67,7 +66,6 @@ class Prony(LeastSquares):
         order = min(self.order, 2 * series.shape[2] // 3)
         windows = torch.cat([series, series.flip(2).conj()], dim=0).unfold(2, order + 1, 1)
         windows = torch.cat(windows.chunk(2), dim=2)
-        windows = windows.flatten(1, 2)[:, None] if self.pooled else windows
         past, following = windows[..., :-1], windows[..., -1:]
         ridge = (self.ridge * past.shape[2] * noise + 1e-300)[:, None, None, None] * torch.eye(
             order, device=noise.device

@@ -94,6 +94,7 @@ class Estimator(nn.Module):
     def _records(self, measurement: Measurement) -> bool:
         """Whether this call builds a graph for gradients."""
         leaves = (measurement.y, measurement.X, measurement.user_beams, measurement.h_uplink, *self.parameters())
+        leaves += tuple(measurement.joint_maps().values())
         return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
 
     def _check_output(self, result: Estimate) -> None:

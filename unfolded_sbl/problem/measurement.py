@@ -193,6 +193,18 @@ class Measurement(Layout):
         return self.has_user_axis and self.user_array is None and self.user_beams is None
 
     @property
+    def offsets_of_y(self) -> Tensor | None:
+        """The subcarrier of each entry, in a shape that broadcasts."""
+        return self.subcarriers
+
+    def joint_maps(self) -> dict[int, Tensor]:
+        """The maps of the axes that the pilots join in one factor of the `Sensing`: a matrix, and then entries."""
+        if self.X.ndim < 4:
+            return {}
+        tones = torch.arange(self.X.shape[1], device=self.X.device).repeat(self.X.shape[2])
+        return {0: self.X.transpose(1, 2).flatten(1, 2), len(self.sizes) - 1: tones}
+
+    @property
     def uplink_ratio(self) -> float:
         """The uplink's carrier over the downlink's."""
         assert self.uplink_frequency is not None

@@ -50,18 +50,15 @@ class Sensing:
     @classmethod
     def of(cls, measurement: Measurement, aperture: Aperture, repeats: bool = True) -> "Sensing":
         """That of the downlink's pilots."""
-        X, beams = measurement.X, measurement.user_beams
-        maps = {} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])}
-        if X.ndim == 4:
-            tones, last = torch.arange(X.shape[1], device=X.device).repeat(X.shape[2]), len(aperture.axes) - 1
-            apart = cls.through(aperture, maps | {0: X.transpose(1, 2).flatten(1, 2), last: tones}, repeats)
-            return replace(apart, factors=(*apart.factors[1:-1], (0, last)))
-        X, raw = X.reshape(-1, *X.shape[-2:]), cls.through(aperture, maps, repeats)
-        if 0 in raw.repeats and X.shape[1] == X.shape[2] and not X.requires_grad:
-            scale = X[:, :1, :1].real
-            if (scale > 0).all() and (scale * torch.eye(X.shape[1], device=X.device) == X).all():
-                return replace(raw, scale=scale.flatten().double())
-        return cls.through(aperture, maps | {0: X}, repeats)
+        beams, joint = measurement.user_beams, measurement.joint_maps()
+        maps, X = joint | ({} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])}), measurement.X
+        sensing = cls.through(aperture, maps, repeats)
+        if 0 in sensing.repeats and (scale := _multiple_of_identity(X)) is not None:
+            sensing = replace(sensing, scale=scale)
+        elif 0 not in joint:
+            sensing = cls.through(aperture, maps | {0: X.reshape(-1, *X.shape[-2:])}, repeats)
+        apart = tuple(factor for factor in sensing.factors if factor[0] not in joint)
+        return replace(sensing, factors=apart + (tuple(joint),) * bool(joint))
 
     def bare(self, aperture: Aperture) -> "Sensing":
         """With the same repeats, but of every entry of `aperture`."""
@@ -146,6 +143,14 @@ class Sensing:
     def select(self, channels: Tensor) -> "Sensing":
         """The sensing of some of the channels."""
         return replace(self, maps=tuple(selected(rows, channels) for rows in self.maps))
+
+
+def _multiple_of_identity(X: Tensor) -> Float[Tensor, " #B"] | None:
+    if X.shape[-2] != X.shape[-1] or X.requires_grad:
+        return None
+    scale = X[..., :1, :1].real
+    fits = (scale > 0).all() and (scale * torch.eye(X.shape[-1], device=X.device) == X).all()
+    return scale.flatten().double() if fits else None
 
 
 def selected(matrix: _Maybe, channels: Tensor) -> _Maybe:

@@ -30,6 +30,11 @@ class OnSite(Estimator):
         if {"training data", "true paths"} & set(self.needs):
             raise InputError("a site has no use for an estimator that needs training data or the true paths")
 
+    @property
+    def takes_shared_pilots(self) -> bool:
+        """As the estimator does."""
+        return getattr(self.estimator, "takes_shared_pilots", False)
+
     def chunk_size(self, measurement: Measurement) -> int:
         return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)
 

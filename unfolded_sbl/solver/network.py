@@ -19,6 +19,7 @@ from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
 from ..estimators.estimator import Estimator
+from ..problem import timing
 from ..problem.estimate import Estimate, Trace, path_fields
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
@@ -77,7 +78,7 @@ class UnfoldedSBL(Estimator):
         model(measurement, trace=True).trace.log_evidence
     """
 
-    as_printed = False
+    as_printed, takes_shared_pilots = False, True
 
     def __init__(
         self,
@@ -149,7 +150,9 @@ class UnfoldedSBL(Estimator):
     def _estimate_part(self, measurement: Measurement, trace: bool) -> Estimate:
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
         with nullcontext() if self._records(measurement) else torch.inference_mode():
-            return self.estimate(measurement, trace)
+            if (shifts := timing.delay_shifts(measurement)) is None:
+                return self.estimate(measurement, trace)
+            return timing.restored(self.estimate(timing.advanced(measurement, shifts), trace), measurement, shifts)
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)

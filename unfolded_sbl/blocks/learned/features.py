@@ -29,7 +29,7 @@ class LinkView:
         self.noise_variance, link = posterior.loading, posterior.link
         self.known_noise = torch.zeros_like(self.noise_variance) if link.known_noise is None else link.known_noise
         self.mean_norm = link.mean_norm / posterior.gains
-        self.compression = posterior.length / link.sensing.entries
+        self.compression = posterior.length / link.sensing.entries * link.aperture.streams
         self.signal_power = link.mean_norm * link.antennas / posterior.length  # mean |y|²
         #: What s is for a typical atom that carries no path.
         self.idle_sparsity = (posterior.inverse_trace * (self.mean_norm / posterior.length))[:, None]

@@ -1,0 +1,108 @@
+"""From the pilots of a group of streams to their channels on the whole grid, and the variance of the error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from ..axes.frequency import delay_window
+from ..axes.sampling import interpolated, period
+from ..base.errors import InputError
+from ..base.linalg import energy
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
+from ..problem.pilots import as_columns
+from ..problem.shared import SharedPilots
+from .patterns import Group
+
+_FADING = 15  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
+_SHORT = 0.5  # pilots whose span resolves less than this of the Doppler range barely show any motion
+_WARY = 0.5  # of the forecast for such pilots counts as noise; all of it would hold users that clearly move
+
+
+@dataclass(frozen=True)
+class Slot:
+    """What one group received on its symbols and subcarriers.
+
+    Attributes:
+        times: of every symbol, in seconds.
+        spacing: of the subcarriers, in Hz.
+        options: of `Measurement`: the array and the band.
+    """
+
+    y: Complex[Tensor, "B N S K"]
+    noise: Float[Tensor, " B"]
+    group: Group
+    times: Float[Tensor, " symbols"]
+    spacing: float
+    options: dict[str, Any]
+
+
+def whole_slot(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
+    """With time as an axis; and where noise could pass for motion, also as if nothing moved.
+
+    That is so for pilots on neighbouring symbols alone, and for a classical model. A trained one draws the Doppler
+    shifts of faint paths toward those of strong ones.
+    """
+    symbols = slot.group.symbols
+    if len(symbols) == 1:
+        return _fitted(model, slot, moving=False)
+    channel, variance = _fitted(model, slot, moving=True)
+    if (symbols[-1] - symbols[0]) * slot.group.dopplers >= _SHORT and list(model.parameters()):
+        return channel, variance
+    still, least = _fitted(model, slot, moving=False)
+    change, doubt = (own.detach().mean((1, 3, 4), keepdim=True) for own in ((channel - still).abs().square(), variance))
+    weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(channel.real)
+    return still + weight * (channel - still), least + _WARY * weight * variance
+
+
+def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]:
+    group, pattern = slot.group, slot.group.pattern
+    y, motion = slot.y[:, :, pattern.soundings, pattern.tones], dict[str, Any](times=slot.times[:1])
+    pattern = pattern._replace(pilots=pattern.pilots.to(y), soundings=pattern.soundings * moving)
+    if moving:
+        reach = group.dopplers / float(slot.times[1]) / 2
+        motion = {"times": slot.times[group.symbols], "output_times": slot.times, "doppler_range": (-reach, reach)}
+    delays = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
+    estimate = model(SharedPilots(y, pattern, delays, noise_variance=slot.noise, **slot.options | motion))
+    variance = _variance(estimate, slot.noise)
+    return estimate.channel, variance * _fading(estimate, reach).view(-1, 1, 1, 1, 1) if moving else variance
+
+
+def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
+    """How many times the forecast the error is, since the pilots miss how unresolved paths fade between them."""
+    assert estimate.gains is not None and estimate.dopplers is not None
+    power, shifts = energy(as_columns(estimate.gains.detach()).to(torch.complex128)), estimate.dopplers.detach() / reach
+    shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
+    return 1 + _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
+
+
+def by_symbol(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
+    """For a model that knows only antennas and subcarriers. It is interpolated linearly between the symbols."""
+    y, pilots, symbols, options = slot.y, slot.group.pattern.pilots.to(slot.y), slot.group.symbols, dict(slot.options)
+    if pilots.shape != (y[0, 0].numel(), 1):
+        raise InputError(
+            f"{type(model).__name__} needs each stream's pilots on resource elements of their own, and on the same "
+            "subcarriers in each pilot symbol; offgrid and learned_prior take any pattern"
+        )
+    noise = (slot.noise * pilots.abs().pow(-2).mean()).repeat_interleave(len(symbols))
+    options["X"] = None if options["X"] is None else options["X"].repeat_interleave(len(symbols), 0)
+    options["delay_range"] = options["delay_range"] or delay_window(1 / float(options["subcarriers"].diff().median()))
+    sampled = (y / pilots.reshape(y.shape[2:])).transpose(1, 2).flatten(0, 1)
+    estimate = model(Measurement(sampled, noise_variance=noise, **options))
+    channel, variance = (
+        interpolated(own.unflatten(0, (len(y), -1)).movedim(1, -1), slot.times[symbols], slot.times).mT[:, :, None]
+        for own in (estimate.channel, _variance(estimate, noise))
+    )
+    return channel, variance
+
+
+def _variance(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:
+    """The forecast. Failing that, the posterior's own error, and failing that, the error of least squares."""
+    if estimate.error_variance is not None:
+        return estimate.error_variance
+    if estimate.posterior_nmse is not None:
+        noise = estimate.posterior_nmse * estimate.channel.abs().square().flatten(1).mean(1)
+    return noise.reshape(-1, *[1] * (estimate.channel.ndim - 1)).expand(estimate.channel.shape)
