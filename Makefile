@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= $(abspath ../shared/data)
 
-.PHONY: demo test docs bench weights results results-varied results-wideband results-scripted ablation report
+.PHONY: demo test docs bench weights results results-varied results-wideband results-links results-sionna results-scripted ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -21,6 +21,7 @@ docs: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.wideband
+	$(BIN)/python -m benchmarks.links --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
@@ -42,12 +43,12 @@ PILOT_SEED ?= 16
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
-	squint city city_all_antennas office sionna_bench hardware
+	squint city city_all_antennas office both_ends hardware
 
-results: $(RUNS:%=result-%) results-varied results-wideband results-scripted ablation
+results: $(RUNS:%=result-%) results-varied results-wideband results-links results-sionna results-scripted ablation
 
 result-%: .venv/.dev
-	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) output_dir=outputs/$*
+	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) $(if $(filter fig6%,$*),trials=256) output_dir=outputs/$*
 
 results-varied: .venv/.dev
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
@@ -55,7 +56,24 @@ results-varied: .venv/.dev
 
 results-wideband: .venv/.dev
 	for metres in 5 10; do $(EVALUATE) experiment=near_field channel.distance=$$metres output_dir=outputs/near_field_$$metres || exit; done
-	for speed in 3 30 60 120 240; do $(EVALUATE) experiment=sionna_bench speed_kmh=$$speed snr_db=0 trials=16 output_dir=outputs/speeds/$$speed || exit; done
+
+results-links: .venv/.dev
+	$(EVALUATE) experiment=both_ends pilots=38 snr_db=0 output_dir=outputs/both_ends_38
+	$(EVALUATE) experiment=both_ends array.antennas=32 user_array.columns=4 pilots=12 snr_db=20 output_dir=outputs/both_ends_small
+	$(EVALUATE) experiment=score_based trials=50 output_dir=outputs/score_based
+	$(EVALUATE) experiment=llm4cp trials=16 training_channels=200 output_dir=outputs/llm4cp
+	for speed in 30 120; do \
+		$(EVALUATE) experiment=prediction motion.speed_kmh=$$speed output_dir=outputs/prediction_$$speed || exit; \
+		for model in A C; do $(EVALUATE) experiment=prediction_cdl channel.model=$$model motion.speed_kmh=$$speed \
+			trials=16 training_channels=200 output_dir=outputs/cdl_$${model}_$$speed || exit; done; \
+	done
+
+LINK := $(EVALUATE) experiment=sionna_bench
+
+results-sionna: .venv/.dev
+	$(LINK) trials=48 output_dir=outputs/sionna_bench
+	$(LINK) estimators=learned_prior trials=96 'snr_db=[2,4,7]' output_dir=outputs/sionna_bler
+	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=16 output_dir=outputs/speeds/$$speed || exit; done
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)

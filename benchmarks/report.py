@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
@@ -19,7 +20,7 @@ from .measuring import table
 
 OUTPUTS, DOCS = Path("outputs"), Path("docs")
 FIGURES = ("fig6a", "fig6b", "fig7a", "fig7b", "fig8a", "fig8b", "fig9a", "fig9b", "snr")
-PICTURES = {name: f"{name}/nmse.png" for name in FIGURES} | {
+PICTURES = {
     "fig2": "fig2/leakage.png",
     "fig5": "fig5/spectra.png",
     "depth": "depth/depth.png",
@@ -37,6 +38,17 @@ WIDEBAND = {
     "city_all_antennas": ("`city_all_antennas`", -10),
     "office": ("`office`", 10),
 }
+LINKS = {
+    "both_ends": ("`both_ends`: 64 × 16, T = 16", 10),
+    "both_ends_38": ("the same, T = 38", 0),
+    "both_ends_small": ("32 × 4, T = 12", 20),
+}
+PREDICTION = {
+    **{f"prediction_{speed}": (f"`prediction`: the city, {speed} km/h", 10) for speed in (30, 120)},
+    **{f"cdl_{m}_{speed}": (f"`prediction_cdl`: CDL-{m}, {speed} km/h", 10) for m in "AC" for speed in (30, 120)},
+    "llm4cp": ("`llm4cp`", 18),
+}
+KEPT = (*FIGURES, *WIDEBAND, *LINKS, "score_based", *PREDICTION)  # in docs/results.csv
 MODES = ("blind", "told")
 
 
@@ -45,7 +57,10 @@ def in_db(ratio: float) -> float:
 
 
 def results(name: str) -> list[Row]:
-    return read_rows(OUTPUTS / name / "results.csv")
+    """Of a run. For the methods that it lacks, those that docs/results.csv keeps."""
+    path, kept = OUTPUTS / name / "results.csv", [row for row in read_rows(DOCS / "results.csv") if row["run"] == name]
+    found = group(kept, ["method"]) | (group(read_rows(path), ["method"]) if path.exists() or not kept else {})
+    return [{"run": name} | row for own in found.values() for row in own]
 
 
 def gains(rows: list[Row], method: str, reference: str) -> dict[int, float]:
@@ -66,35 +81,61 @@ def margins() -> str:
             cells = [f"{fmean(gains(both, method, other).values()):.1f}" for other in (f"offgrid{suffix}", "best")]
             names = ", ".join(f"`{method}`" for (method,) in group(best, ["method"]))
             rows.append([scenario, f"`{method}`", *cells, names])
-    return table(["mean gain in dB", "of", "over the paper's algorithm", "over the best baseline", "which is"], rows)
+    return table(["mean gain in dB", "of", "over `offgrid`", "over the best baseline", "which is"], rows)
 
 
 def against_the_paper() -> str:
-    rows = []
+    rows, methods = [], ("paper", "offgrid", "offgrid_uplink", "sbl")
     for name in FIGURES[:-1]:
         found = results(name)
         cells = []
-        for method in ("offgrid_uplink", "offgrid", "sbl"):
+        for method in methods:
             own = [row for row in found if row["method"] == method]
             gaps = [in_db(row["nmse"] / paper) for row, paper in zip(own, published(own), strict=True)]
-            cells.append(f"{min(gaps):+.1f} to {max(gaps):+.1f}" if gaps else "")
-        rows.append([name, found[0]["trials"], *cells])
-    return table(["ours over published, dB", "trials", "`offgrid_uplink`", "`offgrid`", "`sbl`"], rows)
+            cells.append(f"{min(gaps):+.1f} to {max(gaps):+.1f} ({own[0]['trials']})" if gaps else "")
+        rows.append([name, *cells])
+    return table(["ours over published in dB (trials)", *(f"`{method}`" for method in methods)], rows)
 
 
-def wideband() -> str:
+def figure_6() -> str:
     rows = []
-    for name, (label, snr_db) in WIDEBAND.items():
+    for name in ("fig6a", "fig6b"):
+        curves = {method: [row for row in results(name) if row["method"] == method] for method in ("paper", "offgrid")}
+        levels = {"published": published(curves["paper"])}
+        levels |= {f"`{method}`": [row["nmse"] for row in own] for method, own in curves.items()}
+        snr_db = curves["paper"][0]["snr_db"]
+        rows += [[f"{label}, {snr_db} dB", *(f"{in_db(v):.1f}" for v in own)] for label, own in levels.items()]
+    return table(["NMSE in dB at T =", *(str(row["pilots"]) for row in curves["paper"])], rows)
+
+
+def _by_method(runs: dict[str, tuple[str, int]]) -> str:
+    rows = []
+    for name, (label, snr_db) in runs.items():
         found = [row for row in results(name) if row["snr_db"] == snr_db]
         rows.append([label, snr_db, *(f"{in_db(row['nmse']):.1f}" for row in found)])
     return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in found)], rows)
+
+
+def score_based() -> str:
+    curves = group(results("score_based"), ["method"])
+    rows = [[f"`{method}`", *(f"{in_db(row['nmse']):.1f}" for row in own)] for (method,), own in curves.items()]
+    return table(["NMSE in dB at an SNR of", *(str(row["snr_db"]) for row in curves["ls",])], rows)
+
+
+def block_errors() -> str:
+    curves = group(results("sionna_bler"), ["method"])
+    rows = [[method, *(f"{row['bler']:.3f}" for row in own)] for (method,), own in curves.items()]
+    first = next(iter(curves.values()))
+    return table(
+        [f"BLER of {first[0]['codewords']} codewords at Eb/N0 =", *(str(row["snr_db"]) for row in first)], rows
+    )
 
 
 def sionna_bench() -> str:
     rows, leaderboard = [], read_rows(LEADERBOARD)
     for (method,), own in group(results("sionna_bench"), ["method"]).items():
         if own[0]["nmse"] > 0:
-            label = f"`{method}`" if method.startswith("learned") else f"{method}, rerun here"
+            label = f"{method}, rerun here" if method.startswith("Sionna") else f"`{method}`"
             rows.append([label, *(f"{in_db(row['nmse']):.1f}" for row in own)])
     for entry in leaderboard:
         name, *values = entry.values()
@@ -104,7 +145,7 @@ def sionna_bench() -> str:
 
 
 def speeds() -> str:
-    runs = {speed: results(f"speeds/{speed}")[:2] for speed in (3, 30, 60, 120, 240)}
+    runs = {speed: results(f"speeds/{speed}")[:-1] for speed in (3, 30, 60, 120, 240)}
     rows = [
         [same[0]["method"], *(f"{in_db(row['nmse']):.1f} ({in_db(row['expected_nmse']):.1f})" for row in same)]
         for same in zip(*runs.values(), strict=True)
@@ -174,8 +215,10 @@ def robustness_summary() -> str:
 
 
 def _rewrite_tables() -> None:
-    makers = (sionna_bench, speeds, wideband, margins, against_the_paper, depth, joint, ablation)
-    made = {make.__name__: make for make in (*makers, robustness, robustness_summary)}
+    makers = (sionna_bench, block_errors, speeds, score_based, margins, against_the_paper, figure_6, depth, joint)
+    made = {make.__name__: make for make in (*makers, ablation, robustness, robustness_summary)}
+    runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION}
+    made |= {name: partial(_by_method, own) for name, own in runs.items()}
 
     def block(found: re.Match) -> str:
         name = found[1]
@@ -193,18 +236,17 @@ def _rewrite_pictures() -> None:
     for name, source in PICTURES.items():
         with _unless_missing(f"picture {name}"):
             shutil.copy(OUTPUTS / source, DOCS / "figures" / f"{name}.png")
-    with _unless_missing("picture headline"):
-        headline = [row for row in results("fig6a") + results("fig6b") if row["method"] in HEADLINE]
-        plot_nmse(headline, overlay=True).savefig(DOCS / "figures" / "headline.png", dpi=130)
+    pictures = {name: results(name) for name in FIGURES}
+    pictures["headline"] = [row for row in pictures["fig6a"] + pictures["fig6b"] if row["method"] in HEADLINE]
+    for name, rows in pictures.items():
+        plot_nmse(rows, overlay=True).savefig(DOCS / "figures" / f"{name}.png", dpi=130)
 
 
 def _rewrite_rows() -> None:
-    kept, rows = read_rows(DOCS / "results.csv"), []
-    for name in (*FIGURES, *WIDEBAND):
-        own = [row for row in kept if row["run"] == name]
+    rows = []
+    for name in KEPT:
         with _unless_missing(f"rows of {name}"):
-            own = [{"run": name} | row for row in results(name)]
-        rows += own
+            rows += results(name)
     # These runs share the machine, so their times mean nothing; performance.md has the timings.
     write_rows(DOCS / "results.csv", [{k: v for k, v in row.items() if k != "seconds_per_channel"} for row in rows])
 

@@ -101,19 +101,6 @@ def cores() -> str:
     return table(["seconds", "one core", "two", "ratio", "the same numbers"], rows)
 
 
-def convergence() -> str:
-    """What stopping a settled channel gives away against the transcription's 133 iterations."""
-    rows = []
-    for seed in (1, 2, 3):
-        batch = channels(seed=seed)
-        estimate = usbl.load_estimator("offgrid")(batch)
-        theirs, ours = decibels(transcribed(batch), batch), decibels(estimate.channel, batch)
-        rows.append(
-            [seed, f"{theirs:.2f}", f"{ours:.2f}", f"{ours - theirs:+.2f}", f"{estimate.layers.float().mean():.0f}"]
-        )
-    return table(["seed", "transcription (dB)", "`offgrid` (dB)", "difference", "mean layers"], rows)
-
-
 def scaling() -> str:
     """Against the batch and the grid. `offgrid` runs 5 layers here: every layer costs the same."""
     models, some, rows = {"offgrid": {"layers": 5}, "learned_prior": {}}, channels(100), []
@@ -215,7 +202,7 @@ def training() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (headline, cores, convergence, scaling, efficiency, estimators, training)}
+    parts = {part.__name__: part for part in (headline, cores, scaling, efficiency, estimators, training)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())

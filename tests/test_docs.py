@@ -46,8 +46,14 @@ def test_the_site_example():
 def test_the_round_trip_from_sionna(sionna, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sionna.config.seed = 0
-    names = run(blocks("docs/sionna.md")[0])
+    names = run(blocks("docs/sionna.md")[1])
     assert usbl.nmse(names["h_hat"], names["h"]).mean() < 0.03
+
+
+def test_the_uplink_example(sionna, capsys):
+    sionna.config.seed = 0
+    run(blocks("docs/sionna.md")[0])
+    assert capsys.readouterr().out == "bit errors: 0\n"
 
 
 def test_the_outside_estimator():

@@ -4,7 +4,7 @@ name: depth
 kind: depth
 estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
 models:
-  offgrid: {layers: 133}
-  offgrid_mean: {model: offgrid, readout: mean, layers: 50}
+  offgrid: {layers: 133, grid_step: &fixed {_target_: unfolded_sbl.sbl.FixedSignStep}}
+  offgrid_mean: {model: offgrid, readout: mean, layers: 50, grid_step: *fixed}
 trials: 200
 pilots: 70

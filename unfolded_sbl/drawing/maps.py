@@ -16,9 +16,11 @@ from ..axes.sampling import Sampled
 from ..base.errors import InputError
 from ..problem.estimate import Estimate, coordinates
 from ..problem.measurement import Measurement
+from ..problem.timing import delay_shifts
 from .spectrum import RANGE_DB, decibels
 
 _FARTHEST = 30  # times min_distance; paths from further away are drawn at the top
+_MIXTURES, _AT_A_TIME = 8, 16  # more of either takes more memory
 _LABELS = {
     "directions": "angle from broadside (degrees)",
     "user_directions": "angle at the user (degrees)",
@@ -45,6 +47,9 @@ class PathMap:
     def of(cls, estimate: Estimate, measurement: Measurement) -> "PathMap":
         """For any measurement."""
         aperture = measurement.aperture(uplink=True)
+        if (shifts := delay_shifts(measurement[:1])) is not None and isinstance(band := aperture.axes[-1], Sampled):
+            ends = tuple(end + float(shifts) / band.window for end in band.ranges[0])
+            aperture = Aperture((*aperture.axes[:-1], band.changed(ranges=(ends,))))
         channel = estimate.channel[0].detach().cpu().to(torch.complex128)
         if estimate.gains is None or not (values := coordinates(estimate)):
             return cls(aperture.wanted(), channel, torch.zeros(0, len(aperture.coordinates)), torch.zeros(0))
@@ -65,17 +70,15 @@ class PathMap:
     def _power(self, *numbers: int) -> tuple[list[Tensor], Tensor]:
         """On a lattice of the coordinates of these axes, and on average over the other axes."""
         values, lines = self.channel.movedim(numbers, tuple(range(len(numbers)))), list[Tensor]()
-        values = values.reshape(*values.shape[: len(numbers)], -1)
-        for number in numbers:
-            axis = self.aperture.axes[number]
+        values = _strongest_mixtures(values.reshape(*values.shape[: len(numbers)], -1))
+        for number in numbers:  # each takes the first axis, and puts it before the last
+            axis, values = self.aperture.axes[number], values.movedim(0, -1)
             own, masks = _lines(axis), axis.masks(values.device)
-            weights = axis.response(lattice(own)).conj() * (axis.gains / axis.size)
-            rows = values.reshape(axis.size, -1)
-            filtered = (
-                weights @ rows if masks is None else torch.stack([weights @ (rows * m[:, None]) for m in masks], 2)
-            )
-            values, lines = filtered.reshape(len(weights), *values.shape[1:-1], -1).movedim(0, -2), lines + own
-        power = values.abs().square().mean(-1).reshape(*map(len, lines))
+            values = values if masks is None else (values[..., None, :] * masks * axis.gains**0.5).flatten(-3, -2)
+            parts = own[0].split(len(own[0]) if axis.one_sided else _AT_A_TIME)
+            values = torch.cat([axis.scanner([part, *own[1:]], values)(values) for part in parts], -1).mT / axis.size
+            lines += own
+        power = values.abs().square().sum(-1).reshape(*map(len, lines))
         return lines, 10 * (power + 1e-300).log10()
 
     def _shown(self, number: int, values: Tensor) -> Tensor:
@@ -83,7 +86,7 @@ class PathMap:
         axis = self.aperture.axes[number]
         if isinstance(axis, Sampled):
             return values * axis.window * (1e9 if axis.one_sided else 1)
-        return values.clamp(-1, 1).asin().rad2deg() if axis.name in _LABELS else values
+        return values.clamp(-0.9995, 0.9995).asin().rad2deg() if axis.name in _LABELS else values
 
     def _marks(self, number: int) -> Tensor:
         return self._shown(number, self.aperture.split(self.points)[number][:, 0])
@@ -113,10 +116,10 @@ class PathMap:
 
     def draw_pair(self, axes: Axes, across: int, up: int) -> None:
         """The first coordinates of two axes against each other, at the largest level along their others."""
-        lines, levels = self._power(across, up)
-        second = len(self.aperture.axes[across].ranges)
-        levels = levels.movedim(second, 1).reshape(len(lines[0]), len(lines[second]), -1).amax(2)
-        xs, ys = self._shown(across, lines[0]), self._shown(up, lines[second])
+        lines, levels = self._power(up, across)  # a long band shrinks in its filter, so that comes first
+        second = len(self.aperture.axes[up].ranges)
+        levels = levels.movedim(second, 0).reshape(len(lines[second]), len(lines[0]), -1).amax(2)
+        xs, ys = self._shown(across, lines[second]), self._shown(up, lines[0])
         self._mesh(axes, (xs[:, None], ys), levels, (self._marks(across), self._marks(up)))
         axes.set(xlabel=self._label(across), xlim=self._limits(across, xs, levels.amax(1)))
         axes.set(ylabel=self._label(up), ylim=self._limits(up, ys, levels.amax(0)))
@@ -152,12 +155,22 @@ class PathMap:
         axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
 
 
+def _strongest_mixtures(values: Tensor) -> Tensor:
+    """A few columns in place of the last axis, whose summed power is nearly its mean power."""
+    columns = values.flatten(0, -2) / values.shape[-1] ** 0.5
+    if columns.shape[1] > _MIXTURES:
+        left, sizes, _ = torch.linalg.svd(columns, full_matrices=False)
+        columns = (left * sizes)[:, :_MIXTURES]
+    return columns.reshape(*values.shape[:-1], -1)
+
+
 def _lines(axis: Axis) -> list[Tensor]:
-    """Fine along the first coordinate."""
+    """Fine along the first coordinate. The scan's FFT needs delays in whole steps."""
     sizes = [max(16, math.ceil(2 * own.cells)) for own in axis.coordinates]
-    sizes[0] = max(160, 2 * sizes[0])
-    steps = (torch.linspace(-0.4995, 0.4995, size + 1, dtype=torch.float64) for size in sizes)
-    return [own.middle + own.span * line for own, line in zip(axis.coordinates, steps, strict=True)]
+    sizes[0] = max(240, math.ceil(1.5 * sizes[0]))
+    steps = (torch.linspace(-0.5, 0.5, size + 1, dtype=torch.float64) for size in sizes)
+    lines = (line[:-1] if axis.one_sided else 0.99999 * line for line in steps)
+    return [own.middle + own.span * line for own, line in zip(axis.coordinates, lines, strict=True)]
 
 
 def _sum_of_paths(aperture: Aperture, points: Tensor, weights: Tensor) -> Tensor:
