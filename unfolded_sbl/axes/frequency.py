@@ -111,9 +111,10 @@ def default_delays(offsets: Float[Tensor, " K"]) -> tuple[float, float]:
     return delay_window(default_window(offsets))
 
 
-def delay_window(length: float) -> tuple[float, float]:
-    """The least and the greatest delay of a window that starts a little before zero."""
-    return -_EARLY * length, (1 - _EARLY) * length
+def delay_window(length: float, lead: float = 0) -> tuple[float, float]:
+    """The least and the greatest delay of a window that starts a little before zero; by `lead`, if it has the room."""
+    early = min(max(lead, _EARLY * length), length / 3)
+    return -early, length - early
 
 
 def as_delay_range(value: Any, offsets: Float[Tensor, " K"]) -> tuple[float, float]:

@@ -12,6 +12,8 @@ from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
 from ..base.inputs import as_tensor, check_constant, check_finite
 from .axis import Axis, Meaning
 
+_COMB = 2 / 3  # samples with more than this share of equal gaps are a comb
+
 
 class Sampled(Axis):
     """Entries at `samples`, whose response to a value v in `window` is exp(−j 2π · `sign` · sample · v).
@@ -82,8 +84,13 @@ def period(samples: Float[Tensor, " K"]) -> float:
 
 
 def default_window(samples: Float[Tensor, " K"]) -> float:
-    """The length of the range to search: one period, but for scattered samples no more than their gaps support."""
+    """The length of the range to search: one period, but for scattered samples no more than their gaps support.
+
+    A comb that slips here and there, as around DC, keeps its own period: further on lie its near aliases.
+    """
     gaps = samples.sort().values.diff()
+    if ((gaps / gaps.median() - 1).abs() < 1e-3).double().mean() > _COMB:
+        return 1 / float(gaps.median())
     return min(period(samples), max(1 / float(gaps.median()), 4 / float(gaps.mean())))
 
 

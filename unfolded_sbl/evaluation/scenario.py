@@ -22,14 +22,15 @@ from ..problem.measurement import Measurement
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
-_OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "speed_kmh", "hardware", "pilot_file")
+_OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "hardware", "pilot_file")
+_OF_A_KIND = ("speed_kmh", "resource_blocks", "capture")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What the results in one folder must agree on. Estimators may be added to it."""
-    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS, *LINK_KEYS) if key in config})
+    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS, *_OF_A_KIND, *LINK_KEYS) if key in config})
     chosen |= {key: as_list(config[key]) for key in AXES}
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():

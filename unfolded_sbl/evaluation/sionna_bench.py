@@ -22,15 +22,13 @@ from .table import Row, group, read_rows
 
 LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")  # the entries of NVlabs/sionna-bench on 2026-11-11
 _SLOTS, _DECODED = 4, 4  # at a time; and one such batch in so many is decoded, which is the slow part
-_LS, _PERFECT = "Sionna's LS", "perfect knowledge"
+LS, PERFECT = "Sionna's LS", "perfect knowledge"
 
 
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[Row], Figure]:
     """A row for each method at each Eb/N0, with `snr_db` as Eb/N0 and `trials` as slots."""
-    for method in methods:
-        if lacking := set(method.needs) - {"noise level"}:
-            raise InputError(f"{method.label} needs the {lacking.pop()}, which a Sionna link does not give")
-    entries: list[Any] = [_LS, *methods, _PERFECT]
+    check_needs(methods)
+    entries: list[Any] = [LS, *methods, PERFECT]
     rows, jobs = [], [(entry, level) for entry in entries for level in as_list(scenario.config["snr_db"])]
     for entry, level in tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0):
         label, identity = (entry, None) if isinstance(entry, str) else (entry.label, entry.fingerprint())
@@ -39,6 +37,13 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
     return rows, _plot(rows)
+
+
+def check_needs(methods: list[Method]) -> None:
+    """Raise unless a link gives all that they need."""
+    for method in methods:
+        if lacking := set(method.needs) - {"noise level"}:
+            raise InputError(f"{method.label} needs the {lacking.pop()}, which a Sionna link does not give")
 
 
 def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[str, Row]:
@@ -53,11 +58,11 @@ def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[st
         if isinstance(entry, Method):
             estimator = ChannelEstimator(link.grid, link.array, CARRIER, entry.model(None, scenario), **link.where)
         batches = range(0, config["trials"], _SLOTS)
-        for index in range(0, len(batches), _DECODED if entry == _PERFECT else 1):
+        for index in range(0, len(batches), _DECODED if entry == PERFECT else 1):
             phy.config.seed = int(torch.randint(2**31, (), generator=seeded(config["seed"], "slots", index)))
             slots = link.send(min(_SLOTS, config["trials"] - batches[index]), ebno_db)
             start = time.perf_counter()
-            h_hat, err_var = (slots.h, 0 * slots.no) if entry == _PERFECT else estimator(slots.y, slots.no)
+            h_hat, err_var = (slots.h, 0 * slots.no) if entry == PERFECT else estimator(slots.y, slots.no)
             seconds = time.perf_counter() - start
             sums = [
                 (h_hat - slots.h).abs().square().sum(),
@@ -84,11 +89,11 @@ def _plot(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     errors, blocks = figure.subplots(1, 2)
     style = styles([row["method"] for row in rows])
-    style |= {_LS: styles(["ls"])["ls"], _PERFECT: styles(["oracle"])["oracle"]}
+    style |= {LS: styles(["ls"])["ls"], PERFECT: styles(["oracle"])["oracle"]}
     for (method,), own in group(sorted(rows, key=lambda row: row["snr_db"]), ["method"]).items():
         levels = [row["snr_db"] for row in own]
         blocks.plot(levels, [row["bler"] or math.nan for row in own], label=method, **style[method])
-        if method != _PERFECT:
+        if method != PERFECT:
             errors.plot(levels, [row["nmse"] for row in own], **style[method])
     for entry, marker in zip(read_rows(LEADERBOARD), "osD^v<", strict=True):
         label, look = f"published: {entry.pop('method')}", {"color": "0.45", "lw": 0.7, "mfc": "none", "ms": 5}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from ..axes.aperture import Aperture
@@ -106,6 +106,8 @@ class Estimate(_Located):
         trace: every layer's estimate, if the call asked for it.
         posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
             the true ones. They are fitted to the same y, so the real error is mostly larger, by up to 40 dB.
+        without_positions: the channels that the antennas' positions did not explain, so that ĥ was estimated without
+            them and is not the sum of the paths. None if there are none.
     """
 
     channel: Complex[Tensor, "B N *M"]
@@ -122,6 +124,7 @@ class Estimate(_Located):
     user_directions: Float[Tensor, "B L user"] | None = None
     dopplers: Float[Tensor, "B L"] | None = None
     extras: dict[str, Tensor] | None = None
+    without_positions: Bool[Tensor, " B"] | None = None
 
     def paths(self, count: int) -> Paths:
         """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
@@ -171,9 +174,17 @@ def assemble(parts: Iterable[tuple[Tensor | slice, _Result]], count: int) -> _Re
     return whole
 
 
+def rows_of(estimate: Any, rows: Tensor) -> Any:
+    """The estimate of some of the channels."""
+    if estimate is None or isinstance(estimate, Tensor):
+        return None if estimate is None else estimate[rows]
+    fields = estimate if isinstance(estimate, dict) else vars(estimate)
+    return type(estimate)(**{key: rows_of(value, rows) for key, value in fields.items()})
+
+
 def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
     if part is None:
-        return None
+        return whole
     if not isinstance(part, Tensor):
         so_far, own = (value if isinstance(value, dict) else vars(value) for value in (whole or {}, part))
         return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in own.items()})

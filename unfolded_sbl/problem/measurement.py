@@ -242,6 +242,12 @@ class Measurement(Layout):
         part.extra_axes = tuple(axis.changed(wanted_places=None) for axis in self.extra_axes)
         return part
 
+    def without_positions(self) -> "Measurement":
+        """As if the station's had not been given."""
+        part = copy.copy(self)
+        part._frequency, part.array, part.min_distance = self.frequency, None, None
+        return part
+
     def on_subcarriers(self, chosen: Tensor) -> "Measurement":
         """With the pilots of some subcarriers only, given as a mask or as indices. The channel is wanted as before."""
         if self.subcarriers is None:

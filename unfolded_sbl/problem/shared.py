@@ -6,7 +6,7 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from ..axes.aperture import Aperture
-from ..axes.frequency import Frequency, delay_window
+from ..axes.frequency import Frequency
 from ..axes.streams import Streams
 from ..base.inputs import check_finite
 from .measurement import Measurement
@@ -24,11 +24,11 @@ class SharedPilots(Measurement):
     """y [B, T, E] is the sum over the streams of h [B, N, U, S, K] times their pilots. It is kept as [B, T, E, 1, 1].
 
     Args:
-        delays: the length of the range of delays within which the pattern tells paths and streams apart.
+        delays: a range within which the pattern tells paths and streams apart. It moves with the data.
         options: those of `Measurement`, with `times` and `subcarriers` as lists.
     """
 
-    def __init__(self, y: Tensor, pattern: Pattern, delays: float, **options: Any) -> None:
+    def __init__(self, y: Tensor, pattern: Pattern, delays: tuple[float, float], **options: Any) -> None:
         self.pattern, self._delays = pattern, delays
         self._sizes = pattern.pilots.shape[1], len(options["times"]), len(options["subcarriers"])
         super().__init__(y[..., :1, None, None].expand(-1, -1, *self._sizes), **options)
@@ -54,8 +54,6 @@ class SharedPilots(Measurement):
     def aperture(self, uplink: bool = False) -> Aperture:
         assert self.subcarriers is not None
         antennas, streams, time, _ = super().aperture(uplink).axes
-        band = Frequency(
-            self.subcarriers, self.output_subcarriers, self.delay_range or delay_window(self._delays), self.carrier
-        )
+        band = Frequency(self.subcarriers, self.output_subcarriers, self.delay_range or self._delays, self.carrier)
         streams = Streams(streams.size) if streams.size > 1 else streams.changed(groups=None)
         return Aperture((antennas, streams, time, band.changed(stated=self.delay_range is not None)))

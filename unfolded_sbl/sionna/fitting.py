@@ -1,16 +1,18 @@
 """From the pilots of a group of streams to their channels on the whole grid, and the variance of the error."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
 from ..axes.frequency import delay_window
 from ..axes.sampling import interpolated, period
 from ..base.errors import InputError
 from ..base.linalg import energy
+from ..problem import timing
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..problem.pilots import as_columns
@@ -18,6 +20,8 @@ from ..problem.shared import SharedPilots
 from .patterns import Group
 
 _FADING = 15  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
+_LEAD = 10  # samples before zero in the range of delays: the taps of Sionna's time-domain channel start at −6
+_FULL = 0.9  # paths that span this share of that range are fitted again, in three quarters of it
 _SHORT = 0.5  # pilots whose span resolves less than this of the Doppler range barely show any motion
 _WARY = 0.5  # of the forecast for such pilots counts as noise; all of it would hold users that clearly move
 
@@ -65,16 +69,44 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
     if moving:
         reach = group.dopplers / float(slot.times[1]) / 2
         motion = {"times": slot.times[group.symbols], "output_times": slot.times, "doppler_range": (-reach, reach)}
-    delays = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
-    estimate = model(SharedPilots(y, pattern, delays, noise_variance=slot.noise, **slot.options | motion))
-    variance = _variance(estimate, slot.noise)
-    return estimate.channel, variance * _fading(estimate, reach).view(-1, 1, 1, 1, 1) if moving else variance
+    tones = slot.options["output_subcarriers"]
+    length = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
+    window, options = delay_window(length, _LEAD / float(tones.max() - tones.min())), slot.options | motion
+    measurement = SharedPilots(y, pattern, window, noise_variance=slot.noise, **options)
+    estimate = model(measurement)
+    channel, variance = estimate.channel, _variance(estimate, slot.noise)
+    if moving:
+        variance = variance * _fading(estimate, reach).view(-1, 1, 1, 1, 1)
+    if measurement.delay_range is None and (crowded := _crowded(estimate, length, slot.noise / y.shape[2])).any():
+        assert estimate.delays is not None
+        rows = crowded.nonzero()[:, 0]
+        strongest = estimate.delays.detach().gather(1, _powers(estimate).argmax(1, keepdim=True))[rows, 0].double()
+        part = timing.advanced(measurement[rows], strongest)
+        part.delay_range = -length / 4, length / 2
+        other = timing.restored(model(part), part, strongest).channel
+        variance = variance.index_add(0, rows, (other - channel[rows]).detach().abs().square().to(variance) / 2)
+        channel = channel.index_copy(0, rows, other)
+    return channel, variance
+
+
+def _powers(estimate: Estimate) -> Float[Tensor, "B L"]:
+    assert estimate.gains is not None
+    gains = as_columns(estimate.gains.detach()).to(torch.complex128)
+    return energy(gains) / gains.shape[2]
+
+
+def _crowded(estimate: Estimate, length: float, noise: Float[Tensor, " B"]) -> Bool[Tensor, " B"]:
+    """Where paths well above the `noise` lie at both ends of the range, so that each may be the other's alias."""
+    assert estimate.delays is not None
+    clear, delays = _powers(estimate) > 10 * noise[:, None], estimate.delays.detach()
+    spread = delays.where(clear, -math.inf).amax(1) - delays.where(clear, math.inf).amin(1)
+    return spread > _FULL * length
 
 
 def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
     """How many times the forecast the error is, since the pilots miss how unresolved paths fade between them."""
-    assert estimate.gains is not None and estimate.dopplers is not None
-    power, shifts = energy(as_columns(estimate.gains.detach()).to(torch.complex128)), estimate.dopplers.detach() / reach
+    assert estimate.dopplers is not None
+    power, shifts = _powers(estimate), estimate.dopplers.detach() / reach
     shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
     return 1 + _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
 

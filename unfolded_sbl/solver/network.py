@@ -25,6 +25,7 @@ from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
 from ..problem.sensing import Sensing
 from . import readout
+from .fallbacks import with_fallbacks
 from .grids import GRIDS, make_grid
 from .layer import Layer
 from .link import make_links
@@ -69,6 +70,8 @@ class UnfoldedSBL(Estimator):
         tied: all layers share one set of parameters.
         as_printed: take the measurement as the paper does: in its own units, which must make ‖h‖² about N, with the
             noise level unknown, and with directions alone. It computes in double precision, whatever it returns.
+        fallbacks: outside training, let the evidence choose for each channel whether its noise holds an interferer,
+            and for a raw estimate, whether the positions are to be believed. docs/algorithm.md has the rules.
 
     Attributes:
         checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
@@ -78,7 +81,7 @@ class UnfoldedSBL(Estimator):
         model(measurement, trace=True).trace.log_evidence
     """
 
-    as_printed, takes_shared_pilots = False, True
+    as_printed, fallbacks, takes_shared_pilots = False, True, True
 
     def __init__(
         self,
@@ -100,6 +103,7 @@ class UnfoldedSBL(Estimator):
         exchange: nn.Module | None = None,
         gain_forecast: Any = None,
         as_printed: bool = False,
+        fallbacks: bool = True,
     ) -> None:
         super().__init__()
         self.settles = layers is None
@@ -112,7 +116,7 @@ class UnfoldedSBL(Estimator):
         self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
-        self.checkpointing, self.refresh, self.as_printed = False, refresh, as_printed
+        self.checkpointing, self.refresh, self.as_printed, self.fallbacks = False, refresh, as_printed, fallbacks
         updates = noise_update or ExactNoiseUpdate(), precision_update or ExactPrecisionUpdate()
         refreshing = MAX_LAYERS * refresh if refresh is not None else _EXACT_LAYERS if self.settles else MAX_LAYERS
         layer = Layer(*updates, grid_step, memory_update, exchange or EvidenceExchange(), refreshing)
@@ -241,6 +245,11 @@ class UnfoldedSBL(Estimator):
         return Trace(*(torch.stack(column, dim=1) for column in zip(*records, strict=True)))
 
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
+        if self.as_printed or not self.fallbacks or (self.training and self._records(measurement)):
+            return self._fit(measurement, trace)[0]
+        return with_fallbacks(partial(self._fit, trace=trace), measurement)
+
+    def _fit(self, measurement: Measurement, trace: bool) -> tuple[Estimate, State]:
         state, records = self.initial_state(measurement), []
         layers = torch.zeros(len(measurement), dtype=torch.long, device=state.points.device)
         for latest, channels in self.iterate(state):
@@ -255,7 +264,7 @@ class UnfoldedSBL(Estimator):
             channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
         variances = forecast.variances(state).expand_as(channel) if isinstance(forecast, ForecastsEntries) else None
         (values, phases), own = readout.paths(state), readout.uncertainty(state) if forecast is None else None
-        return Estimate(
+        estimate = Estimate(
             link.outputs.shaped(channel).to(self.dtype),
             **path_fields(values, readout.gains(link, weights, phases), self.dtype),
             noise_variance=readout.noise_variance(state),
@@ -265,6 +274,7 @@ class UnfoldedSBL(Estimator):
             posterior_nmse=None if own is None else own.nmse.maximum(own.least_nmse),
             error_variance=None if variances is None else link.outputs.shaped(variances),
         )
+        return estimate, state
 
 
 def _check_options(

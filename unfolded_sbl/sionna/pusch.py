@@ -1,0 +1,62 @@
+"""The 5G NR uplink of NVIDIA's neural receiver: two users with one layer each, and four uncorrelated antennas."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from sionna import phy
+from torch import Tensor
+
+from .link import Slots
+
+CARRIER = 2.14e9
+_USERS = (("B100", 100e-9, 400), ("C300", 300e-9, 100))  # the TDL model, its delay spread, and the most Doppler in Hz
+
+
+class PuschLink:
+    """Transmitters, channels and receivers. It draws from Sionna's random streams.
+
+    Args:
+        ports: each user's DMRS port.
+        blocks: resource blocks of 12 subcarriers.
+    """
+
+    def __init__(self, ports: Sequence[int] = (0, 2), blocks: int = 132, device: str = "cpu") -> None:
+        where: dict[str, Any] = {"precision": "single", "device": device}
+        configs = [_config(port, blocks) for port in ports]
+        self._sender, self.where = phy.nr.PUSCHTransmitter(configs, **where), where
+        self._bits, self._rate = int(configs[0].tb.num_bits_per_symbol), float(configs[0].tb.target_coderate)
+        self.grid, self._precoder = self._sender.resource_grid, torch.as_tensor(configs[0].precoding_matrix)
+        self._channels = [
+            phy.channel.GenerateOFDMChannel(
+                phy.channel.tr38901.TDL(
+                    name, spread, CARRIER, max_speed=most * 299792458 / CARRIER, num_rx_ant=4, num_tx_ant=2, **where
+                ),
+                self.grid,
+                **where,
+            )
+            for name, spread, most in _USERS
+        ]
+        self.least_squares = phy.nr.PUSCHLSChannelEstimator(self.grid, 1, 1, 2, "lin", **where)
+        streams = phy.mimo.StreamManagement(torch.ones(1, 2).numpy(), 1)
+        self._k_best = phy.ofdm.KBestDetector("bit", 2, 64, self.grid, streams, "qam", self._bits, **where)
+
+    def send(self, count: int, ebno_db: float) -> Slots:
+        """`count` slots. Their h is that of the layers, with the precoding in it."""
+        no = phy.utils.ebnodb2no(ebno_db, self._bits, self._rate, self.grid, **self.where)
+        (x, sent), h = self._sender(count), torch.cat([draw(count) for draw in self._channels], dim=3)
+        y = phy.channel.ApplyOFDMChannel(**self.where)(x, h, no)
+        return Slots(y, no, (h.movedim(4, -1) @ self._precoder.to(h)).movedim(-1, 4), sent)
+
+    def block_errors(self, slots: Slots, h_hat: Tensor, err_var: Tensor, k_best: bool = True) -> Tensor:
+        """Which transport blocks are lost, [slots, users]; with the K-best detector, or else the LMMSE one."""
+        detector = self._k_best if k_best else None
+        receiver = phy.nr.PUSCHReceiver(self._sender, lambda *_: (h_hat, err_var), detector, **self.where)
+        return (receiver(slots.y, slots.no) != slots.bits).any(-1)
+
+
+def _config(port: int, blocks: int) -> Any:
+    carrier = phy.nr.CarrierConfig(subcarrier_spacing=30, n_size_grid=blocks)
+    dmrs = phy.nr.PUSCHDMRSConfig(additional_position=1, num_cdm_groups_without_data=2, dmrs_port_set=[port])
+    block = phy.nr.TBConfig(mcs_index=14, mcs_table=1)
+    return phy.nr.PUSCHConfig(carrier, dmrs, block, num_antenna_ports=2, precoding="codebook", tpmi=2)
