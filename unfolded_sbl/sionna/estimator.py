@@ -14,6 +14,7 @@ from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..estimators.loading import load_estimator
 from .fitting import Slot, by_symbol, whole_slot
+from .motion import followed
 from .patterns import Group, groups
 
 
@@ -73,12 +74,15 @@ class ChannelEstimator(BaseChannelEstimator):
         if (no < 0).any():
             raise InputError("no is negative; give the noise variance, not decibels")
         noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(y.shape[:3]).flatten(0, 1)
-        received, shape = y.flatten(0, 1)[..., self._used], (*y.shape[:3], *self._layout)
-        channel, variance = y.new_empty(shape), no.new_empty(shape)
-        for group in groups(self._grid.pilot_pattern, self._used):
-            for whole, part in zip((channel, variance), self._estimate(received, noise, group), strict=True):
-                whole.flatten(3, 4).flatten(0, 1)[:, :, group.streams] = part.to(whole)
-        return channel, variance
+        received, found = y.flatten(0, 1)[..., self._used], groups(self._grid.pilot_pattern, self._used)
+        parts = zip(*(self._estimate(received, noise, group) for group in found), strict=True)
+        order = torch.tensor([stream for group in found for stream in group.streams]).argsort()
+        channel, variance = (torch.cat(own, dim=2)[:, :, order] for own in parts)
+        if all(torch.equal(group.symbols, found[0].symbols) for group in found):
+            located = self._array is not None
+            channel, variance = followed(received, noise.mean(1), channel, variance, found[0].symbols, located)
+        shape = (*y.shape[:3], *self._layout)
+        return channel.to(y).reshape(shape), variance.to(no).reshape(shape)
 
     def _estimate(
         self, y: Complex[Tensor, "B N symbols subcarriers"], noise: Float[Tensor, "B N"], group: Group
@@ -99,7 +103,8 @@ class ChannelEstimator(BaseChannelEstimator):
         fit = whole_slot if getattr(self.model, "takes_shared_pilots", False) else by_symbol
         channel, variance = fit(self.model, Slot(y, level, group, self._times, self._grid.subcarrier_spacing, options))
         scale = torch.ones_like(weights) if uneven else weights.reciprocal()
-        return channel * scale[..., None, None, None], variance * scale.square()[..., None, None, None]
+        whole, scale = (-1, -1, -1, len(self._times), -1), scale[..., None, None, None]
+        return (channel * scale).expand(whole), (variance * scale.square()).expand(whole)
 
 
 def _array(given: Any, frequency: Any) -> Array:

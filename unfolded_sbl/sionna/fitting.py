@@ -17,13 +17,14 @@ from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..problem.pilots import as_columns
 from ..problem.shared import SharedPilots
+from .motion import positions
 from .patterns import Group
 
-_FADING = 15  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
+_FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
 _LEAD = 10  # samples before zero in the range of delays: the taps of Sionna's time-domain channel start at −6
 _FULL = 0.9  # paths that span this share of that range are fitted again, in three quarters of it
 _SHORT = 0.5  # pilots whose span resolves less than this of the Doppler range barely show any motion
-_WARY = 0.5  # of the forecast for such pilots counts as noise; all of it would hold users that clearly move
+_WARY = 0.8  # of the forecast for such pilots counts as noise; more would hold users that clearly move
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def whole_slot(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
     shifts of faint paths toward those of strong ones.
     """
     symbols = slot.group.symbols
-    if len(symbols) == 1:
+    lone, streams = len(positions(symbols)) == 1, len(slot.group.streams)
+    if lone and (len(symbols) == 1 or (len(symbols) == 2 and streams > 1)):  # a cover code may use up the second
         return _fitted(model, slot, moving=False)
     channel, variance = _fitted(model, slot, moving=True)
     if (symbols[-1] - symbols[0]) * slot.group.dopplers >= _SHORT and list(model.parameters()):
@@ -75,8 +77,10 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
     measurement = SharedPilots(y, pattern, window, noise_variance=slot.noise, **options)
     estimate = model(measurement)
     channel, variance = estimate.channel, _variance(estimate, slot.noise)
-    if moving:
-        variance = variance * _fading(estimate, reach).view(-1, 1, 1, 1, 1)
+    # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
+    most = slot.noise[:, None] * (pattern.pilots != 0).sum(0) / energy(pattern.pilots.detach().T)
+    found = variance[..., group.symbols if moving else slice(None), :].detach().mean((1, 3, 4))
+    variance = variance * torch.where((found > most) & (most > 0), most / found, 1)[:, None, :, None, None]
     if measurement.delay_range is None and (crowded := _crowded(estimate, length, slot.noise / y.shape[2])).any():
         assert estimate.delays is not None
         rows = crowded.nonzero()[:, 0]
@@ -86,7 +90,10 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
         other = timing.restored(model(part), part, strongest).channel
         variance = variance.index_add(0, rows, (other - channel[rows]).detach().abs().square().to(variance) / 2)
         channel = channel.index_copy(0, rows, other)
-    return channel, variance
+    if not moving:
+        return channel, variance
+    between = torch.ones_like(slot.times).index_fill(0, group.symbols, 0).to(variance)[:, None]
+    return channel, variance * (1 + _fading(estimate, reach).view(-1, 1, 1, 1, 1) * between)
 
 
 def _powers(estimate: Estimate) -> Float[Tensor, "B L"]:
@@ -104,11 +111,11 @@ def _crowded(estimate: Estimate, length: float, noise: Float[Tensor, " B"]) -> B
 
 
 def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
-    """How many times the forecast the error is, since the pilots miss how unresolved paths fade between them."""
+    """By how many times the forecast the error grows, since pilots miss how unresolved paths fade between them."""
     assert estimate.dopplers is not None
     power, shifts = _powers(estimate), estimate.dopplers.detach() / reach
     shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
-    return 1 + _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
+    return _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
 
 
 def by_symbol(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
