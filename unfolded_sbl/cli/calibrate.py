@@ -24,6 +24,8 @@ def main(arguments: list[str] | None = None) -> None:
         ideal = bool((site.gains == 1).all())
         gains = "No gains predict better than an ideal array's, so all are 1" if ideal else "The gains were learned"
         print(f"{gains}. The channels' covariance has a weight of {site.weight:g} beside the paths.")
+        if site.delays is not None:
+            print(f"The antennas' delays differ by up to {float(site.delays.max() - site.delays.min()) * 1e9:.3g} ns.")
         print(f"Wrote {flags.output} from {result.fitted} captures; give it to sbl-estimate as --site {flags.output}")
         for message in result.warnings:
             warn(message)

@@ -5,6 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -15,6 +16,7 @@ from ..files.axes import restored
 from ..files.contents import Contents
 from ..files.reading import read_file
 from ..files.writing import write_estimate
+from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate, assemble, forecast, nmse
 from ..problem.measurement import Measurement
 from .estimate_flags import parse, reading_options
@@ -33,6 +35,8 @@ def main(arguments: list[str] | None = None) -> None:
         device = check_device(flags.device)
         measurement, contents = read_file(flags.input, **reading_options(flags))
         _say_what_was_assumed(contents, measurement)
+        if measurement.wideband and np.size(contents.values["subcarriers"]) == 1:
+            _mend_bins(measurement)
         name = flags.model or ("learned_prior" if flags.site else best_estimator(measurement))
         model, config = load(name, flags, measurement)
         estimate = _run(model.to(device), measurement, device)
@@ -87,6 +91,18 @@ def _say_what_was_assumed(contents: Contents, measurement: Measurement) -> None:
         )
     if measurement.array is None and measurement.antennas > 1:
         print("Assumed: with no positions, the antennas share their paths, and each has gains of its own")
+
+
+def _mend_bins(measurement: Measurement) -> None:
+    """A spacing alone leaves open which bins are in use, and their order."""
+    assert measurement.subcarriers is not None
+    bins, offsets = read_bins(measurement[:: math.ceil(len(measurement) / 32)]), measurement.subcarriers
+    if bins.fft_order:
+        measurement.subcarriers = torch.fft.ifftshift(offsets - offsets[len(offsets) // 2])
+        print("Assumed: the subcarriers are in FFT order, from DC on (a list of frequencies is taken as it is)")
+    if bins.unused:
+        measurement.y = measurement.y.index_fill(-1, torch.tensor(bins.unused), 0)
+        print(f"Assumed: bins {listed(bins.unused)} (counting from 0) hold no channel, so h there is from the others")
 
 
 def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:

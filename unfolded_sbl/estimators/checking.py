@@ -4,18 +4,33 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..base.errors import InputError, check_count
+from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate
 from ..problem.holdout import SHARE, can_hold_out, hold_out, mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
+from ..problem.quiet import interference, quiet_samples
+from ..problem.raw import as_raw
 
 _MISFIT = 0.25  # past this, the estimate explains too little of what it did not see to be of use
+_GEOMETRY = (
+    "a wrong element order or geometry, an uncalibrated array (sbl-calibrate learns it from such captures, for --site)"
+)
+
+
+class _Found(NamedTuple):
+    """`FitCheck.error`; the least of it that noise and chance leave; the noise's share of y; and that of fallbacks."""
+
+    error: float
+    misfit: float
+    noise: float
+    without_positions: float
 
 
 @dataclass(frozen=True)
@@ -53,25 +68,54 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
     if len(heard) == 0:
         return FitCheck(None, 0, "y is all zero")
     sample = measurement[heard[torch.linspace(0, len(heard) - 1, min(channels, len(heard))).round().long()]]
-    error = _held_out_error(estimator, sample)
-    if error is None:
+    found = _held_out(estimator, sample)
+    if found is None:
         return FitCheck(None, 0, "there are too few independent pilots to check the estimate")
-    # The wrong sign of a wave's curvature can cost 10 dB and still fit fairly well.
-    suspect = error > _MISFIT or sample.min_distance is not None
-    causes = _conjugated(estimator, sample, error) if suspect else None
-    if causes is None and error <= _MISFIT:
-        return FitCheck(error, len(sample), None)
-    if causes is None:
-        noise = "low SNR (give --noise-variance)" if sample.known_noise is None else "low SNR or a wrong noise variance"
-        causes = (
-            "likely causes are a wrong element order or geometry, a conjugated X, an uncalibrated array "
-            + "(sbl-calibrate learns it from such captures, for --site), "
-            + "delays outside delay_range, " * sample.wideband
-            + f"too few pilots for the number of paths, and {noise}"
+    return FitCheck(found.error, len(sample), _of_the_bins(sample) or _of_the_model(estimator, sample, found))
+
+
+def _of_the_bins(sample: Measurement) -> str | None:
+    bins, causes = read_bins(sample), []
+    if bins.fft_order:
+        causes.append("the subcarriers seem to be in FFT order; fftshift that axis, or list their frequencies")
+    if bins.unused:
+        causes.append(
+            f"bins {listed(bins.unused)} (counting from 0) seem to hold no channel, as guards, DC and unused pilots "
+            "do; set them to zero"
         )
-    return FitCheck(
-        error, len(sample), f"the model does not fit: held-out pilots have an error of {error:.2g}; {causes}"
-    )
+    if bins.jumps:
+        causes.append(
+            f"the response jumps after bin {listed(bins.jumps)} (counting from 0); undo any rotation of tones, and "
+            "check that the subcarriers list every gap"
+        )
+    return "; ".join(causes) or None
+
+
+def _of_the_model(estimator: Callable[[Measurement], Estimate], sample: Measurement, found: _Found) -> str | None:
+    # The wrong sign of a wave's curvature can cost 10 dB and still fit fairly well.
+    suspect = found.misfit > _MISFIT or sample.min_distance is not None
+    causes = _conjugated(estimator, sample, found.error) if suspect else None
+    if causes is not None or found.misfit > _MISFIT:
+        causes = causes or f"likely causes are {', '.join(_causes(sample, found))}"
+        return f"the model does not fit: held-out pilots have an error of {found.error:.2g}; {causes}"
+    if found.without_positions > 0.5:
+        return (
+            f"the positions do not explain {found.without_positions:.0%} of the channels, so those were estimated as "
+            f"of unknown geometry; likely causes are {_GEOMETRY}, and more paths than the array resolves"
+        )
+    return None
+
+
+def _causes(sample: Measurement, found: _Found) -> list[str]:
+    """The likeliest first. Each has a rank, which rises if the measurement points to it."""
+    few = sample.y[0].numel() < 16 or sample.y.shape[1] < sample.antennas / 8
+    noise = "low SNR (give --noise-variance)" if sample.known_noise is None else "low SNR or a wrong noise variance"
+    ranks = {"too few pilots for the number of paths": 4 * few, noise: 5 * (found.noise > 0.5)}
+    if sample.array is not None:
+        ranks |= {_GEOMETRY: 2, "a conjugated X": 1}
+    if sample.wideband:
+        ranks["delays outside delay_range"] = 1 if sample.delay_range is None else 3
+    return sorted(ranks, key=lambda cause: -ranks[cause])
 
 
 def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measurement, error: float) -> str | None:
@@ -86,7 +130,7 @@ def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measuremen
             setattr(other, name, getattr(sample, name).conj().resolve_conj())
         if "y" in names and sample.h_uplink is not None:
             other.h_uplink = sample.h_uplink.conj().resolve_conj()
-        errors[names] = cast(float, _held_out_error(estimator, other))
+        errors[names] = cast(_Found, _held_out(estimator, other)).error
     best = min(errors, key=errors.__getitem__, default=None)
     if best is None or errors[best] >= 0.5 * min(error, 1):
         return None
@@ -96,7 +140,7 @@ def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measuremen
     return f"a longer path must lag in phase, and here it leads; {advice}"
 
 
-def _held_out_error(estimator: Callable[[Measurement], Estimate], sample: Measurement) -> float | None:
+def _held_out(estimator: Callable[[Measurement], Estimate], sample: Measurement) -> _Found | None:
     generator, shares = torch.Generator().manual_seed(0), []
     for _, part in white_parts(sample):
         if not can_hold_out(part):
@@ -106,20 +150,34 @@ def _held_out_error(estimator: Callable[[Measurement], Estimate], sample: Measur
         shares += [_shares(estimator, part, generator) for _ in range(turns)]
     if not shares:
         return None
-    missed, whole = torch.cat(shares).sum(0).tolist()
-    return max(0.0, missed) / whole if whole > 0 else 1.0
+    missed, whole, told, noise, variance, dropped = torch.cat(shares).mean(0).tolist()
+    error = max(0.0, missed - told) / (whole - told) if whole > told else 1.0
+    chance = 3 * math.sqrt(variance / sum(map(len, shares)))
+    # A miss that is as large as y itself is never excused.
+    misfit = max(missed - noise - chance, 0) / (whole - noise) if missed < 0.97 * whole > noise else 1.0
+    return _Found(error, misfit, noise, dropped)
 
 
-def _is_small(part: Measurement) -> bool:
-    """Whether the pilots determine a small array. Without one of its few beams, they would be far from doing so."""
-    return part.antennas <= part.y.shape[1] < 1 / SHARE
+def _by_whole_beams(part: Measurement) -> bool:
+    """Whether the pilots determine a small array, which they would be far from doing without one beam; or y is raw."""
+    return part.antennas <= part.y.shape[1] < 1 / SHARE or as_raw(part) is not None
 
 
 def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, generator: torch.Generator) -> Tensor:
-    """The power of the misses and of the held-out pilots, less known noise, over each channel's mean power: [B, 2]."""
-    held, power = hold_out(part, generator, whole_beams=_is_small(part)), mean_power(part.y)
-    powers = torch.stack([held.misses(estimator(held.seen).channel), mean_power(held.y)], dim=1)
-    if part.known_noise is not None:
-        # A stated noise level cannot excuse a miss that is as large as y itself.
-        powers = powers - torch.minimum(part.known_noise, 0.95 * power)[:, None]
-    return powers / power[:, None]
+    """[B, 6], of powers over each channel's mean.
+
+    They are the misses, the held-out pilots, the stated noise, the noise as far as it is known at all, and the
+    variance by which chance moves the misses; and then whether the positions were dropped.
+    """
+    held, power = hold_out(part, generator, whole_beams=_by_whole_beams(part)), mean_power(part.y)
+    estimate, quiet = estimator(held.seen), quiet_samples(part)
+    alike = 1 if interference(part) is None else part.y.shape[1]  # an interferer is one draw on all antennas
+    missed, count = held.misses(estimate.channel), held.y[0].numel() / alike
+    told = noise = 0 * power if part.known_noise is None else torch.minimum(part.known_noise, 0.95 * power)
+    variance = (missed / power).square() / count
+    if part.known_noise is None and quiet is not None:
+        noise = torch.minimum(mean_power(quiet), 0.95 * power)
+        variance = variance + (noise / power).square() * alike / quiet[0].numel()
+    dropped = 0 * power if estimate.without_positions is None else estimate.without_positions.to(power)
+    shares = torch.stack([missed, mean_power(held.y), told, noise], dim=1) / power[:, None]
+    return torch.cat([shares, torch.stack([variance, dropped], dim=1)], dim=1)

@@ -8,14 +8,14 @@ from ..base.config import as_list
 from ..base.errors import check_choice
 from ..drawing.style import save
 from ..files.runs import check_folder, claim
-from . import depth, hardware, illustrations, monte_carlo, pusch, sionna_bench
+from . import depth, hardware, illustrations, measured, monte_carlo, pusch, sionna_bench
 from .methods import Method
 from .plots import plot_nmse
 from .scenario import Scenario, settings
 from .table import Row, format_table, group, varying, write_rows
 
 _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
-_RESUMABLE = {"sionna_bench": sionna_bench.run, "pusch": pusch.run, "hardware": hardware.run}
+_RESUMABLE = {"sionna_bench": sionna_bench.run, "pusch": pusch.run, "measured": measured.run, "hardware": hardware.run}
 
 
 def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:

@@ -1,5 +1,6 @@
 """From captures to a site. Each part of it is kept only if it predicts pilots that no fit has seen."""
 
+import copy
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -13,10 +14,12 @@ from tqdm import tqdm
 
 from ..base.errors import InputError
 from ..estimators.loading import load_estimator
+from ..problem.estimate import Estimate
 from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
 from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
+from .delays import rough_delays, through_delays, undelayed
 from .estimator import through_gains
 from .gains import nearest_to_ideal, refine, unexplained
 from .site import Site
@@ -55,7 +58,7 @@ class Calibration:
 def calibrate(
     captures: Measurement, model: str | os.PathLike[str] | nn.Module = "learned_prior", progress: bool = False
 ) -> Calibration:
-    """Learn the elements' gains and the channels' covariance from y and X alone.
+    """Learn the elements' gains and delays, and the channels' covariance from y and X alone.
 
     A fifth of the captures is held out. If the site does not predict their pilots better than none, it is neutral:
     all gains are 1.
@@ -72,28 +75,61 @@ def calibrate(
     estimator = model if isinstance(model, nn.Module) else load_estimator(model).to(_device(captures))
     if lacking := set(getattr(estimator, "needs", ())) - {"noise level"}:
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
-    fit, check = _split(captures)
-    trials, seen = _trials(check), list(snapshots(fit))
-    ideal = torch.ones(captures.antennas, dtype=torch.complex128, device=captures.y.device)
-    with tqdm(total=sum(rounds for _, rounds in _COARSE) + _FINE + 2, desc="calibrating", disable=not progress) as bar:
-        (covariance, noise), before = (
-            learn_covariance(seen, list(snapshots(check))),
-            _errors(estimator, trials, ideal)[0],
-        )
+    (fit, check), estimator = _split(captures), _trusting(estimator)
+    rounds = sum(rounds for _, rounds in _COARSE) + _FINE
+    with tqdm(total=rounds * (1 + captures.wideband) + 2, desc="calibrating", disable=not progress) as bar:
+        before = _errors(estimator, _trials(check), torch.ones(captures.antennas, dtype=torch.complex128))[0]
+        site = _with_gains(estimator, fit, check, rough_delays(fit), before, bar.update)
+        if captures.wideband:
+            site = _with_delays(estimator, fit, check, site, bar.update)
+        site, after = _choose(estimator, check, site, before)
         bar.update()
-        # Many captures come from much the same direction, so the first eigenvector has the gains' phases.
-        guess = torch.linalg.eigh(covariance).eigenvectors[:, -1].sgn() * covariance.diagonal().real.sqrt()
-        gains = min(ideal, guess, key=lambda start: unexplained(_strongest(_COARSE[0][0]), fit, start))
-        for paths, rounds in _COARSE:  # many paths could explain any y, whatever the gains
-            gains = refine(_strongest(paths), fit, gains, rounds, 1e-4, bar.update)
-        gains = nearest_to_ideal(gains, captures.geometry)
-        if not _better(_errors(estimator, trials, gains)[0], before):
-            gains = ideal
-        gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, bar.update), captures.geometry)
-        site, after = _choose(estimator, trials, Site(gains, captures.geometry, covariance, noise=noise), before)
-        bar.update()
-    warnings = tuple(_warnings(sum(map(len, fit + check)), seen, covariance, after))
+    assert site.covariance is not None
+    warnings = tuple(_warnings(sum(map(len, fit + check)), list(snapshots(fit)), site.covariance, after))
     return Calibration(site, float(before.mean()), float(after.mean()), sum(map(len, fit)), len(after), warnings)
+
+
+def _trusting(estimator: nn.Module) -> nn.Module:
+    """One that keeps to the positions, since what they miss is what there is to learn."""
+    estimator = copy.copy(estimator)
+    vars(estimator)["fallbacks"] = False
+    return estimator
+
+
+def _site(fit: list[Measurement], check: list[Measurement], gains: Tensor, delays: Tensor | None) -> Site:
+    seen = (list(snapshots([undelayed(part, delays) for part in parts])) for parts in (fit, check))
+    covariance, noise = learn_covariance(next(seen), next(seen))
+    return Site(gains, fit[0].geometry, covariance, noise=noise, delays=delays)
+
+
+def _with_gains(
+    estimator: Any, fit: list[Measurement], check: list[Measurement], delays: Tensor | None, before: Tensor, tick: Any
+) -> Site:
+    ideal = torch.ones(fit[0].antennas, dtype=torch.complex128, device=fit[0].y.device)
+    site, array = _site(fit, check, ideal, delays), fit[0].geometry
+    assert site.covariance is not None
+    fit, covariance = [undelayed(part, delays) for part in fit], site.covariance.to(ideal)
+    tick()
+    # Many captures come from much the same direction, so the first eigenvector has the gains' phases.
+    guess = torch.linalg.eigh(covariance).eigenvectors[:, -1].sgn() * covariance.diagonal().real.sqrt()
+    gains = min(ideal, guess, key=lambda start: unexplained(_strongest(_COARSE[0][0]), fit, start))
+    for paths, rounds in _COARSE:  # many paths could explain any y, whatever the gains
+        gains = refine(_strongest(paths), fit, gains, rounds, 1e-4, tick)[0]
+    gains = nearest_to_ideal(gains, array)
+    if not _better(_errors(estimator, _trials(check), gains, delays)[0], before):
+        gains = ideal
+    site.gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, tick)[0], array).cpu()
+    return site
+
+
+def _with_delays(estimator: Any, fit: list[Measurement], check: list[Measurement], site: Site, tick: Any) -> Site:
+    """`site`, or one with a delay for each antenna if that predicts better."""
+    gains, delays = site.gains.to(fit[0].y.device), torch.zeros(len(site.gains)).double()
+    found = gains, delays if site.delays is None else site.delays
+    for model, rounds, settled in (*((_strongest(p), rounds, 1e-4) for p, rounds in _COARSE), (estimator, _FINE, 3e-6)):
+        found = refine(model, fit, found[0], rounds, settled, tick, found[1])  # type: ignore[assignment]
+    new, old = (_errors(estimator, _trials(check), *own)[0] for own in (found, (gains, site.delays)))
+    return _site(fit, check, nearest_to_ideal(found[0], fit[0].geometry), found[1]) if _better(new, old) else site
 
 
 def _device(captures: Any) -> torch.device:
@@ -103,7 +139,8 @@ def _device(captures: Any) -> torch.device:
 
 
 def _strongest(paths: int) -> nn.Module:
-    return load_estimator("offgrid", grid="working_set", grid_points=paths, layers=paths // 2 + 4, readout="mean")
+    sizes: dict[str, Any] = {"grid_points": paths, "layers": paths // 2 + 4}
+    return load_estimator("offgrid", grid="working_set", readout="mean", fallbacks=False, **sizes)
 
 
 def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]:
@@ -133,15 +170,16 @@ def _trials(check: Sequence[Measurement]) -> list[list[HeldOut]]:
 
 
 def _errors(
-    estimator: Any, trials: list[list[HeldOut]], gains: Tensor, whole: Site | None = None
+    estimator: Any, trials: list[list[HeldOut]], gains: Tensor, delays: Tensor | None = None, whole: Site | None = None
 ) -> Float[Tensor, "weights captures"]:
     """Each capture's error; with the covariance of `whole`, for each weight from 0 to 1 in tenths."""
 
     def scored(held: HeldOut) -> Tensor:
-        channels = [through_gains(estimator, held.seen, gains).channel]
+        channels = [through_delays(lambda part: through_gains(estimator, part, gains), held.seen, delays).channel]
         if whole is not None and whole.covariance is not None and has_linear_estimate(held.seen):
-            linear = linear_estimate(held.seen, whole.covariance, whole.noise)[0].to(channels[0])
-            channels += [channels[0].lerp(linear, tenths / 10) for tenths in range(1, 11)]
+            known = whole.covariance, whole.noise
+            linear = through_delays(lambda part: Estimate(linear_estimate(part, *known)[0]), held.seen, delays).channel
+            channels += [channels[0].lerp(linear.to(channels[0]), tenths / 10) for tenths in range(1, 11)]
         return torch.stack([held.misses(channel) for channel in channels]) / mean_power(held.seen.y) + 1e-12
 
     return torch.cat([torch.stack([scored(held) for held in turns]).mean(0) for turns in trials], dim=1)
@@ -154,15 +192,16 @@ def _better(errors: Tensor, others: Tensor) -> bool:
     return bool(errors.mean() < others.mean() and changes.mean() < -chance)
 
 
-def _choose(estimator: Any, trials: list[list[HeldOut]], whole: Site, before: Tensor) -> tuple[Site, Tensor]:
+def _choose(estimator: Any, check: list[Measurement], whole: Site, before: Tensor) -> tuple[Site, Tensor]:
     """As much of `whole` as helps, and its errors."""
-    gains, table = whole.gains, _errors(estimator, trials, whole.gains, whole)
+    gains, delays, trials = whole.gains, whole.delays, _trials(check)
+    table = _errors(estimator, trials, gains, delays, whole)
     if not _better(table[0], before):
-        gains = torch.ones_like(gains)
-        table = _errors(estimator, trials, gains, whole)
+        gains, delays = torch.ones_like(gains), None
+        table = _errors(estimator, trials, gains, delays, whole)
     best = int(table.log().mean(1).argmin())
     best = best if _better(table[best], table[0]) else 0
-    return Site(gains, whole.array, whole.covariance, best / 10, whole.noise), table[best]
+    return Site(gains, whole.array, whole.covariance, best / 10, whole.noise, delays), table[best]
 
 
 def _warnings(count: int, seen: Sequence[Snapshots], covariance: Tensor, after: Tensor) -> Iterator[str]:

@@ -12,6 +12,7 @@ from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate, forecast
 from ..problem.measurement import Measurement
 from .covariance import has_linear_estimate, linear_estimate
+from .delays import through_delays
 from .site import Site
 
 
@@ -43,6 +44,9 @@ class OnSite(Estimator):
         self.site.check(measurement.geometry)
 
     def estimate(self, measurement: Measurement) -> Estimate:
+        return through_delays(self._estimate, measurement, self.site.delays)
+
+    def _estimate(self, measurement: Measurement) -> Estimate:
         paths, weight = through_gains(self.estimator, measurement, self.site.gains), self.site.weight
         if self.site.covariance is None or weight == 0 or not has_linear_estimate(measurement):
             return paths

@@ -1,5 +1,6 @@
 """The elements' gains: estimate the channels with the gains so far, and then solve for the gains by least squares."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,31 +13,48 @@ from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
 from ..problem.pilots import through_beams, through_pilots
 from .covariance import grouped
+from .delays import undelayed
 from .estimator import through_gains
 
 
 def refine(
-    estimator: Any, parts: Sequence[Measurement], gains: Tensor, rounds: int, settled: float, tick: Callable[[], Any]
-) -> Tensor:
-    """Gains of unit mean power, after `rounds` rounds or once their mean squared change is below `settled`."""
-    last = torch.zeros_like(gains)
+    estimator: Any,
+    parts: Sequence[Measurement],
+    gains: Tensor,
+    rounds: int,
+    settled: float,
+    tick: Callable[[], Any],
+    delays: Tensor | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """Gains of unit mean power, after `rounds` rounds or once their mean squared change is below `settled`.
+
+    The `delays` are refined with them, if there are any.
+    """
+    offsets, last = parts[0].subcarriers, gains.new_zeros(1 + (delays is not None), len(gains))
+    band = (0.0, 1.0) if offsets is None or delays is None else (float(offsets.mean()), float(offsets.std()))
     for done in range(1, rounds + 1):
         gains = gains / gains.abs().square().mean().sqrt()
-        normal, right = (
-            torch.stack(terms).sum(0) for terms in zip(*(_equations(estimator, p, gains) for p in parts), strict=True)
+        terms = (
+            _equations(estimator, undelayed(part, delays), gains, None if delays is None else band) for part in parts
         )
-        step = torch.linalg.solve(normal + 1e-3 * normal.diagonal().mean() * torch.eye(len(normal)).to(normal), right)
-        step = step - step.mean()  # a common factor is the channels' to take
+        normal, right = (torch.stack(own).sum(0) for own in zip(*terms, strict=True))
+        ridge = 1e-3 * normal[0].diagonal().mean() * torch.eye(len(gains)).to(normal)
+        step = torch.linalg.solve(normal + ridge, right[..., None])[..., 0]
+        step = step - step.mean(1, keepdim=True)  # a common factor or delay is the channels' to take
+        step[1:] = 1j * step[1:].imag
         # The paths absorb much of the error, and of a smooth one nearly all, so plain steps are too short.
-        agreement = float(torch.vdot(last, step).real / (last.norm() * step.norm() + 1e-30))
-        last = 1.7 * step + 0.7 * (agreement > 0) * last
-        gains = gains * (1 + last * (0.7 / last.abs().clamp(min=0.7)))
+        last = 1.7 * step + 0.7 * (torch.linalg.vecdot(last, step).real > 0)[:, None] * last
+        change = last * (0.7 / last.abs().clamp(min=0.7))
+        gains = gains * (1 + change[0])
+        if delays is not None:
+            delays = delays - change[1].imag.cpu() / (2 * math.pi * band[1])
+            gains = gains * (-change[1] * band[0] / band[1]).exp()
         tick()
-        if last.abs().square().mean() < settled:
+        if last.abs().square().mean(1).sum() < settled:
             for _ in range(rounds - done):
                 tick()
             break
-    return gains / gains.abs().square().mean().sqrt()
+    return gains / gains.abs().square().mean().sqrt(), delays
 
 
 def unexplained(estimator: Any, parts: Sequence[Measurement], gains: Tensor) -> float:
@@ -55,12 +73,25 @@ def _fitted(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor, T
     return h, residual, least if estimate.noise_variance is None else torch.maximum(estimate.noise_variance, least)
 
 
-def _equations(estimator: Any, part: Measurement, gains: Tensor) -> tuple[Tensor, Tensor]:
-    """The normal equations for the gains' relative change. Captures count by how well their paths explain them."""
+def _equations(
+    estimator: Any, part: Measurement, gains: Tensor, band: tuple[float, float] | None
+) -> tuple[Complex[Tensor, "orders N N"], Complex[Tensor, "orders N"]]:
+    """The normal equations for the gains' relative change; and with the `band`'s middle and width, for its slope.
+
+    Captures count by how well their paths explain them.
+    """
     h, residual, noise = _fitted(estimator, part, gains)
     X, power = part.X.to(h), mean_power(part.y)
     roots = (noise + 0.3 * (noise / power).median() * power).rsqrt()[:, None, None, None]
-    h, residual = h * roots, residual * roots
+    tilts: list[Tensor | float] = [1.0]
+    if band is not None:
+        assert part.subcarriers is not None
+        tilts.append(grouped(((part.subcarriers - band[0]) / band[1]).expand(1, 1, *part.y.shape[2:]), X).to(h))
+    normal, right = zip(*(_normal(X, h * roots * tilt, residual * roots) for tilt in tilts), strict=True)
+    return torch.stack(normal), torch.stack(right)
+
+
+def _normal(X: Tensor, h: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     if X.ndim == 4:
         rows = (X[:, :, :, None] * h.mT[:, :, None]).flatten(0, 3)
         return rows.mH @ rows, rows.mH @ residual.flatten()

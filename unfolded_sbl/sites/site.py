@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..arrays import Array
@@ -17,6 +17,7 @@ from ..files.stamped import read_arrays, write_arrays
 
 _SAME_PLACE = 0.02  # wavelengths
 _SAME_CARRIER = 0.01
+_LONGEST = 1e-4  # seconds; a longer delay is in another unit
 
 
 class Site:
@@ -28,10 +29,19 @@ class Site:
         covariance: of the channels that the hardware sees there, [N, N], in any units.
         weight: the share of an estimate that comes from LMMSE with `covariance`. The rest comes from the paths.
         noise: over the signal in an entry of y, for that LMMSE to assume unless it is told.
+        delays: of each element in seconds, [N], as from its cable. `gains` and `covariance` are those at the carrier.
     """
 
+    delays: Float[Tensor, " N"] | None = None
+
     def __init__(
-        self, gains: Any, array: Array | None = None, covariance: Any = None, weight: float = 0, noise: float = 0.01
+        self,
+        gains: Any,
+        array: Array | None = None,
+        covariance: Any = None,
+        weight: float = 0,
+        noise: float = 0.01,
+        delays: Any = None,
     ) -> None:
         self.noise = as_positive("noise", noise)
         self.gains, self.array = as_complex("gains", gains).detach().cpu().to(torch.complex128), array
@@ -46,6 +56,14 @@ class Site:
         if share.numel() != 1 or share.is_complex() or not 0 <= share.item() <= (covariance is not None):
             raise InputError(f"weight must be from 0 to 1, and 0 without a covariance, not {share.tolist()}")
         self.weight, self.covariance = share.item(), None if covariance is None else self._covariance(covariance)
+        self.delays = None if delays is None else self._delays(delays)
+
+    def _delays(self, value: Any) -> Float[Tensor, " N"]:
+        delays = as_tensor("delays", value).detach().cpu().flatten()
+        check_finite("delays", delays)
+        if delays.is_complex() or len(delays) != len(self.gains) or delays.abs().max() > _LONGEST:
+            raise InputError(f"delays must be one real number of seconds for each of the {len(self.gains)} gains")
+        return delays.double()
 
     def _covariance(self, value: Any) -> Complex[Tensor, "N N"]:
         covariance = as_complex("covariance", value).detach().cpu().to(torch.complex128)
@@ -78,7 +96,7 @@ class Site:
     def save(self, path: str | os.PathLike[str], mat_version: str = "5") -> None:
         """Write a .npz, .mat or .h5 file of plain arrays."""
         values: dict[str, Any] = {"gains": self.gains, "weight": self.weight, "noise": self.noise}
-        values["covariance"] = self.covariance
+        values |= {"covariance": self.covariance, "delays": self.delays}
         if (array := self.array) is not None:
             values |= {"positions": array.positions, "frequency": array.frequency, "polarisation": array.polarisation}
         write_arrays("site", Path(path), values, mat_version)
@@ -97,7 +115,8 @@ class Site:
         array = None
         if "positions" in values:
             array = Array(values["positions"], values["frequency"], values.get("polarisation"))
-        return cls(values["gains"], array, values.get("covariance"), values["weight"], values["noise"])  # type: ignore[arg-type]
+        blend: Any = values.get("covariance"), values["weight"], values["noise"]
+        return cls(values["gains"], array, blend[0], blend[1], blend[2], values.get("delays"))
 
     def __repr__(self) -> str:
         return f"Site({len(self.gains)} elements, weight={self.weight:g})"
