@@ -43,7 +43,7 @@ PILOT_SEED ?= 16
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
-	squint city city_all_antennas office both_ends hardware
+	squint city city_all_antennas office both_ends measured rivals bound pusch hardware
 
 results: $(RUNS:%=result-%) results-varied results-wideband results-links results-sionna results-scripted ablation
 
@@ -53,6 +53,7 @@ result-%: .venv/.dev
 results-varied: .venv/.dev
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma
 	$(EVALUATE) experiment=joint observations=1 output_dir=outputs/joint_1
+	$(EVALUATE) experiment=measured known_geometry=true sets.wifi=null output_dir=outputs/measured_positions
 
 results-wideband: .venv/.dev
 	for metres in 5 10; do $(EVALUATE) experiment=near_field channel.distance=$$metres output_dir=outputs/near_field_$$metres || exit; done
@@ -77,6 +78,7 @@ results-sionna: .venv/.dev
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
+	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning
 	$(BIN)/python -m benchmarks.sites --seed $(PILOT_SEED) --only pilots

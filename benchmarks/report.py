@@ -26,6 +26,8 @@ PICTURES = {
     "depth": "depth/depth.png",
     "depth_uma": "depth_uma/depth.png",
     "sionna_bench": "sionna_bench/sionna_bench.png",
+    "pusch": "pusch/pusch.png",
+    "bound": "bound/direction_rmse.png",
     "hardware": "hardware/hardware.png",
     "nmse_time": "bench/nmse_time.png",
 }
@@ -131,6 +133,48 @@ def block_errors() -> str:
     )
 
 
+def pusch() -> str:
+    curves, rows = group(results("pusch"), ["method"]), []
+    for (method,), own in curves.items():
+        needed, gap = ("" if own[0][key] == "" else f"{own[0][key]:.2f}" for key in ("ebno_db", "gap_db"))
+        gap += f" ({own[0]['gap_low']:.2f} to {own[0]['gap_high']:.2f})" if own[0]["gap_low"] != "" else ""
+        rows.append([method, *(f"{row['bler']:.3f}" for row in own), needed, gap * (own[0]["nmse"] > 0)])
+    header = [f"BLER of {own[0]['blocks']} blocks at Eb/N0 =", *(str(row["snr_db"]) for row in own)]
+    return table([*header, "dB for BLER 0.1", "over perfect knowledge (95%)"], rows)
+
+
+def measured() -> str:
+    rows = []
+    for name, label in (("measured", "{}"), ("measured_positions", "{}, with its positions")):
+        for (place, snr_db), own in group(results(name), ["set", "snr_db"]).items():
+            levels = [f"{in_db(row['nmse']):.1f}" for row in own]
+            rows.append([label.format(place), snr_db, *levels, f"{in_db(own[-1]['expected_nmse']):.1f}"])
+    return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in own), "its forecast"], rows)
+
+
+def rivals() -> str:
+    rows = []
+    for (method,), own in group(results("rivals"), ["method"]).items():
+        costs = own[0]["parameters"], own[0]["operations"] / 1e6, 1e3 * fmean(r["seconds_per_channel"] for r in own)
+        rows.append([f"`{method}`", *(f"{in_db(row['nmse']):.1f}" for row in own), *(f"{v:,.0f}" for v in costs)])
+    header = ["NMSE in dB at an SNR of", *(str(row["snr_db"]) for row in own)]
+    return table([*header, "parameters", "million operations", "ms a channel"], rows)
+
+
+def bound() -> str:
+    curves, rows = group(results("bound"), ["method"]), []
+    for (method,), own in curves.items():
+        pairs = list(zip(own, curves["crb",], strict=True))
+        keys = {"nmse": 1, "direction_rmse": 2, "delay_rmse": 2}
+        cells = [
+            " / ".join(f"{n * in_db(row[key] / least[key]):.1f}" for key, n in keys.items()) for row, least in pairs
+        ]
+        rows += [[f"`{method}`", *cells]] * (method != "crb")
+    return table(
+        ["dB over the bound in NMSE / direction / delay, at an SNR of", *(str(r["snr_db"]) for r in own)], rows
+    )
+
+
 def sionna_bench() -> str:
     rows, leaderboard = [], read_rows(LEADERBOARD)
     for (method,), own in group(results("sionna_bench"), ["method"]).items():
@@ -216,7 +260,10 @@ def robustness_summary() -> str:
 
 def _rewrite_tables() -> None:
     makers = (sionna_bench, block_errors, speeds, score_based, margins, against_the_paper, figure_6, depth, joint)
-    made = {make.__name__: make for make in (*makers, ablation, robustness, robustness_summary)}
+    made = {
+        make.__name__: make
+        for make in (*makers, pusch, measured, rivals, bound, ablation, robustness, robustness_summary)
+    }
     runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION}
     made |= {name: partial(_by_method, own) for name, own in runs.items()}
 

@@ -23,6 +23,7 @@ pilot_learning_rate: 0.05
 pilot_jitter: 0 # while pilots are learned, turn each channel by about this many beamwidths
 freeze: false # true learns the pilots alone; layers learns the forecasts alone, at every depth from 2 on
 learning_rate: 0.004
+loss: null # a function of (estimate, measurement), as in my_module.my_loss; null is the mean NMSE in dB
 inner_weight: 0.0 # share of the loss that supervises the inner layers
 caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives
 noise_weight: 0 # 1 also holds the estimated noise level to the true one
@@ -36,3 +37,4 @@ validation:
   snr_db: 10
   channels: 32 # for each T
   every: 100 # steps
+  seed: 0 # so that runs of any seed are scored on the same channels

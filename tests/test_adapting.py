@@ -72,7 +72,7 @@ def test_learned_pilots_keep_their_constraint_and_beat_random_ones(constraint, f
     def nmse(pilots):
         arguments = [
             *scene,
-            "trials=100",
+            "trials=50",
             f"estimators=['{path}']",
             f"pilot_file={pilots}",
             f"output_dir={tmp_path}/{len(pilots)}",

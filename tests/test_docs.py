@@ -5,10 +5,10 @@ import shlex
 import sys
 
 import pytest
-from helpers import ROOT, error, script, simulate
+from helpers import ROOT, error, simulate
 
 import unfolded_sbl as usbl
-from unfolded_sbl.cli import evaluate
+from unfolded_sbl.cli import evaluate, train
 from unfolded_sbl.evaluation.table import read_rows
 
 
@@ -75,11 +75,11 @@ def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
     (tmp_path / "my_steps.py").write_text(code, encoding="utf-8")
     small = ["array.antennas=24", "channel.paths=1"]
     brief = ["trainer.max_steps=3", "validation.pilots=[]", "model.layers=50"]  # as deep as the offgrid beside it
-    result = script(*shlex.split(training)[1:], *small, *brief, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [*shlex.split(training)[1:], *small, *brief])
+    train.main()
     with pytest.raises(usbl.InputError, match=r"trust=\['my_steps.SoftSignStep'\]"):
         usbl.load_estimator(tmp_path / "runs/soft/model.pt")
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [*shlex.split(comparison)[1:], *small, "pilots=16", "output_dir=out"])
     evaluate.main()
     assert [row["nmse"] < 0.1 for row in read_rows(tmp_path / "out" / "results.csv")] == [True, True]

@@ -126,9 +126,8 @@ def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
     assert 0.5 < h.abs().square().mean() < 2
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_a_sweep_runs_and_merges(tmp_path, monkeypatch, launcher):
-    sweep = ["-m", f"hydra/launcher={launcher}", *SMALL, "channel.spread_deg=5,30", "output_dir=sweep"]
+def test_a_sweep_runs_in_other_processes_and_merges(tmp_path, monkeypatch):
+    sweep = ["-m", "hydra/launcher=submitit_local", *SMALL, "channel.spread_deg=5,30", "output_dir=sweep"]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *sweep])
     command.main()

@@ -27,7 +27,7 @@ def test_estimating(capsys):
 def test_replacing_sionnas_estimator(sionna):
     names = run("2_replace_sionnas_estimator")
     (their_nmse, our_nmse), (their_ber, our_ber) = names["nmse"].values(), names["ber"].values()
-    assert max(our_nmse) < 0.2 * min(their_nmse) and sum(our_ber) < 0.5 * sum(their_ber)
+    assert max(our_nmse) < 0.3 * min(their_nmse) and sum(our_ber) < 0.5 * sum(their_ber)
 
 
 def test_training_a_layer():

@@ -63,13 +63,15 @@ def test_its_calls_and_weights_give_the_same_numbers(release):
         assert all(new < 1.1 * old for new, old in zip(calls.link_errors(weights), record["link_errors"], strict=True))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/experiments.md", "docs/apertures.md"])
-def test_its_python_examples(release, page, capsys):
+@pytest.mark.parametrize(
+    ("page", "most"), [("README.md", 0.002), ("docs/experiments.md", 0.005), ("docs/apertures.md", 0.02)]
+)
+def test_its_python_examples(release, page, most, capsys):
     if not (release / page).exists():
         pytest.skip("a later release added this page")
     run(blocks(release / page)[0])
     printed = re.findall(r"tensor\(([\d.e-]+),", capsys.readouterr().out)
-    assert printed and all(float(value) < 0.15 for value in printed), printed
+    assert min(map(float, printed)) < most and max(map(float, printed)) < 0.15, printed
 
 
 def test_its_examples_with_files(release, sionna, tmp_path, monkeypatch):

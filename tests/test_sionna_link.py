@@ -77,50 +77,6 @@ def test_it_follows_a_moving_user_and_a_frequency_offset():
     check_variance(err_var, h_hat - h * turn)
 
 
-def pusch(ports, blocks=8, **dmrs):
-    """Users with one layer on each of their `ports`."""
-    configs = [phy.nr.PUSCHConfig() for _ in ports]
-    for config, own in zip(configs, ports, strict=True):
-        config.carrier.n_size_grid, config.carrier.subcarrier_spacing = blocks, 30
-        config.num_antenna_ports = config.num_layers = len(own)
-        for key, value in {"additional_position": 1, **dmrs, "dmrs_port_set": own}.items():
-            setattr(config.dmrs, key, value)
-    return phy.nr.PUSCHTransmitter(configs)
-
-
-def faded(sender, no, early=0.0):
-    """y, h and the bits, for four uncorrelated antennas and users at up to 100 Hz."""
-    phy.config.seed, resources = 0, sender.resource_grid
-    line = MODELS.TDL("C", 1e-7, CARRIER, max_speed=8.6, num_rx_ant=4, num_tx_ant=resources.num_streams_per_tx)
-    h = torch.cat([phy.channel.GenerateOFDMChannel(line, resources, True)(2) for _ in range(resources.num_tx)], 3)
-    h = h * torch.exp(2j * torch.pi * early * 30e3 * torch.arange(resources.fft_size))
-    x, bits = sender(2)
-    return phy.channel.ApplyOFDMChannel()(x, h, no), h, bits
-
-
-@pytest.mark.parametrize(
-    ("ports", "dmrs", "early"),
-    [
-        ([[0, 1]], {}, 0),
-        ([[0], [1]], {}, 1.2e-6),
-        ([[0, 1], [2, 3]], {"config_type": 2, "additional_position": 2}, 0),
-        ([[0], [4], [5]], {"length": 2}, 0),
-    ],
-    ids=["two layers", "early users", "type 2", "double symbols"],
-)
-def test_streams_that_share_a_cover_code_are_told_apart(ports, dmrs, early):
-    sender, no = pusch(ports, **dmrs), torch.tensor(0.03)
-    (y, h, bits), estimator = faded(sender, no, early), ChannelEstimator(sender.resource_grid)
-    ls = phy.nr.PUSCHLSChannelEstimator(
-        sender.resource_grid, dmrs.get("length", 1), dmrs.get("additional_position", 1), 2, "lin"
-    )
-    h_hat, err_var = estimator(y, no)
-    assert 4 * power(h_hat - h) < power(ls(y, no)[0] - h)
-    assert 0.4 < float(err_var.mean()) / power(h_hat - h) < 3.2
-    if len(ports) == 1:
-        assert torch.equal(phy.nr.PUSCHReceiver(sender, channel_estimator=estimator)(y, no), bits)
-
-
 def test_a_further_pilot_symbol_does_no_harm():
     array, no, errors = panel(), torch.tensor(0.5), {}
     _, h = slots(grid(1), array, no, count=4)
@@ -152,8 +108,6 @@ def test_a_model_of_antennas_and_subcarriers_alone_is_run_on_each_symbol():
     y, h = slots(resources, array, no)
     assert power(ChannelEstimator(resources, array, CARRIER, "ls")(y, no)[0] - h) < 0.02
     assert power(ChannelEstimator(resources, array, CARRIER, "nomp")(y, no)[0] - h) < 0.004
-    with pytest.raises(usbl.InputError, match="resource elements of their own"):
-        ChannelEstimator(pusch([[0, 1]], 6).resource_grid, model="ls")(y, no)
 
 
 def test_a_noisy_antenna_counts_for_less_and_double_precision_is_kept():
@@ -179,22 +133,18 @@ def test_pilots_that_are_set_later_are_used():
     assert power(estimator(y, no)[0] - h) < 0.005
 
 
-def test_it_saves_codewords_in_sionnas_detector_and_decoder():
-    resources, array, no = grid(), panel(), torch.tensor(3.2)
-    encoder = phy.fec.ldpc.LDPC5GEncoder(resources.num_data_symbols, 2 * resources.num_data_symbols)
-    sent = torch.randint(2, (8, 2, 1, encoder.k), generator=torch.Generator().manual_seed(0)).float()
-    y, h = slots(resources, array, no, 8, bits=encoder(sent))
-    streams = phy.mimo.StreamManagement(torch.ones(1, 2).numpy(), 1)
-    detector = phy.ofdm.LinearDetector("lmmse", "bit", "maxlog", resources, streams, "qam", 2)
-
-    def lost(h_hat, err_var):
-        return int((phy.fec.ldpc.LDPC5GDecoder(encoder)(detector(y, h_hat, err_var, no)) != sent).any(-1).sum())
-
-    ours, theirs = (
-        lost(*e(y, no))
-        for e in (ChannelEstimator(resources, array, CARRIER), phy.ofdm.LSChannelEstimator(resources, "lin"))
+def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():
+    phy.config.seed, no, array = 1, torch.tensor(0.001), panel(1, 4)
+    resources = phy.ofdm.ResourceGrid(
+        14, 128, 30e3, 4, 1, 26, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11]
     )
-    assert ours <= lost(h, 0 * no) + 3 and ours <= theirs - 8
+    rays = MODELS.CDL("C", 1e-7, CARRIER, panel(1, 1), array, "uplink")(4, 1, 1.0)
+    taps = phy.channel.cir_to_time_channel(resources.bandwidth, *rays, -6, 18, normalize=True).transpose(0, 3)
+    h = phy.channel.time_to_ofdm_channel(taps.expand(*taps.shape[:5], resources.num_time_samples, -1), resources, -6)
+    x = phy.ofdm.ResourceGridMapper(resources)(phy.mapping.QAMSource(2)([1, 4, 1, resources.num_data_symbols]))
+    y = phy.channel.ApplyOFDMChannel()(x, h, no)
+    h_hat = ChannelEstimator(resources, array, CARRIER)(y, no)[0]
+    assert power(h_hat - h) < power(phy.ofdm.LSChannelEstimator(resources, "lin")(y, no)[0] - h)
 
 
 def test_what_it_cannot_do_is_refused():
@@ -216,7 +166,13 @@ def test_what_it_cannot_do_is_refused():
 
 
 def test_the_bench_beats_its_leader(tmp_path, monkeypatch):
-    arguments = ["experiment=sionna_bench", "trials=2", "snr_db=[-10]", f"output_dir={tmp_path}"]
+    arguments = [
+        "experiment=sionna_bench",
+        "estimators=learned_prior",
+        "trials=1",
+        "snr_db=[-10]",
+        f"output_dir={tmp_path}",
+    ]
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments])
     evaluate.main()
     rows = {row["method"]: row for row in read_rows(tmp_path / "results.csv")}

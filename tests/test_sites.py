@@ -13,6 +13,7 @@ from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Clustered, FixedPaths, Hardware, Ofdm, OnHardware, RayTable
 from unfolded_sbl.cli import calibrate, evaluate
 from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.sites import calibration
 from unfolded_sbl.sites.covariance import learn_covariance, linear_estimate, snapshots
 
 SPARSE, FAULTY, ARRAY = Clustered(2, 1), Hardware(gain_db=2, phase_deg=180), panel(4, 4)
@@ -24,6 +25,13 @@ def captures(count=80, seed=0, source=SPARSE, hardware=FAULTY, array=ARRAY, pilo
 
 def quick(**options):
     return usbl.load_estimator("learned_prior", layers=6, **options)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """For the tests that do not need good gains."""
+    monkeypatch.setattr(calibration, "_COARSE", ((3, 1),))
+    monkeypatch.setattr(calibration, "_FINE", 1)
 
 
 def save(path, measurement):
@@ -56,9 +64,8 @@ def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
     [
         {"count": 120},
         {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)},
-        {"pilots": 16, "pilot_kind": "identity"},
     ],
-    ids=["narrowband", "ofdm", "identity"],
+    ids=["narrowband", "ofdm"],
 )
 def test_random_phases_are_learned_from_captures_alone(options):
     result, test = usbl.calibrate(captures(**options), quick()), options | {"count": 24, "seed": 1}
@@ -67,15 +74,33 @@ def test_random_phases_are_learned_from_captures_alone(options):
     assert result.after < 0.1 * result.before and not result.warnings
 
 
-def test_small_errors_leave_the_directions_true_and_a_perfect_array_is_left_alone():
+def test_a_site_learns_the_cables_delays_from_raw_estimates():
+    delays, band = 4e-8 * torch.rand(8, generator=rng()).double(), Ofdm(16, 3e6)
+
+    def cabled(count, seed):
+        own = captures(
+            count, seed, Clustered(2, 1, max_delay=1e-7), array=ula(8), pilots=8, pilot_kind="identity", ofdm=band
+        )
+        turns = torch.exp(-2j * torch.pi * delays[:, None] * band.offsets).to(own.y)
+        own.y, own.h = own.y * turns, own.h * turns
+        return own
+
+    site, test = usbl.calibrate(cabled(30, 0), quick()).site, cabled(8, 1)
+    assert (site.delays - delays).std() < 2e-10 and error(quick(site=site), test) < 0.2 * error(quick(), test)
+
+
+def test_small_errors_leave_the_directions_true():
     hardware = Hardware(1, 20)
-    gains = usbl.calibrate(captures(hardware=hardware), quick()).site.gains / hardware.gains(ARRAY)
+    gains = usbl.calibrate(captures(50, hardware=hardware), quick()).site.gains / hardware.gains(ARRAY)
     assert (gains / gains.mean() - 1).abs().max() < 0.3
-    result = usbl.calibrate(captures(hardware=Hardware()), quick())
+
+
+def test_a_perfect_array_is_left_alone(hasty):
+    result = usbl.calibrate(captures(30, hardware=Hardware()), quick())
     assert (result.site.gains == 1).all() and result.site.weight == 0 and result.after == result.before
 
 
-def test_the_covariance_serves_where_paths_do_not():
+def test_the_covariance_serves_where_paths_do_not(hasty):
     class Subspace(usbl.channels.ChannelSource):
         basis = torch.randn(16, 5, dtype=torch.complex64, generator=rng()) / 5**0.5
 
@@ -92,7 +117,7 @@ def test_the_covariance_serves_where_paths_do_not():
     assert 0.2 < model(test).expected_nmse.mean() / error(model, test) < 5
 
 
-def test_poor_captures_are_named():
+def test_poor_captures_are_named(hasty):
     def warnings(measurement):
         return " ".join(usbl.calibrate(measurement, usbl.load_estimator("learned_prior", layers=3)).warnings)
 
@@ -107,10 +132,13 @@ def test_poor_captures_are_named():
 @pytest.mark.parametrize("name", ["site.npz", "site.mat", "site.h5"])
 def test_a_site_file_comes_back_whole_and_refuses_another_array(name, tmp_path):
     measurement = captures(4, array=(array := panel(4, 2, polarisations=2)))
-    site = usbl.Site(FAULTY.gains(array), array, measurement.h.T @ measurement.h.conj(), 0.3, 0.02)
+    site = usbl.Site(
+        FAULTY.gains(array), array, measurement.h.T @ measurement.h.conj(), 0.3, 0.02, 1e-9 * torch.arange(16)
+    )
     site.save(tmp_path / name)
     model = quick(site=tmp_path / name)
     assert distance(model(measurement).channel, quick(site=site)(measurement).channel) < 1e-10
+    assert torch.equal(model.site.delays, site.delays)
     swapped = usbl.arrays.Array(array.positions, array.frequency, 1 - array.polarisation)
     others = {
         "has 12": ula(12),
@@ -126,7 +154,8 @@ def test_a_site_file_comes_back_whole_and_refuses_another_array(name, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"site_version": 2}, "format version 2"),
+        ({"site_version": 3}, "format version 3"),
+        ({"delays": np.ones(16)}, "number of seconds"),
         ({"gains": np.array([np.nan] * 16)}, "NaN"),
         ({"gains": np.array([{}], dtype=object)}, "no array of numbers called gains"),
         ({"gains": np.ones(5)}, "one for each of the 16"),

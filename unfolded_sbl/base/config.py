@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from .errors import InputError
 from .inputs import plain
 
@@ -24,7 +26,13 @@ _SWITCHES = (
     "learn_pilots",
     "freeze",
     "user_beams",
+    "loss",
 )
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """One of the package's own files, as it stands."""
+    return yaml.safe_load(path.read_text(encoding="utf-8"))
 
 
 def import_target(target: str) -> Callable[..., Any]:

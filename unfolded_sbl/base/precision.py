@@ -72,3 +72,14 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """
     with _ON_CUDA if device.type == "cuda" else _ON_CPU, torch.autocast(device.type, enabled=False):
         yield
+
+
+def in_precision(model: torch.nn.Module, dtype: torch.dtype) -> Any:
+    """`model`, in the precision of `dtype`. Where `.to` would drop the imaginary part of a weight, this keeps it."""
+
+    def cast(tensor: torch.Tensor) -> torch.Tensor:
+        if tensor.is_complex():
+            return tensor.to(dtype.to_complex())
+        return tensor.to(dtype.to_real()) if tensor.is_floating_point() else tensor
+
+    return model._apply(cast)

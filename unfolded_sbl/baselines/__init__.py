@@ -1,5 +1,6 @@
 """Methods to compare with, behind the same interface."""
 
+from .bound import CramerRao
 from .delay_profile import DelayProfile
 from .dictionary import LearnedDictionary
 from .l1 import DftL1, OvercompleteL1
@@ -8,10 +9,14 @@ from .lmmse import LMMSE
 from .nomp import NOMP
 from .oracle import Oracle
 from .predictors import Held, Prony
+from .unfolded import LAMP, LISTA
 
 __all__ = [
+    "LAMP",
+    "LISTA",
     "LMMSE",
     "NOMP",
+    "CramerRao",
     "DelayProfile",
     "DftL1",
     "Held",

@@ -14,14 +14,15 @@ from ..problem.measurement import Measurement
 from .base import Baseline
 from .least_squares import at_the_pilots
 
-_LEAD = 0.3  # of the window lies before the strongest delay
+_EARLIEST = 0.3  # of the period: the window's middle is sought from so far before zero
+_LEAD = 0.2  # of the window: paths are best so far before its middle
 
 
 class DelayProfile(Baseline):
     """One profile for all antennas and soundings, and the noise level, by MacKay's rule. It uses no positions.
 
     Args:
-        share: of the period of delays that the taps cover, around the strongest; unless there is a `delay_range`.
+        share: of the period of delays that the taps cover, where most power is; unless there is a `delay_range`.
         oversampling: taps in each resolution cell.
         iterations: of the rule. Stopping early keeps the profile smooth.
     """
@@ -51,9 +52,13 @@ class DelayProfile(Baseline):
         offsets, period = measurement.subcarriers.to(y.device), default_window(measurement.subcarriers)
         step = 1 / (self.oversampling * float(offsets.max() - offsets.min()))
         if (ends := measurement.delay_range) is None:
-            delays = torch.arange(-_LEAD * period, (1 - _LEAD) * period, step).to(offsets)
-            strongest = float(delays[(_taps(offsets, delays).mH @ y).norm(dim=1).argmax()])
-            ends = strongest - _LEAD * self.share * period, strongest + (1 - _LEAD) * self.share * period
+            delays = torch.arange(-_EARLIEST * period, (1 - _EARLIEST) * period, step).to(offsets)
+            power, width = (_taps(offsets, delays).mH @ y).norm(dim=1).square(), self.share * period
+            lags = (delays - delays[:, None] + period / 2) % period - period / 2
+            # Where the window holds the most power, with some room before the strongest paths.
+            held = ((lags / width).abs() < 0.5) * (1 - (lags / width + _LEAD).square() / 2) @ power
+            middle = float(delays[held.argmax()])
+            ends = middle - width / 2, middle + width / 2
         delays = torch.arange(*ends, step).to(offsets)
         taps, noise = _taps(offsets, delays), y.abs().square().mean() / 2 + 1e-30
         profile = noise.expand(len(delays)) / len(delays)

@@ -61,7 +61,7 @@ def best_estimator(measurement: Measurement) -> str:
 
 @torch.no_grad()
 def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
-    count, least = len(measurement), model.chunk_size(measurement[:1].to(device))
+    count, least = len(measurement), model.chunk_size(measurement[:1].to(device)) if hasattr(model, "chunk_size") else 8
     size = least * (16 if least * math.prod(measurement.channel_shape[1:]) < _LARGE else 4)
     with tqdm(total=count, unit="channel", delay=1, disable=None) as progress:
 

@@ -3,13 +3,16 @@
 import argparse
 from pathlib import Path
 
-from ..evaluation.merge import merge_runs
 from .shell import short_errors
 
 
 def main() -> None:
-    """Merge a sweep of sbl-evaluate into one table and plot."""
+    """Merge a sweep of sbl-evaluate or sbl-train into one table and plot."""
     parser = argparse.ArgumentParser(prog="sbl-merge", description=main.__doc__)
     parser.add_argument("folder", type=Path, help="the sweep's output_dir; the merged files are written there")
+    parser.add_argument("--rivals", nargs="+", default=[], metavar="NAME", help="estimators to set beside trainings")
+    flags = parser.parse_args()
     with short_errors():
-        merge_runs(parser.parse_args().folder)
+        from ..evaluation.merge import merge_runs  # slow to load
+
+        merge_runs(flags.folder, flags.rivals)

@@ -1,14 +1,16 @@
 """Checking a command line before Hydra does, whose message for a mistyped key does not list the valid ones."""
 
+import re
+import sys
 from typing import Any
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from ..base.config import CONF, suggestion
+from ..base.config import CONF, read_yaml, suggestion
 from ..base.errors import InputError
 
 SWEEP_FLAGS = ("-m", "--multirun")
@@ -69,3 +71,22 @@ def _check_key(key: str, node: Any) -> None:
                 f"or add a new one with +{key}=..."
             )
         node = node[part]
+
+
+def check_keys(name: str, config: DictConfig) -> None:
+    """Raise if the composed `config` has a key that nothing reads. What builds an object checks its own."""
+    known = read_yaml(CONF / "_common.yaml") | read_yaml(CONF / f"{name}.yaml")
+    known |= {group: {} for entry in known.pop("defaults") if isinstance(entry, dict) for group in entry}
+    for path in CONF.glob("experiment/*.yaml") if name == "evaluate" else ():
+        if (own := read_yaml(path)).get("kind", "nmse") == config.get("kind"):
+            known = dict.fromkeys(own) | known
+    text, given = OmegaConf.to_yaml(config) + " ".join(sys.argv), OmegaConf.to_container(config)
+    assert isinstance(given, dict)
+    levels: list[tuple[str, Any, Any]] = [("", given, known)]
+    levels += [(f"{key}.", given.get(key), own) for key, own in known.items() if own and isinstance(own, dict)]
+    for prefix, keys, valid in levels:
+        for key in map(str, keys if isinstance(keys, dict) else ()):
+            if key not in valid and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", text):
+                raise InputError(
+                    f"nothing reads the key {prefix}{key}{suggestion(key, list(valid))}; --help lists the keys"
+                )

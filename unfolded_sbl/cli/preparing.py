@@ -8,6 +8,8 @@ import torch
 
 from ..base.config import merge
 from ..base.errors import InputError, check_choice
+from ..base.precision import in_precision
+from ..estimators.estimator import needs_of
 from ..estimators.loading import Blueprint
 from ..files.atomic import check_writable
 from ..files.reading import read_channels
@@ -35,9 +37,11 @@ def load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tupl
     use_working_directory()
     blueprint, options = Blueprint.find(name), model_options(flags)
     options |= {"site": str(flags.site)} if flags.site else {}
-    model: Any = blueprint.build(options, flags.trust).to(torch.float64 if flags.precision == 64 else torch.float32)
+    model: Any = in_precision(
+        blueprint.build(options, flags.trust), torch.float64 if flags.precision == 64 else torch.float32
+    )
     if flags.training is not None:
-        if "training data" not in model.needs:
+        if "training data" not in needs_of(model):
             raise InputError(f"{name} has no use for --training; networks are trained with sbl-train")
         _fit(model, flags.training, measurement)
     return model.eval(), merge(blueprint.config, options)

@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ..base.config import CONF
 from ..base.errors import InputError, check_count
 from ..files.runs import digest
-from .overrides import SWEEP_FLAGS, check_overrides
+from .overrides import SWEEP_FLAGS, check_keys, check_overrides
 
 
 def warn(message: object) -> None:
@@ -46,8 +46,9 @@ def use_working_directory() -> None:
         sys.path.append(str(Path.cwd()))
 
 
-def resolve(config: DictConfig) -> dict[str, Any]:
+def resolve(name: str, config: DictConfig) -> dict[str, Any]:
     """The job's configuration as plain containers. Also readies the process, which a launcher may have started."""
+    check_keys(name, config)
     try:
         plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     except OmegaConfBaseException as error:

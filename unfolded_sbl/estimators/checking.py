@@ -167,17 +167,17 @@ def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, gen
     """[B, 6], of powers over each channel's mean.
 
     They are the misses, the held-out pilots, the stated noise, the noise as far as it is known at all, and the
-    variance by which chance moves the misses; and then whether the positions were dropped.
+    variance by which chance moves that noise; and then whether the positions were dropped.
     """
     held, power = hold_out(part, generator, whole_beams=_by_whole_beams(part)), mean_power(part.y)
     estimate, quiet = estimator(held.seen), quiet_samples(part)
     alike = 1 if interference(part) is None else part.y.shape[1]  # an interferer is one draw on all antennas
     missed, count = held.misses(estimate.channel), held.y[0].numel() / alike
     told = noise = 0 * power if part.known_noise is None else torch.minimum(part.known_noise, 0.95 * power)
-    variance = (missed / power).square() / count
+    rarity = 1 / count
     if part.known_noise is None and quiet is not None:
-        noise = torch.minimum(mean_power(quiet), 0.95 * power)
-        variance = variance + (noise / power).square() * alike / quiet[0].numel()
+        noise, rarity = torch.minimum(mean_power(quiet), 0.95 * power), rarity + alike / quiet[0].numel()
+    variance = (noise / power).square() * rarity
     dropped = 0 * power if estimate.without_positions is None else estimate.without_positions.to(power)
     shares = torch.stack([missed, mean_power(held.y), told, noise], dim=1) / power[:, None]
     return torch.cat([shares, torch.stack([variance, dropped], dim=1)], dim=1)

@@ -1,5 +1,6 @@
 """The interface that every estimator shares."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..axes import Axis
+from ..base.config import suggestion
 from ..base.errors import InputError
 from ..base.linalg import energy
 from ..base.precision import full_precision
@@ -20,6 +22,32 @@ from ..problem.noise import white_parts
 from ..problem.pilots import as_columns
 
 _SHARED = 16  # fewer channels are not worth sharing out, unless they are large
+NEEDS = ("uplink", "noise level", "training data", "true paths", "true channel")
+
+
+def needs_of(model: Any) -> tuple[str, ...]:
+    """What any module has declared that it must be given."""
+    needs = getattr(model, "needs", ())
+    needs = (needs,) if isinstance(needs, str) else tuple(needs)
+    for need in needs:
+        if need not in NEEDS:
+            hint = suggestion(str(need), list(NEEDS))
+            raise InputError(
+                f"{type(model).__name__} has the unknown need {need!r}{hint}; choose from {', '.join(NEEDS)}"
+            )
+    return needs
+
+
+def fairly(model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
+    """Run any module on `measurement`, less the truth and whatever it has not said that it needs."""
+    needs, given = needs_of(model), copy.copy(measurement)
+    given.h = measurement.h if "true channel" in needs else None
+    given.noise_variance = measurement.noise_variance if "noise level" in needs else measurement.known_noise
+    given.rays = measurement.rays if "true paths" in needs else None
+    estimate = model(given, **options)
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"{type(model).__name__} must return an Estimate, not a {type(estimate).__name__}")
+    return estimate
 
 
 class Estimator(nn.Module):
@@ -29,7 +57,8 @@ class Estimator(nn.Module):
     A subclass writes `estimate`, and is given measurements whose noise is white.
 
     Attributes:
-        needs: what it must be given beyond y and X: "uplink", "noise level", "training data", "true paths".
+        needs: what it must be given beyond y and X: "uplink", "noise level", "training data", "true paths";
+            and for a bound, "true channel".
     """
 
     needs: tuple[str, ...] = ()
@@ -136,8 +165,9 @@ class Estimator(nn.Module):
             ("uplink", measurement.h_uplink, "give h_uplink and uplink_frequency"),
             ("noise level", measurement.noise_variance, "give noise_variance (sbl-estimate: --noise-variance)"),
             ("true paths", measurement.rays, "only channels simulated from rays have them"),
+            ("true channel", measurement.h, "give h"),
         ):
-            if need in self.needs and value is None:
+            if need in needs_of(self) and value is None:
                 raise InputError(f"this estimator needs the {need}: {remedy}")
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from torch import Tensor, nn
 
 from .. import baselines, sbl
-from ..base.config import CONF, build, flatten, import_target, merge, suggestion
+from ..base.config import CONF, build, flatten, import_target, merge, read_yaml, suggestion
 from ..base.errors import InputError, check_choice
+from ..base.precision import in_precision
 from ..files.weights import read_model
 from ..sites.estimator import OnSite
 from .estimator import Estimator
@@ -45,7 +45,7 @@ class Blueprint:
         if isinstance(model, str) and model in estimator_names():
             path = WEIGHTS / f"{model}.pt"
             if not (pretrained and model.startswith("learned_")):
-                return cls(yaml.safe_load((CONF / "model" / f"{model}.yaml").read_text(encoding="utf-8")))
+                return cls(read_yaml(CONF / "model" / f"{model}.yaml"))
         elif not path.is_file():
             raise InputError(
                 f"{model} is neither a file nor an estimator{suggestion(str(model), estimator_names())}; "
@@ -65,6 +65,16 @@ class Blueprint:
         # What the caller's own options name is as good as trusted.
         own = [value for key, value in flatten(options).items() if key.endswith("_target_")]
         resolve = partial(self._resolve, [*trust, *own])
+        if config.get("_target_") not in trust:
+            self._check_size(config, resolve)
+        model = build(config, resolve)
+        if not isinstance(model, nn.Module):
+            raise InputError(f"{self.path} does not describe an estimator, but a {type(model).__name__}")
+        if self.weights is not None:
+            self.fill(model, whole=not options)
+        return model
+
+    def _check_size(self, config: dict[str, Any], resolve: Callable[[str], Any]) -> None:
         try:
             with torch.device("meta"):  # to size a stranger's model before allocating it
                 sketch = build(config, resolve)
@@ -75,10 +85,6 @@ class Blueprint:
         size = sum(parameter.numel() for parameter in sketch.parameters())
         if size > _MAX_PARAMETERS:
             raise InputError(f"{self.path} describes {size} parameters, above the limit of {_MAX_PARAMETERS}")
-        model = build(config, resolve)
-        if self.weights is not None:
-            self.fill(model, whole=not options)
-        return model
 
     def fill(self, model: nn.Module, whole: bool = False) -> None:
         """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
@@ -125,5 +131,5 @@ def load_estimator(
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)
-    estimator = blueprint.build(options, [trust] if isinstance(trust, str) else trust).to(dtype.to_real()).eval()
+    estimator = in_precision(blueprint.build(options, [trust] if isinstance(trust, str) else trust), dtype).eval()
     return estimator if blueprint.weights is None else estimator.requires_grad_(False)

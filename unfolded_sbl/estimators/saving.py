@@ -13,7 +13,6 @@ from ..base.errors import InputError
 from ..base.inputs import plain
 from ..files.atomic import check_writable
 from ..files.weights import write_model
-from .estimator import Estimator
 from .loading import BUILT_IN
 
 
@@ -25,8 +24,8 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     written.
     """
     model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
-    if not isinstance(model, Estimator):
-        raise InputError(f"save_model takes an Estimator, not a {type(model).__name__}")
+    if not isinstance(model, nn.Module):
+        raise InputError(f"save_model takes an Estimator, or a module like one, not a {type(model).__name__}")
     check_writable(Path(path))
     classes: dict[str, type] = {}
     config = _describe(model, classes)

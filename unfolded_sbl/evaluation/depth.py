@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..base.errors import InputError
-from ..drawing.style import styles
+from ..drawing.style import published_name, styles
 from ..problem.estimate import layer_errors
 from ..sbl import UnfoldedSBL
 from .methods import Method
@@ -30,7 +30,7 @@ def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figu
         curve = [{"method": method.label, "layers": layer, **summarise(values)} for layer, values in columns]
         axes.plot(
             *zip(*((row["layers"], row["nmse"]) for row in curve), strict=True),
-            label=method.label,
+            label=published_name(method.label),
             ms=4,
             **style[method.label],
         )

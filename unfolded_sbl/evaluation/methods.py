@@ -1,15 +1,18 @@
 """The estimators that a run compares."""
 
-import copy
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+from tqdm import tqdm
 
-from ..base.config import as_list, merge
+from ..base.config import CONF, as_list, merge, read_yaml
 from ..base.errors import InputError
+from ..base.precision import in_precision
+from ..estimators.estimator import fairly, needs_of
 from ..estimators.loading import Blueprint, estimator_names
 from ..files.runs import file_digest
 from ..problem.estimate import Estimate
@@ -31,8 +34,9 @@ class Method:
             self._blueprint, self._options = Blueprint(self._options), {}
         else:
             self._blueprint = Blueprint.find(self._options.pop("model", label), self._options.pop("pretrained", True))
+        self.optional = config["estimators"] in _default_lists()
         self._models: dict[int | None, nn.Module] = {}
-        self.needs: tuple[str, ...] = getattr(self._build(None), "needs", ())
+        self.needs: tuple[str, ...] = needs_of(self._build(None))
 
     def grid_points(self, wanted: int | None) -> int | None:
         """The run's grid size if it applies: to a model whose configuration leaves `grid_points` null."""
@@ -51,7 +55,7 @@ class Method:
             model = self._blueprint.build({**self._options, **size}, self._trust)
         if not isinstance(model, nn.Module):
             raise InputError(f"{self.label} must be a torch.nn.Module, not a {type(model).__name__}")
-        return model.to(self._dtype).eval()
+        return in_precision(model, self._dtype).eval()
 
     def model(self, grid_points: int | None, scenario: Scenario) -> nn.Module:
         """The estimator, fitted to the scenario's training channels if it learns from them."""
@@ -65,17 +69,23 @@ class Method:
 
     def estimate(self, model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
         """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
-        blind = copy.copy(measurement)
-        blind.h = None
-        blind.noise_variance = measurement.noise_variance if "noise level" in self.needs else measurement.known_noise
-        blind.rays = measurement.rays if "true paths" in self.needs else None
         with torch.no_grad():
-            estimate = model(blind, **options)
-        if not isinstance(estimate, Estimate):
-            raise InputError(f"{self.label} must return an Estimate, not a {type(estimate).__name__}")
+            estimate = fairly(model, measurement, **options)
         if not estimate.channel.isfinite().all():
             raise FloatingPointError(f"{self.label} returned a channel with NaN or inf")
         return estimate
+
+
+@cache
+def _default_lists() -> list[Any]:
+    return [read_yaml(path).get("estimators") for path in (CONF / "evaluate.yaml", *CONF.glob("experiment/*.yaml"))]
+
+
+def leave_out(method: Method, error: InputError) -> bool:
+    """Whether a run can go on without a method that cannot serve it, since nobody asked for it. If so, this says it."""
+    if method.optional:
+        tqdm.write(f"{method.label} is left out: {error}")
+    return method.optional
 
 
 def make_methods(config: dict[str, Any]) -> list[Method]:

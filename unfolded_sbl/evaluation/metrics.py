@@ -1,12 +1,20 @@
 """Scores of each channel, and their summary."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.config import as_list, import_target
+from ..base.errors import InputError, check_choice
+from ..problem.estimate import Estimate
+from ..problem.measurement import Measurement
 from ..problem.pilots import as_columns
+from .matching import PATH_METRICS, path_errors
+
+_ALWAYS = ("nmse", "beamforming_gain")
 
 
 def beamforming_gain(estimated: Tensor, true: Tensor) -> Tensor:
@@ -14,6 +22,42 @@ def beamforming_gain(estimated: Tensor, true: Tensor) -> Tensor:
     estimated, true = (as_columns(values).to(torch.complex128) for values in (estimated, true))
     norms = estimated.norm(dim=1) * true.norm(dim=1)
     return (torch.linalg.vecdot(estimated, true, dim=1).abs() / norms.clamp(min=1e-300)).square().mean(1)
+
+
+def spectral_efficiency(estimate: Estimate, measurement: Measurement) -> Tensor:
+    """bit/s/Hz through a beam of unit power along ĥ, under the pilots' noise; the mean over all other axes."""
+    assert measurement.h is not None and measurement.noise_variance is not None
+    estimated, true = (as_columns(values).to(torch.complex128) for values in (estimate.channel, measurement.h))
+    gains = (torch.linalg.vecdot(estimated, true, dim=1).abs() / estimated.norm(dim=1).clamp(min=1e-300)).square()
+    return (1 + gains / measurement.noise_variance[:, None]).log2().mean(1)
+
+
+def metric_names(config: dict[str, Any]) -> list[str]:
+    """Those of `metrics` that a run does not give anyway."""
+    names = [str(name) for name in dict.fromkeys(as_list(config.get("metrics", []))) if name not in _ALWAYS]
+    for name in names:
+        if "." not in name:
+            check_choice("metric", name, (*_ALWAYS, *PATH_METRICS, "spectral_efficiency"))
+        elif not callable(import_target(name)):
+            raise InputError(f"the metric {name} must be a function of an estimate and its measurement")
+    return names
+
+
+def scores(names: list[str], estimate: Estimate, measurement: Measurement) -> dict[str, list[float]]:
+    """Of each channel, under the name of their column. Errors of paths are squared, and empty if there are no paths."""
+    found = path_errors(estimate, measurement, [name for name in names if name in PATH_METRICS])
+    for name in (name for name in names if name not in PATH_METRICS):
+        metric = import_target(name) if "." in name else spectral_efficiency
+        values = torch.as_tensor(metric(estimate, measurement))
+        if values.shape != (len(measurement),) or values.is_complex() or not values.isfinite().all():
+            raise InputError(f"the metric {name} must give one finite real number for each channel")
+        found[column(name)] = values.tolist()
+    return found
+
+
+def column(name: str) -> str:
+    """Of a metric in results.csv."""
+    return name.rpartition(".")[2]
 
 
 def summarise(errors: Sequence[float]) -> dict[str, float]:

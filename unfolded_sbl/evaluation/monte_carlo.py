@@ -12,10 +12,14 @@ from typing import Any
 from tqdm import tqdm
 
 from ..base.config import as_list
+from ..base.errors import InputError
+from ..baselines.bound import Bound
 from ..files.runs import OtherSettingsError, check_same, digest, kept_point, read_record
 from ..problem.estimate import forecast, nmse
-from .methods import Method
-from .metrics import beamforming_gain, summarise
+from . import metrics
+from .matching import MISSED, PATH_METRICS
+from .methods import Method, leave_out
+from .metrics import beamforming_gain, metric_names, summarise
 from .scenario import AXES, Scenario
 from .table import Row
 
@@ -26,7 +30,7 @@ def check_stored(config: dict[str, Any], earlier: dict[str, Any], methods: list[
     Where only the release has changed, a method's finished points still stand.
     """
     for method in methods:
-        paths = [_path(folder, method, point) for point in _points(config)]
+        paths = [_path(folder, method, point, config) for point in _points(config)]
         same_request = method.by_name and earlier["models"].get(method.label) == config["models"].get(method.label)
         try:
             for path in filter(Path.exists, paths):
@@ -44,19 +48,31 @@ def _points(config: dict[str, Any]) -> list[dict[str, Any]]:
 
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
     """One row for each method at each point. Points that `folder` already holds are read, not computed."""
-    jobs = [(point, method, _path(folder, method, point)) for point in _points(scenario.config) for method in methods]
-    rows = []
-    with tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0) as progress:
-        for point, method, path in progress:
+    config, rows, left_out = scenario.config, [], set[str]()
+    jobs = [(point, method, _path(folder, method, point, config)) for point in _points(config) for method in methods]
+    with tqdm(jobs, unit="point", desc=config["name"], smoothing=0) as progress:
+        for point, method, path in (job for job in progress if job[1].label not in left_out):
             progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
-            scores = kept_point(path, method.fingerprint(), partial(_measure, scenario, method, **point))
-            rows.append(_row(scenario, method, point, scores))
+            try:
+                scores = kept_point(path, method.fingerprint(), partial(_measure, scenario, method, **point))
+            except InputError as error:
+                if path.exists() or len(left_out) == len(methods) - 1 or not leave_out(method, error):
+                    raise
+                left_out.add(method.label)
+            else:
+                rows.append(_row(scenario, method, point, scores))
     return sorted(rows, key=lambda row: [method.label for method in methods].index(row["method"]))
 
 
-def _path(folder: Path, method: Method, point: dict[str, Any]) -> Path:
+def _path(folder: Path, method: Method, point: dict[str, Any], config: dict[str, Any]) -> Path:
     """A method that has no use for the grid size is computed once for all of them."""
-    key = [method.label, point["pilots"], point["snr_db"], method.grid_points(point["grid_points"])]
+    key = [
+        method.label,
+        point["pilots"],
+        point["snr_db"],
+        method.grid_points(point["grid_points"]),
+        *metric_names(config),
+    ]
     return folder / "points" / f"{re.sub(r'[^A-Za-z0-9_]+', '_', method.label)[-40:]}-{digest(key)}.json"
 
 
@@ -68,13 +84,18 @@ def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, gri
         start = time.perf_counter()
         estimate = method.estimate(model, measurement)
         scores["seconds"] += time.perf_counter() - start
-        scores["nmse"] += nmse(estimate.channel, measurement.h).tolist()
+        errors = forecast(estimate) if isinstance(estimate, Bound) else None
+        scores["nmse"] += (nmse(estimate.channel, measurement.h) if errors is None else errors).tolist()
+        for name, values in metrics.scores(metric_names(scenario.config), estimate, measurement).items():
+            scores.setdefault("metrics", {}).setdefault(name, []).extend(values)
         scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
         scores["expected_nmse"] += [] if (expected := forecast(estimate)) is None else expected.tolist()
     return scores
 
 
 def _row(scenario: Scenario, method: Method, point: dict[str, Any], scores: dict[str, Any]) -> Row:
+    own, names = scores.get("metrics", {}), list(map(metrics.column, metric_names(scenario.config)))
+    names += [MISSED] * any(name in PATH_METRICS for name in names)
     return {
         "figure": scenario.config["figure"] or "",
         "method": method.label,
@@ -88,4 +109,8 @@ def _row(scenario: Scenario, method: Method, point: dict[str, Any], scores: dict
         "seconds_per_channel": scores["seconds"] / len(scores["nmse"]),
         "trials": len(scores["nmse"]),
         "needs": " + ".join(method.needs),
+        **{
+            name: statistics.fmean(own[name]) ** (0.5 if name in PATH_METRICS else 1) if name in own else ""
+            for name in names
+        },
     }

@@ -8,48 +8,56 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..drawing.style import styles
+from ..drawing.style import AXIS_LABELS, METRIC_LABELS, published_name, styles
 from .table import Row, group, ordered, published, varying
 
-_AXIS_LABELS = {"pilots": "pilots T", "snr_db": "SNR (dB)", "grid_points": "grid points L", "antennas": "antennas N"}
+_WIDTH, _HEIGHT, _FONT = 3.5, 2.75, 8  # of a panel in inches, which is a journal's column; and in points
 
 
-def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = ()) -> Figure:
-    """NMSE against the setting that varies most, with a panel for each combination of the others."""
+def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), metric: str = "nmse") -> Figure:
+    """A score against the setting that varies most, with a panel for each combination of the others."""
     across, *others = varying(rows, extra)
     panels, style = group(rows, others), styles([row["method"] for row in rows])
     columns = min(len(panels), 3)
-    lines = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(4.4 * columns + 2.1, 3.9 * lines), layout="constrained")
+    lines, entries = math.ceil(len(panels) / columns), math.ceil((len(style) + 1) / (2 * columns))
+    figure = Figure(figsize=(_WIDTH * columns, _HEIGHT * lines + 0.15 * entries), layout="constrained")
     overlaid, first = False, None
     for index, panel in enumerate(panels.values()):
         axes = figure.add_subplot(lines, columns, index + 1, sharey=first)
         first = first or axes
         for (method,), curve in group(panel, ["method"]).items():
-            overlaid |= _draw_curve(axes, curve, across, style[method], overlay)
-        axes.set(xlabel=_AXIS_LABELS.get(across, across), ylabel="NMSE", yscale="log")
-        axes.set_title(_title(panel[0], across, others), fontsize="medium")
+            overlaid |= _draw_curve(axes, curve, across, metric, style[method], overlay)
+        axes.set_xlabel(AXIS_LABELS.get(across, across), fontsize=_FONT)
+        axes.set_ylabel(METRIC_LABELS.get(metric, metric), fontsize=_FONT)
+        axes.set_yscale("log" if metric.endswith("mse") else "linear")
+        axes.set_title(_title(panel[0], across, others), fontsize=_FONT)
+        axes.tick_params(which="both", labelsize=_FONT)
         if len(ticks := ordered(row[across] for row in panel)) <= 10 and not isinstance(ticks[-1], str):
             axes.set_xticks(ticks)
         axes.grid(which="major", alpha=0.35)
         axes.grid(which="minor", alpha=0.1)
-    handles = [Line2D([], [], label=_short(str(method)), ms=5, lw=1.3, **line) for method, line in style.items()]
+    handles = [
+        Line2D([], [], label=_short(published_name(str(name))), ms=4, lw=1, **own) for name, own in style.items()
+    ]
     if overlaid:
-        handles.append(Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=7, lw=0))
-    figure.legend(handles=handles, loc="outside right center", fontsize="small", frameon=False)
+        handles.append(Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=5, lw=0))
+    look: dict[str, Any] = {"fontsize": _FONT - 1, "frameon": False, "columnspacing": 0.8, "labelspacing": 0.3}
+    figure.legend(handles=handles, loc="outside lower center", ncols=2 * columns, **look)
     return figure
 
 
-def _draw_curve(axes: Axes, curve: list[Row], across: str, style: dict[str, Any], overlay: bool) -> bool:
+def _draw_curve(axes: Axes, curve: list[Row], across: str, metric: str, style: dict[str, Any], overlay: bool) -> bool:
     order = ordered(row[across] for row in curve)
     curve = sorted(curve, key=lambda row: order.index(row[across]))
     x = [str(row[across]) if isinstance(order[-1], str) else row[across] for row in curve]
-    mean, low, high = ([row[key] for row in curve] for key in ("nmse", "nmse_low", "nmse_high"))
-    axes.plot(x, mean, ms=5, lw=1.3, **(style if len(x) > 1 else {**style, "marker": style["marker"] or "_"}))
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.13, lw=0 if len(x) > 1 else 4)
+    look = style if len(x) > 1 else {**style, "marker": style["marker"] or "_"}
+    axes.plot(x, [row[metric] for row in curve], ms=3.5, lw=1, **look)
+    if metric == "nmse":
+        low, high = ([row[key] for row in curve] for key in ("nmse_low", "nmse_high"))
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.1, lw=0 if len(x) > 1 else 4)
     paper = [(at, value) for at, value in zip(x, published(curve), strict=True) if value and overlay]
     if paper:
-        axes.plot(*zip(*paper, strict=True), **{**style, "linestyle": ""}, mfc="none", ms=7.5, mew=0.8)
+        axes.plot(*zip(*paper, strict=True), **{**style, "linestyle": ""}, mfc="none", ms=4.5, mew=0.5)
     return bool(paper)
 
 

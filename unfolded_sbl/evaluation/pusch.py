@@ -14,7 +14,7 @@ from ..base.config import as_list
 from ..base.errors import InputError, check_count
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import styles
+from ..drawing.style import published_name, styles
 from ..files.runs import digest, kept_point
 from .methods import Method
 from .scenario import Scenario
@@ -133,7 +133,12 @@ def _plot(rows: list[Row]) -> Figure:
     axes, style = figure.subplots(), styles([row["method"] for row in rows])
     for (method,), own in group(rows, ["method"]).items():
         look = styles(["oracle"])["oracle"] if method == PERFECT else style[method]
-        axes.plot([row["snr_db"] for row in own], [row["bler"] or math.nan for row in own], label=method, **look)
+        axes.plot(
+            [row["snr_db"] for row in own],
+            [row["bler"] or math.nan for row in own],
+            label=published_name(method),
+            **look,
+        )
     for (name, (rate, needed)), marker in zip(PUBLISHED.items(), "osD^v", strict=True):
         axes.plot([1, needed], [rate, _TARGET], marker + ":", label=f"published: {name}", c="0.5", lw=0.7, mfc="none")
     axes.set(xlabel="Eb/N0 (dB)", ylabel="block error rate", yscale="log", title=f"PUSCH, {rows[0]['blocks']} blocks")

@@ -5,26 +5,40 @@ from pathlib import Path
 from typing import Any
 
 from ..base.config import as_list
-from ..base.errors import check_choice
+from ..base.errors import InputError, check_choice
 from ..drawing.style import save
 from ..files.runs import check_folder, claim
-from . import depth, hardware, illustrations, measured, monte_carlo, pusch, sionna_bench
-from .methods import Method
+from ..problem.estimate import Estimate
+from . import depth, hardware, illustrations, measured, monte_carlo, pusch, rivals, sionna_bench
+from .latex import write_tex
+from .methods import Method, leave_out
+from .metrics import column, metric_names, scores
 from .plots import plot_nmse
 from .scenario import Scenario, settings
 from .table import Row, format_table, group, varying, write_rows
 
 _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
-_RESUMABLE = {"sionna_bench": sionna_bench.run, "pusch": pusch.run, "measured": measured.run, "hardware": hardware.run}
+_RESUMABLE = {
+    "sionna_bench": sionna_bench.run,
+    "pusch": pusch.run,
+    "measured": measured.run,
+    "rivals": rivals.run,
+    "hardware": hardware.run,
+}
 
 
 def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:
     """Run the experiment, or finish what `folder` holds of it."""
     check_choice("kind", config["kind"], ("nmse", *_RESUMABLE, *_ILLUSTRATIONS))
-    scenario, uplink = Scenario(config), any("uplink" in method.needs for method in methods)
+    scenario, names = Scenario(config), metric_names(config)
+    if names and config["kind"] not in ("nmse", "rivals", "measured"):
+        raise InputError(f"kind={config['kind']} has scores of its own, and takes no metrics")
     counts, levels = as_list(config["pilots"]), as_list(config["snr_db"])
     for pilots, snr_db in [(count, levels[0]) for count in counts] + [(counts[0], level) for level in levels[1:]]:
-        next(scenario.measurements(pilots, snr_db, uplink, trials=1))  # a bad value must not claim the folder
+        trial = next(scenario.measurements(pilots, snr_db, False, trials=1))  # a bad value must not claim the folder
+    assert trial.h is not None
+    scores(names, Estimate(trial.h), trial)
+    methods = _served(scenario, methods, counts[0], levels[0])
     if (earlier := check_folder(folder, settings(config))) is not None:
         monte_carlo.check_stored(config, earlier, methods, folder)
     claim(folder, settings(config), config)
@@ -38,9 +52,25 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
     else:
         rows, figure = _ILLUSTRATIONS[config["kind"]](scenario, methods)
     write_rows(folder / "results.csv", rows)
+    write_tex(folder / "results.tex", rows, list(map(column, names)))
     save(figure, folder / config["kind"])
-    print(f"\nWrote results.csv, {config['kind']}.pdf and config.yaml in {folder}")
+    for name in map(column, names):
+        if scored := [row for row in rows if row[name] != ""]:
+            save(plot_nmse(scored, False, metric=name), folder / name)
+            print("\n" + format_table(scored, metric=name))
+    print(f"\nWrote results.csv, results.tex, {config['kind']}.pdf and config.yaml in {folder}")
     print(f"The plot is {folder / config['kind']}.png")
+
+
+def _served(scenario: Scenario, methods: list[Method], pilots: int, snr_db: float) -> list[Method]:
+    """Without the default methods that need an uplink, if the channels have none."""
+    try:
+        next(scenario.measurements(pilots, snr_db, any("uplink" in method.needs for method in methods), trials=1))
+    except InputError as error:
+        if not all(leave_out(method, error) for method in methods if "uplink" in method.needs):
+            raise
+        return [method for method in methods if "uplink" not in method.needs]
+    return methods
 
 
 def _log_curves(rows: list[Row], figure: Any, folder: Path) -> None:

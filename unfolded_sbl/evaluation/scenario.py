@@ -23,7 +23,7 @@ from ..problem.measurement import Measurement
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "hardware", "pilot_file")
-_OF_A_KIND = ("speed_kmh", "resource_blocks")
+_OF_A_KIND = ("speed_kmh", "resource_blocks", "training")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 

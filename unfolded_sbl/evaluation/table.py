@@ -65,15 +65,15 @@ def ordered(values: Any) -> list[Any]:
     return sorted(set(values), key=lambda value: (isinstance(value, str), value))
 
 
-def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
-    """Mean NMSE, with a line for each method and a column for each value of the main setting."""
+def format_table(rows: Sequence[Row], extra: Sequence[str] = (), metric: str = "nmse") -> str:
+    """The mean score, with a line for each method and a column for each value of the main setting."""
     across, *others = varying(rows, extra)
     blocks = []
     for values, block in group(rows, others).items():
         columns = ordered(row[across] for row in block)
-        lines = [[f"NMSE at {across} =", *map(str, columns), "ms/channel", "needs"]]
+        lines = [[f"{metric.replace('nmse', 'NMSE')} at {across} =", *map(str, columns), "ms/channel", "needs"]]
         for (method,), own in group(block, ["method"]).items():
-            cells = {row[across]: f"{row['nmse']:.3g}" for row in own}
+            cells = {row[across]: f"{row[metric]:.3g}" for row in own}
             milliseconds = 1000 * sum(row["seconds_per_channel"] for row in own) / len(own)
             lines.append(
                 [str(method), *(cells.get(column, "") for column in columns), f"{milliseconds:.1f}", own[0]["needs"]]

@@ -59,7 +59,7 @@ def guessed_order(values: np.ndarray, rows: Collection[int], tones: int | None) 
 def _score(values: np.ndarray, size: int, axis: int, axes: list[int]) -> float:
     """How much an axis looks like frequency: it is smooth, apart from a slope of the phase. Packets come first."""
     lines = np.moveaxis(values, axis, -1)
-    lines = lines / (abs(lines) + 1e-30) ** 0.5  # lest a few bins of junk decide
+    lines = lines / (abs(lines) + 1e-30)  # lest a few bins of junk decide
     smooth = abs((lines[..., 1:] * lines[..., :-1].conj()).sum(-1)).sum() / ((abs(lines) ** 2).sum() + 1e-30)
     place = 0.12 * (axis == axes[-1]) - 0.25 * (axis == axes[0] and len(axes) > 2)
     return float(smooth + place + 0.25 * (size in _TONES) - (size < _FEWEST))

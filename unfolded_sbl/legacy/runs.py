@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..base.config import merge
 from ..estimators.loading import Blueprint
 from ..files.runs import read_record
 
@@ -19,13 +20,14 @@ def _memory(model: dict[str, Any]) -> str:
 
 def in_its_own_terms(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """`config`, with the model of the folder's run or of `init` if that is the only one that their weights fit."""
+    earlier = read_record("run", folder / "run.json")["config"] if (folder / "run.json").is_file() else {}
+    if "validation" in earlier:  # a run keeps its validation set, which once followed its seed
+        config = merge(config, {"validation": {"seed": earlier["validation"].get("seed", earlier["seed"])}})
     if _memory(config["model"]) != "AtomMemory":
         return config
-    if (folder / "run.json").is_file():
-        earlier = read_record("run", folder / "run.json")["config"]
-        if _memory(earlier["model"]) == "LatticeMemory":
-            warnings.warn(f"{folder} holds a LatticeMemory network, which keeps its recorded settings", stacklevel=1)
-            return config | _OFF | earlier | {key: config[key] for key in FREE if key in config and key != "validation"}
+    if _memory(earlier.get("model", {})) == "LatticeMemory":
+        warnings.warn(f"{folder} holds a LatticeMemory network, which keeps its recorded settings", stacklevel=1)
+        return config | _OFF | earlier | {key: config[key] for key in FREE if key in config and key != "validation"}
     if config["init"] is not None and _memory(model := Blueprint.find(config["init"]).config) == "LatticeMemory":
         own = {key: value for key, value in config["model"].items() if not isinstance(value, dict)}
         kept = {key: own[key] for key in ("layers", "oversampling", "uplink") if own[key] is not None}

@@ -56,7 +56,7 @@ def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype)
     return fields | {"gains": gains.to(dtype), "extras": extras or None}
 
 
-def coordinates(estimate: "Estimate") -> dict[str, Tensor]:
+def coordinates(estimate: "Estimate | Paths") -> dict[str, Tensor]:
     """The inverse of `path_fields`."""
     own = {name: vars(estimate)[name] for name in _COORDINATES if vars(estimate)[name] is not None}
     return own | (estimate.extras or {})

@@ -34,7 +34,9 @@ def no_worse_than_raw(raw: Measurement, estimate: Estimate) -> Estimate:
         return estimate
     tones: Tensor | slice = slice(None)
     if raw.subcarriers is not None and wanted is not None and raw.wideband:
-        tones = wanted.argsort()[torch.searchsorted(wanted.sort().values, raw.subcarriers.contiguous()).clamp(max=len(wanted) - 1)]
+        tones = wanted.argsort()[
+            torch.searchsorted(wanted.sort().values, raw.subcarriers.contiguous()).clamp(max=len(wanted) - 1)
+        ]
         if not torch.equal(wanted[tones], raw.subcarriers):
             return estimate
     if (fitted := estimate.channel[..., tones]).shape != raw.y.shape:

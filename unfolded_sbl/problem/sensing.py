@@ -140,6 +140,14 @@ class Sensing:
         empty = spread.new_zeros(*spread.shape[:2], math.prod(sizes[index] for index in factor[1:]), values.shape[2])
         return empty.index_add_(2, where, spread)
 
+    def to(self, like: Tensor) -> "Sensing":
+        """With its matrices in the type of `like`."""
+        maps = (
+            rows if self.matrix(index) is None or rows is None else rows.to(like)
+            for index, rows in enumerate(self.maps)
+        )
+        return replace(self, maps=tuple(maps))
+
     def select(self, channels: Tensor) -> "Sensing":
         """The sensing of some of the channels."""
         return replace(self, maps=tuple(selected(rows, channels) for rows in self.maps))

@@ -27,9 +27,7 @@ def delay_shifts(measurement: Measurement) -> Float[Tensor, " B"] | None:
     if not isinstance(band, Frequency) or band.stated or (cells := band.coordinates[0].cells) < 6:
         return None
     sensing, y = Sensing.of(measurement, aperture), measurement.y.to(torch.complex128)
-    sensing = replace(
-        sensing, maps=tuple(own.to(y) if own is not None and own.is_complex() else own for own in sensing.maps)
-    )
+    sensing = sensing.to(y)
     size, cut = band.scan_size(round(2 * cells)), band.ranges[0][0]
     places = cut + torch.arange(size, dtype=torch.float64, device="cpu") / size
     taper = (band.places[:, 0] * (math.pi / 2.1 / band.places.abs().max())).cos().square().to(y)  # against side lobes

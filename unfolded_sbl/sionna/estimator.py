@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..arrays import Array
 from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
+from ..base.precision import in_precision
 from ..estimators.loading import load_estimator
 from .fitting import Slot, by_symbol, whole_slot
 from .motion import followed
@@ -60,7 +61,7 @@ class ChannelEstimator(BaseChannelEstimator):
             model = load_estimator(model, dtype=self.cdtype)
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
-        self.model = model.to(self.device, self.dtype)
+        self.model = in_precision(model.to(self.device), self.dtype)
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """y is [batch, receivers, antennas, symbols, fft_size], and `no` has the first few of these axes."""

@@ -17,7 +17,7 @@ from .search import price
 from .state import State
 
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
-_HOPE = 1.3  # a fit without positions is tried where it would win, were the directions so many times as dear
+_DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
 
 Fit = Callable[[Measurement], tuple[Estimate, State]]
@@ -70,11 +70,12 @@ def _without_positions(
     free = raw.without_positions()
     if not 0 < len(free.aperture().coordinates) < state.grid.dimensions:
         return estimate
-    rows = (allowed & (_evidence(_freed(free, state), 0) > _evidence(state, _HOPE))).nonzero()[:, 0]
+    bar = _evidence(state, _DEARER) + _MARGIN
+    rows = (allowed & (_evidence(_freed(free, state), 0) > bar)).nonzero()[:, 0]
     if len(rows) == 0:
         return estimate
     other, its = fit(free[rows])
-    wins = _evidence(its) > _evidence(state)[rows] + _MARGIN
+    wins = _evidence(its, _DEARER) > bar[rows]
     if not wins.any():
         return estimate
     fields = vars(estimate).copy()

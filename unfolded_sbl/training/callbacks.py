@@ -9,13 +9,19 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..base.errors import check_count
+from ..base.precision import in_precision
 from ..drawing.spectrum import draw_spectrum
-from ..problem.estimate import Estimate, layer_errors
+from ..problem.estimate import Estimate, layer_errors, nmse
 from ..problem.measurement import Measurement
 from ..sbl import SignOrNewtonStep, UnfoldedSBL
 from ..solver import readout
 from .loss import decibels, held_out_errors
 from .task import Task
+
+
+def precision(trainer: lightning.Trainer) -> torch.dtype:
+    """The real type that it trains in."""
+    return torch.float64 if str(trainer.precision).startswith("64") else torch.float32
 
 
 class Periodic(lightning.Callback):
@@ -50,9 +56,11 @@ class Validation(Periodic):
     def __init__(self, task: Task, batches: list[Measurement], every: int) -> None:
         super().__init__(every)
         self.task, self.model, self.batches = task, task.model, batches
-        classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=SignOrNewtonStep())
         # Other starts and readouts gain much by themselves, so only the first of these shows what training adds.
-        self._rivals = {"before training": copy.deepcopy(task), "offgrid": Task(classical, site=task.site)}
+        self._rivals = {"before training": copy.deepcopy(task)}
+        if task.layered:
+            classical = UnfoldedSBL(self.model.depth, uplink=bool(self.model.needs), grid_step=SignOrNewtonStep())
+            self._rivals["offgrid"] = Task(classical, site=task.site)
         self._rival_curves: dict[str, Tensor] = {}
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
@@ -66,7 +74,8 @@ class Validation(Periodic):
         for batch in self.batches:
             assert batch.h is not None
             estimates.append(task.estimate(batch.to(device), trace=True))
-            errors.append(layer_errors(estimates[-1], batch.h.to(device)).cpu())
+            estimate, h = estimates[-1], batch.h.to(device)
+            errors.append((layer_errors(estimate, h) if task.layered else nmse(estimate.channel, h)[:, None]).cpu())
         return estimates, torch.stack(errors)
 
     @torch.no_grad()
@@ -103,20 +112,22 @@ class Validation(Periodic):
         for name in self._rivals.keys() - self._rival_curves.keys():
             rival = self._rivals[name]
             for module in filter(None, (rival.model, rival.pilots)):
-                module.to(device, self.model.dtype.to_real()).eval()
+                in_precision(module.to(device), precision(trainer)).eval()
             self._rival_curves[name] = _curve(self._score(rival, device)[1])
-        learned, moves = _curve(errors), self._moves(estimates[0], device)
+        learned = _curve(errors)
         curves = {"this network": learned} | {name: self._rival_curves[name] for name in self._rivals}
         scalars["validation/gain_from_training_db"] = curves["before training"][-1] - learned[-1]
+        if not self.task.layered:
+            trainer.logger.log_metrics({key: float(value) for key, value in scalars.items()}, step)
+            return
+        moves = self._moves(estimates[0], device)
         scalars |= {f"nmse_db_by_layer/{index + 1}": value for index, value in enumerate(learned)}
         scalars |= {f"step_by_layer/{index + 1}": value for index, value in enumerate(moves)}
         trainer.logger.log_metrics({key: float(value) for key, value in scalars.items()}, step)
-        spectrum = Figure(figsize=(6, 3.5), layout="constrained")
-        draw_spectrum(spectrum.subplots(), estimates[-1], self.batches[-1])
-        figures = {
-            "nmse_by_layer": _by_layer("NMSE (dB)", curves),
-            "angular_spectrum": spectrum,
-        }
+        figures = {"nmse_by_layer": _by_layer("NMSE (dB)", curves)}
+        if estimates[-1].directions is not None:
+            figures["angular_spectrum"] = Figure(figsize=(6, 3.5), layout="constrained")
+            draw_spectrum(figures["angular_spectrum"].subplots(), estimates[-1], self.batches[-1])
         if len(moves):
             figures["learned_steps"] = _by_layer("step (direction cosine)", {"mean, weighted by final power": moves})
         for name, figure in figures.items():

@@ -31,8 +31,10 @@ class Captures:
     seed: int
 
     @classmethod
-    def read(cls, path: str, options: Mapping[str, Any], batch_size: int, depths: Any, seed: int) -> "Captures":
-        """`options` are those of `read_measurement`."""
+    def read(
+        cls, path: str, options: Mapping[str, Any], batch_size: int, depths: Any, seed: int, split: int
+    ) -> "Captures":
+        """`options` are those of `read_measurement`, and `split` seeds the choice of those that validate."""
         captures = call(read_measurement, {"path": path, **{key: build(value) for key, value in options.items()}})
         heard = captures.y.flatten(1).any(1)
         rows = (heard if captures.h is None else heard & captures.h.flatten(1).any(1)).nonzero()[:, 0]
@@ -40,7 +42,7 @@ class Captures:
             raise InputError(f"{path} has {len(rows)} captures that are not zero, which is too few to train on")
         if captures.h is None and not all(can_hold_out(part) for _, part in white_parts(captures)):
             raise InputError(f"{path} has no h, and too few independent pilots in a capture to hold any out")
-        rows = rows[torch.randperm(len(rows), generator=seeded(seed, "captures"))]
+        rows = rows[torch.randperm(len(rows), generator=seeded(split, "captures"))]
         held = min(_MOST_TO_VALIDATE, len(rows) // 8)
         return cls(captures, rows[held:], rows[:held], check_count("batch_size", batch_size), depths, seed)
 

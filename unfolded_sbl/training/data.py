@@ -113,6 +113,7 @@ class TrainingData:
     scenarios: Sequence[Scenario]
     validation: Sequence[Scenario]
     seed: int
+    validation_seed: int = 0
 
     def _scenario(self, number: int) -> tuple[Scenario, torch.Generator]:
         shared = seeded(self.seed, "train sizes", number)
@@ -129,8 +130,9 @@ class TrainingData:
         return scenario.draw(shared, seeded(self.seed, "train", number, rank))
 
     def validation_batches(self) -> list[Measurement]:
-        """The same on every call."""
+        """The same on every call, and whatever the training's `seed`."""
+        seed = self.validation_seed
         return [
-            scenario.draw(seeded(self.seed, "validate sizes", index), seeded(self.seed, "validate", index))
+            scenario.draw(seeded(seed, "validate sizes", index), seeded(seed, "validate", index))
             for index, scenario in enumerate(self.validation)
         ]

@@ -56,7 +56,9 @@ class Unfolding(lightning.LightningModule):
         loss, forecasts = self.task.losses(batch, self.data.layers(number), generator)
         if not loss.requires_grad:
             raise InputError("no parameter of this model acts on this data, so there is nothing to train")
-        self.log("train/loss_db", loss, prog_bar=True, batch_size=len(batch))
+        self.log(
+            "train/loss_db" if self.task.loss is None else "train/loss", loss, prog_bar=True, batch_size=len(batch)
+        )
         loss = loss + 0.3 * forecasts
         # A bad loss becomes a NaN gradient, which DDP's averaging shows to every rank, so all skip together.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
@@ -76,7 +78,10 @@ class Unfolding(lightning.LightningModule):
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         """Of the layers and the pilots. The forecasts would learn too little from the batches that go badly."""
-        clipped = [*self.model.layers.parameters(), *([] if self.pilots is None else self.pilots.parameters())]
+        clipped = [
+            *(self.model.layers if self.task.layered else self.model).parameters(),
+            *([] if self.pilots is None else self.pilots.parameters()),
+        ]
         if gradient_clip_val and gradient_clip_algorithm == "value":
             torch.nn.utils.clip_grad_value_(clipped, gradient_clip_val)
         elif gradient_clip_val:

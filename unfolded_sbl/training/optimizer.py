@@ -16,7 +16,8 @@ class MuonAndAdam(torch.optim.Optimizer):
         matrices: list[Tensor] = []
         others: list[Tensor] = []
         for parameter in parameters:
-            (matrices if parameter.ndim == 2 and min(parameter.shape) >= 8 else others).append(parameter)
+            wide = parameter.ndim == 2 and min(parameter.shape) >= 8 and not parameter.is_complex()
+            (matrices if wide else others).append(parameter)
         self._parts: list[torch.optim.Optimizer] = []
         if matrices:
             self._parts.append(

@@ -1,6 +1,8 @@
 """From a resolved configuration to model.pt."""
 
 import inspect
+import logging
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +13,21 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ..base.config import build, in_use
 from ..base.errors import InputError, check_choice, check_count
 from ..base.precision import check_double_precision
+from ..estimators.loading import Blueprint
+from ..evaluation.latex import write_tex
+from ..evaluation.table import write_rows
 from ..files.pilots import write_pilots
 from ..files.runs import check_folder, claim, file_digest
 from ..files.weights import write_model
 from ..legacy.runs import FREE, in_its_own_terms
+from ..problem.measurement import Measurement
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
 from .module import Unfolding, give_up
 from .pilots import LearnedPilots
+from .scores import model_name, validation_rows
 from .setup import make_data, make_task
+from .task import Task
 
 _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler", "default_root_dir")
 _FILES = ("captures", "site", "pilot_file")
@@ -69,10 +77,16 @@ def train(config: dict[str, Any], folder: Path) -> Path:
     if done >= config["trainer"]["max_steps"]:
         if not path.exists():
             _write(path, earlier or config, saved["state_dict"], stages, saved["skipped"])
+        if not (folder / "results.csv").exists():
+            Blueprint.find(path).fill(task.model)
+            if task.pilots is not None:
+                task.pilots.load_state_dict({"free": saved["state_dict"]["pilots.free"]})
+            _score(task, validation.batches, config, folder)
         print(f"{path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
         return path
     claim(folder, settings(config), config)
     logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     trainer = lightning.Trainer(
         **{"logger": logger, **options},
         callbacks=[validation, saving],
@@ -83,10 +97,22 @@ def train(config: dict[str, Any], folder: Path) -> Path:
     if not stages or stages[-1]["trainer"] != config["trainer"]:
         stages.append({"steps": done, "trainer": config["trainer"]})
     module = Unfolding(task, data, (config["learning_rate"], config["pilot_learning_rate"]), stages).train()
-    trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+    with warnings.catch_warnings():
+        # The loader only ticks, so Lightning's advice on its workers and on resuming it does not apply.
+        warnings.filterwarnings("ignore", ".*(does not have many workers|ended before the epoch ended|LeafSpec).*")
+        warnings.filterwarnings("ignore", "the estimated .* is not finite")  # such a batch is skipped and counted
+        trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
     if trainer.is_global_zero and trainer.global_step > done:
         _write(path, config, module.state_dict(), module.stages, module.skipped)
+        _score(task, validation.batches, config, folder)
     return path
+
+
+def _score(task: Task, batches: list[Measurement], config: dict[str, Any], folder: Path) -> None:
+    task.model.cpu().eval()
+    if rows := validation_rows(task, batches, model_name(config["model"]), config["validation"]["snr_db"]):
+        write_rows(folder / "results.csv", rows)
+        write_tex(folder / "results.tex", rows)
 
 
 def _write(path: Path, config: dict[str, Any], state: dict[str, Any], stages: list[dict[str, Any]], bad: int) -> None:

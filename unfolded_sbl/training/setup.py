@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from ..base.config import as_list, build, call, in_use, merge
+from ..base.config import as_list, build, call, import_target, in_use, merge
 from ..base.errors import InputError, check_choice
 from ..base.inputs import as_positive
+from ..base.precision import in_precision
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..channels.setup import LINK_KEYS, link_options
+from ..estimators.estimator import needs_of
 from ..estimators.loading import Blueprint
 from ..files.pilots import read_pilots
 from ..sbl import UnfoldedSBL
@@ -22,35 +25,37 @@ from .pilots import LearnedPilots
 from .task import Task
 
 _KEYS = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations", "uplink", "ofdm")
+_OF_LAYERS = ("layers", "inner_weight", "activation_checkpointing")
 _LAYERS = 10
 _SHALLOWEST = 2  # a noisy channel stops here, so the forecasts must hold from here on
 
 
-def make_data(config: dict[str, Any]) -> TrainingData | Captures:
-    """The training stream and validation set that `config` describes."""
+def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingData | Captures:
+    """The training stream and validation set of `config`; by default with an uplink if its model needs one."""
     base = {key: config[key] for key in (*_KEYS, "snr_reference", "known_noise", "layers", "hardware", *LINK_KEYS)}
     if base["layers"] is None and config["model"].get("gain_forecast") and config["model"]["layers"] is None:
         base["layers"] = _LAYERS  # it cannot learn when to stop from channels that have stopped
+    seeds = config["seed"], config["validation"].get("seed", 0)
     if config["captures"]:
-        return Captures.read(
-            config["captures"], config["reading"], config["batch_size"], base["layers"], config["seed"]
-        )
+        return Captures.read(config["captures"], config["reading"], config["batch_size"], base["layers"], *seeds)
+    with_uplink = "uplink" in needs_of(_drawn(config)) if uplink is None else uplink
 
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         merged = merge(base, changes)
         hardware = call(Hardware, merged["hardware"]) if "hardware" in in_use(merged) else None
         apart = ("hardware", *LINK_KEYS)
         arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key not in apart}
-        uplinks = (
-            [call(Uplink, link) for link in _each(arguments["uplink"])] if config["model"].get("uplink") else [None]
-        )
-        uplink = uplinks if len(uplinks) > 1 else uplinks[0]
+        uplinks = [call(Uplink, link) for link in _each(arguments["uplink"])] if with_uplink else [None]
         ofdm = [call(Ofdm, band) for band in _each(arguments["ofdm"])] if "ofdm" in in_use(arguments) else None
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
         if config["freeze"] == "layers" and arguments["layers"] is not None:
             arguments["layers"] = [_SHALLOWEST, as_list(arguments["layers"])[-1]]
-        return call(Scenario, arguments | {"uplink": uplink, "ofdm": ofdm, "link": link_options(merged)})
+        return call(
+            Scenario,
+            arguments
+            | {"uplink": uplinks if len(uplinks) > 1 else uplinks[0], "ofdm": ofdm, "link": link_options(merged)},
+        )
 
     check = config["validation"]
     fixed = {"snr_db": check["snr_db"], "batch_size": check["channels"], "known_noise": config["known_noise"] == 1}
@@ -60,7 +65,7 @@ def make_data(config: dict[str, Any]) -> TrainingData | Captures:
     if counts and (config["learn_pilots"] or config["pilot_file"]):
         counts = [config["pilots"]]
     validation = [scenario({**fixed, "pilots": pilots}, "validate") for pilots in counts]
-    return TrainingData([scenario(changes, "train") for changes in config["mix"] or [{}]], validation, config["seed"])
+    return TrainingData([scenario(changes, "train") for changes in config["mix"] or [{}]], validation, *seeds)
 
 
 def _built(spec: Any, purpose: str, hardware: Hardware | None) -> Any:
@@ -78,21 +83,47 @@ def _each(options: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(options, values, strict=True)) for values in itertools.product(*choices)]
 
 
-def make_model(config: dict[str, Any]) -> UnfoldedSBL:
-    """The network at the start of training."""
+def _drawn(config: dict[str, Any]) -> Any:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config["seed"])
         model = build(config["model"])
-    if not isinstance(model, UnfoldedSBL) or not (list(model.parameters()) or config["learn_pilots"]):
-        raise InputError("this model has nothing to train; choose learned_step, learned_prior or learned_prior_uplink")
+    if not isinstance(model, nn.Module):
+        raise InputError("model must be a mapping whose _target_ names a torch.nn.Module")
+    return model
+
+
+def make_model(config: dict[str, Any]) -> Any:
+    """The network at the start of training."""
+    model = _drawn(config)
+    if not (list(model.parameters()) or config["learn_pilots"]):
+        raise InputError(
+            "this model has no parameters, so nothing to train; choose learned_step, learned_prior or lamp"
+        )
     if config["init"] is not None:
         Blueprint.find(config["init"]).fill(model)
-    model.checkpointing = config["activation_checkpointing"]
-    if config["channel_clipping"] is not None:
-        clip_between_layers(model, config["channel_clipping"])
     check_choice("freeze", config["freeze"], (False, True, "layers"))
-    model.requires_grad_(config["freeze"] is not True).layers.requires_grad_(not config["freeze"])
-    return model.float()
+    if config["freeze"] is True:
+        model.requires_grad_(False)
+    if isinstance(model, UnfoldedSBL):
+        model.checkpointing = config["activation_checkpointing"]
+        if config["channel_clipping"] is not None:
+            clip_between_layers(model, config["channel_clipping"])
+        model.layers.requires_grad_(not config["freeze"])
+    elif asked := [key for key in _OF_LAYERS if config[key]] + ["freeze=layers"] * (config["freeze"] == "layers"):
+        raise InputError(f"{asked[0]} needs the layers of an UnfoldedSBL, and this is a {type(model).__name__}")
+    return in_precision(model, torch.float32)
+
+
+def _loss(config: dict[str, Any]) -> Any:
+    if (given := config.get("loss")) is None:
+        return None
+    loss = import_target(given) if isinstance(given, str) else build(given)
+    if not callable(loss) or config["inner_weight"] or config["caution"] or isinstance(loss, type):
+        raise InputError(
+            "loss must name a function of an estimate and its measurement, or build one by _target_; "
+            "it takes the place of inner_weight and caution"
+        )
+    return loss
 
 
 def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
@@ -117,6 +148,7 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
         if config["pilot_jitter"]:
             as_positive("pilot_jitter", config["pilot_jitter"], " of beamwidths")
         pilots = LearnedPilots(first.X if first.X.ndim == 2 else first.X[0], config["learn_pilots"])
-    return Task(
-        model, pilots, site, config["inner_weight"], config["caution"], config["noise_weight"], config["pilot_jitter"]
-    )
+    if config.get("loss") is not None and first.h is None:
+        raise InputError("a loss of your own needs the true channels, and these captures have no h")
+    weights = (config[key] for key in ("inner_weight", "caution", "noise_weight", "pilot_jitter"))
+    return Task(model, pilots, site, *weights, loss=_loss(config))  # type: ignore[misc]

@@ -1,14 +1,19 @@
 """What is trained: a network, with the pilots before it and a site's gains around it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..base.errors import InputError
+from ..estimators.estimator import fairly
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..sbl import UnfoldedSBL
+from ..sites.delays import through_delays
 from ..sites.estimator import through_gains
 from ..sites.site import Site
 from .loss import decibels, forecast_loss, held_out_errors, nmse_loss, noise_loss
@@ -17,24 +22,34 @@ from .pilots import LearnedPilots, turned
 
 @dataclass(frozen=True)
 class Task:
-    """The other fields go to `nmse_loss`, `noise_loss` (its weight, in dB) and `turned`."""
+    """Any module from `Measurement` to `Estimate`, and its `loss` if that is not `nmse_loss`.
 
-    model: UnfoldedSBL
+    The other fields go to `nmse_loss`, `noise_loss` (its weight, in dB) and `turned`.
+    """
+
+    model: Any
     pilots: LearnedPilots | None = None
     site: Site | None = None
     inner_weight: float = 0
     caution: float = 0
     noise_weight: float = 0
     jitter: float = 0
+    loss: Callable[[Estimate, Measurement], Tensor] | None = None
+
+    @property
+    def layered(self) -> bool:
+        """Whether the model can change its depth, and show each layer's estimate."""
+        return isinstance(self.model, UnfoldedSBL)
 
     def estimate(self, batch: Measurement, layers: int | None = None, trace: bool = False) -> Estimate:
         """At a depth of `layers`, or at the model's own."""
-        model = partial(self.model if layers is None else self.model.with_depth(layers), trace=trace)
+        options: dict[str, Any] = {"trace": trace} if self.layered else {}
+        model: Any = partial(fairly, self.model if layers is None else self.model.with_depth(layers), **options)
         batch = batch if self.pilots is None else self.pilots(batch)
         if self.site is None:
             return model(batch)
         self.site.check(batch.geometry)
-        return through_gains(model, batch, self.site.gains)
+        return through_delays(partial(through_gains, model, gains=self.site.gains), batch, self.site.delays)
 
     def losses(self, batch: Measurement, layers: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Of the estimate, in dB, and of its forecasts. Those need h."""
@@ -44,8 +59,14 @@ class Task:
         if self.pilots is not None and self.jitter:
             batch = turned(batch, self.jitter, generator)
         assert batch.h is not None
-        estimate = self.estimate(batch, layers, self.inner_weight > 0 or self.model.gain_forecast is not None)
-        loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
+        estimate = self.estimate(
+            batch, layers, self.inner_weight > 0 or (self.layered and bool(self.model.gain_forecast))
+        )
+        if self.loss is None:
+            loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
+        elif not isinstance(loss := self.loss(estimate, batch), Tensor) or loss.is_complex():
+            raise InputError("loss must give a real tensor: one number, or one for each channel")
+        loss = loss.mean()
         if self.noise_weight:
             loss = loss + self.noise_weight * noise_loss(estimate, batch.noise_variance)
         return loss, forecast_loss(estimate, batch.h)

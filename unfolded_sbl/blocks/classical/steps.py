@@ -1,5 +1,7 @@
 """The grid steps that need no training. A grid step maps (state, axis) to the change of that coordinate, [B, L]."""
 
+from contextlib import nullcontext
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -14,6 +16,9 @@ _FINEST = 0.1  # of the fixed step. Finer gains 0.2 dB more, and takes 10 layers
 class FixedSignStep(nn.Module):
     """β += r_θ / 100 · sign ζ_β, and φ += π / 36 · max(ρⁱ, 0.001) · sign ζ_φ in layer i.
 
+    The atoms of a working set come at any layer, and have few layers to settle in. There each starts with a quarter of
+    the interval along every coordinate, and shortens its step whenever the sign changes.
+
     Args:
         fraction: the β step as a share of the grid interval r_θ.
         decay: ρ.
@@ -25,16 +30,21 @@ class FixedSignStep(nn.Module):
             raise InputError(f"fraction must be positive and decay in (0, 1], not {fraction} and {decay}")
         self.fraction, self.decay = fraction, decay
 
-    def size(self, state: State, axis: int) -> float:
+    def size(self, state: State, axis: int) -> Float[Tensor, "B L"] | float:
         """How far each point moves."""
-        share = self.fraction if axis == 0 else max(self.decay**state.layer, 0.001)
-        return share * state.grid.interval[axis]
+        if not state.grid.exchanges:
+            share = self.fraction if axis == 0 else max(self.decay**state.layer, 0.001)
+            return share * state.grid.interval[axis]
+        assert state.last_steps is not None
+        last, most = state.last_steps[..., axis].detach(), state.grid.interval[axis] / 4
+        going_on = last * state.gradient(axis).detach() > 0
+        return torch.where(last == 0, most, last.abs() * torch.where(going_on, 1.2, 0.4)).clamp(max=most)
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
-        with torch.no_grad():  # a sign has no derivative to record
-            gradient = state.gradient(axis)
-            # The sign of NaN is 0, which would hide a failed factorisation.
-            return self.size(state, axis) * gradient.sign() + 0 * gradient
+        with nullcontext() if state.grid.exchanges else torch.no_grad():  # a set's exchange reads the gradient too
+            gradient = state.gradient(axis).detach()
+        # The sign of NaN is 0, which would hide a failed factorisation.
+        return self.size(state, axis) * gradient.sign() + 0 * gradient
 
 
 class SignOrNewtonStep(FixedSignStep):

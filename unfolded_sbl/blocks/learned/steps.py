@@ -14,7 +14,6 @@ from .features import (
     ATOM_FEATURES,
     DEPTH_FEATURES,
     LINK_FEATURES,
-    check_paper_aperture,
     depth_features,
     total_curvature,
     views,
@@ -24,14 +23,14 @@ _SPANS = (1, 3, 9, 27)  # an atom is told the mean variance of this many points 
 
 
 class ScaledSignStep(FixedSignStep):
-    """The fixed-sign step times a learned factor: one number for β and one for φ."""
+    """The fixed-sign step times a learned factor: one number for β, and one for φ and any further coordinates."""
 
     def __init__(self, fraction: float = 0.01, decay: float = 0.95) -> None:
         super().__init__(fraction, decay)
         self.log_scale = nn.Parameter(torch.zeros(2))
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
-        return self.log_scale[axis].exp() * super().forward(state, axis)
+        return self.log_scale[min(axis, 1)].exp() * super().forward(state, axis)
 
 
 class NetworkStep(FixedSignStep):
@@ -52,7 +51,6 @@ class NetworkStep(FixedSignStep):
         self.minus = copy.deepcopy(self.plus)
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
-        check_paper_aperture(state)
         features, newton, rate = self._inputs(state, axis)
         shrink, gain, push = (self.plus(features) - self.minus(features)).unbind(-1)
         learned = (gain * (3 * newton).tanh() + 0.1 * push * newton.sign()).tanh() / rate
@@ -63,20 +61,20 @@ class NetworkStep(FixedSignStep):
         gradient, (downlink, *uplinks) = state.gradient(axis), views(state)
         link, tangent = state.downlink.link, state.grid.tangent(state.points.detach(), axis)
         # Near endfire an angle hardly moves the atom; the floor keeps the step finite there.
-        sharpest = link.sharpness.amax()
+        sharpest = link.sharpness.amax() if state.grid.aperture.directional else link.sharpness[axis]
         rate = torch.linalg.vecdot(tangent @ link.spread, tangent).clamp(min=0).sqrt() + 0.1 * sharpest
         curvature, ones = total_curvature(state), torch.ones_like(gradient)
-        newton = gradient / (2 * downlink.observations * rate * curvature).detach()
-        share = (downlink.variances / downlink.variances.mean(1, keepdim=True)).detach()
+        newton = gradient / (2 * downlink.draws * rate * curvature).detach()
+        share = (downlink.variances / downlink.variances.mean(1, keepdim=True)).detach().clamp(min=1e-9)
         columns = [
             (10 * newton).abs().asinh(),
             (3 * newton * curvature.sqrt()).abs().asinh(),
             0.25 * curvature.log(),
             *(0.5 * avg_pool1d(share, span, 1, span // 2, count_include_pad=False).log() for span in _SPANS),
-            0.5 * (self.size(state, axis) * rate).log() + 1.5,
+            0.5 * (self.size(state, axis) * rate + 1e-12).log() + 1.5,
             rate / sharpest,
-            ones * (state.grid.dimensions - 1),
-            ones * axis,
+            ones * min(state.grid.dimensions - 1, 1),
+            ones * min(axis, 1),
             0.25 * (uplinks[0].prior_snr + 1).log() + 1 if uplinks else 0 * ones,
         ]
         shared = torch.cat([downlink.link_features, depth_features(state).expand(len(ones), -1)], dim=1)

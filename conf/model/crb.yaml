@@ -1,0 +1,2 @@
+# The Cramér-Rao bound, for channels simulated from rays.
+_target_: unfolded_sbl.baselines.CramerRao
