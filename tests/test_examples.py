@@ -1,20 +1,29 @@
 """The notebooks run, and show what they say."""
 
+import importlib
 import json
+import subprocess
+import sys
 
 import matplotlib
 import pytest
 from helpers import ROOT
 
+import unfolded_sbl as usbl
+from unfolded_sbl.evaluation.table import read_rows
+
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 
 
-def run(name):
+def run(name, changes=()):
     matplotlib.use("agg")
     names = {}
     for cell in json.loads((ROOT / "examples" / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]:
         if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+            code = "".join(cell["source"])
+            for old, new in changes:
+                code = code.replace(old, new)
+            exec(code, names)
     names["plt"].close("all")
     return names
 
@@ -33,3 +42,24 @@ def test_replacing_sionnas_estimator(sionna):
 def test_training_a_layer():
     curves = run("3_train_your_own_layer")["curves"]
     assert curves["mine"][-1] < 0.5 * curves["offgrid"][-1]
+
+
+def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
+    def in_this_process(words, cwd, check):
+        monkeypatch.chdir(cwd)
+        monkeypatch.setattr(sys, "argv", [word for word in map(str, words) if "launcher" not in word])
+        importlib.import_module(f"unfolded_sbl.cli.{words[0].name.removeprefix('sbl-')}").main()
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    brief = {"steps=200": "steps=2", "channels=128": "channels=4", "0,1,2": "0,1", "12,16,20,24": "16,24"}
+    brief |= {"lista,lamp,learned_step": "lamp", '"paper", ': ""}
+    sweep = run("4_from_an_idea_to_a_table", brief.items())["folder"] / "sweep"
+    rows = {row["method"]: row for row in read_rows(sweep / "results.csv") if row["pilots"] == 24}
+    assert {name: row["seeds"] for name, row in rows.items()} == {"SmoothPrior": 2, "lamp": 2, "learned_prior": 1}
+    runs = {path.parent: read_rows(path)[1] for path in sweep.glob("*/results.csv")}
+    mine = {run: row["nmse"] for run, row in runs.items() if row["method"] == "SmoothPrior"}
+    assert rows["SmoothPrior"]["nmse"] == pytest.approx(sum(mine.values()) / 2, rel=1e-4)
+    assert rows["SmoothPrior"]["nmse_low"] < min(mine.values()) and r"\pm" in (sweep / "results.tex").read_text()
+    with pytest.raises(usbl.InputError, match="trust"):
+        usbl.load_estimator(next(iter(mine)) / "model.pt")
