@@ -18,8 +18,8 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.drawing.style import published_name, styles
 from unfolded_sbl.drawing.style import save as save_figure
-from unfolded_sbl.drawing.style import styles
 from unfolded_sbl.evaluation.table import read_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
@@ -140,10 +140,10 @@ def efficiency() -> str:
 
 
 def estimators() -> str:
-    """Every estimator at the ULA, with the plot of NMSE against time; then the panel."""
+    """Every estimator that serves the ULA as shipped, with the plot of NMSE against time; then the panel."""
     batch, rows, figure = channels(), [], Figure(figsize=(7.2, 4.2), layout="constrained")
     axes, style = figure.subplots(), styles(usbl.estimator_names())
-    for name in usbl.estimator_names():
+    for name in sorted(set(usbl.estimator_names()) - {"crb", "delay_profile", "held", "lamp", "lista", "prony"}):
         model = usbl.load_estimator(name)
         if "training data" in model.needs:
             model.fit(Clustered().draw(ARRAY, 2000, seeded(0, "fit")).downlink[..., 0], ARRAY)
@@ -157,7 +157,7 @@ def estimators() -> str:
             marker=style[name]["marker"] or "_",
             ms=9,
             ls="",
-            label=name,
+            label=published_name(name),
         )
     axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB")
     axes.grid(alpha=0.3)

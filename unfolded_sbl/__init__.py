@@ -1,18 +1,23 @@
 """Off-grid sparse Bayesian channel estimation, classical and deep-unfolded."""
 
-from . import arrays, axes, baselines, channels, sbl
-from .base.errors import InputError
-from .estimators.checking import FitCheck, check_fit
-from .estimators.estimator import Estimator
-from .estimators.loading import estimator_names, load_estimator
-from .estimators.saving import save_model
-from .files.reading import read_measurement
-from .files.writing import write_estimate
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
 from .legacy.names import keep_old_names
-from .problem.estimate import Estimate, Paths, nmse
-from .problem.measurement import Measurement
-from .sites.calibration import Calibration, calibrate
-from .sites.site import Site
+
+if TYPE_CHECKING:
+    from . import arrays, axes, baselines, channels, sbl
+    from .base.errors import InputError
+    from .estimators.checking import FitCheck, check_fit
+    from .estimators.estimator import Estimator
+    from .estimators.loading import estimator_names, load_estimator
+    from .estimators.saving import save_model
+    from .files.reading import read_measurement
+    from .files.writing import write_estimate
+    from .problem.estimate import Estimate, Paths, nmse
+    from .problem.measurement import Measurement
+    from .sites.calibration import Calibration, calibrate
+    from .sites.site import Site
 
 __all__ = [
     "Calibration",
@@ -37,5 +42,34 @@ __all__ = [
     "sbl",
     "write_estimate",
 ]
+
+_HOMES = {
+    "base.errors": ("InputError",),
+    "estimators.checking": ("FitCheck", "check_fit"),
+    "estimators.estimator": ("Estimator",),
+    "estimators.loading": ("estimator_names", "load_estimator"),
+    "estimators.saving": ("save_model",),
+    "files.reading": ("read_measurement",),
+    "files.writing": ("write_estimate",),
+    "problem.estimate": ("Estimate", "Paths", "nmse"),
+    "problem.measurement": ("Measurement",),
+    "sites.calibration": ("Calibration", "calibrate"),
+    "sites.site": ("Site",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Each name is imported when it is first used, so that a command's --help need not wait for torch."""
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
+    if name.startswith("_") or importlib.util.find_spec(f"{__name__}.{name}") is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 keep_old_names()

@@ -15,6 +15,8 @@ training: # keys of train.py, for all
   trainer: {max_steps: 800, enable_progress_bar: false}
   validation: {every: 400}
 trained: # and for each; null leaves one out, and `model: {_target_: ...}` brings your own
-  lista: {}
-  lamp: {}
+  lista:
+    model: {pilots: "${pilots}", grid_points: 256}
+  lamp:
+    model: {pilots: "${pilots}", grid_points: 256}
   learned_step: {}

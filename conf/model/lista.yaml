@@ -1,5 +1,5 @@
 # Learned ISTA, to train: no weights are shipped.
 _target_: unfolded_sbl.baselines.LISTA
 layers: 16
-oversampling: 2
+oversampling: 4
 pilots: null # with grid_points, it also learns a matrix for one X of so many pilots

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.choices import LAYOUTS
 from ..base.errors import MAX_ANTENNAS, check_choice, check_count
 from ..base.inputs import as_frequency, as_positive
 from .array import SPEED_OF_LIGHT, Array
 
 PAPER_FREQUENCY = 2.17e9
-LAYOUTS = ("columns", "sionna", "deepmimo")
 
 
 def _metres(spacing: float, frequency: float) -> float:

@@ -10,7 +10,6 @@ from typing import Any
 import yaml
 
 from .errors import InputError
-from .inputs import plain
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -48,6 +47,8 @@ def import_target(target: str) -> Callable[..., Any]:
 def build(spec: Any, resolve: Callable[[str], Callable[..., Any]] = import_target) -> Any:
     """The object that `spec` describes, built from the inside out. Anything else is returned as it is."""
     if not isinstance(spec, Mapping) or "_target_" not in spec:
+        from .inputs import plain  # it loads torch, which a command's --help does without
+
         return plain(spec)
     arguments = {key: build(value, resolve) for key, value in spec.items() if key != "_target_"}
     return call(resolve(str(spec["_target_"])), arguments)

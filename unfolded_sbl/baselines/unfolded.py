@@ -86,7 +86,7 @@ class LISTA(_OnGrid):
     """
 
     def __init__(
-        self, layers: int = 16, oversampling: float = 2, pilots: int | None = None, grid_points: int | None = None
+        self, layers: int = 16, oversampling: float = 4, pilots: int | None = None, grid_points: int | None = None
     ) -> None:
         super().__init__(layers, oversampling, pilots, grid_points)
         self.scalars = nn.Parameter(torch.zeros(layers, 3))
@@ -110,7 +110,7 @@ class LAMP(_OnGrid):
     """
 
     def __init__(
-        self, layers: int = 16, oversampling: float = 2, pilots: int | None = None, grid_points: int | None = None
+        self, layers: int = 16, oversampling: float = 4, pilots: int | None = None, grid_points: int | None = None
     ) -> None:
         super().__init__(layers, oversampling, pilots, grid_points)
         self.scalars, self.mixtures = nn.Parameter(torch.zeros(layers, 3)), nn.Parameter(torch.zeros(layers, 2, 4))

@@ -15,7 +15,7 @@ from ..files.atomic import check_writable
 from ..files.reading import read_channels
 from ..files.writing import check_output
 from ..problem.measurement import Measurement
-from .estimate_flags import model_options
+from .options import model_options
 from .shell import use_working_directory
 
 

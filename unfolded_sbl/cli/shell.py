@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -54,8 +53,9 @@ def resolve(name: str, config: DictConfig) -> dict[str, Any]:
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     if plain["threads"] is not None:
-        check_count("threads", plain["threads"])
-        torch.set_num_threads(plain["threads"])
+        import torch  # here, so that --help does without it
+
+        torch.set_num_threads(check_count("threads", plain["threads"]))
     use_working_directory()
     return plain
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
 from ..axes.frequency import implied_carrier
 from ..axes.time import as_times, unit_doubt
+from ..base.choices import UNITS
 from ..base.errors import InputError, check_choice
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..problem.measurement import Measurement
@@ -23,8 +24,6 @@ from .axes import Known
 from .containers import open_variables
 from .contents import KEYS, LINK_KEYS, OPTIONAL_KEYS, Contents, read_contents
 from .positions import read_positions
-
-UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "wavelengths": None}
 
 
 def read_measurement(

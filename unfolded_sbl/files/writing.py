@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..base.choices import MAT_VERSIONS
 from ..base.errors import InputError, check_choice
 from ..problem.estimate import Estimate
 from .atomic import check_writable, replacing
 from .versions import stamp
 
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
-MAT_VERSIONS = ("5", "7.3")
 _MAT5_LIMIT = 2**31 - 2**10  # bytes in one variable
 
 

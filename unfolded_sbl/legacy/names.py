@@ -49,10 +49,5 @@ class _OldModules(MetaPathFinder, Loader):
 
 
 def keep_old_names() -> None:
-    """From now on, the old modules can be imported. Those of the top level are attributes of the package too."""
+    """From now on, the old modules can be imported."""
     sys.meta_path.append(_OldModules())
-    channels = importlib.import_module(f"{_PACKAGE}.channels")
-    channels.source.RaySource, channels.waves.Ofdm = channels.RaySource, channels.Ofdm  # their modules still exist
-    for old in _HOMES:
-        if "." not in old:
-            importlib.import_module(f"{_PACKAGE}.{old}")

@@ -1,0 +1,140 @@
+"""The work of sbl-estimate."""
+
+import argparse
+import math
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from ..base.precision import check_device
+from ..estimators.checking import check_fit
+from ..files.atomic import replacing
+from ..files.axes import restored
+from ..files.contents import Contents
+from ..files.reading import read_file
+from ..files.writing import write_estimate
+from ..problem.bins import listed, read_bins
+from ..problem.estimate import Estimate, assemble, forecast, nmse
+from ..problem.measurement import Measurement
+from .options import reading_options
+from .preparing import check_outputs, load
+from .shell import warn
+
+_POOR = 0.3  # a forecast NMSE that is worth a warning
+_LARGE = 2**18  # entries of h in a chunk. The chunks of a step are all held at once
+
+
+def run(flags: argparse.Namespace) -> None:
+    """Estimate the channels in a file."""
+    check_outputs(flags)
+    device = check_device(flags.device)
+    measurement, contents = read_file(flags.input, **reading_options(flags))
+    _say_what_was_assumed(contents, measurement)
+    if measurement.wideband and np.size(contents.values["subcarriers"]) == 1:
+        _mend_bins(measurement)
+    name = flags.model or ("learned_prior" if flags.site else best_estimator(measurement))
+    model, config = load(name, flags, measurement)
+    estimate = _run(model.to(device), measurement, device)
+    settings = {"model": name, "config": config, "version": version("unfolded-sbl")}
+    settings["flags"] = {key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items()}
+    if flags.plot is not None:
+        _plot(flags.plot, estimate, measurement, flags.phase_sign)
+    written = _as_in_the_file(estimate, contents)
+    write_estimate(flags.output, written, settings, flags.mat_version)
+    print(f"Estimator: {name}" + " (chosen for this file; --model picks another)" * (not flags.model))
+    print(f"Wrote h of shape {list(written.channel.shape)} to {flags.output}")
+    _report(estimate, measurement)
+    _check(model, estimate, measurement, device)
+
+
+def best_estimator(measurement: Measurement) -> str:
+    """The pretrained network that uses all that the file holds."""
+    return "learned_prior" if measurement.h_uplink is None else "learned_prior_uplink"
+
+
+@torch.no_grad()
+def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate:
+    count, least = len(measurement), model.chunk_size(measurement[:1].to(device)) if hasattr(model, "chunk_size") else 8
+    size = least * (16 if least * math.prod(measurement.channel_shape[1:]) < _LARGE else 4)
+    with tqdm(total=count, unit="channel", delay=1, disable=None) as progress:
+
+        def chunk(start: int) -> tuple[slice, Estimate]:
+            part = model(measurement[start : start + size].to(device))
+            progress.update(len(part.channel))
+            return slice(start, start + size), _on_cpu(part)
+
+        return assemble(map(chunk, range(0, count, size)), count)
+
+
+def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
+    from ..drawing.overview import overview  # slow to load
+
+    with replacing(path) as temporary:
+        overview(estimate, measurement, phase_sign).savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _say_what_was_assumed(contents: Contents, measurement: Measurement) -> None:
+    words = {"B": "channels", "T": "antennas", "U": "observations", "S": "soundings", "K": "subcarriers"}
+    words |= {"U": "user antennas"} if measurement.user_array is not None else {}
+    if "X" not in contents.values:
+        axes = zip(contents.shapes["y"], contents.orders["y"], strict=True)
+        listed = " × ".join(f"{size} {words[letter]}" for size, letter in axes if letter in words)
+        print(
+            f"Assumed: with no X, {contents.names['y']} is a raw estimate of {listed} (--axes y={contents.orders['y']})"
+        )
+    if measurement.array is None and measurement.antennas > 1:
+        print("Assumed: with no positions, the antennas share their paths, and each has gains of its own")
+
+
+def _mend_bins(measurement: Measurement) -> None:
+    """A spacing alone leaves open which bins are in use, and their order."""
+    assert measurement.subcarriers is not None
+    bins, offsets = read_bins(measurement[:: math.ceil(len(measurement) / 32)]), measurement.subcarriers
+    if bins.fft_order:
+        measurement.subcarriers = torch.fft.ifftshift(offsets - offsets[len(offsets) // 2])
+        print("Assumed: the subcarriers are in FFT order, from DC on (a list of frequencies is taken as it is)")
+    if bins.unused:
+        measurement.y = measurement.y.index_fill(-1, torch.tensor(bins.unused), 0)
+        print(f"Assumed: bins {listed(bins.unused)} (counting from 0) hold no channel, so h there is from the others")
+
+
+def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:
+    """A raw estimate's order of axes is kept."""
+    if "X" in contents.values:
+        return estimate
+    fields = vars(estimate).copy()
+    for name in ("channel", "error_variance"):
+        if fields[name] is not None:
+            fields[name] = torch.as_tensor(restored(fields[name].numpy(), contents.orders["y"], contents.shapes["y"]))
+    return Estimate(**fields)
+
+
+def _report(estimate: Estimate, measurement: Measurement) -> None:
+    if measurement.h is None:
+        if (expected := forecast(estimate)) is not None:
+            print(f"Forecast of the mean normalised error: {float(expected.mean()):.3g}")
+        return
+    scored = measurement.h.flatten(1).any(1)
+    if scored.any():
+        rows = scored.nonzero()[:, 0].split(max(1, 2**20 // measurement.h[0].numel()))
+        error = float(torch.cat([nmse(estimate.channel[part], measurement.h[part]) for part in rows]).mean())
+        left_out = "" if scored.all() else f", leaving out {int((~scored).sum())} channels whose h is zero"
+        print(f"NMSE: {error:.4g} ({10 * math.log10(max(error, 1e-30)):.1f} dB){left_out}")
+
+
+def _check(model: Any, estimate: Estimate, measurement: Measurement, device: torch.device) -> None:
+    result, expected = check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement), forecast(estimate)
+    print(result)
+    if result.warning is not None:
+        warn(result.warning)
+    elif expected is not None and expected.mean() > _POOR:
+        hint = "; --noise-variance lets it tell a rich channel from noise" * (measurement.known_noise is None)
+        warn(f"the forecast error is {float(expected.mean()):.2g}; pilots are too few, or the SNR too low{hint}")
+
+
+def _on_cpu(estimate: Estimate) -> Estimate:
+    return Estimate(**{key: value.cpu() for key, value in vars(estimate).items() if value is not None})

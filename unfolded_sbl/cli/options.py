@@ -1,0 +1,66 @@
+"""The flags of sbl-estimate and sbl-calibrate, as arguments of the library."""
+
+import argparse
+import math
+import re
+from typing import Any
+
+import yaml
+
+from ..arrays import panel, ula
+from ..base.config import merge
+from ..base.errors import MAX_SUBCARRIERS, InputError
+
+
+def _listed(flag: str, numbers: list[float] | None) -> Any:
+    """One number as it is, and FIRST:STEP:LAST as the list that MATLAB makes of it."""
+    if numbers is None or len(numbers) == 1:
+        return numbers and numbers[0]
+    steps = (numbers[2] - numbers[0]) / numbers[1] if len(numbers) == 3 and numbers[1] else math.nan
+    if not 0 <= steps < MAX_SUBCARRIERS:
+        raise InputError(f"{flag} takes FIRST:STEP:LAST, for 1 to {MAX_SUBCARRIERS} values")
+    return [numbers[0] + index * numbers[1] for index in range(math.floor(steps + 1e-6) + 1)]
+
+
+def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read_measurement`."""
+    spacing, positions = 0.5 if flags.spacing is None else flags.spacing, flags.positions
+    if flags.ula is not None:
+        positions = ula(flags.ula, spacing, polarisations=flags.polarisations or 1)
+    elif flags.panel is not None:
+        positions = panel(
+            flags.panel[0],
+            flags.panel[1],
+            spacing,
+            layout=flags.layout or "columns",
+            polarisations=flags.polarisations or 1,
+        )
+    user = (flags.user_ula, 1) if flags.user_ula is not None else flags.user_panel
+    plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
+    return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance", "doppler_range")} | {
+        "keys": dict(flags.key),
+        "axes": dict(flags.axes),
+        "positions": positions,
+        "subcarriers": _listed("--subcarriers", flags.subcarriers),
+        "output_subcarriers": _listed("--output-subcarriers", flags.output_subcarriers),
+        "user_array": flags.user_positions if user is None else panel(*user),
+        "times": _listed("--times", flags.times),
+        "output_times": _listed("--output-times", flags.output_times),
+        "squint": not flags.no_squint,
+    }
+
+
+def model_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """The values of --option, with dotted keys nested."""
+    options: dict[str, Any] = {}
+    for key, text in flags.option:
+        try:
+            # YAML takes 1e-3 for a word.
+            value = float(text) if re.fullmatch(r"[\d.]+e[+-]?\d+", text, re.IGNORECASE) else yaml.safe_load(text)
+        except (yaml.YAMLError, ValueError):
+            raise InputError(f"cannot read the value of --option {key}={text}") from None
+        nested: Any = value
+        for part in reversed(key.split(".")):
+            nested = {part: nested}
+        options = merge(options, nested)
+    return options
