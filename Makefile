@@ -72,9 +72,9 @@ results-links: .venv/.dev
 LINK := $(EVALUATE) experiment=sionna_bench
 
 results-sionna: .venv/.dev
-	$(LINK) trials=48 output_dir=outputs/sionna_bench
-	$(LINK) estimators=learned_prior trials=96 'snr_db=[2,4,7]' output_dir=outputs/sionna_bler
-	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=16 output_dir=outputs/speeds/$$speed || exit; done
+	$(LINK) trials=20 output_dir=outputs/sionna_bench
+	$(LINK) estimators=learned_prior trials=48 'snr_db=[2,4,7]' output_dir=outputs/sionna_bler
+	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=12 output_dir=outputs/speeds/$$speed || exit; done
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)

@@ -22,6 +22,14 @@ def _shape_checks(request):
     jaxtyping.config.update("jaxtyping_disable", request.node.get_closest_marker("shapes") is None)
 
 
+@pytest.fixture(autouse=True)
+def _rendering(request, monkeypatch):
+    """Every evaluation builds its figures, but rendering takes a second, so only the tests marked `draws` do that."""
+    if request.node.get_closest_marker("draws") is None:
+        monkeypatch.setattr("unfolded_sbl.evaluation.run.save", lambda *_: None)
+        monkeypatch.setattr("unfolded_sbl.evaluation.run._log_curves", lambda *_: None)
+
+
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs sbl-estimate in an empty folder, and returns what it printed."""

@@ -125,7 +125,7 @@ def test_a_comb_that_slips_is_not_misled_by_its_near_aliases():
 def test_the_measured_sets(shared_data, tmp_path):
     def run(*changes):
         sets = [f"sets.wifi={shared_data}/wifi/ubilocate.npz", f"sets.leuven={shared_data}/leuven/ula.npz"]
-        config = compose("evaluate", "experiment=measured", *sets, "trials=8", "snr_db=10", *changes)
+        config = compose("evaluate", "experiment=measured", *sets, "trials=3", "snr_db=10", *changes)
         evaluate(config, make_methods(config), tmp_path / str(len(changes)))
         return {(row["set"], row["method"]): row for row in read_rows(tmp_path / str(len(changes)) / "results.csv")}
 

@@ -38,6 +38,7 @@ class Peeking(torch.nn.Module):
         return usbl.Estimate(torch.zeros_like(measurement.X[:, 0]))
 
 
+@pytest.mark.draws
 def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     weights = str(WEIGHTS / "learned_prior.pt")
     labels = ["ls", "lmmse", "nomp", "short", "mine", "file", "learned_prior", "oracle"]
@@ -96,6 +97,7 @@ def test_each_figure_covers_the_published_points(figure):
     )
 
 
+@pytest.mark.draws
 def test_fig2_is_the_dirichlet_kernel(tmp_path):
     moduli = {row["bin"]: row["modulus"] for row in run(tmp_path, "experiment=fig2")}
     assert moduli[44] == pytest.approx(moduli[45], rel=1e-3) and moduli[44] == pytest.approx(
@@ -104,6 +106,7 @@ def test_fig2_is_the_dirichlet_kernel(tmp_path):
     assert sum(value**2 for value in moduli.values()) == pytest.approx(80, rel=1e-4)
 
 
+@pytest.mark.draws
 def test_fig5_finds_the_ten_paths(tmp_path):
     rows = run(tmp_path, "experiment=fig5", "trials=1", "grid_points=200", "estimators=[offgrid,dft_l1]")
     for angle in (-30, -25, -20, -10, 0, 5, 15, 20, 25, 30):

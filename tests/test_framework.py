@@ -118,6 +118,7 @@ def test_paths_are_matched_and_a_miss_counts_as_one_cell():
     assert found["direction_rmse"] == pytest.approx([(0.01**2 + (2 / 32) ** 2) / 3], rel=0.01)
 
 
+@pytest.mark.draws
 def test_metrics_join_a_finished_run(tmp_path):
     scene = [*SMALL, "pilots=12", "channel.clusters=1", "ofdm.subcarriers=16", "estimators=[ls,nomp,crb]", "trials=30"]
     run(tmp_path, *scene)

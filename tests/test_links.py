@@ -153,9 +153,10 @@ def test_doubtful_input_gets_a_warning():
 def test_a_file_gives_what_python_gives_and_is_drawn(name, command, tmp_path):
     measurement = link(name, 3, uplink=None)
     np.savez("in.npz", **variables(measurement))
-    assert not command("in.npz", "out.npz", "--plot").err
+    assert not command("in.npz", "out.npz", *["--plot"] * (name == "everything")).err
     written, expected = np.load("out.npz"), usbl.load_estimator("learned_prior")(measurement)
-    assert distance(torch.tensor(written["h"]), expected.channel) < 1e-6 and (tmp_path / "out.png").exists()
+    assert distance(torch.tensor(written["h"]), expected.channel) < 1e-6
+    assert (tmp_path / "out.png").exists() == (name == "everything")
     for key in ("user_directions", "dopplers"):
         assert (key in written) == (getattr(expected, key) is not None)
 

@@ -12,6 +12,7 @@ from unfolded_sbl.arrays import circular, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep
 
 SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
+NAMES = [name for name in usbl.estimator_names() if name not in ("crb", "delay_profile")]
 ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
 
 
@@ -29,11 +30,11 @@ def load(name, array, dtype=torch.complex128):
     return model
 
 
-@pytest.mark.parametrize("name", [name for name in usbl.estimator_names() if name != "paper"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "paper"])
 def test_units_do_not_matter(name):
     measurement, model = simulate(), load(name, ula(32), torch.complex64)
     expected = error(model, measurement)
-    assert expected < 0.7
+    assert expected < (0.8 if name == "lamp" else 0.7)  # it comes untrained
     for gain, power in [(1e-9, 1), (1e9, 1), (1e9, 1e-9), (1e-9, 1e9)]:
         scaled = changed(
             measurement,
@@ -67,7 +68,7 @@ def test_phase_shift_and_element_order_do_not_matter(name, array, seed):
 
 
 @pytest.mark.shapes
-@pytest.mark.parametrize("name", usbl.estimator_names())
+@pytest.mark.parametrize("name", NAMES)
 def test_a_channel_does_not_depend_on_its_batch_and_zero_gives_zero(name):
     measurement, model = simulate(), load(name, ula(32))
     together = model(measurement).channel

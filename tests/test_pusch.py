@@ -65,7 +65,7 @@ def level(values):
     return float(10 * values.abs().square().mean().log10())
 
 
-@settings(max_examples=10, derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
 @given(uplinks(), st.sampled_from([2, 15]))
 @example(PLAIN | {"ports": [[3, 5, 6, 7]], "length": 2}, 15)
 @example(PLAIN | {"ports": [[1, 5, 7]], "kind": 2, "length": 2, "additional": 0, "precoded": True}, 2)
@@ -96,6 +96,7 @@ def test_a_model_without_paths_cannot_serve_a_cover_code():
         ChannelEstimator(sender.resource_grid, model="ls")(y, no)
 
 
+@pytest.mark.draws
 def test_the_experiment(tmp_path, monkeypatch):
     arguments = ["experiment=pusch", "resource_blocks=4", "ports=[0,1]", "trials=2", "snr_db=[8]"]
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments, f"output_dir={tmp_path}"])

@@ -165,6 +165,7 @@ def test_what_it_cannot_do_is_refused():
             estimator(arguments[0], torch.tensor(arguments[1]))
 
 
+@pytest.mark.draws
 def test_the_bench_beats_its_leader(tmp_path, monkeypatch):
     arguments = [
         "experiment=sionna_bench",

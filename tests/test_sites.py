@@ -193,6 +193,7 @@ def test_the_commands(command, capsys, tmp_path):
             command("test.npz", *arguments)
 
 
+@pytest.mark.draws
 def test_the_experiment(tmp_path, monkeypatch):
     small = ["array.columns=4", "array.rows=4", "pilots=12", "channel.paths=1", "trials=16", "site_captures=60"]
     levels = ["errors.gain_db=[]", "errors.phase_deg=[30]", "errors.position=[]", "errors.coupling=[]"]

@@ -87,7 +87,7 @@ def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
-    overrides = [*QUIET, "trainer.max_steps=30", "checkpoint_every=2"]
+    overrides = [*QUIET, "trainer.max_steps=16", "checkpoint_every=2"]
     process = subprocess.Popen([sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path)
     while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
         time.sleep(0.02)

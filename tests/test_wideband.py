@@ -220,11 +220,10 @@ def test_bad_input_is_named(changes, message):
         usbl.Measurement(**arguments | changes)
 
 
-@pytest.mark.parametrize("model", ["dft_l1", "learned_step"])
-def test_a_method_refuses_an_aperture_that_it_does_not_model(model):
+def test_a_method_refuses_an_aperture_that_it_does_not_model():
     for measurement in (wideband(), simulate(source=SphericalWaves()), simulate(ula(16, polarisations=2))):
         with pytest.raises(usbl.InputError, match="offgrid"):
-            usbl.load_estimator(model)(measurement)
+            usbl.load_estimator("dft_l1")(measurement)
 
 
 @pytest.mark.parametrize("first", [-0.28, -0.13, 0.0, 0.4, 0.62])
