@@ -52,12 +52,10 @@ def test_any_module_trains_resumes_and_is_loaded_on_trust(tmp_path, monkeypatch,
     test.h, test.rays, h = None, None, test.h
     assert model.matrix.dtype == torch.complex128 and usbl.nmse(model(test).channel, h).mean() < 0.3
     np.savez("in.npz", y=test.y, X=test.X)
-    assert (
-        "Wrote h"
-        in command(
-            "in.npz", "out.npz", "--axes", "y=BT", "--ula", 16, "--model", path, "--trust", "test_framework.Mixer"
-        ).out
+    printed = command(
+        "in.npz", "out.npz", "--axes", "y=BT", "--ula", 16, "--model", path, "--trust", "test_framework.Mixer"
     )
+    assert "Wrote h" in printed.out and "not checked" in printed.err
 
 
 def test_a_loss_of_ones_own(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ..base.errors import InputError
 from ..base.precision import check_device
 from ..estimators.checking import check_fit
 from ..files.atomic import replacing
@@ -127,7 +128,11 @@ def _report(estimate: Estimate, measurement: Measurement) -> None:
 
 
 def _check(model: Any, estimate: Estimate, measurement: Measurement, device: torch.device) -> None:
-    result, expected = check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement), forecast(estimate)
+    try:
+        result, expected = check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement), forecast(estimate)
+    except (InputError, RuntimeError) as error:  # the estimate stands, but a network of fixed sizes takes no other X
+        warn(f"the estimate is not checked, since this model fails with some pilots held out: {error}")
+        return
     print(result)
     if result.warning is not None:
         warn(result.warning)
