@@ -78,7 +78,7 @@ results-sionna: .venv/.dev
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
-	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
+	$(BIN)/python -m benchmarks.false_warnings
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning
 	$(BIN)/python -m benchmarks.sites --seed $(PILOT_SEED) --only pilots

@@ -39,7 +39,7 @@ def warned(name: str, kind: str, seed: int, turns: int) -> list[bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=13)
     parser.add_argument("--turns", type=int, default=2)
     flags = parser.parse_args()
     found = [[warned(name, kind, flags.seed, flags.turns) for kind in KINDS] for name in ARRAYS]

@@ -286,7 +286,7 @@ def _rewrite_pictures() -> None:
     pictures = {name: results(name) for name in FIGURES}
     pictures["headline"] = [row for row in pictures["fig6a"] + pictures["fig6b"] if row["method"] in HEADLINE]
     for name, rows in pictures.items():
-        plot_nmse(rows, overlay=True).savefig(DOCS / "figures" / f"{name}.png", dpi=130)
+        plot_nmse(rows, overlay=True).savefig(DOCS / "figures" / f"{name}.png", dpi=170)
 
 
 def _rewrite_rows() -> None:

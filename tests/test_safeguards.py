@@ -111,6 +111,7 @@ def test_the_check_measures_the_error():
     sweep = simulate(count=32, pilots=32, snr_db=-13, pilot_kind="dft", blind=False)  # a known noise is no misfit
     assert usbl.check_fit(model, changed(sweep, blind=True)).error > 1.5 * usbl.check_fit(model, sweep).error
     assert "too few" in usbl.check_fit(model, simulate(pilots=1)).warning
+    assert usbl.check_fit(model, simulate(usbl.arrays.ula(2), pilots=2)).warning is None
 
 
 def test_the_command_warns_on_a_real_uncalibrated_array(command, shared_data):

@@ -68,6 +68,8 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
     if len(heard) == 0:
         return FitCheck(None, 0, "y is all zero")
     sample = measurement[heard[torch.linspace(0, len(heard) - 1, min(channels, len(heard))).round().long()]]
+    if sample.antennas <= sample.y.shape[1] and sample.y[0].numel() < 1 / SHARE:
+        return FitCheck(None, 0, None)  # y determines so small an array, and no beam of it follows from the others
     found = _held_out(estimator, sample)
     if found is None:
         return FitCheck(None, 0, "there are too few independent pilots to check the estimate")
