@@ -53,7 +53,7 @@ def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(subprocess, "run", in_this_process)
     brief = {"steps=200": "steps=2", "channels=128": "channels=4", "0,1,2": "0,1", "12,16,20,24": "16,24"}
-    brief |= {"lista,lamp,learned_step": "lamp", '"paper", ': ""}
+    brief |= {"lista,lamp,learned_step": "lamp", '"offgrid", ': ""}
     sweep = run("4_from_an_idea_to_a_table", brief.items())["folder"] / "sweep"
     rows = {row["method"]: row for row in read_rows(sweep / "results.csv") if row["pilots"] == 24}
     assert {name: row["seeds"] for name, row in rows.items()} == {"SmoothPrior": 2, "lamp": 2, "learned_prior": 1}
