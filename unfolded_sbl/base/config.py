@@ -85,6 +85,11 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def targets(settings: Mapping[str, Any]) -> list[str]:
+    """The classes that `settings` name, at any depth."""
+    return [value for key, value in flatten(settings).items() if key.endswith("_target_")]
+
+
 def as_list(value: Any) -> list[Any]:
     """A key that takes one value or several, as a list."""
     return value if isinstance(value, list) else [value]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import baselines, sbl
-from ..base.config import CONF, build, flatten, import_target, merge, read_yaml, suggestion
+from ..base.config import CONF, build, import_target, merge, read_yaml, suggestion, targets
 from ..base.errors import InputError, check_choice
 from ..base.precision import in_precision
 from ..files.weights import read_model
@@ -63,8 +63,7 @@ class Blueprint:
         if self.path is None:
             return build(config)
         # What the caller's own options name is as good as trusted.
-        own = [value for key, value in flatten(options).items() if key.endswith("_target_")]
-        resolve = partial(self._resolve, [*trust, *own])
+        resolve = partial(self._resolve, [*trust, *targets(options)])
         if config.get("_target_") not in trust:
             self._check_size(config, resolve)
         model = build(config, resolve)

@@ -60,6 +60,11 @@ def column(name: str) -> str:
     return name.rpartition(".")[2]
 
 
+def parameter_count(model: torch.nn.Module) -> int:
+    """In real numbers."""
+    return sum(weight.numel() * (1 + weight.is_complex()) for weight in model.parameters())
+
+
 def summarise(errors: Sequence[float]) -> dict[str, float]:
     """The mean NMSE, the median, and a 95% bootstrap interval of the mean: errors are far from Gaussian."""
     values, generator = np.asarray(errors), np.random.default_rng(0)

@@ -8,13 +8,14 @@ import torch
 from matplotlib.figure import Figure
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..base.config import CONF, as_list, flatten, merge, read_yaml
+from ..base.config import CONF, as_list, merge, read_yaml, targets
 from ..base.errors import InputError, check_choice
 from ..channels.source import seeded
 from ..estimators.loading import Blueprint
 from ..files.pilots import write_pilots
 from . import monte_carlo
 from .methods import Method
+from .metrics import parameter_count
 from .plots import plot_nmse
 from .scenario import Scenario
 from .table import Row, format_table
@@ -34,8 +35,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for name, changes in config["trained"].items():
         if changes is not None:
             path = train(_training(config, name, changes), folder / name)
-            own = [value for key, value in flatten(changes).items() if key.endswith("_target_")]
-            trained.append(Method(name, config | {"models": {name: str(path)}, "trust": own}))
+            trained.append(Method(name, config | {"models": {name: str(path)}, "trust": targets(changes)}))
     rows = monte_carlo.run(scenario, trained + methods, folder)
     costs = {method.label: _costs(scenario, method) for method in trained + methods}
     rows = [row | costs[row["method"]] for row in rows]
@@ -63,8 +63,7 @@ def _costs(scenario: Scenario, method: Method) -> Row:
     with _Operations() as counted:
         for index in range(len(some)):
             method.estimate(model, some[index])
-    parameters = sum(weight.numel() * (1 + weight.is_complex()) for weight in model.parameters())
-    return {"parameters": parameters, "operations": counted.total / len(some)}
+    return {"parameters": parameter_count(model), "operations": counted.total / len(some)}
 
 
 class _Operations(TorchDispatchMode):

@@ -7,6 +7,7 @@ import torch
 from sionna import phy
 from torch import Tensor
 
+from ..arrays import SPEED_OF_LIGHT
 from .link import Slots
 
 CARRIER = 2.14e9
@@ -30,7 +31,13 @@ class PuschLink:
         self._channels = [
             phy.channel.GenerateOFDMChannel(
                 phy.channel.tr38901.TDL(
-                    name, spread, CARRIER, max_speed=most * 299792458 / CARRIER, num_rx_ant=4, num_tx_ant=2, **where
+                    name,
+                    spread,
+                    CARRIER,
+                    max_speed=most * SPEED_OF_LIGHT / CARRIER,
+                    num_rx_ant=4,
+                    num_tx_ant=2,
+                    **where,
                 ),
                 self.grid,
                 **where,

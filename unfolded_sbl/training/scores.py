@@ -9,7 +9,7 @@ import torch
 from ..base.config import CONF, flatten, read_yaml
 from ..estimators.estimator import needs_of
 from ..estimators.loading import load_estimator
-from ..evaluation.metrics import summarise
+from ..evaluation.metrics import parameter_count, summarise
 from ..evaluation.table import Row
 from ..problem.estimate import nmse
 from ..problem.measurement import Measurement
@@ -52,7 +52,7 @@ def validation_rows(task: Task, batches: list[Measurement], label: str, snr_db: 
             rows.append(
                 {"figure": "", "method": label, **setting, "pilots": batch.y.shape[1], "grid_points": ""}
                 | summarise(errors)
-                | {"parameters": sum(weight.numel() * (1 + weight.is_complex()) for weight in task.model.parameters())}
+                | {"parameters": parameter_count(task.model)}
                 | {"seconds_per_channel": (time.perf_counter() - start) / len(batch), "trials": len(batch), "needs": ""}
             )
     return rows
