@@ -20,15 +20,15 @@ _SNAP = 4  # subcarriers with no period of one window are rounded to a pitch tha
 
 
 class Frequency(Sampled):
-    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay."""
+    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay, in a range that may be `stated`."""
 
     one_sided = True
 
     def __init__(
-        self, offsets: Tensor, outputs: Tensor | None, delays: tuple[float, float] | None, carrier: float
+        self, offsets: Tensor, outputs: Tensor | None, delays: tuple[float, float] | None, carrier: float, stated: bool
     ) -> None:
         super().__init__(offsets, outputs, delays or default_delays(offsets), "delays")
-        self.carrier, self.stated = carrier, delays is not None
+        self.carrier, self.stated = carrier, stated
 
     @property
     def ratios(self) -> Float[Tensor, " size"]:  # type: ignore[override]

@@ -32,6 +32,7 @@ class Layout:
     subcarriers: Float[Tensor, " K"] | None = None
     output_subcarriers: Float[Tensor, " outputs"] | None = None
     delay_range: tuple[float, float] | None = None
+    usual_delays: tuple[float, float] | None = None  # in place of the default range; it too moves with the data
     squint = True
     _frequency = math.inf
 
@@ -104,7 +105,8 @@ class Layout:
         if self.times is not None:
             axes.append(Time(self.times, self.output_times, self.doppler_range) if self.moving else _lone())
         if self.subcarriers is not None and self.wideband:
-            axes.append(Frequency(self.subcarriers, self.output_subcarriers, self.delay_range, self.carrier))
+            delays, stated = self.delay_range or self.usual_delays, self.delay_range is not None
+            axes.append(Frequency(self.subcarriers, self.output_subcarriers, delays, self.carrier, stated))
         return Aperture((*axes, *[_lone()] * (len(self.sizes) - len(axes))))
 
     @property

@@ -6,7 +6,6 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from ..axes.aperture import Aperture
-from ..axes.frequency import Frequency
 from ..axes.streams import Streams
 from ..base.inputs import check_finite
 from .measurement import Measurement
@@ -20,16 +19,25 @@ class Pattern(NamedTuple):
     tones: Int[Tensor, " E"]
 
 
-class SharedPilots(Measurement):
-    """y [B, T, E] is the sum over the streams of h [B, N, U, S, K] times their pilots. It is kept as [B, T, E, 1, 1].
+def measured(y: Complex[Tensor, "B T E"], pattern: Pattern, noise: Float[Tensor, " B"], **options: Any) -> Measurement:
+    """The measurement of h [B, N, U, S, K]. `options` are those of `Measurement`, with lists for S and K.
 
-    Args:
-        delays: a range within which the pattern tells paths and streams apart. It moves with the data.
-        options: those of `Measurement`, with `times` and `subcarriers` as lists.
+    A lone stream that sounds each entry equally well has its pilots divided out, so that the axes stay apart.
     """
+    sizes, pilots = (len(options["times"]), len(options["subcarriers"])), pattern.pilots
+    entries, power = pattern.soundings * sizes[1] + pattern.tones, pilots.detach().abs().square().sum(1)
+    weights = power.new_zeros(sizes[0] * sizes[1]).index_add(0, entries, power)
+    if pilots.shape[1] > 1 or pilots.requires_grad or weights.min() < 0.999 * weights.max():
+        return SharedPilots(y, pattern, noise_variance=noise, **options)
+    raw = y.new_zeros(*y.shape[:2], len(weights)).index_add(2, entries, y * pilots[:, 0].conj()) / weights
+    return Measurement(raw.unflatten(2, (1, *sizes)), noise_variance=noise / weights.mean(), **options)
 
-    def __init__(self, y: Tensor, pattern: Pattern, delays: tuple[float, float], **options: Any) -> None:
-        self.pattern, self._delays = pattern, delays
+
+class SharedPilots(Measurement):
+    """y [B, T, E] is the sum over the streams of h [B, N, U, S, K] times their pilots. It is kept as [B, T, E, 1, 1]."""
+
+    def __init__(self, y: Tensor, pattern: Pattern, **options: Any) -> None:
+        self.pattern = pattern
         self._sizes = pattern.pilots.shape[1], len(options["times"]), len(options["subcarriers"])
         super().__init__(y[..., :1, None, None].expand(-1, -1, *self._sizes), **options)
         check_finite("y", y)
@@ -52,8 +60,5 @@ class SharedPilots(Measurement):
         return {1: self.pattern.pilots[None], 2: self.pattern.soundings, 3: self.pattern.tones}
 
     def aperture(self, uplink: bool = False) -> Aperture:
-        assert self.subcarriers is not None
-        antennas, streams, time, _ = super().aperture(uplink).axes
-        band = Frequency(self.subcarriers, self.output_subcarriers, self.delay_range or self._delays, self.carrier)
-        streams = Streams(streams.size) if streams.size > 1 else streams.changed(groups=None)
-        return Aperture((antennas, streams, time, band.changed(stated=self.delay_range is not None)))
+        antennas, streams, *others = super().aperture(uplink).axes
+        return Aperture((antennas, Streams(streams.size) if streams.size > 1 else streams.changed(groups=None), *others))

@@ -16,7 +16,7 @@ from ..problem import timing
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..problem.pilots import as_columns
-from ..problem.shared import SharedPilots
+from ..problem.shared import measured
 from .motion import positions
 from .patterns import Group
 
@@ -73,8 +73,8 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
         motion = {"times": slot.times[group.symbols], "output_times": slot.times, "doppler_range": (-reach, reach)}
     tones = slot.options["output_subcarriers"]
     length = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
-    window, options = delay_window(length, _LEAD / float(tones.max() - tones.min())), slot.options | motion
-    measurement = SharedPilots(y, pattern, window, noise_variance=slot.noise, **options)
+    measurement = measured(y, pattern, slot.noise, **slot.options | motion)
+    measurement.usual_delays = delay_window(length, _LEAD / float(tones.max() - tones.min()))
     estimate = model(measurement)
     channel, variance = estimate.channel, _variance(estimate, slot.noise)
     # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
