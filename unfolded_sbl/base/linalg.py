@@ -1,6 +1,8 @@
 """Complex linear algebra in the forms that are fastest for batches of small matrices."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -8,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-_BAND = 32  # narrower products lose more to their overhead than they save
+_BAND = 40  # narrower products lose more to their overhead than they save
 
 
 def as_pairs(values: Tensor) -> Tensor:
@@ -35,10 +37,8 @@ def energy(values: Tensor) -> Tensor:
 
 
 def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
-    """`matrix @ columns` for few columns, in real arithmetic: BLAS is several times slower at the complex one."""
-    conjugate = columns.mH.resolve_conj()
-    probes = as_pairs(torch.stack([conjugate, 1j * conjugate], dim=-2)).flatten(1, 2)
-    return from_pairs((probes @ as_pairs(matrix).mT).mT.clone(memory_format=torch.contiguous_format))
+    """`matrix @ columns` for few columns. BLAS is several times faster at the transposed product."""
+    return (columns.mT @ matrix.mT).mT
 
 
 class _InverseFactor(torch.autograd.Function):
@@ -77,7 +77,7 @@ def whitened_bands(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B 
     return [conjugate[:, start:end, :end] @ rows.mT[:, :end] for start, end in pairwise(ends)]
 
 
-def column_dots(first: Complex[Tensor, "B T L"], second: Complex[Tensor, "B T L"]) -> Float[Tensor, "B L"]:
-    """`real_dot` down each column."""
-    sums = (as_pairs(first) * as_pairs(second)).sum(1)
+def column_dots(first: Sequence[Tensor], second: Sequence[Tensor]) -> Float[Tensor, "B L"]:
+    """`real_dot` down each column of two matrices in bands."""
+    sums = reduce(torch.add, ((as_pairs(one) * as_pairs(other)).sum(1) for one, other in zip(first, second, strict=True)))
     return sums[:, ::2] + sums[:, 1::2]

@@ -37,7 +37,7 @@ from .support import Support, WorkingSet
 
 _LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "exchange")
 _OWN_BLOCKS = ("error_forecast", "gain_forecast")
-_MOST_LAYERS, _EXACT_LAYERS = 133, 5
+_MOST_LAYERS = 133
 _CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 _PRINTED_POWERS = (0.1, 1e3)  # the mean |h|² that the paper's a = b = 1e-4 and γ = 1 suit
 
@@ -50,8 +50,7 @@ class UnfoldedSBL(Estimator):
 
     Args:
         layers: the number of iterations; the most, if `tolerance` is set. With None, each channel runs until its
-            log evidence has risen by less than 1 in 10 layers, and for at most the 133 of the authors' code;
-            or for as long as `gain_forecast` finds it worthwhile.
+            log evidence has settled, and for at most the 133 of the authors' code; or for as long as `gain_forecast` finds it worthwhile.
         grid_points: L. None chooses it from the array and `oversampling`.
         grid: "sine", "angle", "lattice", "working_set" or "auto"; see `make_grid`.
         oversampling: grid points per beamwidth and axis.
@@ -62,8 +61,8 @@ class UnfoldedSBL(Estimator):
         grid_step: moves the points. The default, None, leaves them on the grid; `FixedSignStep()` is the paper's.
         noise_update, precision_update, memory_update, exchange: see `Layer`. The first two default to the exact
             updates, and `exchange` to `EvidenceExchange`.
-        refresh: each block sees the posterior that the one before it left, as in the paper. With None that holds in
-            all of a given number of `layers`, and otherwise in the first 5, after which a layer costs 40% as much.
+        refresh: each block sees the posterior that the one before it left, as in the paper. Otherwise a layer
+            costs 40% as much. With None it holds if a number of `layers` is given.
         error_forecast: state → expected NMSE, [B]. Without one there is no forecast. It may also have
             the methods `variances` and `trust` of `ErrorForecast`.
         gain_forecast: a `GainForecast`.
@@ -118,7 +117,7 @@ class UnfoldedSBL(Estimator):
         self.needs = ("uplink",) if uplink else ()
         self.checkpointing, self.refresh, self.as_printed, self.fallbacks = False, refresh, as_printed, fallbacks
         updates = noise_update or ExactNoiseUpdate(), precision_update or ExactPrecisionUpdate()
-        refreshing = MAX_LAYERS * refresh if refresh is not None else _EXACT_LAYERS if self.settles else MAX_LAYERS
+        refreshing = MAX_LAYERS * (not self.settles if refresh is None else refresh)
         layer = Layer(*updates, grid_step, memory_update, exchange or EvidenceExchange(), refreshing)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast, self.gain_forecast = error_forecast, gain_forecast

@@ -29,4 +29,6 @@ class StillRising:
         evidence, slot = self._evidence(start).detach(), start.layer % start.grid.patience
         change = evidence - self._latest[channels, slot]
         self._latest[channels, slot] = evidence
-        return (change > 1) | (change < -start.grid.setback)
+        own = start.downlink
+        freedom = (own.unexplained / own.loading).detach()
+        return (change > start.grid.least_rise(freedom)) | (change < -start.grid.setback)

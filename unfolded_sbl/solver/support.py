@@ -14,6 +14,7 @@ from ..base.threads import cached_property
 
 HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place that holds no atom
+_RISE = 0.04  # less takes more layers, and gains only at a high SNR
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Support:
         start: the points before any step.
         interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
         exchanges: it starts empty, and each layer sheds and admits atoms.
-        patience: a channel has settled once so many layers have raised its log evidence by less than 1...
+        patience: a channel has settled once so many layers have raised its log evidence by less than `least_rise`...
         setback: ...unless they have lowered it by more than this.
     """
 
@@ -33,7 +34,7 @@ class Support:
     interval: tuple[float, ...]
 
     exchanges: ClassVar[bool] = False
-    patience: ClassVar[int] = 10
+    patience: ClassVar[int] = 5
     setback: ClassVar[float] = math.inf
 
     @property
@@ -65,6 +66,10 @@ class Support:
     def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"] | None:
         """Which places hold an atom; None if all always do."""
         return None
+
+    def least_rise(self, freedom: Float[Tensor, " B"]) -> Tensor | float:
+        """For a fit with so many degrees of `freedom`. Long after ĥ has settled, a grid still gains by fitting noise."""
+        return _RISE * freedom
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         """ln p(α, γ), up to a constant."""
@@ -142,6 +147,9 @@ class WorkingSet(Lattice):
 
     def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"]:
         return variances > 2 * VACANT
+
+    def least_rise(self, freedom: Float[Tensor, " B"]) -> float:
+        return 1
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         return -self.price * self.occupied(variances).sum(1).to(variances)

@@ -104,16 +104,14 @@ class Posterior:
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
         """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
-        return self._summed([column_dots(band, band) for band in self._whitened_rows])
+        return self._by_point_mean(column_dots(self._whitened_rows, self._whitened_rows))
 
     @cached_property
     def _whitened_rows(self) -> list[Tensor]:
         return whitened_bands(self.atoms.rows, self.whitener)
 
-    def _summed(self, bands: list[Tensor]) -> Float[Tensor, "B L"]:
-        """Over the bands, and then the mean of a point's columns."""
-        total = sum(bands[1:], bands[0])
-        return total if self.gains == 1 else self.by_point(total[..., None]).mean(2)
+    def _by_point_mean(self, values: Float[Tensor, "B LP"]) -> Float[Tensor, "B L"]:
+        return values if self.gains == 1 else self.by_point(values[..., None]).mean(2)
 
     def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
         """ΨᴴC⁻¹Ψ, for any columns Ψ of the link's dictionary."""
@@ -136,7 +134,7 @@ class Posterior:
         """η = ‖y − Φμ‖² + tr ΦΣΦᴴ of Lemma 3, summed over the observations."""
         return self.loading.square() * energy(self.residual.flatten(1)) + self.observations * self.unexplained
 
-    @property
+    @cached_property
     def unexplained(self) -> Float[Tensor, " B"]:
         """tr ΦΣΦᴴ."""
         return self.loading * (self.length - self.loading * self.inverse_trace).clamp(min=0)
@@ -152,8 +150,7 @@ class Posterior:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
         slopes = self.atoms.slopes(tangent)
         pull = real_dot(self.by_point(thin_product(slopes, self.residual)), self.correlation)
-        pairs = zip(whitened_bands(slopes, self.whitener), self._whitened_rows, strict=True)
-        drag = self._summed([column_dots(slope, row) for slope, row in pairs])
+        drag = self._by_point_mean(column_dots(whitened_bands(slopes, self.whitener), self._whitened_rows))
         return 2 * self.variances * (pull - self.draws * drag)
 
     @property

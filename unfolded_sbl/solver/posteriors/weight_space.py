@@ -29,7 +29,7 @@ class WeightPosterior(Posterior):
 
     @cached_property
     def norms(self) -> Float[Tensor, "B L"]:
-        return self.by_point(self.atoms.columns.gram.diagonal(dim1=1, dim2=2).real[..., None]).mean(2)
+        return self._by_point_mean(self.atoms.columns.gram.diagonal(dim1=1, dim2=2).real)
 
     @cached_property
     def _scale(self) -> Float[Tensor, "B LP 1"]:
@@ -76,13 +76,13 @@ class WeightPosterior(Posterior):
 
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
-        return self.by_point(self._determined[..., None] / self._scale.square()).mean(2)
+        return self._by_point_mean(self._determined / self._scale[..., 0].square())
 
     @cached_property
     def inverse_trace(self) -> Float[Tensor, " B"]:
         return (self.length - self._determined.sum(1)) / self.loading
 
-    @property
+    @cached_property
     def unexplained(self) -> Float[Tensor, " B"]:
         return self.loading * self._determined.sum(1)
 
