@@ -1,4 +1,4 @@
 # @package _global_
-# Another name for prior_lattice.
+# Another name for lattice.
 defaults:
-  - prior_lattice
+  - lattice

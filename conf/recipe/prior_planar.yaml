@@ -1,4 +1,4 @@
 # @package _global_
-# Another name for prior_final.
+# Another name for lattice.
 defaults:
-  - prior_final
+  - lattice

@@ -20,7 +20,7 @@ _SNAP = 4  # subcarriers with no period of one window are rounded to a pitch tha
 
 
 class Frequency(Sampled):
-    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay, in a range that may be `stated`."""
+    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay; the range may be `stated`."""
 
     one_sided = True
 

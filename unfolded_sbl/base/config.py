@@ -103,6 +103,10 @@ def suggestion(word: str, choices: list[str]) -> str:
 
 def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
     """`settings` without the options that are switched off, so that a folder from before they existed still matches."""
+
+    def unset(key: str, switch: str) -> bool:
+        return not isinstance(value := settings.get(key) or {}, list) and not value.get(switch)
+
     off = {
         "hardware": not any(value for key, value in (settings.get("hardware") or {}).items() if key != "seed"),
         **{key: not settings.get(key) for key in _SWITCHES},
@@ -110,9 +114,9 @@ def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
         "pilot_learning_rate": not settings.get("learn_pilots"),
         "pilot_jitter": not (settings.get("learn_pilots") and settings.get("pilot_jitter")),
         "snr_reference": settings.get("snr_reference") == "paper",
-        "ofdm": not (settings.get("ofdm") or {}).get("subcarriers"),
-        "user_array": not (settings.get("user_array") or {}).get("columns"),
-        "motion": not (settings.get("motion") or {}).get("soundings"),
+        "ofdm": unset("ofdm", "subcarriers"),
+        "user_array": unset("user_array", "columns"),
+        "motion": unset("motion", "soundings"),
         "known_geometry": settings.get("known_geometry") is True,
     }
     return {key: value for key, value in settings.items() if not off.get(key)}

@@ -79,5 +79,7 @@ def whitened_bands(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B 
 
 def column_dots(first: Sequence[Tensor], second: Sequence[Tensor]) -> Float[Tensor, "B L"]:
     """`real_dot` down each column of two matrices in bands."""
-    sums = reduce(torch.add, ((as_pairs(one) * as_pairs(other)).sum(1) for one, other in zip(first, second, strict=True)))
+    sums = reduce(
+        torch.add, ((as_pairs(one) * as_pairs(other)).sum(1) for one, other in zip(first, second, strict=True))
+    )
     return sums[:, ::2] + sums[:, 1::2]

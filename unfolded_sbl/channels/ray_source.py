@@ -100,7 +100,8 @@ class RaySource(ChannelSource):
         gains = gains[:, :, :, self._labels(setup.user_array)].flatten(3)
         weights = gains[:, None, ..., None] * turns(rays, times, carrier / array.frequency)[:, None, :, None, None]
         if self.uncorrelated:
-            ends = link_waves(ula(1, frequency=array.frequency), None, rays, offsets, False, carrier)
+            lone, plain = ula(1, frequency=array.frequency), replace(rays, directions=rays.directions[..., :1])
+            ends = link_waves(lone, None, plain, offsets, False, carrier)
         elif setup.plain and ofdm is None and rays.distances is None:  # the paper's case needs no double precision
             ends = iter(
                 [(steering(array.in_wavelengths(carrier), rays.directions)[:, None], gains.new_ones(1, 1, 1, 1))]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..base.errors import check_count
+from ..base.errors import InputError, check_count
 from ..base.inputs import as_positive
 from ..problem.rays import Rays
 from .ray_source import RaySource
 from .setup import Setup
-from .source import log_uniform, uniform, upright_directions
+from .source import log_uniform, uniform, unit_vectors, upright_directions
 
 _CLUSTERS = 32
 
@@ -27,16 +27,27 @@ class VariedScenes(RaySource):
     Args:
         paths: the most rays.
         min_distance: in metres. It makes the waves spherical, with curvatures up to that of a source so near.
+        diffuse: the share of the channels in which half of the rays belong to no cluster. Those come from all over
+            the scene, and fade with delay.
+        uncorrelated: each antenna has gains of its own.
     """
 
     normalise = True
 
-    def __init__(self, paths: int = 60, min_distance: float | None = None) -> None:
-        self.paths = check_count("paths", paths)
+    def __init__(
+        self, paths: int = 60, min_distance: float | None = None, diffuse: float = 0, uncorrelated: bool = False
+    ) -> None:
+        if not 0 <= diffuse <= 1:
+            raise InputError(f"diffuse is a share of the channels, from 0 to 1, not {diffuse}")
+        self.paths, self.diffuse, self.uncorrelated = check_count("paths", paths), diffuse, uncorrelated
         self.min_distance = None if min_distance is None else as_positive("min_distance", min_distance, " of metres")
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         """Their delays are shares of the window."""
+        return self._scene(array, count, generator)[0]
+
+    def _scene(self, array: Array, count: int, generator: torch.Generator) -> tuple[Rays, Tensor]:
+        """The rays, and the cluster of each; −1 if it has none."""
         each, clusters, rays = (count, 1, 1), (count, _CLUSTERS, 4), (count, self.paths, 4)
 
         def normal(*shape: int) -> Tensor:
@@ -77,19 +88,49 @@ class VariedScenes(RaySource):
         )
         offsets = torch.where(chance(0.5, *each), uniform(-1, 1, rays, generator), 0.6 * normal(*rays))
         points = centres.take_along_dim(member[..., None], 1) + widths.take_along_dim(member[..., None], 1) * offsets
-        azimuth, elevation, nearness, delays = points.unbind(2)
 
         lateness = (centres[..., 3] / ranges[..., 3]).clamp(min=0).sqrt()
         cluster_db = uniform(-2, 10, each[:2], generator).clamp(min=0) * normal(*clusters[:2])
         cluster_db = cluster_db - uniform(-10, 35, each[:2], generator).clamp(min=0) * lateness
         ray_db = uniform(-6, 8, each[:2], generator).clamp(min=0) * normal(*rays[:2])
         powers = 10 ** ((cluster_db.gather(1, member) + ray_db) / 10) * (torch.arange(self.paths) < paths.floor())
+        if self.diffuse:
+            loose = chance(self.diffuse, count, 1) & (torch.arange(self.paths) >= self.paths / 2)
+            strewn, faint = _strewn(middles, ranges, self.paths, generator)
+            points, member = points.where(~loose[..., None], strewn), member.masked_fill(loose, -1)
+            powers = powers.where(~loose, faint * (powers * ~loose).sum(1, keepdim=True))
+        azimuth, elevation, nearness, delays = points.unbind(2)
         directions = upright_directions(azimuth * (math.pi / 2), elevation * (math.pi / 2) * (array.dimensions - 1))
         delays = delays + (0.85 - ranges[..., 3]) * uniform(-0.5, 1, each[:2], generator).clamp(min=0)
         distances = None if self.min_distance is None else self.min_distance / (nearness / 2 + 0.5).clamp(0.01, 1)
-        return Rays(directions, powers / powers.sum(1, keepdim=True), None, delays.clamp(-0.05, 0.88), distances)
+        return Rays(
+            directions, powers / powers.sum(1, keepdim=True), None, delays.clamp(-0.05, 0.88), distances
+        ), member
 
     def rays_for(self, setup: Setup, count: int, generator: torch.Generator) -> Rays:
-        rays, ofdm = self.rays(setup.array, count, generator), setup.ofdm
+        (rays, member), ofdm = self._scene(setup.array, count, generator), setup.ofdm
         assert rays.delays is not None
-        return rays if ofdm is None else replace(rays, delays=rays.delays / (ofdm.spacing * ofdm.comb))
+        rays = rays if ofdm is None else replace(rays, delays=rays.delays / (ofdm.spacing * ofdm.comb))
+        at_the_user = setup.user_array is not None or setup.motion is not None
+        return replace(rays, arrivals=_arrivals(member, generator)) if at_the_user else rays
+
+
+def _strewn(middles: Tensor, ranges: Tensor, rays: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Points all over a scene and a little beyond, and powers that sum to between 0 and −30 dB."""
+    each, places = (len(ranges), 1), uniform(-1, 1, (len(ranges), rays, 4), generator)
+    places[..., 3] = places[..., 3].square()  # more come early, where the power is
+    powers = places[..., 3].abs().sqrt() * 10 ** (-uniform(0.5, 3, each, generator) * places[..., 3])
+    reach = (ranges * log_uniform(1, 3, ranges.shape, generator)).minimum(1 - middles.abs()).clamp(max=0.85)
+    return middles + reach * places, 2 * log_uniform(1e-3, 1, each, generator) * powers / powers.sum(1, keepdim=True)
+
+
+def _arrivals(member: Tensor, generator: torch.Generator) -> Tensor:
+    """Unit vectors at the user. A cluster arrives within a degree or from all around, and a loose ray from anywhere."""
+    each, clusters, index = (len(member), 1, 2), (len(member), _CLUSTERS, 2), member.clamp(min=0)[..., None]
+    limits = torch.tensor([math.pi, 0.6])  # of azimuth and elevation
+    sector = log_uniform(0.05, 4, each, generator).clamp(max=1)
+    centres = (1 - sector) * uniform(-1, 1, each, generator) + sector * uniform(-1, 1, clusters, generator)
+    widths = log_uniform(0.005, 1.5, (len(member), 1, 1), generator) * log_uniform(0.4, 2, clusters, generator)
+    widths = widths.take_along_dim(index, 1).masked_fill(member[..., None] < 0, 1).clamp(max=1)
+    angles = centres.take_along_dim(index, 1) + widths * uniform(-1, 1, widths.shape, generator)
+    return unit_vectors(*(angles * limits).unbind(2))

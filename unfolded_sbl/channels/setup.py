@@ -128,9 +128,17 @@ class Setup:
 LINK_KEYS = ("user_array", "user_beams", "motion", "known_geometry")
 
 
-def link_options(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `simulate` for the `LINK_KEYS` of a configuration."""
+def link_options(config: Mapping[str, Any], choices: bool = False) -> dict[str, Any]:
+    """The arguments of `simulate` for the `LINK_KEYS` of a configuration. With `choices`, any may be a list."""
     options = {key: value for key, value in in_use(config).items() if key in LINK_KEYS}
-    check_choice("known_geometry", options.get("known_geometry", True), (True, False))
-    makers: dict[str, Any] = {"user_array": panel, "motion": Motion}
-    return {key: call(makers[key], value) if key in makers else value for key, value in options.items()}
+
+    def made(key: str, value: Any) -> Any:
+        if key == "known_geometry":
+            check_choice(key, value, (True, False))
+        makers: dict[str, Any] = {"user_array": panel, "motion": Motion}
+        return call(makers[key], value) if key in makers and value is not None else value
+
+    return {
+        key: [made(key, one) for one in value] if choices and isinstance(value, list) else made(key, value)
+        for key, value in options.items()
+    }

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -88,15 +89,19 @@ class Blueprint:
     def fill(self, model: nn.Module, whole: bool = False) -> None:
         """Copy the weights into `model`. Unless `whole`, it may leave some unused."""
         weights, wanted = self.weights or {}, model.state_dict()
-        misfits = [key for key, value in wanted.items() if key not in weights or weights[key].shape != value.shape]
-        misfits += [key for key in weights if whole and key not in wanted]
-        if misfits:
-            raise InputError(
-                f"the weights in {self.path} do not fit this model, first at {misfits[0]}; "
-                "an option that adds or resizes parameters needs pretrained=False and new training"
-            )
-        # Assigning keeps weights that were trained in double precision whole.
-        model.load_state_dict({key: weights[key].clone() for key in wanted}, assign=True)
+        misfits = [key for key in wanted if key not in weights] + [
+            key for key in weights if whole and key not in wanted
+        ]
+        if not misfits:
+            # Assigning keeps weights that were trained in double precision whole. A block may take on other shapes.
+            with suppress(RuntimeError):
+                model.load_state_dict({key: weights[key].clone() for key in wanted}, assign=True)
+                return
+            misfits = [key for key, value in model.state_dict().items() if weights[key].shape != value.shape]
+        raise InputError(
+            f"the weights in {self.path} do not fit this model, first at {(misfits or ['their types'])[0]}; "
+            "an option that adds or resizes parameters needs pretrained=False and new training"
+        )
 
     def _resolve(self, trust: Sequence[str], target: str) -> Callable[..., Any]:
         if target in BUILT_IN:

@@ -25,8 +25,11 @@ def in_its_own_terms(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         config = merge(config, {"validation": {"seed": earlier["validation"].get("seed", earlier["seed"])}})
     if _memory(config["model"]) != "AtomMemory":
         return config
-    if _memory(earlier.get("model", {})) == "LatticeMemory":
-        warnings.warn(f"{folder} holds a LatticeMemory network, which keeps its recorded settings", stacklevel=1)
+    restaged = str(earlier.get("name")).startswith("prior_") and earlier["name"] != config["name"]
+    if restaged or _memory(earlier.get("model", {})) == "LatticeMemory":
+        warnings.warn(
+            f"{folder} holds a run of an earlier recipe or network, which keeps its recorded settings", stacklevel=1
+        )
         return config | _OFF | earlier | {key: config[key] for key in FREE if key in config and key != "validation"}
     if config["init"] is not None and _memory(model := Blueprint.find(config["init"]).config) == "LatticeMemory":
         own = {key: value for key, value in config["model"].items() if not isinstance(value, dict)}

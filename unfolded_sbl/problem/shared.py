@@ -34,7 +34,7 @@ def measured(y: Complex[Tensor, "B T E"], pattern: Pattern, noise: Float[Tensor,
 
 
 class SharedPilots(Measurement):
-    """y [B, T, E] is the sum over the streams of h [B, N, U, S, K] times their pilots. It is kept as [B, T, E, 1, 1]."""
+    """y [B, T, E] is the sum over the streams of h [B, N, U, S, K] times their pilots, kept as [B, T, E, 1, 1]."""
 
     def __init__(self, y: Tensor, pattern: Pattern, **options: Any) -> None:
         self.pattern = pattern
@@ -61,4 +61,6 @@ class SharedPilots(Measurement):
 
     def aperture(self, uplink: bool = False) -> Aperture:
         antennas, streams, *others = super().aperture(uplink).axes
-        return Aperture((antennas, Streams(streams.size) if streams.size > 1 else streams.changed(groups=None), *others))
+        return Aperture(
+            (antennas, Streams(streams.size) if streams.size > 1 else streams.changed(groups=None), *others)
+        )

@@ -17,6 +17,8 @@ from .scan import Scan
 from .support import Support, WorkingSet
 from .table import tabulated
 
+_ROOM = 30  # times the rounding error of y's energy, since the prior may hold more than y does
+
 
 @dataclass(frozen=True)
 class Link:
@@ -104,6 +106,14 @@ class Link:
         """The elements that no pilot uses; may be None if there are none."""
         X = self.sensing.matrix(0)
         return None if X is None or X[:, 0].all() else ~X.any(1).expand(len(self.observations), -1)
+
+    @cached_property
+    def precise(self) -> bool:
+        """Whether a known noise level is so low that only double precision can factor the covariance of y."""
+        if self.known_noise is None:
+            return False
+        rounding = torch.finfo(self.known_noise.dtype).eps * energy(self.observations.flatten(1))
+        return bool(((self.known_noise > 0) & (self.known_noise < _ROOM * rounding / self.observations.shape[2])).any())
 
     def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         """1 / α: the known one, and otherwise the `estimated`."""

@@ -50,7 +50,8 @@ class UnfoldedSBL(Estimator):
 
     Args:
         layers: the number of iterations; the most, if `tolerance` is set. With None, each channel runs until its
-            log evidence has settled, and for at most the 133 of the authors' code; or for as long as `gain_forecast` finds it worthwhile.
+            log evidence has settled, and for at most the 133 of the authors' code;
+            or for as long as `gain_forecast` finds it worthwhile.
         grid_points: L. None chooses it from the array and `oversampling`.
         grid: "sine", "angle", "lattice", "working_set" or "auto"; see `make_grid`.
         oversampling: grid points per beamwidth and axis.

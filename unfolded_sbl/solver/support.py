@@ -68,7 +68,7 @@ class Support:
         return None
 
     def least_rise(self, freedom: Float[Tensor, " B"]) -> Tensor | float:
-        """For a fit with so many degrees of `freedom`. Long after ĥ has settled, a grid still gains by fitting noise."""
+        """For a fit with so many degrees of `freedom`. Once ĥ has settled, a grid still gains by fitting noise."""
         return _RISE * freedom
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:

@@ -17,7 +17,9 @@ _FEW = 13
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
-    return choices[int(torch.randint(len(choices), (), generator=generator))] if isinstance(choices, list) else choices
+    while isinstance(choices, list):
+        choices = choices[int(torch.randint(len(choices), (), generator=generator))]
+    return choices
 
 
 def _bounds(name: str, value: Any) -> tuple[float, float]:
@@ -49,7 +51,8 @@ class Scenario:
             that had to allow for both would answer zero to all of them.
         layers: range of the depth; None leaves the model's own.
         X: pilots to use in place of random ones.
-        link: further arguments of `simulate`: the user's array and beams, motion, and `known_geometry`.
+        link: further arguments of `simulate`: the user's array and beams, motion, and `known_geometry`. Each may be
+            a list to pick from.
         weight: how often this scenario is drawn, relative to the others.
     """
 
@@ -87,7 +90,9 @@ class Scenario:
         kind, observations, ofdm = (_pick(key, shared) for key in (self.pilot_kind, self.observations, self.ofdm))
         pilots = allowed_count(kind, pilots, array.antennas)
         blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise
+        link = {key: _pick(value, shared) for key, value in self.link.items()}
         few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) < _FEW
+        few = few and not (link.get("user_array") or link.get("motion"))
         return simulate(
             array,
             _pick(self.channel, shared),
@@ -102,7 +107,7 @@ class Scenario:
             ofdm=ofdm,
             snr_reference=self.snr_reference,
             X=self.X,
-            **self.link,
+            **link,
         )
 
 

@@ -42,11 +42,14 @@ def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingDat
 
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
         merged = merge(base, changes)
+        for key in ("ofdm", "user_array", "motion"):  # each of several choices changes the base, as one would
+            if isinstance(merged[key], list):
+                merged[key] = [entry and merge(base[key], entry) for entry in merged[key]]
         hardware = call(Hardware, merged["hardware"]) if "hardware" in in_use(merged) else None
         apart = ("hardware", *LINK_KEYS)
         arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key not in apart}
         uplinks = [call(Uplink, link) for link in _each(arguments["uplink"])] if with_uplink else [None]
-        ofdm = [call(Ofdm, band) for band in _each(arguments["ofdm"])] if "ofdm" in in_use(arguments) else None
+        ofdm = _bands(arguments["ofdm"]) if "ofdm" in in_use(arguments) else None
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
         if config["freeze"] == "layers" and arguments["layers"] is not None:
@@ -54,7 +57,11 @@ def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingDat
         return call(
             Scenario,
             arguments
-            | {"uplink": uplinks if len(uplinks) > 1 else uplinks[0], "ofdm": ofdm, "link": link_options(merged)},
+            | {
+                "uplink": uplinks if len(uplinks) > 1 else uplinks[0],
+                "ofdm": ofdm,
+                "link": link_options(merged, choices=True),
+            },
         )
 
     check = config["validation"]
@@ -75,6 +82,13 @@ def _built(spec: Any, purpose: str, hardware: Hardware | None) -> Any:
     if not isinstance(made, ChannelSource):
         return made
     return (made if hardware is None else OnHardware(made, hardware)).part(purpose)
+
+
+def _bands(spec: Any) -> list[Any]:
+    """What a batch picks from. A list of settings, of which None has no band, becomes a list of such lists."""
+    if isinstance(spec, list):
+        return [None if entry is None else _bands(entry) for entry in spec]
+    return [call(Ofdm, band) for band in _each(spec)]
 
 
 def _each(options: dict[str, Any]) -> list[dict[str, Any]]:

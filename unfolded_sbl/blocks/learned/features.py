@@ -24,8 +24,8 @@ class LinkView:
     def __init__(self, posterior: Posterior) -> None:
         self.variances, self.quality = posterior.variances, posterior.quality
         self.length, self.observations, self.draws = posterior.length, posterior.observations, posterior.draws
-        self._link, self._atoms, self._norms = posterior.link, posterior.atoms, posterior.norms
-        self._residual, self.correlation = posterior.residual, posterior.correlation
+        self._posterior = posterior
+        self.correlation = posterior.correlation
         self.noise_variance, link = posterior.loading, posterior.link
         self.known_noise = torch.zeros_like(self.noise_variance) if link.known_noise is None else link.known_noise
         self.mean_norm = link.mean_norm / posterior.gains
@@ -43,18 +43,22 @@ class LinkView:
         self.noise_surprise = (misfit / posterior.inverse_trace + 1e-3).log()
 
     @cached_property
-    def atom_features(self) -> Float[Tensor, "B L features"]:
+    def standing(self) -> Float[Tensor, "B L features"]:
         """Each atom's strength, how far the data determine it, and how it fits."""
-        seen = self._norms / self.mean_norm
         columns = [
             0.25 * (self.prior_snr + _TINY).log(),
             2 * self.variances * self.sparsity,
             0.5 * self.surprise,
             self._fit.asinh(),
             0.3 * (self.sparsity / self.idle_sparsity).log(),
-            0.5 * (seen + 0.01).log(),
         ]
         return torch.stack(columns, dim=-1)
+
+    @cached_property
+    def atom_features(self) -> Float[Tensor, "B L features"]:
+        """`standing`, and how well the pilots see each atom."""
+        seen = 0.5 * (self._posterior.norms / self.mean_norm + 0.01).log()
+        return torch.cat([self.standing, seen[..., None]], dim=2)
 
     @cached_property
     def link_features(self) -> Float[Tensor, "B features"]:
@@ -72,8 +76,8 @@ class LinkView:
     @cached_property
     def slopes(self) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
         """Re and Im of (φ′ᴴr)(φᴴr)* along each axis, in natural units of direction."""
-        products = self._atoms.slope_products(self._residual)
-        unit = self._link.sharpness * self.draws
+        products = self._posterior.atoms.slope_products(self._posterior.residual)
+        unit = self._posterior.link.sharpness * self.draws
         correlation = self.correlation[:, :, None]
         return real_dot(correlation, products) / unit, real_dot(1j * correlation, products) / unit
 

@@ -14,10 +14,10 @@ from ...arrays import steering
 from ...axes.axis import lattice
 from ...base.linalg import as_pairs, energy
 from ...solver.state import State
-from .features import ATOM_FEATURES, LINK_FEATURES, newton_step, views
+from .features import LINK_FEATURES, newton_step, views
 from .neighbourhood import lattice_of, neighbourhood
 
-ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = ATOM_FEATURES + 14, 8, LINK_FEATURES + 16
+ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = 13, 2, LINK_FEATURES + 16
 
 
 def stacked(columns: list[Tensor], steady: bool) -> Tensor:
@@ -28,49 +28,31 @@ def stacked(columns: list[Tensor], steady: bool) -> Tensor:
 
 def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inputs"]:
     """How significant each atom is, how hard the residual pulls it, and how it has been moving."""
-    view, near = views(state)[link], neighbourhood(state, steady)
+    view, last = views(state)[link], neighbourhood(state, steady).last_steps
     # The atom's q / s, were it not in the model.
     alone = view.surprise - ((1 - view.variances * view.sparsity).clamp(min=0) + 1e-3).log()
-    scale = ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity).reciprocal()[..., None] * (4 * view.draws)
-    # The twist is the part that no move explains: a sign of a second path.
-    pull, twist = (slope.square() * scale for slope in view.slopes)
-    forces = [part.sum(2) for force in (pull, twist) for part in force.tensor_split([near.spatial], dim=2)]
-    newton, last, dot = newton_step(state), near.last_steps, torch.linalg.vecdot
-    slight = 0.02 / (1 + view.prior_snr)  # the square of a move that noise would hide
-    newton_size, last_size = dot(newton, newton) + slight, dot(last, last) + slight
+    scale = (4 * view.draws) / ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity)
+    # The second force is the part that no move explains: a sign of a further path.
+    forces = torch.stack(view.slopes, dim=2).square().sum(3) * scale[..., None]
+    moves = torch.stack([newton_step(state), last], dim=2)
+    sizes = moves.square().sum(3) + (0.02 / (1 + view.prior_snr))[..., None]  # noise would hide a smaller move
     columns = [
-        0.4 * alone,
-        (0.5 * math.sqrt(view.draws) * alone).asinh(),
-        (0.5 * math.sqrt(view.draws) * view.surprise).asinh(),
-        *(0.7 * force.log1p() for force in forces),
-        0.2 * newton_size.log() + 1.2,
-        0.2 * last_size.log() + 1.2,
-        dot(newton, last) * (newton_size * last_size).rsqrt(),
-        dot(near.offsets, near.offsets),
-        dot(near.offsets, newton) * (newton_size + 1e-3).rsqrt(),
-        (4 * state.grid.aperture.outside(state.points)).sigmoid(),
-        0.2 * (view.variances / view.variances.sum(1, keepdim=True) + 1e-9).log() + 1.5,
+        (0.5 * math.sqrt(view.draws) * torch.stack([alone, view.surprise], dim=2)).asinh(),
+        0.7 * forces.log1p(),
+        0.2 * sizes.log() + 1.2,
+        (moves.prod(2).sum(2) * sizes.prod(2).rsqrt())[..., None],
+        (4 * state.grid.aperture.outside(state.points)).sigmoid()[..., None],
     ]
-    return torch.cat([view.atom_features, stacked(columns, steady)], dim=2)
+    return torch.cat([view.standing, *(column.detach() if steady else column for column in columns)], dim=2)
 
 
 def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
-    """How far apart two atoms are, whether they are drawn together, and whether their weights are in phase."""
+    """How near two atoms are, and whether their weights are in phase."""
     view, near = views(state)[0], neighbourhood(state, steady)
-    pulls, squares = (5 * newton_step(state)).tanh(), near.squares[..., 0]
     phases = as_pairs(view.correlation) * (view.draws * (view.quality + 0.01 * view.sparsity)).rsqrt()[..., None]
-    delay, dot = near.gaps[..., near.spatial :].sum(3), torch.linalg.vecdot
-    columns = [
-        0.5 * (squares + 0.02).log(),
-        2 / (1 + squares),
-        dot(near.bearings, pulls[:, :, None]),
-        dot(near.bearings, near.gather(pulls)),
-        dot(phases[:, :, None], near.gather(phases)),
-        dot(near.bearings, near.offsets[:, :, None]),
-        delay.asinh(),
-        (squares + 0.02).log() * 0.4 - (near.gaps.square().amin(3) + 0.02).log() * 0.4,
-    ]
-    return stacked(columns, steady)
+    return stacked(
+        [2 / (1 + near.squares[..., 0]), torch.linalg.vecdot(phases[:, :, None], near.gather(phases))], steady
+    )
 
 
 def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B inputs"]:

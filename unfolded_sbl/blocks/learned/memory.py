@@ -1,6 +1,7 @@
 """The network that reads the posterior around each atom, and remembers it from layer to layer."""
 
 import math
+from typing import Any, cast
 
 import torch
 from jaxtyping import Float
@@ -8,10 +9,14 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
 from ...base.errors import check_count
+from ...legacy import inputs as earlier
 from ...solver.state import State
 from .features import grid_kind, mean_of_atoms
 from .inputs import ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS, atom_inputs, edge_inputs, link_inputs
 from .neighbourhood import InSet, Neighbourhood, OnLattice, neighbourhood
+
+_ATOMS = {ATOM_INPUTS: atom_inputs, earlier.ATOM_INPUTS: earlier.atom_inputs}
+_EDGES = {EDGE_INPUTS: edge_inputs, earlier.EDGE_INPUTS: earlier.edge_inputs}
 
 
 class AtomMemory(nn.Module):
@@ -57,17 +62,31 @@ class _Mixer(nn.Module):
         self.first, self.second = nn.Linear(inner, hidden, bias=False), nn.Linear(hidden, inner, bias=False)
         self.third, self.last = nn.Linear(inner, inner), nn.Linear(inner, width, bias=False)
 
+    def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        """Takes the shapes of `weights`, which may be for the earlier inputs."""
+        for name, sizes in (("atoms.0", _ATOMS), ("atoms.1", _ATOMS), ("edges", _EDGES)):
+            linear, given = self.get_submodule(name), weights.get(f"{prefix}{name}.weight")
+            if (
+                given is not None
+                and isinstance(linear, nn.Linear)
+                and given.shape[-1] in sizes.keys() - {linear.in_features}
+            ):
+                linear.in_features = given.shape[-1]
+                linear.weight.data = linear.weight.new_zeros(linear.out_features, linear.in_features)
+        super()._load_from_state_dict(weights, prefix, *others)
+
     def forward(self, state: State, memory: Tensor | None, near: Neighbourhood | None) -> Tensor:
-        links = range(len(state.posteriors))
+        links, of_edges = range(len(state.posteriors)), _EDGES[self.edges.in_features]
+        of_atoms = _ATOMS[cast(nn.Linear, self.atoms[0]).in_features]
         setting = silu(_total([self.links[link](link_inputs(state, link, self.training)) for link in links]))
-        x = _total([self.atoms[link](atom_inputs(state, link, self.training)) for link in links])
+        x = _total([self.atoms[link](of_atoms(state, link, self.training)) for link in links])
         if memory is not None:
             x += self.recall(memory)  # in place where autograd allows: a fresh tensor costs as much as a product
         scale, shift = self.setting(setting)[:, None].chunk(2, dim=2)
         x = torch.addcmul(shift, x, 1 + scale)
         active = silu(x)
         if near is not None:
-            messages = self.edges(edge_inputs(state, self.training))
+            messages = self.edges(of_edges(state, self.training))
             messages.add_(near.gather(self.other(active))).add_(self.own(active)[:, :, None])
             messages = silu(messages, inplace=True)
             x = self.heard((messages if near.present is None else messages * near.present).sum(2)).add_(x)

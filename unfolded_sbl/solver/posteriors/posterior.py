@@ -61,7 +61,7 @@ class Posterior:
     @cached_property
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
-        rows = self.atoms.rows
+        rows = self.atoms.rows.to(torch.complex128) if self.link.precise else self.atoms.rows
         return rows.conj_physical().mul_(self.for_columns(self.variances)[..., None]).mT @ rows
 
     @cached_property
@@ -70,12 +70,12 @@ class Posterior:
         return self._above_rounding(self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1))
 
     def _above_rounding(self, trace: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        return torch.maximum(self.noise_variance, _FLOOR * torch.finfo(trace.dtype).eps * trace)
+        return torch.maximum(self.noise_variance, (_FLOOR * torch.finfo(trace.dtype).eps * trace).to(self.variances))
 
     @cached_property
     def whitener(self) -> Complex[Tensor, "B T T"]:
         """W with WᴴW = C⁻¹. Quadratic forms taken through it are positive and lose half as many digits."""
-        return inverse_factor(self.gram, self.loading)
+        return inverse_factor(self.gram, self.loading).to(self.link.observations.dtype)
 
     @cached_property
     def _whitened(self) -> Complex[Tensor, "B T M"]:

@@ -1,0 +1,13 @@
+# @package _global_
+# Half of learned_prior_uplink: working_set, trained on with the uplink as a second link.
+defaults:
+  - working_set
+  - _self_
+
+name: working_set_uplink
+seed: 3
+trainer: {max_steps: 5000}
+init: learned_prior
+model: {uplink: true}
+learning_rate: 0.002
+uplink: {frequency_ratio: [0.91, 0.91, 0.97, 1, 1.08], snr_offset_db: [-35, -28, -20, -12, 0]}
