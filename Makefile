@@ -92,20 +92,26 @@ without.exact_noise_update := model.noise_update=null
 without.still_grid := model.grid_step=null
 
 variant-%: .venv/.dev
-	$(BIN)/python train.py recipe=prior_lattice trainer.max_steps=2000 'validation.pilots=[]' $(without.$*) output_dir=outputs/variants/$*
+	$(BIN)/python train.py recipe=lattice trainer.max_steps=2000 'validation.pilots=[]' $(without.$*) output_dir=outputs/variants/$*
 
 ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prior_update no_neighbours still_grid)
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation
 
-# The shipped networks, from scratch. Each stage resumes, or finds itself finished.
-STAGES := prior_lattice prior_final prior_forecasts prior_wideband prior_uplink prior_uplink_wideband
+# The shipped networks, from scratch. `make -j2 weights` trains two at a time. A run that was interrupted resumes.
+SHIPPED := unfolded_sbl/weights
+TRAINED := outputs/weights
+TRAIN := OMP_NUM_THREADS=1 $(BIN)/python train.py trainer.enable_progress_bar=false
 
-weights: .venv/.dev
-	$(BIN)/python train.py recipe=step output_dir=outputs/weights/step
-	init=null; for stage in $(STAGES); do \
-		$(BIN)/python train.py recipe=$$stage init=$$init output_dir=outputs/weights/$$stage || exit; \
-		init=outputs/weights/$$stage/model.pt; \
-	done
+weights: $(patsubst %,$(TRAINED)/%/model.pt,lattice working_set lattice_uplink working_set_uplink step)
+	for link in '' _uplink; do $(BIN)/python -m unfolded_sbl.training.halves $(TRAINED)/lattice$$link/model.pt \
+		$(TRAINED)/working_set$$link/model.pt $(SHIPPED)/learned_prior$$link.pt || exit; done
+	cp $(TRAINED)/step/model.pt $(SHIPPED)/learned_step.pt
+
+$(TRAINED)/%_uplink/model.pt: $(TRAINED)/%/model.pt
+	$(TRAIN) recipe=$*_uplink init=$< output_dir=$(@D)
+
+$(TRAINED)/%/model.pt: | .venv/.dev
+	$(TRAIN) recipe=$* output_dir=$(@D)
 
 # After `make results` and `make bench`: puts their tables and pictures into docs/.
 report: .venv/.dev

@@ -49,11 +49,13 @@ OTHERS = [
 ]
 _BLIND = ("unknown", "raw", "one antenna")
 _OTHERS = {name: keys for place in OTHERS for name, keys in place.items()}
-_ALL = STATIONS | _OTHERS
+_LONG = {f"{count} even tones": {"subcarriers": np.arange(count) * 5e6 - 1e8} for count in (97, 100)}
+_ALL = STATIONS | _OTHERS | _LONG
 SINGLES = [name for name in STATIONS if name not in _BLIND] + [f"line+{name}" for name in _OTHERS]
 _PAIRS = [f"{a}+{b}" for a in list(STATIONS)[1:] for b in _OTHERS if not (a in _BLIND and b == "observations")]
 _PAIRS += [f"line+{a}+{b}" for one, other in itertools.combinations(OTHERS, 2) for a in one for b in other]
 CASES = [*SINGLES, *_PAIRS, "polarised+user's beams+time+varied band", "raw+observations+time+band"]
+CASES += ["raw+97 even tones", "one antenna+time+100 even tones", "polarised+97 even tones"]
 
 
 def normal(random, *shape):
@@ -117,7 +119,8 @@ def case(name, noise=0.03, pilots=None):
     keys |= {"user_beams": normal(random, beams, user.antennas)} if beams else {}
     keys |= {"extra_axes": [outside_axis()]} if keys.pop("outside", None) else {}
     second = [beams or user.antennas] if user else [keys.pop("observations")] if "observations" in keys else []
-    shape = (1, rows, *second, *[5] * len(keys.keys() & {"extra_axes", "times", "subcarriers"}))
+    shape = (1, rows, *second, *[5] * len(keys.keys() & {"extra_axes", "times"}))
+    shape += (len(keys["subcarriers"]),) if "subcarriers" in keys else ()
     m = usbl.Measurement(np.ones(shape, complex), X, frequency=CARRIER, **keys)
     paths = {"delays": np.array([1.2e-9, 5e-9])} if m.wideband else {}
     paths |= {"dopplers": np.array([130.0, -210])} if m.moving else {}

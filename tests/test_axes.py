@@ -130,7 +130,9 @@ def test_the_reported_paths_give_the_channel(name):
 
 
 @pytest.mark.parametrize("grid", ["lattice", "working_set"])
-@pytest.mark.parametrize("name", ["line+band", "near panel", "polarised+varied band", "line+user's beams", "raw+time"])
+@pytest.mark.parametrize(
+    "name", ["line+band", "near panel", "polarised+varied band", "line+user's beams", "raw+97 even tones"]
+)
 def test_gradients_match_finite_differences(name, grid):
     measurement = case(name)
     model = usbl.load_estimator("offgrid", layers=3, grid=grid, oversampling=1, readout="mean", dtype=torch.complex128)

@@ -6,7 +6,7 @@ defaults:
 
 name: lattice
 seed: 1
-trainer: {max_steps: 24000}
+trainer: {max_steps: 16000}
 noise_weight: 1
 validation: {pilots: [40, 50, 70], snr_db: 32, channels: 64}
 layers: [4, 12]

@@ -6,7 +6,7 @@ defaults:
 
 name: working_set
 seed: 1
-trainer: {max_steps: 14000}
+trainer: {max_steps: 12000}
 model: {grid_points: 128} # bounds the cost of a step
 layers: [4, 11]
 snr_db: [[-18, 3], [-8, 15], [0, 22], [10, 35], [25, 60]]
@@ -20,7 +20,10 @@ mix:
       - &few {_target_: unfolded_sbl.channels.VariedScenes, paths: 10}
       - {<<: *few, paths: 40}
       - &rich {<<: *few, paths: 160, diffuse: 0.4}
-    ofdm: {subcarriers: [8, 16, 32, 48, 96], spacing: [30.0e+3, 30.0e+3, 1.0e+6], comb: [1, 1, 1, 2]}
+    ofdm:
+      - &narrow {subcarriers: [8, 16, 32, 48, 96], spacing: 30.0e+3, comb: [1, 1, 1, 2]}
+      - *narrow
+      - {subcarriers: [8, 16, 32], spacing: 1.0e+6}
   - weight: 0.5 # clusters that each keep to one delay, over a very wide band
     batch_size: 8
     pilots: [0.25, 0.8]
@@ -77,14 +80,14 @@ mix:
     user_array: [{columns: 2}, {columns: 4}, {columns: 8}, {columns: 12}, {columns: 16}, {columns: 2, rows: 2}]
     channel: &dense [*few, *rich, *rich, {<<: *few, paths: 400}, &uma {<<: *umi, _target_: unfolded_sbl.channels.UrbanMacro}]
     ofdm: [null, null, null, null, {subcarriers: 12, spacing: 240.0e+3, squint: false}]
-  - weight: 2 # prediction
+  - &prediction
+    weight: 2
     batch_size: 3
     pilots: [0.3, 1.0]
     pilot_kind: *mostly_raw
     snr_db: [[-5, 22], [5, 22], [5, 22], [15, 50]]
     layers: [5, 11]
     array: [&short {<<: *ula, antennas: [4, 20]}, *short, *panel]
-    known_geometry: [true, true, true, true, true, false]
     channel: [*rich, {<<: *few, paths: 40}, {<<: *few, paths: 300}, *uma, *uma, *umi]
     motion:
       - {soundings: 6, speed_kmh: [0, 200], ahead: [0.0005, 0.001]}
@@ -92,6 +95,7 @@ mix:
       - {soundings: 14, speed_kmh: [5, 100], ahead: [0.001, 0.002]}
       - {soundings: 16, speed_kmh: [5, 200], ahead: [0.0005, 0.001, 0.002]}
     ofdm: [null, &band {subcarriers: [12, 24, 40], spacing: [120.0e+3, 240.0e+3], squint: false}, *band]
+  - {<<: *prediction, weight: 0.3, known_geometry: false, pilot_kind: identity, pilots: 1.0}
   - weight: 2 # a slot: a few soundings, and the channel between and around them
     batch_size: 4
     pilot_kind: identity

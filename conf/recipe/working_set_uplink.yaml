@@ -6,7 +6,7 @@ defaults:
 
 name: working_set_uplink
 seed: 3
-trainer: {max_steps: 5000}
+trainer: {max_steps: 3000}
 init: learned_prior
 model: {uplink: true}
 learning_rate: 0.002

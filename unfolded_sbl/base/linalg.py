@@ -36,6 +36,11 @@ def energy(values: Tensor) -> Tensor:
     return torch.linalg.vecdot(pairs, pairs)
 
 
+def total_energy(values: Complex[Tensor, "B T M"]) -> Float[Tensor, " B"]:
+    """Σ |values|² of each matrix, which is not copied if it lies transposed."""
+    return energy((values.mT if values.stride(1) == 1 else values).flatten(1))
+
+
 def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
     """`matrix @ columns` for few columns. BLAS is several times faster at the transposed product."""
     return (columns.mT @ matrix.mT).mT

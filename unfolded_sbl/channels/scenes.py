@@ -11,7 +11,7 @@ from ..base.errors import InputError, check_count
 from ..base.inputs import as_positive
 from ..problem.rays import Rays
 from .ray_source import RaySource
-from .setup import Setup
+from .setup import Ofdm, Setup
 from .source import log_uniform, uniform, unit_vectors, upright_directions
 
 _CLUSTERS = 32
@@ -110,9 +110,14 @@ class VariedScenes(RaySource):
     def rays_for(self, setup: Setup, count: int, generator: torch.Generator) -> Rays:
         (rays, member), ofdm = self._scene(setup.array, count, generator), setup.ofdm
         assert rays.delays is not None
-        rays = rays if ofdm is None else replace(rays, delays=rays.delays / (ofdm.spacing * ofdm.comb))
+        rays = rays if ofdm is None else replace(rays, delays=rays.delays * _window(ofdm))
         at_the_user = setup.user_array is not None or setup.motion is not None
         return replace(rays, arrivals=_arrivals(member, generator)) if at_the_user else rays
+
+
+def _window(ofdm: Ofdm) -> float:
+    """In seconds. Between the teeth of a comb, a strong path at the period's end would be taken for an early one."""
+    return (1 if ofdm.comb == 1 else 0.75) / (ofdm.spacing * ofdm.comb)
 
 
 def _strewn(middles: Tensor, ranges: Tensor, rays: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -8,11 +8,12 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Inexact, Int
 from torch import Tensor
 
 from ..base.linalg import thin_product
 from ..base.threads import cached_property
+from .even import Tones
 
 
 class Columns(ABC):
@@ -66,18 +67,24 @@ class Dense(Columns):
 
 
 class Factor(NamedTuple):
-    """One factor of Φᴴ, at R nodes or 1. Many columns share a row of it, so `taken` says which each takes."""
+    """One factor of Φᴴ, at R nodes or 1. Many columns share a row of it, so `taken` says which each takes.
+
+    `tones` are the same rows, where their products have a closed form.
+    """
 
     rows: Complex[Tensor, "B R distinct entries"]
     taken: Int[Tensor, " L"] | None = None
+    tones: Tones | None = None
 
     def spread(self, values: Tensor, dim: int) -> Tensor:
         """From a value for each distinct row, along `dim`, to one for each column."""
         return values if self.taken is None else values.index_select(dim, self.taken)
 
-    def inner(self, other: "Factor") -> Complex[Tensor, "B R L other"]:
+    def inner(self, other: "Factor") -> Inexact[Tensor, "B R L other"]:
         """The products of their rows, at each node."""
-        if other.rows.shape[1] == 1:
+        if self.tones is not None and other.tones is not None:
+            products = self.tones.inner(other.tones)[:, None]
+        elif other.rows.shape[1] == 1:
             products = (self.rows.flatten(1, 2) @ other.rows[:, 0].mH).unflatten(1, self.rows.shape[1:3])
         else:
             products = self.rows @ other.rows.mH
@@ -98,36 +105,38 @@ class Product(Columns):
     @cached_property
     def _last(self) -> Factor:
         last = self.factors[-1]
-        return last if self.blend is None else last._replace(rows=last.rows * self.blend[:, None])
+        return last if self.blend is None else Factor(last.rows * self.blend[:, None], last.taken)
 
     @cached_property
-    def _head(self) -> Complex[Tensor, "B R L entries"]:
-        """All factors but the last, written out."""
-        parts = (factor.spread(factor.rows, 2) for factor in self.factors[:-1])
-        return reduce(lambda first, second: (first[..., None] * second[..., None, :]).flatten(3), parts)
+    def _head(self) -> Complex[Tensor, "B entries R L"]:
+        """All factors but the last, written out. L comes last, since short rows make slow elementwise products."""
+        parts = (factor.spread(factor.rows, 2).movedim(3, 1).contiguous() for factor in self.factors[:-1])
+        return reduce(lambda first, second: (first[:, :, None] * second[:, None]).flatten(1, 2), parts)
 
     @cached_property
     def rows(self) -> Tensor:
-        head, last = self._head.permute(0, 2, 3, 1), self.factors[-1]
+        head, last = self._head.permute(0, 3, 1, 2), self.factors[-1]
         blended = head if self.blend is None else head @ self.blend.to(head)
         return (blended * last.spread(last.rows[:, 0], 1)[:, :, None]).flatten(2)
 
     def products(self, vectors: Tensor) -> Tensor:
-        last = self._last
-        by_last = vectors.unflatten(1, (-1, last.rows.shape[3])).transpose(1, 2).flatten(2)
-        partial = last.spread((last.rows.flatten(1, 2) @ by_last).unflatten(1, last.rows.shape[1:3]), 2)
-        return (self._head[..., None] * partial.unflatten(3, (-1, vectors.shape[2]))).sum(3).sum(1)
+        last, (batch, _, count) = self._last, vectors.shape
+        partial = vectors.mT.reshape(batch, -1, last.rows.shape[3]) @ last.rows.flatten(1, 2).mT
+        partial = last.spread(partial.reshape(batch, count, -1, *last.rows.shape[1:3]), 4)
+        return (partial * self._head[:, None]).flatten(2, 3).sum(2).mT
 
     def combine(self, weights: Tensor) -> Tensor:
-        weighted = (self._head.conj()[..., None] * weights[:, None, :, None]).flatten(1, 2)  # [B, R L, entries, M]
-        summed = weighted.flatten(2).mT @ self._last.spread(self._last.rows, 2).flatten(1, 2).conj()
-        return summed.unflatten(1, weighted.shape[2:]).mT.flatten(1, 2)
+        weighted = weights.mH.contiguous()[:, :, None, None] * self._head[:, None]
+        summed = weighted.flatten(3).flatten(1, 2) @ self._last.spread(self._last.rows, 2).flatten(1, 2)
+        return summed.reshape(len(weights), weights.shape[2], -1).conj_physical_().mT
 
     def inner(self, other: "Product") -> Tensor:
         sizes = [factor.rows.shape[3] for factor in self.factors]
-        if self._last.rows.shape[1] * sum(sizes) > 0.7 * math.prod(sizes):  # much squint over few subcarriers
+        # Much squint over few subcarriers is faster written out.
+        if self.blend is not None and len(self.blend) * sum(sizes) > 0.7 * math.prod(sizes):
             return self.rows @ other.rows.mH
-        return _product(list(map(Factor.inner, (*self.factors[:-1], self._last), other.factors))).sum(1)
+        terms = _product(list(map(Factor.inner, (*self.factors[:-1], self._last), other.factors)))
+        return (terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)).to(self._last.rows.dtype)
 
     def margins(self, factor: Tensor) -> list[Tensor]:
         # Squint hardly changes these powers, so one node stands for all.

@@ -19,6 +19,7 @@ from ..axes.squint import squint_nodes
 from ..base.threads import cached_property
 from ..problem.sensing import Sensing, selected
 from .columns import Columns, Dense, Factor, Product
+from .even import EvenLine, Tones
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class SensedAxis:
     Attributes:
         matrix: transposed, and with a copy for each of the `gains`, in which the entries of the others are zero.
         picks: the entry that each row takes.
+        line: its places, if they are evenly spaced.
     """
 
     axis: Axis
@@ -35,6 +37,7 @@ class SensedAxis:
     gains: int
     matrix: Complex[Tensor, "#B size columns"] | None
     picks: Tensor | None
+    line: EvenLine | None
 
     @classmethod
     def of(cls, axis: Axis, rows: Tensor | None, ratios: Tensor | None, like: Tensor) -> "SensedAxis":
@@ -44,7 +47,17 @@ class SensedAxis:
             matrix = torch.eye(axis.size, dtype=like.dtype, device=like.device)[None] if matrix is None else matrix
             matrix = (matrix[:, None] * masks[:, None]).flatten(1, 2)
         tuned = axis.retuned(ratios) if ratios is not None and axis.squints else axis
-        return cls(tuned, tuned.size // axis.size, axis.gains, None if matrix is None else matrix.mT, picks)
+        matrix = None if matrix is None else matrix.mT
+        return cls(tuned, tuned.size // axis.size, axis.gains, matrix, picks, EvenLine.of(tuned))
+
+    def response(self, points: Float[Tensor, "B L d"]) -> Complex[Tensor, "B L entries"]:
+        """That of the axis."""
+        return (self.line or self.axis).response(points)
+
+    def tones(self, points: Float[Tensor, "B L d"], orders: tuple[int, ...]) -> Tones | None:
+        """Its rows, if they are those of a bare, centred line."""
+        bare = self.matrix is None and self.picks is None
+        return Tones(self.line, points, orders) if bare and self.line and abs(self.line.middle) < 1e-9 else None
 
     def __call__(self, responses: Complex[Tensor, "B L entries"]) -> Complex[Tensor, "B R LP rows"]:
         """The conjugates of the rows that these responses give."""
@@ -127,7 +140,7 @@ class Atoms:
 
     @cached_property
     def _responses(self) -> dict[int, Tensor]:
-        responses = {index: own.axis.response(self._points[index]) for index, own in self._dictionary.axes.items()}
+        responses = {index: own.response(self._points[index]) for index, own in self._dictionary.axes.items()}
         if 0 in responses:
             responses[0] = responses[0] * self._dictionary.antennas**-0.5
         return responses
@@ -136,14 +149,15 @@ class Atoms:
     def _rows(self) -> dict[int, Tensor]:
         return {index: own(self._responses[index]) for index, own in self._dictionary.axes.items()}
 
-    def _factor(self, number: int, rows: Tensor, blocks: list[int]) -> Factor:
-        """Of columns in blocks of L P, each of which takes one block of the `rows` of an axis."""
+    def _factor(self, number: int, rows: Tensor, blocks: list[int], orders: tuple[int, ...] = (0,)) -> Factor:
+        """Of columns in blocks of L P. Each takes one block of the `rows` of an axis: derivatives of these `orders`."""
         axes, points = self._dictionary.axes, self.directions.shape[1]
+        tones = axes[number].tones(self._points[number], orders) if number else None  # the first axis is scaled
         if axes[number].gains == self._dictionary.gains and blocks == list(range(len(blocks))):
-            return Factor(rows)
+            return Factor(rows, None, tones)
         own = [sensed.gains if index == number else 1 for index, sensed in axes.items()]
         index = torch.arange(rows.shape[2], device=rows.device).reshape(-1, points, *own)[blocks]
-        return Factor(rows, index.expand(-1, -1, *(sensed.gains for sensed in axes.values())).flatten())
+        return Factor(rows, index.expand(-1, -1, *(sensed.gains for sensed in axes.values())).flatten(), tones)
 
     @cached_property
     def columns(self) -> Columns:
@@ -161,7 +175,8 @@ class Atoms:
                 rows.append(own(slopes.transpose(1, 2).flatten(1, 2)))
             rows += [self._rows[index]] * (count < dimensions)
             blocks = [block - first if 0 <= block - first < count else count for block in range(dimensions)]
-            parts[index], first = self._factor(index, torch.cat(rows, dim=2), blocks), first + count
+            orders = (1,) * count + (0,) * (count < dimensions)
+            parts[index], first = self._factor(index, torch.cat(rows, dim=2), blocks, orders), first + count
         return self._dictionary.joined(parts)
 
     @cached_property

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..axes.aperture import Aperture
-from ..base.linalg import as_pairs, energy, from_pairs
+from ..base.linalg import as_pairs, energy, from_pairs, total_energy
 from ..base.threads import cached_property
 from ..problem.measurement import Measurement
 from ..problem.sensing import Sensing
@@ -112,7 +112,7 @@ class Link:
         """Whether a known noise level is so low that only double precision can factor the covariance of y."""
         if self.known_noise is None:
             return False
-        rounding = torch.finfo(self.known_noise.dtype).eps * energy(self.observations.flatten(1))
+        rounding = torch.finfo(self.known_noise.dtype).eps * total_energy(self.observations)
         return bool(((self.known_noise > 0) & (self.known_noise < _ROOM * rounding / self.observations.shape[2])).any())
 
     def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:

@@ -176,13 +176,8 @@ class UnfoldedSBL(Estimator):
         sensing = Sensing.of(measurement, grid.aperture)
         pilots = math.prod(map(sensing.rows, sensing.factors))
         if isinstance(grid, WorkingSet):
-            outputs = 2 * math.prod(measurement.channel_shape[1:])  # ĥ and its variance
-            return max(
-                1,
-                2
-                * _CHUNK_ENTRIES
-                // max(math.prod(grid.shape), outputs, 32 * pilots, sensing.entries * sensing.observations),
-            )
+            sizes = math.prod(grid.shape), math.prod(measurement.channel_shape[1:]) // 2, 32 * pilots
+            return max(1, 2 * _CHUNK_ENTRIES // max(*sizes, sensing.entries * sensing.observations))
         points, entries = len(grid.start), sensing.entries
         check_grid_size(points, max(pilots, entries))
         on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.linalg import energy, inverse_factor
+from ..base.linalg import energy, inverse_factor, total_energy
 from .columns import Columns
 from .link import Link
 from .posteriors.posterior import Posterior
@@ -57,8 +57,8 @@ def _responses(state: State) -> Columns:
 
 def _size(posterior: Posterior, responses: Columns, weights: Tensor) -> Float[Tensor, " B"]:
     """‖h‖² for each observation or subcarrier."""
-    channel = responses.combine(weights).flatten(1)
-    return energy(channel) * (posterior.link.antennas / channel.shape[1])
+    channel = responses.combine(weights)
+    return total_energy(channel) * (posterior.link.antennas / channel[0].numel())
 
 
 def plausible(excess: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
@@ -82,7 +82,7 @@ def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N K"], Compl
     elif readout == "least_squares":
         weights = weights if state.grid.exchanges else least_squares(posterior, responses)
         weights = weights * plausible(_size(posterior, responses, weights) / link.antennas)[:, None, None]
-    estimate = responses.combine(weights) * link.channel_unit.to(weights.real)[:, None, None]
+    estimate = responses.combine(weights * link.channel_unit.to(weights.real)[:, None, None])
     return estimate.reshape(len(weights), link.antennas, -1), weights
 
 

@@ -84,9 +84,10 @@ def _crowding(state: State, axis: int, values: Float[Tensor, "#B P"], others: Fl
     """ln of the prior density at `values` of one coordinate, over the uniform one."""
     assert isinstance(state.grid, WorkingSet)
     size = len(state.grid.lines[axis])
-    gaps = (values[..., None] - state.points[:, None, :, axis]).abs() / state.grid.interval[axis]
-    kernel = size / (2 * math.log1p(size / (2 * _CORE))) / (_CORE + gaps)
-    return ((0.5 + (kernel * others).sum(2)) / (0.5 + others.sum(2))).log()
+    interval = state.grid.interval[axis]
+    gaps = (values[..., None] - state.points[:, None, :, axis]).abs() + _CORE * interval
+    density = (others / gaps).sum(2) * (interval * size / (2 * math.log1p(size / (2 * _CORE))))
+    return ((0.5 + density) / (0.5 + others.sum(2))).log()
 
 
 def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Tensor, Tensor, Tensor]:

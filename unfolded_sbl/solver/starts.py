@@ -32,7 +32,8 @@ def first_state(start: str, grid: Support, links: Sequence[Link], depth: int) ->
         )
     elif start == "matched_filter":
         state = replace(state, posteriors=tuple(map(_matched_filter, state.posteriors)))
-    return state.with_noise([p.link.noise(p.noise_variance) for p in state.posteriors]) if start == "flat" else state
+    flat = start == "flat" and not grid.exchanges
+    return state.with_noise([p.link.noise(p.noise_variance) for p in state.posteriors]) if flat else state
 
 
 def _matched_filter(posterior: Posterior) -> Posterior:

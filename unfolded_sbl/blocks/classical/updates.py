@@ -6,6 +6,8 @@ from torch import Tensor, nn
 from ...solver.state import State
 from ...solver.support import HYPERPRIOR
 
+_LACKING = 4  # times a known noise level: a larger misfit is no chance
+
 
 class ExactNoiseUpdate(nn.Module):
     """Lemma 3: α = (T + a) / (b + η), unless it is known."""
@@ -14,7 +16,10 @@ class ExactNoiseUpdate(nn.Module):
         """The new 1 / α of one link."""
         posterior = state.posteriors[link]
         count = posterior.length * posterior.observations
-        return posterior.link.noise((HYPERPRIOR + posterior.expected_misfit) / (count + HYPERPRIOR))
+        estimated = (HYPERPRIOR + posterior.expected_misfit) / (count + HYPERPRIOR)
+        noise = posterior.link.noise(estimated)
+        # Paths that a set still lacks count as noise, or any atoms at hand would grow to mimic them.
+        return noise.where(estimated < _LACKING * noise, estimated) if state.grid.exchanges else noise
 
 
 class ExactPrecisionUpdate(nn.Module):

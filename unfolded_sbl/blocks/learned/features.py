@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ...base.errors import InputError
-from ...base.linalg import energy, real_dot
+from ...base.linalg import real_dot, total_energy
 from ...base.threads import cached_property
 from ...solver.posteriors.posterior import Posterior
 from ...solver.state import State, shared
@@ -39,7 +39,7 @@ class LinkView:
         #: log q / s: positive where more variance would raise the evidence.
         self.surprise = (self._fit + 1e-3).log()
         #: The same for the noise variance.
-        misfit = energy(posterior.residual.flatten(1)) / posterior.observations
+        misfit = total_energy(posterior.residual) / posterior.observations
         self.noise_surprise = (misfit / posterior.inverse_trace + 1e-3).log()
 
     @cached_property

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...arrays import steering
 from ...axes.axis import lattice
-from ...base.linalg import as_pairs, energy
+from ...base.linalg import as_pairs, total_energy
 from ...solver.state import State
 from .features import LINK_FEATURES, newton_step, views
 from .neighbourhood import lattice_of, neighbourhood
@@ -60,7 +60,7 @@ def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B input
     view, posterior = views(state)[link], state.posteriors[link]
     count, axes = view.length * view.observations, state.grid.dimensions
     # Over taking all of y for white noise: without a known noise level, the only sign that there are paths.
-    power = energy(posterior.link.observations.flatten(1)) / count + 1e-12
+    power = total_energy(posterior.link.observations) / count + 1e-12
     structure = posterior.log_likelihood / count + (math.pi * power).log() + 1
     known = (view.known_noise > 0).to(power)
     columns = [

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from ...base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, whitened_bands
+from ...base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, total_energy, whitened_bands
 from ...base.threads import cached_property
 from ..columns import Columns
 from ..dictionary import Atoms
@@ -89,7 +89,7 @@ class Posterior:
     @cached_property
     def inverse_trace(self) -> Float[Tensor, " B"]:
         """tr C⁻¹."""
-        return energy(self.whitener.flatten(1))
+        return total_energy(self.whitener)
 
     @cached_property
     def correlation(self) -> Complex[Tensor, "B L PM"]:
@@ -132,7 +132,7 @@ class Posterior:
     @property
     def expected_misfit(self) -> Float[Tensor, " B"]:
         """η = ‖y − Φμ‖² + tr ΦΣΦᴴ of Lemma 3, summed over the observations."""
-        return self.loading.square() * energy(self.residual.flatten(1)) + self.observations * self.unexplained
+        return self.loading.square() * total_energy(self.residual) + self.observations * self.unexplained
 
     @cached_property
     def unexplained(self) -> Float[Tensor, " B"]:
@@ -158,4 +158,4 @@ class Posterior:
         """ln p(y | α, γ, β)."""
         log_determinant = -2 * self.whitener.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
         normaliser = self.length * math.log(math.pi) + log_determinant
-        return -self.observations * normaliser - energy(self._whitened.flatten(1))
+        return -self.observations * normaliser - total_energy(self._whitened)

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ...base.linalg import energy, inverse_factor
+from ...base.linalg import inverse_factor, total_energy
 from ...base.threads import cached_property
 from ..columns import Columns
 from .posterior import Posterior
@@ -23,8 +23,8 @@ class WeightPosterior(Posterior):
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
         """1 / α, held above what rounding leaves of y."""
-        y = self.link.observations.flatten(1)
-        floor = (_RIDGE * torch.finfo(y.dtype).eps) ** 2 * energy(y) / y.shape[1]
+        y = self.link.observations
+        floor = (_RIDGE * torch.finfo(y.dtype).eps) ** 2 * total_energy(y) / y[0].numel()
         return torch.maximum(self.noise_variance, floor)
 
     @cached_property
@@ -110,5 +110,5 @@ class WeightPosterior(Posterior):
     def log_likelihood(self) -> Float[Tensor, " B"]:
         noise, diagonal = self.loading, self._factor.diagonal(dim1=1, dim2=2).real
         normaliser = self.length * (math.pi * noise).log() - (diagonal.square() * noise[:, None]).log().sum(1)
-        misfit = noise * energy(self.residual.flatten(1)) + energy(self._standardised.flatten(1))
+        misfit = noise * total_energy(self.residual) + total_energy(self._standardised)
         return -self.observations * normaliser - misfit
