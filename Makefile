@@ -18,8 +18,13 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build
 	@echo "Open outputs/site/index.html"
 
+DEVICE ?= cpu
+
+bench: export SBL_DEVICE := $(DEVICE)
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.slots
+	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.wideband
 	$(BIN)/python -m benchmarks.links --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
@@ -62,6 +67,7 @@ results-links: .venv/.dev
 	$(EVALUATE) experiment=both_ends pilots=38 snr_db=0 output_dir=outputs/both_ends_38
 	$(EVALUATE) experiment=both_ends array.antennas=32 user_array.columns=4 pilots=12 snr_db=20 output_dir=outputs/both_ends_small
 	$(EVALUATE) experiment=score_based trials=50 output_dir=outputs/score_based
+	for model in A C; do $(EVALUATE) experiment=tdl channel.model=$$model output_dir=outputs/tdl_$$model || exit; done
 	$(EVALUATE) experiment=llm4cp trials=16 training_channels=200 output_dir=outputs/llm4cp
 	for speed in 30 120; do \
 		$(EVALUATE) experiment=prediction motion.speed_kmh=$$speed output_dir=outputs/prediction_$$speed || exit; \

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import re
 import sys
 import time
@@ -13,13 +14,20 @@ from typing import Any
 import torch
 
 import unfolded_sbl as usbl
+from unfolded_sbl.base.precision import check_device
 
 OUTPUT = Path("outputs/bench")
+DEVICE = check_device(os.environ.get("SBL_DEVICE", "cpu"))
+
+
+def load(name: str, **options: Any) -> Any:
+    """An estimator on the benchmark's device."""
+    return usbl.load_estimator(name, **options).to(DEVICE)
 
 
 @dataclass(frozen=True)
 class Cost:
-    """`megabytes` is the peak resident memory beyond what the process held before; None except on Linux."""
+    """`megabytes` is the peak memory beyond what was held before: the GPU's, or on Linux the process's."""
 
     seconds: float
     megabytes: float | None
@@ -34,25 +42,38 @@ def _resident(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def _watch_memory() -> Callable[[], float | None]:
+    """Resets the high-water mark. What it returns gives the rise since."""
+    gc.collect()
+    if DEVICE.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(DEVICE)
+        held = torch.cuda.memory_allocated(DEVICE)
+        return lambda: (torch.cuda.max_memory_allocated(DEVICE) - held) / 2**20
+    if sys.platform != "linux":
+        return lambda: None
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed memory unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _resident("VmRSS")
+    return lambda: _resident("VmHWM") - before
+
+
+def _clock() -> float:
+    torch.get_device_module(DEVICE).synchronize(DEVICE)
+    return time.perf_counter()
+
+
 def measure(call: Callable[[], Any], repeats: int = 1) -> Cost:
     """The median time of `repeats` calls, and their peak memory."""
-    linux = sys.platform == "linux"
-    gc.collect()
-    if linux:
-        ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed memory unseen
-        Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
-        before = _resident("VmRSS")
-    times = []
+    risen, times = _watch_memory(), []
     for _ in range(repeats):
-        start = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - start)
-    return Cost(sorted(times)[repeats // 2], _resident("VmHWM") - before if linux else None, result)
+        start, result = _clock(), call()
+        times.append(_clock() - start)
+    return Cost(sorted(times)[repeats // 2], risen(), result)
 
 
 def decibels(estimated: torch.Tensor, measurement: usbl.Measurement) -> float:
     """Mean NMSE in dB."""
-    return float(10 * usbl.nmse(estimated, measurement.h).mean().log10())
+    return float(10 * usbl.nmse(estimated.cpu(), measurement.h.cpu()).mean().log10())
 
 
 def table(header: list[str], rows: list[list[Any]]) -> str:

@@ -8,10 +8,14 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from unfolded_sbl.evaluation.plots import plot_nmse
-from unfolded_sbl.evaluation.table import write_rows
+from matplotlib.figure import Figure
 
-from .tables import DOCS, FIGURES, KEPT, OUTPUTS, by_name, results
+from unfolded_sbl.drawing.style import styles
+from unfolded_sbl.evaluation.plots import plot_nmse
+from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
+from unfolded_sbl.evaluation.table import read_rows, write_rows
+
+from .tables import DOCS, FIGURES, KEPT, OUTPUTS, by_name, in_db, results
 
 PICTURES = {
     "fig2": "fig2/leakage.png",
@@ -52,6 +56,28 @@ def _rewrite_pictures() -> None:
         plot_nmse(rows, overlay=True).savefig(DOCS / "figures" / f"{name}.png", dpi=170)
 
 
+def _front_picture() -> None:
+    """For the README: ours beside the leader of Sionna Bench and Sionna's own, each curve named at its end."""
+    published = {row.pop("method"): row for row in read_rows(LEADERBOARD)}
+    names = {"LS, linear interpolation": "Sionna's LS", "Sionna's LMMSE": "Sionna's LMMSE", "RKHS": "Leader (RKHS)"}
+    grey = {"color": "0.45", "marker": "o", "mfc": "white"}
+    curves = [(label, {int(x): y for x, y in published[name].items()}, grey) for name, label in names.items()]
+    for name, label in (("offgrid", "Ours, untrained"), ("learned_prior", "Ours, pretrained")):
+        own = {row["snr_db"]: row["nmse"] for row in results("sionna_bench") if row["method"] == name}
+        curves.append((label, own, styles([name])[name] | {"marker": "o"}))
+    figure = Figure(figsize=(6.4, 3.7), layout="constrained")
+    axes = figure.subplots()
+    for index, (label, points, look) in enumerate(curves):
+        x, y = list(points), list(map(in_db, points.values()))
+        axes.plot(x, y, ms=4, **look)
+        lift = {3: 4, 4: -5}.get(index, 0)  # our two end close together
+        axes.annotate(label, (x[-1], y[-1]), (8, lift), textcoords="offset points", va="center", color=look["color"])
+    axes.set(xlabel="Eb/N0 (dB)", ylabel="NMSE (dB)", xticks=x, title="Channel estimation error on Sionna Bench")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    figure.savefig(DOCS / "figures" / "front.png", dpi=130)
+
+
 def _rewrite_rows() -> None:
     rows = []
     for name in KEPT:
@@ -72,4 +98,6 @@ def _unless_missing(what: str) -> Iterator[None]:
 if __name__ == "__main__":
     _rewrite_tables()
     _rewrite_pictures()
+    with _unless_missing("the README's picture"):
+        _front_picture()
     _rewrite_rows()

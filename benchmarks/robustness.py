@@ -7,6 +7,7 @@ import argparse
 import copy
 import json
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ import torch
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
-from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMicro, simulate
+from unfolded_sbl.channels import Clustered, Motion, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.evaluation.table import write_rows
 from unfolded_sbl.files.atomic import write_text
+from unfolded_sbl.problem.noise import TOO_SHORT
 
 from .measuring import decibels
 
@@ -56,6 +58,7 @@ WITH_UPLINK = ("ULA 16", "uneven line 48", "panel 4 × 4")
 
 LEVELS = (-15, -5, 5, 20, 50)  # of an entry of y
 FEW, NEAR = Clustered(3, 2, sector_deg=60, spread_deg=10), Clustered(3, 1, sector_deg=60, distance=(15, 60))
+RAW, BAND = {"pilot_kind": "identity"}, Ofdm(64, 250e3)
 #: label: array, T, trials, and what else differs from Gaussian pilots and six paths
 SOUNDINGS: dict[str, tuple[Array, int, int, dict[str, Any]]] = {
     "ULA 4, T = 8": (ula(4), 8, 200, {}),
@@ -78,36 +81,56 @@ SOUNDINGS: dict[str, tuple[Array, int, int, dict[str, Any]]] = {
     "ULA 16, T = 8, 32 subcarriers": (ula(16), 8, 48, {"ofdm": Ofdm(32, 500e3)}),
     "panel 4 × 4, 2 beams on 64 of 128": (panel(4, 4), 2, 48, {"ofdm": Ofdm(128, 120e3, 2, True)}),
     "ULA 128, T = 48, near field": (ula(128, frequency=7e9), 48, 32, {"source": NEAR}),
+    "ULA 16, T = 8, a user with 4": (ula(16), 8, 48, {"user_array": ula(4)}),
+    "panel 4 × 4, T = 8, a user with 2 × 2 behind 3 beams": (
+        panel(4, 4),
+        8,
+        48,
+        {"user_array": panel(2, 2), "user_beams": 3},
+    ),
+    "ULA 16, T = 8, 8 soundings at 100 km/h": (ula(16), 8, 48, {"motion": Motion(8, speed_kmh=100)}),
+    "ULA 8, identity, 1 ms after 12 soundings": (
+        ula(8),
+        8,
+        48,
+        RAW | {"motion": Motion(12, speed_kmh=100, ahead=1e-3)},
+    ),
+    "4 antennas of no geometry, 64 subcarriers": (ula(4), 4, 48, RAW | {"ofdm": BAND, "known_geometry": False}),
+    "ULA 8, T = 4, a user with 2, 4 soundings, 64 subcarriers": (
+        ula(8),
+        4,
+        24,
+        {"user_array": ula(2), "motion": Motion(4), "ofdm": BAND},
+    ),
 }
 
 
-def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, str, usbl.Measurement]]:
-    """The table, its row and column, and the data."""
+def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, usbl.Measurement]]:
+    """The case, its condition, and the data."""
     for label, (array, pilots, trials) in ARRAYS.items():
         for condition, (source, snr_db, kind) in CONDITIONS.items():
             generator = seeded(seed, f"robustness {label} {condition}")
             batch = simulate(array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink())
-            yield "arrays", label, condition, batch
+            yield label, condition, batch
             if label in WITH_UPLINK:
-                yield "arrays", f"{label}, with uplink", condition, batch[: trials // 2]
+                yield f"{label}, with uplink", condition, batch[: trials // 2]
     for label, (array, pilots, trials, changes) in SOUNDINGS.items():
         for level in LEVELS:
             options = {"source": FEW, "snr_reference": "entry", "generator": seeded(seed, f"{label} {level}")} | changes
             yield (
-                "soundings",
                 label,
                 f"{level} dB",
                 simulate(array, count=trials, pilots=pilots, snr_db=level, **options),
             )
     for pilots in (50, 100):
         batch = simulate(ula(150, 0.5425), UrbanMicro(), 50, pilots, 10, seeded(seed, "robustness scm"))
-        yield "unseen", f"SCM urban microcell, ULA 150, T = {pilots}", "10 dB", batch
+        yield f"SCM urban microcell, ULA 150, T = {pilots}", "10 dB", batch
     for path in sorted(factory.glob("*.npz")) if factory else []:
         batch = usbl.read_measurement(path)
         # The files do not state their noise variance, which most baselines need.
         batch.noise_variance = (batch.y - batch.h @ batch.X.T).abs().square().mean().expand(len(batch))
         batch.blind = True
-        yield "unseen", f"factory, {path.name}", "10 dB", batch
+        yield f"factory, {path.name}", "10 dB", batch
 
 
 #: Every method that needs no training data or true paths, at each setting that can be its best.
@@ -128,7 +151,7 @@ def _told(batch: usbl.Measurement) -> usbl.Measurement:
 
 def best_baseline(batch: usbl.Measurement, uplink: bool) -> tuple[float, str]:
     """The least NMSE of any baseline, told the noise or not, and its name."""
-    plain = not batch.wideband and batch.min_distance is None and batch.array.polarisation is None
+    plain = batch.aperture().directional and batch.array.polarisation is None
     runs = [("offgrid", {}, batch)]
     for name, settings in BASELINES.items():
         if (uplink or not name.endswith("_uplink")) and (plain or name != "overcomplete_l1"):
@@ -139,11 +162,11 @@ def best_baseline(batch: usbl.Measurement, uplink: bool) -> tuple[float, str]:
     return min([(0.0, "zero"), *levels])
 
 
-def _scores(model: torch.nn.Module, batch: usbl.Measurement) -> tuple[float, float]:
-    """The NMSE, and the forecast over it, in dB."""
+def _scores(model: torch.nn.Module, batch: usbl.Measurement) -> dict[str, float]:
     estimate = model(batch)
-    level = decibels(estimate.channel, batch)
-    return round(level, 2), round(10 * math.log10(estimate.expected_nmse.mean()) - level, 2)
+    errors = usbl.nmse(estimate.channel, batch.h)
+    means = {"nmse": errors.mean(), "nmse_worst": errors.max(), "expected_nmse": estimate.expected_nmse.mean()}
+    return {key: float(value) for key, value in means.items()}
 
 
 def main() -> None:
@@ -151,22 +174,25 @@ def main() -> None:
     parser.add_argument("--factory", type=Path, help="folder of the ray-traced measurement files")
     parser.add_argument("--seed", type=int, default=2)
     flags = parser.parse_args()
+    warnings.filterwarnings("ignore", TOO_SHORT)
     OUTPUT.mkdir(parents=True, exist_ok=True)
     saved = OUTPUT / f"baselines-{flags.seed}.json"  # the slow half; delete it after changing a case or a baseline
     best, rows = json.loads(saved.read_text()) if saved.exists() else {}, []
-    for table, label, condition, batch in _cases(flags.seed, flags.factory):
+    for label, condition, batch in _cases(flags.seed, flags.factory):
         key, uplink = f"{label}: {condition}", label.endswith("with uplink")
         if key not in best:
             best[key] = best_baseline(batch, uplink)
             write_text(saved, json.dumps(best))
         model = usbl.load_estimator("learned_prior" + "_uplink" * uplink)
-        row = {"table": table, "case": label, "condition": condition, "trials": len(batch)}
-        row |= {"baseline": best[key][1], "baseline_db": round(best[key][0], 2)}
-        for name, data in (("blind", batch), ("told", _told(batch))):
-            row[f"{name}_db"], row[f"{name}_forecast_db"] = _scores(model, data)
-        rows.append(row)
-        print(*list(row.values())[1:], sep="; ", flush=True)
-    write_rows(OUTPUT / "robustness.csv", rows)
+        case, (level, name) = {"case": label, "condition": condition, "trials": len(batch)}, best[key]
+        own = [{"method": "best baseline", **case, "nmse": 10 ** (level / 10), "baseline": name}]
+        own += [
+            {"method": mode, **case, **_scores(model, data)}
+            for mode, data in (("blind", batch), ("told", _told(batch)))
+        ]
+        print(key, *(f"{row['method']} {10 * math.log10(row['nmse']):.1f}" for row in own), sep="; ", flush=True)
+        rows += own
+    write_rows(OUTPUT / "results.csv", rows)
 
 
 if __name__ == "__main__":

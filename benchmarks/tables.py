@@ -31,7 +31,14 @@ PREDICTION = {
     **{f"cdl_{m}_{speed}": (f"`prediction_cdl`: CDL-{m}, {speed} km/h", 10) for m in "AC" for speed in (30, 120)},
     "llm4cp": ("`llm4cp`", 18),
 }
-KEPT = (*FIGURES, *WIDEBAND, *LINKS, "score_based", *PREDICTION)  # in docs/results.csv
+TDL = {f"tdl_{m}": (f"TDL-{m}", 10) for m in "AC"}
+SPEEDS = (3, 30, 60, 120, 240)
+#: The runs whose rows stand in docs/results.csv.
+KEPT = (
+    *(*FIGURES, *WIDEBAND, *LINKS, "score_based", *PREDICTION, *TDL, "measured", "measured_positions", "bound"),
+    *("sionna_bench", "sionna_bler", *(f"speeds/{speed}" for speed in SPEEDS), "pusch"),
+    *("depth", "depth_uma", "joint", "joint_1", "ablation", "robustness", "estimators"),
+)
 MODES = ("blind", "told")
 
 
@@ -170,7 +177,7 @@ def sionna_bench() -> str:
 
 
 def speeds() -> str:
-    runs = {speed: results(f"speeds/{speed}")[:-1] for speed in (3, 30, 60, 120, 240)}
+    runs = {speed: results(f"speeds/{speed}")[:-1] for speed in SPEEDS}
     rows = [
         [same[0]["method"], *(f"{in_db(row['nmse']):.1f} ({in_db(row['expected_nmse']):.1f})" for row in same)]
         for same in zip(*runs.values(), strict=True)
@@ -204,37 +211,35 @@ def ablation() -> str:
     return table(["mean gain over `offgrid` (dB)", *(f"{snr_db} dB" for (snr_db,) in by_snr)], rows)
 
 
-def _cells() -> list[Row]:
-    return read_rows(OUTPUTS / "robustness" / "robustness.csv")
+def _cells(mode: str) -> list[Row]:
+    """Each case's row for a `mode`, with its gain over the best baseline in dB."""
+    by_method = group(results("robustness"), ["method"])
+    pairs = zip(by_method[mode,], by_method["best baseline",], strict=True)
+    return [own | {"gain": in_db(best["nmse"] / own["nmse"]), "baseline": best["baseline"]} for own, best in pairs]
 
 
 def robustness() -> str:
-    def cell(row: Row) -> str:
-        blind, told = (row["baseline_db"] - row[f"{mode}_db"] for mode in MODES)
-        mark = "**" * (blind < -0.5 or row["blind_db"] > 0)
-        return f"{mark}{row['blind_db']:.1f}{mark} ({blind:+.1f}, {told:+.1f} {row['baseline']})"
-
-    tables = []
-    for rows in group(_cells(), ["table"]).values():
-        cases = group(rows, ["case"])
-        header = ["", *(row["condition"] for row in next(iter(cases.values())))]
-        tables.append(table(header, [[case, *map(cell, own)] for (case,), own in cases.items()]))
-    return "\n\n".join(tables)
+    behind = sorted((row for row in _cells("told") if row["gain"] < -0.5), key=lambda row: row["gain"])
+    rows = [
+        [r["case"], r["condition"], f"{in_db(r['nmse']):.1f}", f"{-r['gain']:.1f}", f"`{r['baseline']}`"]
+        for r in behind
+    ]
+    return table(["case", "condition", "NMSE (dB)", "dB behind", "the best baseline"], rows)
 
 
 def robustness_summary() -> str:
-    cells, rows = _cells(), []
+    rows = []
     for mode in MODES:
-        gain = [row["baseline_db"] - row[f"{mode}_db"] for row in cells]
+        cells = _cells(mode)
         misses = [
-            (0.5, [-value for value in gain]),
-            (0, [row[f"{mode}_db"] for row in cells]),
-            (3, [abs(row[f"{mode}_forecast_db"]) for row in cells]),
+            (0.5, [-row["gain"] for row in cells]),
+            (0, [in_db(row["nmse"]) for row in cells]),
+            (3, [abs(in_db(row["expected_nmse"] / row["nmse"])) for row in cells]),
         ]
         counts = [
             f"{sum(value > limit for value in values)} (at most {max(values):.1f} dB)" for limit, values in misses
         ]
-        rows.append([mode, f"{median(gain):.1f} dB", *counts])
+        rows.append([mode, f"{median(row['gain'] for row in cells):.1f} dB", *counts])
     header = ["median gain", "over 0.5 dB behind", "worse than zero", "forecast off by over 3 dB"]
     return table([f"of {len(cells)} cases", *header], rows)
 
@@ -246,6 +251,6 @@ def by_name() -> dict[str, Callable[[], str]]:
         make.__name__: make
         for make in (*makers, pusch, measured, rivals, bound, ablation, robustness, robustness_summary)
     }
-    runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION}
+    runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION, "tdl": TDL}
     made |= {name: partial(_by_method, own) for name, own in runs.items()}
     return made

@@ -18,10 +18,9 @@ import torch
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import LaplacianClusters, Ofdm, RayTable, SphericalWaves, simulate
-from unfolded_sbl.channels.seeded_sionna import seeded_sionna
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import decibels, measure, save, table
+from .measuring import DEVICE, decibels, load, measure, save, table
 
 CHANNELS, MODELS = 100, ("offgrid", "learned_prior", "nomp")
 PANEL, ENTRY = usbl.arrays.panel(8, 8, frequency=3.5e9), {"snr_reference": "entry"}
@@ -33,7 +32,10 @@ def command(measurement: usbl.Measurement, model: str) -> tuple[float, float, to
     """Seconds and peak MB of the whole process, with its start and its check, and the estimate."""
     with tempfile.TemporaryDirectory() as folder:
         keys = ("y", "X", "positions", "frequency", "subcarriers", "output_subcarriers")
-        np.savez(Path(folder, "in.npz"), **{key: getattr(measurement, key) for key in keys})
+        np.savez(
+            Path(folder, "in.npz"),
+            **{key: getattr(measurement, key) for key in keys if getattr(measurement, key) is not None},
+        )
         program = Path(sys.executable).with_name("sbl-estimate")
         start = time.perf_counter()
         arguments = [program, "in.npz", "out.npz", "--model", model]
@@ -62,6 +64,16 @@ def filling(rays: str) -> str:
     return table(["sounding", "subcarriers", "channels", *(f"`{model}`" for model in MODELS[:2])], rows)
 
 
+def wide_memory(rays: str) -> str:
+    """sbl-estimate on the raw estimates of 4 users, at 64 antennas and 2,730 tones."""
+    options = {"pilot_kind": "identity", "ofdm": Ofdm(2730, 36e3), **ENTRY}
+    batch, rows = simulate(PANEL, RayTable(rays, split=None), 4, 64, -20, seeded(0, "bench"), **options), []
+    for model in MODELS[:2]:
+        seconds, megabytes, channel = command(batch, model)
+        rows.append([f"`{model}`", f"{seconds:.1f}", f"{megabytes:.0f}", f"{decibels(channel, batch):.1f}"])
+    return table(["4 × 64 × 2,730", "seconds", "peak MB", "NMSE (dB)"], rows)
+
+
 def wideband_times(rays: str) -> str:
     """The experiments' cases; then with ten times the batch, and ten times the subcarriers at 10 dB less."""
     city, ula, rows = RayTable(rays, split=None), usbl.arrays.ula, []
@@ -77,33 +89,15 @@ def wideband_times(rays: str) -> str:
             band = replace(ofdm, subcarriers=ofdm.subcarriers * scale, spacing=ofdm.spacing / scale)
             level, options = snr_db - 10 * (scale > 1), {"pilot_kind": kind, "ofdm": band, **ENTRY}
             batch = simulate(array, source, 16, pilots, level, seeded(0, "bench"), **options)
-            batch = batch[torch.arange(16 * copies) % 16]
-            times.append([measure(partial(usbl.load_estimator(model), batch)).seconds for model in MODELS])
+            batch = batch[torch.arange(16 * copies) % 16].to(DEVICE)
+            times.append([measure(partial(load(model), batch)).seconds for model in MODELS])
         cells = [f"{1000 * one / 16:.0f} (×{b / one:.1f}, ×{k / one:.1f})" for one, b, k in zip(*times, strict=True)]
         rows.append([f"`{label}`", *cells])
     return table(["ms/channel (growth with B, with K)", *(f"`{model}`" for model in MODELS)], rows)
 
 
-def slot(_: str) -> str:
-    """Sionna Bench's slots at 0 dB, one at a time. The LMMSE's covariances are stand-ins, which change no time."""
-    with seeded_sionna(seeded(0, "bench")) as phy, torch.no_grad():
-        from unfolded_sbl.sionna import ChannelEstimator
-        from unfolded_sbl.sionna.link import CARRIER, BenchLink
-
-        link, rows = BenchLink(), []
-        slots = [link.send(1, 0) for _ in range(8)]
-        estimators = {f"`{model}`": ChannelEstimator(link.grid, link.array, CARRIER, model) for model in MODELS}
-        covariances = (0.5 * (torch.eye(size, dtype=torch.complex64) + 1) for size in (14, 624, 16))
-        estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s")
-        for label, estimator in estimators.items():
-            costs = [measure(partial(estimator, one.y, one.no)) for one in slots[: 1 if "LMMSE" in label else None]]
-            peak = max(costs, key=lambda cost: cost.megabytes or 0).memory
-            rows.append([label, f"{np.mean([cost.seconds for cost in costs]):.2f}", peak])
-    return table(["a slot of Sionna Bench", "seconds", "peak MB"], rows)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (filling, wideband_times, slot)}
+    parts = {part.__name__: part for part in (filling, wide_memory, wideband_times)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rays", default=os.environ.get("SBL_DATA", "../shared/data") + "/munich/rays.npz")
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

@@ -89,3 +89,12 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_example_from_numpy_to_a_gradient():
+    names = run("".join(blocks("docs/python.md")))
+    gradient, loss = names["pilots"].grad, float(names["loss"].detach())
+    X = names["X"] - (0.05 * gradient / gradient.norm()).numpy()
+    y, h = names["h"] @ X.T + names["noise"], names["h"]
+    moved = usbl.Measurement(y, X, names["positions"], names["frequency"], h=h, noise_variance=0.25)
+    assert loss < 0.003 and loss - error(names["model"], moved) == pytest.approx(0.05 * float(gradient.norm()), rel=0.3)

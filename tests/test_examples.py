@@ -39,6 +39,13 @@ def test_replacing_sionnas_estimator(sionna):
     assert max(our_nmse) < 0.3 * min(their_nmse) and sum(our_ber) < 0.5 * sum(their_ber)
 
 
+def test_predicting():
+    names = run("5_predict_a_channel")
+    errors = {name: levels[3] for name, levels in names["errors"].items()}  # 2 ms ahead
+    assert errors["learned_prior"] < min(-15, errors["prony"] - 5) and errors["held"] > -3
+    assert 0 < names["paths"].dopplers[0].abs().max() < 420
+
+
 def test_training_a_layer():
     curves = run("3_train_your_own_layer")["curves"]
     assert curves["mine"][-1] < 0.5 * curves["offgrid"][-1]

@@ -108,3 +108,14 @@ def test_the_command_takes_a_combiner_as_it_is_written(command):
     expected = usbl.load_estimator("learned_prior")(usbl.Measurement(y, W.mH, clean.array, combiner=True)).channel
     assert distance(usbl.files.reading.read_channels("out.npz", 32)[..., 0], expected) < 1e-8
     assert usbl.nmse(expected, clean.h).mean() < 0.005
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
+def test_a_blind_call_on_a_short_y_warns(name):
+    model = load(name)
+    with pytest.warns(UserWarning, match="too short .* 12 numbers.* noise_variance"):
+        model(simulate(count=1, pilots=12))
+    for enough in ({"pilots": 12, "blind": False}, {"pilots": 4, "observations": 4}):
+        model(simulate(count=1, **enough))
+    assert usbl.check_fit(model, simulate(count=8, pilots=13)).error is not None

@@ -174,7 +174,7 @@ def test_a_bad_site_file_is_refused(change, message, tmp_path):
 
 def test_the_commands(command, capsys, tmp_path):
     save("captures.npz", captures())
-    save("test.npz", test := captures(16, 1))
+    save("test.npz", test := captures(16, 1, pilots=13))
     assert "sbl-calibrate" in command("test.npz", "out.npz").err
     calibrate.main(["captures.npz", "site.npz", "--option", "layers=6"])
     printed = capsys.readouterr()

@@ -16,6 +16,7 @@ from unfolded_sbl.base.config import CONF
 from unfolded_sbl.sbl import NetworkStep, ScaledSignStep
 from unfolded_sbl.training import task
 from unfolded_sbl.training.clipping import _clip
+from unfolded_sbl.training.halves import join
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.run import _trainer_options, train
 from unfolded_sbl.training.setup import make_data, make_model
@@ -182,6 +183,18 @@ def test_every_recipe_draws_and_runs(recipe, sionna):
     config = compose("train", f"recipe={recipe}", "init=null")
     batch = make_data(config).batch(0)[:1]
     assert nmse_loss(make_model(config)(batch), batch.h, 0).isfinite()
+
+
+def test_joined_halves_each_serve_as_they_were_trained(tmp_path):
+    bands, paths = {"lattice": None, "set": usbl.channels.Ofdm(8, 1e6)}, {}
+    for seed, (name, band) in enumerate(bands.items()):
+        own = [f"seed={seed}", "model=learned_prior", "trainer.max_steps=2", *["ofdm.subcarriers=8"] * bool(band)]
+        paths[name] = train(compose("train", *QUIET, *own), tmp_path / name)
+    join(*paths.values(), tmp_path / "joined.pt")
+    for name, band in bands.items():
+        measurement = simulate(ofdm=band)
+        joined, own = (usbl.load_estimator(path)(measurement) for path in (tmp_path / "joined.pt", paths[name]))
+        assert torch.equal(joined.channel, own.channel) and torch.equal(joined.expected_nmse, own.expected_nmse)
 
 
 def test_clipping_touches_only_the_outlier():

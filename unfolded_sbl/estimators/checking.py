@@ -12,7 +12,7 @@ from torch import Tensor
 from ..base.errors import InputError, check_count
 from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate
-from ..problem.holdout import SHARE, can_hold_out, hold_out, mean_power
+from ..problem.holdout import SHARE, can_hold_out, hold_out, holding_out, mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
 from ..problem.quiet import interference, quiet_samples
@@ -56,6 +56,7 @@ class FitCheck:
 
 
 @torch.no_grad()
+@holding_out()
 def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measurement, channels: int = 32) -> FitCheck:
     """Estimate up to `channels` of the channels without an eighth of their pilots, and predict those.
 

@@ -1,12 +1,10 @@
 """Networks trained on the same batches for the same number of steps, beside other estimators, with their costs."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..base.config import CONF, as_list, merge, read_yaml, targets
 from ..base.errors import InputError, check_choice
@@ -16,6 +14,7 @@ from ..files.pilots import write_pilots
 from . import monte_carlo
 from .methods import Method
 from .metrics import parameter_count
+from .operations import Operations
 from .plots import plot_nmse
 from .scenario import Scenario
 from .table import Row, format_table
@@ -60,42 +59,7 @@ def _training(config: dict[str, Any], name: str, changes: dict[str, Any]) -> dic
 def _costs(scenario: Scenario, method: Method) -> Row:
     model, levels = method.model(scenario.single("grid_points"), scenario), as_list(scenario.config["snr_db"])
     some = next(scenario.measurements(scenario.single("pilots"), levels[len(levels) // 2], "uplink" in method.needs, 4))
-    with _Operations() as counted:
+    with Operations() as counted:
         for index in range(len(some)):
             method.estimate(model, some[index])
     return {"parameters": parameter_count(model), "operations": counted.total / len(some)}
-
-
-class _Operations(TorchDispatchMode):
-    """Real additions and multiplications in matrix products and factorisations, by the textbook counts."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.total = 0.0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        with self:
-            if (parts := function.decompose(*arguments, **options or {})) is not NotImplemented:
-                return parts
-        result, name = function(*arguments, **options or {}), function.overloadpacket.__name__.lstrip("_")
-        if name in ("mm", "bmm", "addmm", "baddbmm", "mv"):
-            terms = result.numel() * arguments[name.endswith(("addmm", "addbmm"))].shape[-1]
-        elif name in _CUBIC:
-            matrix, (cubed, by_column) = arguments[0], _CUBIC[name]
-            terms = min(matrix.shape[-2:]) * (cubed * matrix.numel() + (by_column and by_column * arguments[1].numel()))
-        else:
-            return result
-        self.total += math.ceil(terms) * (8 if arguments[0].is_complex() else 2)
-        return result
-
-
-#: Terms for each entry of the matrix, and of the right-hand side, over the matrix's size.
-_CUBIC = {
-    "linalg_cholesky_ex": (1 / 6, 0),
-    "linalg_solve_triangular": (0, 0.5),
-    "linalg_solve_ex": (1 / 3, 1),
-    "linalg_inv_ex": (1, 0),
-    "linalg_pinv": (7, 0),
-    "linalg_svd": (7, 0),
-    "linalg_eigh": (4.5, 0),
-}

@@ -98,9 +98,9 @@ def _plot(rows: list[Row]) -> Figure:
     for entry, marker in zip(read_rows(LEADERBOARD), "osD^v<", strict=True):
         label, look = f"published: {entry.pop('method')}", {"color": "0.45", "lw": 0.7, "mfc": "none", "ms": 5}
         errors.plot(list(map(int, entry)), list(entry.values()), label=label, marker=marker, **look)
-    errors.set(ylabel="NMSE", title=f"Sionna Bench, {rows[0]['trials']} slots")
-    blocks.set(ylabel="block error rate", title=f"{rows[0]['codewords']} codewords; no errors, no point")
-    blocks.set_ylim(0.5 / rows[0]["codewords"], 1.2)
+    errors.set(ylabel="NMSE", title=f"Sionna Bench: NMSE over {rows[0]['trials']} slots")
+    blocks.set(ylabel="block error rate", title=f"BLER of {rows[0]['codewords']} codewords")
+    blocks.set_ylim(0.7 * min((row["bler"] for row in rows if row["bler"]), default=1 / rows[0]["codewords"]), 1.2)
     for axes in (errors, blocks):
         axes.set(xlabel="Eb/N0 (dB)", yscale="log")
         axes.grid(alpha=0.35)

@@ -1,5 +1,8 @@
 """Pilots that an estimator did not see score it with no true channel: as a check, to choose a site, and as a loss."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +12,7 @@ from torch import Tensor
 from ..axes.frequency import default_delays
 from ..axes.time import default_dopplers
 from .measurement import Measurement
+from .noise import TOO_SHORT
 from .pilots import through_pilots
 
 SHARE = 0.125  # of the pilots: enough to score, and too few to make the problem much harder
@@ -26,6 +30,14 @@ class HeldOut:
     def misses(self, channel: Complex[Tensor, "B N ..."]) -> Float[Tensor, " B"]:
         """The mean power by which an estimate from `seen` misses them."""
         return mean_power(self.y - through_pilots(self.X, channel.to(self.X), self.seen.user_beams))
+
+
+@contextmanager
+def holding_out() -> Iterator[None]:
+    """Within this a short y gets no warning, since the user's own is longer."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", TOO_SHORT)
+        yield
 
 
 def mean_power(values: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:

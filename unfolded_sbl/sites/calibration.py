@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ..base.errors import InputError
 from ..estimators.loading import load_estimator
 from ..problem.estimate import Estimate
-from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, mean_power
+from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out, mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
 from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
@@ -55,6 +55,7 @@ class Calibration:
 
 
 @torch.no_grad()
+@holding_out()
 def calibrate(
     captures: Measurement, model: str | os.PathLike[str] | nn.Module = "learned_prior", progress: bool = False
 ) -> Calibration:

@@ -23,6 +23,7 @@ from ..problem import timing
 from ..problem.estimate import Estimate, Trace, path_fields
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
+from ..problem.noise import warn_if_too_short
 from ..problem.sensing import Sensing
 from . import readout
 from .fallbacks import with_fallbacks
@@ -161,6 +162,8 @@ class UnfoldedSBL(Estimator):
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
         if not self.as_printed:
+            if not self._records(measurement):
+                warn_if_too_short(measurement)
             return
         if not measurement.aperture().directional:
             raise InputError("the paper's paths have one direction and nothing more; use offgrid or learned_prior")

@@ -12,8 +12,7 @@ from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.pilots import allowed_count
 from ..channels.source import seeded, single_precision, uniform
 from ..problem.measurement import Measurement
-
-_FEW = 13
+from ..problem.noise import FEW_NUMBERS
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
@@ -91,7 +90,7 @@ class Scenario:
         pilots = allowed_count(kind, pilots, array.antennas)
         blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise
         link = {key: _pick(value, shared) for key, value in self.link.items()}
-        few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) < _FEW
+        few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) <= FEW_NUMBERS
         few = few and not (link.get("user_array") or link.get("motion"))
         return simulate(
             array,

@@ -1,0 +1,114 @@
+"""Whole processes on the CPU: their start, their use of two cores, and one channel alone. Run it on an idle machine.
+
+python -m benchmarks.commands [--beside COMMIT]
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from unfolded_sbl.evaluation.table import read_rows
+
+from .measuring import measure, save, table
+from .speed import BATCH, channels
+
+_ALONE = """
+import sys, time, unfolded_sbl as usbl
+batch = usbl.read_measurement(sys.argv[1])
+for name in sys.argv[2:]:
+    model = usbl.load_estimator(name)
+    model(batch[0])
+    start = time.perf_counter()
+    for index in range(len(batch)):
+        model(batch[index])
+    print((time.perf_counter() - start) / len(batch))
+"""
+
+
+def _write(path: str, count: int) -> None:
+    part = channels(min(count, BATCH)).to("cpu")[torch.arange(count) % BATCH]
+    np.savez(path, y=part.y, X=part.X, positions=part.positions, frequency=part.frequency)
+
+
+def alone(commit: str) -> str:
+    """32 channels, one call each. This tree and that of `commit` take turns."""
+    names = ("offgrid", "learned_prior")
+    with tempfile.TemporaryDirectory() as other:
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", commit]))) as files:
+            files.extractall(other, filter="data")
+        _write(path := f"{other}/channels.npz", 32)
+        line = [sys.executable, "-c", _ALONE, path, *names]
+        runs = [subprocess.check_output(line, cwd=tree).split() for tree in (".", other, other, ".") * 2]
+    seconds = np.array(runs, dtype=float).reshape(2, 4, -1).mean(0)
+    here, there = seconds[[0, 3]].mean(0), seconds[1:3].mean(0)
+    rows = [
+        [f"`{n}`", f"{1e3 * a:.0f}", f"{1e3 * b:.0f}", f"{a / b:.2f}"]
+        for n, a, b in zip(names, here, there, strict=True)
+    ]
+    return table(["one channel alone", "ms", f"at {commit}", "ratio"], rows)
+
+
+def starting() -> str:
+    """Commands that do no work."""
+    rows = []
+    for command in ("sbl-estimate --help", "sbl-evaluate --help", "sbl-train --help", "sbl-train trainr.max_steps=3"):
+        program, *arguments = command.split()
+        run = partial(subprocess.run, [Path(sys.executable).with_name(program), *arguments], capture_output=True)
+        rows.append([f"`{command}`", f"{measure(run, 3).seconds:.1f}"])
+    return table(["", "seconds"], rows)
+
+
+def pinned(command: str, cores: int, root: str) -> tuple[float, np.ndarray]:
+    """The seconds that a command takes on so many cores, in a new folder under `root`, and the numbers it writes."""
+    (program, *arguments), folder = command.split(), Path(tempfile.mkdtemp(dir=root))
+    held = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+    environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    line, start = [*held, Path(sys.executable).with_name(program), *arguments], time.perf_counter()
+    subprocess.run(line, cwd=folder, env=environment, check=True, capture_output=True)
+    seconds = time.perf_counter() - start
+    if program == "sbl-estimate":
+        return seconds, np.load(folder / "h.npz")["h"]
+    return seconds, np.array([row["nmse"] for row in read_rows(folder / "results.csv")])
+
+
+def cores() -> str:
+    """Whole commands, with no flag, on one core, two, two and one, so that a steady drift cancels."""
+    rows = []
+    commands = {
+        "`sbl-estimate --model offgrid`, 512 channels": "sbl-estimate ../512.npz h.npz --model offgrid",
+        "`sbl-estimate`, 4,096 channels": "sbl-estimate ../4096.npz h.npz",
+        "`evaluate.py trials=200 pilots=70`": "sbl-evaluate trials=200 pilots=70 output_dir=.",
+    }
+    with tempfile.TemporaryDirectory() as root:
+        for count in (512, 4096):
+            _write(f"{root}/{count}.npz", count)
+        for label, command in commands.items():
+            seconds, numbers = zip(*(pinned(command, count, root) for count in (1, 2, 2, 1)), strict=True)
+            one, two = (seconds[0] + seconds[3]) / 2, (seconds[1] + seconds[2]) / 2
+            same = "yes" if all(np.array_equal(numbers[0], other) for other in numbers) else "no"
+            rows.append([label, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}", same])
+    return table(["seconds", "one core", "two", "ratio", "the same numbers"], rows)
+
+
+def main() -> None:
+    parser, names = argparse.ArgumentParser(description=__doc__), ("alone", "starting", "cores")
+    parser.add_argument("--beside", default="2bdce3a", help="the commit to time one channel against")
+    parser.add_argument("--only", choices=names, nargs="+", default=names)
+    flags = parser.parse_args()
+    parts = {"alone": partial(alone, flags.beside), "starting": starting, "cores": cores}
+    for name in flags.only:
+        save(name, parts[name]())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The time of a slot in Sionna, beside Sionna's own estimators. Run it on an idle machine, with 16 GB free.
+
+python -m benchmarks.slots
+
+The covariances of the LMMSE estimators are stand-ins, which change no time.
+"""
+
+import argparse
+from functools import partial
+from statistics import fmean
+
+import torch
+from sionna import phy
+
+from unfolded_sbl.channels.seeded_sionna import seeded_sionna
+from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.sionna import ChannelEstimator
+from unfolded_sbl.sionna.link import CARRIER, BenchLink
+from unfolded_sbl.sionna.pusch import PuschLink
+
+from .measuring import DEVICE, measure, save, table
+
+_SLOTS = 16
+
+
+def _covariances(*sizes: int) -> list[torch.Tensor]:
+    return [0.5 * (torch.eye(size, dtype=torch.complex64, device=DEVICE) + 1) for size in sizes]
+
+
+def pusch_slot() -> str:
+    """The neural receiver's link at 2 dB, in batches and one slot at a time. The estimators take turns."""
+    link = PuschLink(device=str(DEVICE))
+    estimators = {"`PUSCHLSChannelEstimator`": link.least_squares}
+    estimators |= {
+        f"`{name}`": ChannelEstimator(link.grid, model=name, **link.where) for name in ("offgrid", "learned_prior")
+    }
+    seconds = {label: torch.zeros(2) for label in estimators}
+    for turn in range(5):  # the first warms up
+        slots = link.send(_SLOTS, 2)
+        for label, estimator in estimators.items():
+            together = measure(partial(estimator, slots.y, slots.no), 3).seconds / _SLOTS
+            alone = fmean(measure(partial(estimator, y[None], slots.no)).seconds for y in slots.y[:4])
+            seconds[label] += torch.tensor([together, alone]) / 4 * (turn > 0)
+    least = next(iter(seconds.values()))
+    rows = [
+        [label, *(f"{1e3 * s:.1f} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
+        for label, own in seconds.items()
+    ]
+    wiener = phy.ofdm.LMMSEInterpolator(link.grid.pilot_pattern, *_covariances(14, link.grid.fft_size), order="f-t")
+    lmmse = phy.nr.PUSCHLSChannelEstimator(link.grid, 1, 1, 2, interpolator=wiener, **link.where)
+    cost = measure(partial(lmmse, slots.y[:1], slots.no))
+    rows.append(
+        [f"Sionna's LMMSE, in {cost.memory} MB", "", f"{1e3 * cost.seconds:.0f} ({cost.seconds / least[1]:.0f})"]
+    )
+    return table(["ms a slot (times LS)", f"in batches of {_SLOTS}", "one at a time"], rows)
+
+
+def slot() -> str:
+    """Sionna Bench's slots at 0 dB, one at a time."""
+    link, rows = BenchLink(device=str(DEVICE)), []
+    slots, ours = [link.send(1, 0) for _ in range(8)], partial(ChannelEstimator, link.grid, link.array, CARRIER)
+    estimators = {f"`{name}`": ours(name, **link.where) for name in ("offgrid", "learned_prior", "nomp")}
+    covariances = _covariances(14, 624, 16)
+    estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s", **link.where)
+    for label, estimator in estimators.items():
+        costs = [measure(partial(estimator, one.y, one.no)) for one in slots[: 1 if "LMMSE" in label else None]]
+        peak = max(costs, key=lambda cost: cost.megabytes or 0).memory
+        rows.append([label, f"{fmean(cost.seconds for cost in costs):.2f}", peak])
+    return table(["a slot of Sionna Bench", "seconds", "peak MB"], rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (pusch_slot, slot)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    for name in parser.parse_args().only:
+        with seeded_sionna(seeded(0, "bench")), torch.no_grad():
+            save(name, parts[name]())
+
+
+if __name__ == "__main__":
+    main()
