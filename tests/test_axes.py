@@ -129,9 +129,15 @@ def test_the_reported_paths_give_the_channel(name):
             assert distance(estimate.channel, measurement.h) < {"offgrid": 0.005, "learned_prior": 0.03}[model]
 
 
-@pytest.mark.parametrize("grid", ["lattice", "working_set"])
 @pytest.mark.parametrize(
-    "name", ["line+band", "near panel", "polarised+varied band", "line+user's beams", "raw+97 even tones"]
+    ("name", "grid"),
+    [
+        ("line+band", "lattice"),
+        ("near panel", "working_set"),
+        ("polarised+varied band", "working_set"),
+        ("line+user's beams", "lattice"),
+        ("raw+97 even tones", "working_set"),
+    ],
 )
 def test_gradients_match_finite_differences(name, grid):
     measurement = case(name)

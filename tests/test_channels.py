@@ -173,3 +173,10 @@ def test_a_pool_of_uma_users_is_for_training_alone(sionna):
         set(source.part(purpose).rays(ula(8), 30, rng()).powers[:, 0].tolist()) for purpose in ("train", "validate")
     )
     assert len(trained) == 4 and len(validated) == 30 and not trained & validated
+
+
+def test_uncorrelated_antennas_of_a_panel_share_only_their_delays():
+    source = channels.VariedScenes(20, uncorrelated=True)
+    measurement = simulate(panel(2, 2), 400, 4, source=source, ofdm=channels.Ofdm(4, 1e6), uplink=None)
+    h = measurement.h.transpose(0, 1).flatten(1)
+    assert measurement.array is None and (h @ h.mH / h.shape[1] - torch.eye(4)).abs().max() < 0.15

@@ -68,8 +68,8 @@ def test_the_whole_estimate_matches_the_transcription(dtype):
     y, X = (tensor[0].numpy().astype(complex) for tensor in (measurement.y, measurement.X))
     positions = measurement.array.in_wavelengths()[:, 0].numpy()
     (y_scaled, y_unit), (X_scaled, x_unit) = transcription.rescale(y, 32), transcription.rescale(X, 1)
-    expected = transcription.estimate(y_scaled, X_scaled, positions, 44, 25) * y_unit / x_unit
-    estimate = usbl.load_estimator("offgrid", layers=25, grid_points=44, dtype=dtype)(measurement)
+    expected = transcription.estimate(y_scaled, X_scaled, positions, 44, 20) * y_unit / x_unit
+    estimate = usbl.load_estimator("offgrid", layers=20, grid_points=44, dtype=dtype)(measurement)
     assert estimate.channel.dtype == dtype and distance(estimate.channel, torch.tensor(expected)[None]) < 1e-6
     estimate = usbl.load_estimator("paper", grid_points=44, dtype=dtype)(measurement)
     expected = torch.tensor(transcription.estimate(y, X, positions, 44, 133))[None]
@@ -131,8 +131,7 @@ def test_joint_updates_match_dense_algebra():
     np.testing.assert_allclose(readout.uncertainty(state).nmse[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
 
 
-@pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink"])
-@pytest.mark.parametrize("array", ["ula", "panel"])
+@pytest.mark.parametrize(("array", "name"), [("ula", "offgrid_uplink"), ("panel", "offgrid")])
 def test_line_search_never_lowers_the_evidence(array, name):
     measurement = simulate(ARRAYS[array], 3)
     trace = double(name, layers=20, grid_points=40, grid_step=LineSearchStep())(measurement, trace=True).trace

@@ -77,8 +77,8 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
         with pytest.raises(usbl.InputError, match="other settings"):
             run(tmp_path / "cut", *SMALL, other)
     # Another method sees the same data whichever run it joins, and changes nobody's.
-    joined = run(tmp_path / "cut", *SMALL, "estimators=[offgrid_uplink,ls,nomp]")
-    assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[offgrid_uplink]") + expected)
+    joined = run(tmp_path / "cut", *SMALL, "estimators=[learned_prior_uplink,ls,nomp]")
+    assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[learned_prior_uplink]") + expected)
 
 
 @pytest.mark.parametrize("figure", ["6a", "6b", "7a", "7b", "8a", "8b", "9a", "9b"])

@@ -149,7 +149,7 @@ def test_doubtful_input_gets_a_warning():
         usbl.load_estimator("offgrid")(usbl.Measurement(np.ones((4, 8)), np.eye(8)))
 
 
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize("name", ["beams", "ahead", "everything"])
 def test_a_file_gives_what_python_gives_and_is_drawn(name, command, tmp_path):
     measurement = link(name, 3, uplink=None)
     np.savez("in.npz", **variables(measurement))

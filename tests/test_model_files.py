@@ -120,7 +120,7 @@ def test_a_model_from_ones_own_loop_is_saved(tmp_path, make):
     torch.optim.Adam(model.parameters(), 0.01).step()
     usbl.save_model(model, tmp_path / "mine.pt")
     loaded = usbl.load_estimator(tmp_path / "mine.pt", trust="test_model_files.ShareStep")
-    assert distance(loaded(measurement).channel, model(measurement).channel) < 1e-9
+    assert torch.equal(loaded(measurement).channel, model.eval().requires_grad_(False)(measurement).channel)
     assert distance(loaded(measurement).channel, before) > 1e-8 and error(loaded, measurement) < 0.5
 
 

@@ -91,7 +91,7 @@ def test_a_covariance_that_is_none(covariance, message):
 
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink", "learned_step", "learned_prior"])
 def test_a_stated_noise_level_is_used_and_a_simulated_one_is_not(name):
-    simulated, model = simulate(count=4, pilots=32, snr_db=0, pilot_kind="dft"), usbl.load_estimator(name)
+    simulated, model = simulate(count=4, pilots=32, snr_db=0, pilot_kind="dft"), usbl.load_estimator(name, layers=12)
     stated = changed(simulated, blind=False)
     torch.testing.assert_close(model(stated).noise_variance, stated.noise_variance, rtol=1e-5, atol=0)
     assert torch.equal(model(simulated).channel, model(changed(simulated, noise_variance=None)).channel)

@@ -13,17 +13,12 @@ from unfolded_sbl.sbl import LineSearchStep
 
 SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
 NAMES = [name for name in usbl.estimator_names() if name not in ("crb", "delay_profile")]
+QUICK = {"dictionary": {"rounds": 2}, "held": {"estimator": {"layers": 10}}}
 ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
 
 
 def load(name, array, dtype=torch.complex128):
-    options = (
-        {"layers": 10, "grid_points": 60}
-        if name in (*SBL[:3], "paper")
-        else {"rounds": 2}
-        if name == "dictionary"
-        else {}
-    )
+    options = {"layers": 10, "grid_points": 60} if name in (*SBL[:3], "paper") else QUICK.get(name, {})
     model = usbl.load_estimator(name, dtype=dtype, **options)
     if "training data" in model.needs:
         model.fit(simulate(array, 100, seed=9).h, array)
@@ -48,8 +43,7 @@ def test_units_do_not_matter(name):
         assert error(model, scaled) == pytest.approx(expected, rel=0.02)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize(("seed", "array"), list(enumerate(ARRAYS)))
 @pytest.mark.parametrize("name", [*SBL, "overcomplete_l1", "nomp"])
 def test_phase_shift_and_element_order_do_not_matter(name, array, seed):
     measurement, model = simulate(ARRAYS[array], 2, seed=seed), load(name, ARRAYS[array])

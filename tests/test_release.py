@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import tarfile
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,16 +23,15 @@ from unfolded_sbl.base.config import build, flatten
 from unfolded_sbl.cli import estimate_flags
 from unfolded_sbl.cli.overrides import check_overrides
 
-RELEASES = {"3bfa6c1": 18, "2bdce3a": 213}  # and how many results their calls give
+RELEASES = {"3bfa6c1": 18, "2bdce3a": 133}  # and how many results their calls give
+composed, checked = cache(compose), cache(lambda name, words: check_overrides(name, list(words)))  # releases share most
 RECORD = """
-import importlib, importlib.util, pickle, sys, torch, unfolded_sbl as usbl
+import importlib, pickle, sys, torch, unfolded_sbl as usbl
 sys.path.append(sys.argv[1])
 calls, weights = importlib.import_module(sys.argv[2]), sys.argv[3]
 record = {"results": dict(calls.results(weights)), "package": usbl.__file__}
 record["names"] = {m.__name__: m.__all__ for m in (usbl, usbl.sbl, usbl.baselines, usbl.channels, usbl.arrays)}
 record["pickles"] = [pickle.dumps(usbl.load_estimator(name)) for name in ("offgrid", "learned_prior", "ls")]
-if hasattr(calls, "link_errors") and importlib.util.find_spec("sionna"):
-    record["link_errors"] = list(calls.link_errors(weights))
 torch.save(record, "record.pt")
 """
 
@@ -59,8 +59,14 @@ def test_its_calls_and_weights_give_the_same_numbers(release):
         assert set(public) <= set(importlib.import_module(module).__all__)
     for pickled, limit in zip(record["pickles"], (0.01, 0.01, 0.7), strict=True):
         assert release.name == "3bfa6c1" or error(pickle.loads(pickled), simulate()) < limit
-    if "link_errors" in record:
-        assert all(new < 1.1 * old for new, old in zip(calls.link_errors(weights), record["link_errors"], strict=True))
+
+
+def test_its_sionna_block_is_no_worse(release, sionna):
+    calls = importlib.import_module(f"released.calls_{release.name}")
+    if not hasattr(calls, "link_errors"):
+        pytest.skip("a later release added the block")
+    errors = calls.link_errors(release / "unfolded_sbl" / "weights")
+    assert all(new < 1.1 * old for new, old in zip(errors, calls.LINK_ERRORS, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -104,7 +110,7 @@ def test_its_commands_are_still_understood(release):
         if plain_name:
             assert parsers[plain_name](words).output.stem in ("estimate", "site")
         else:
-            check_overrides(hydra_name, words)
+            checked(hydra_name, tuple(words))
 
 
 def test_its_configs_still_build_and_none_lost_a_key(release):
@@ -112,8 +118,10 @@ def test_its_configs_still_build_and_none_lost_a_key(release):
         group, released = path.parent.name, yaml.safe_load(path.read_text(encoding="utf-8"))
         assert (ROOT / "conf" / group / path.name).exists()
         if group in ("model", "array", "channel"):
-            today = compose("train", f"{group}={path.stem}", *["channel.path=x"] * ("path" in released))[group]
+            today = composed("train", f"{group}={path.stem}", *["channel.path=x"] * ("path" in released))[group]
             assert flatten(released).keys() <= flatten(today).keys()
             assert "path" in released or type(build(released)) is type(build(today))
     for name in ("train", "evaluate"):
-        assert yaml.safe_load((release / f"conf/{name}.yaml").read_text()).keys() - {"defaults"} <= compose(name).keys()
+        assert (
+            yaml.safe_load((release / f"conf/{name}.yaml").read_text()).keys() - {"defaults"} <= composed(name).keys()
+        )

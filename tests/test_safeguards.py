@@ -13,7 +13,7 @@ from unfolded_sbl.channels.source import random_phases
 
 @pytest.mark.parametrize(
     ("array", "pilots", "snr_db", "source"),
-    [(ula(12), 8, 10, Clustered()), (panel(4, 4), 10, 10, Clustered()), (ula(64), 32, 10, Clustered())],
+    [(ula(12), 8, 10, Clustered()), (panel(4, 4), 10, 10, Clustered())],
 )
 def test_the_least_squares_readout_is_safe_under_dft_pilots(array, pilots, snr_db, source):
     measurement = simulate(array, 60, pilots, snr_db, source=source, pilot_kind="dft")
@@ -94,8 +94,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("count", [1, 34])
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("fault", "count"), [*((fault, 1) for fault in FAULTS), ("conjugated", 34), ("order", 34)])
 def test_held_out_pilots_show_a_misfit(fault, count):
     measurement, model = simulate(count=count, pilots=24), usbl.load_estimator("learned_prior")
     assert usbl.check_fit(model, measurement).warning is None

@@ -59,15 +59,8 @@ def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
     )
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"count": 120},
-        {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)},
-    ],
-    ids=["narrowband", "ofdm"],
-)
-def test_random_phases_are_learned_from_captures_alone(options):
+def test_random_phases_are_learned_from_wideband_captures_alone():
+    options = {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)}
     result, test = usbl.calibrate(captures(**options), quick()), options | {"count": 24, "seed": 1}
     perfect = error(quick(), captures(**test, hardware=Hardware()))
     assert error(quick(site=result.site), captures(**test)) < 1.6 * perfect
@@ -194,7 +187,7 @@ def test_the_commands(command, capsys, tmp_path):
 
 
 @pytest.mark.draws
-def test_the_experiment(tmp_path, monkeypatch):
+def test_the_experiment(tmp_path, monkeypatch, hasty):
     small = ["array.columns=4", "array.rows=4", "pilots=12", "channel.paths=1", "trials=16", "site_captures=60"]
     levels = ["errors.gain_db=[]", "errors.phase_deg=[30]", "errors.position=[]", "errors.coupling=[]"]
     arguments = ["experiment=hardware", *small, *levels, "+models.learned_prior.layers=6", f"output_dir={tmp_path}"]

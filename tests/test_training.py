@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 import torch
+import yaml
 from helpers import ROOT, compose, distance, error, script, simulate
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -178,9 +179,13 @@ def test_stored_channels_train(tmp_path):
     assert all(not torch.equal(trained[key], start[key]) for key in start)
 
 
-@pytest.mark.parametrize("recipe", sorted(path.stem for path in (CONF / "recipe").glob("[!_]*.yaml")))
-def test_every_recipe_draws_and_runs(recipe, sionna):
-    config = compose("train", f"recipe={recipe}", "init=null")
+@pytest.mark.parametrize("path", sorted((CONF / "recipe").glob("[!_]*.yaml")), ids=lambda path: path.stem)
+def test_every_recipe_draws_and_runs(path, sionna):
+    own = yaml.safe_load(path.read_text(encoding="utf-8"))
+    if list(own) == ["defaults"]:  # another name for a recipe
+        assert [path.with_stem(name).exists() for name in own["defaults"]] == [True]
+        return
+    config = compose("train", f"recipe={path.stem}", "init=null")
     batch = make_data(config).batch(0)[:1]
     assert nmse_loss(make_model(config)(batch), batch.h, 0).isfinite()
 

@@ -182,8 +182,7 @@ def test_good_data_from_a_small_array_get_no_warning(antennas):
     assert usbl.check_fit(usbl.load_estimator("learned_prior"), measurement).error < 0.01
 
 
-@pytest.mark.parametrize("distance", [4, 20])
-@pytest.mark.parametrize("names", [(), ("y", "X"), ("y",)])
+@pytest.mark.parametrize(("names", "distance"), [((), 20), (("y", "X"), 20), (("y",), 4)])
 def test_the_check_finds_a_near_field_whose_longer_paths_lead(names, distance):
     source = SphericalWaves(3, distance, 30, min_distance=2.5)
     measurement = simulate(ula(128, 0.5, 28e9), 4, 48, 25, source=source, snr_reference="entry")

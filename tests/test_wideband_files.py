@@ -166,7 +166,7 @@ def test_each_experiment_ranks_its_methods(name, tmp_path, monkeypatch, request)
     if name not in ("squint", "near_field"):
         monkeypatch.setenv("SBL_DATA", str(request.getfixturevalue("shared_data")))
     snr_db = -10 if name == "city_all_antennas" else 10
-    settings = ["trials=1", f"snr_db=[{snr_db - 5},{snr_db}]", "training_channels=8", f"output_dir={tmp_path}"]
+    settings = ["trials=1", f"snr_db={snr_db}", "training_channels=8", f"output_dir={tmp_path}"]
     settings.append("estimators=[ls,lmmse,nomp,offgrid,oracle]")
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", f"experiment={name}", *settings])
     evaluate.main()

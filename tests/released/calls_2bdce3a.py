@@ -17,6 +17,7 @@ CASES = {
     "near and wide": (ula(24, frequency=1e10), 8, NEAR, {"ofdm": Ofdm(6, 1e6, squint=False)}),
 }
 FIELDS = ("channel", "directions", "gains", "delays", "distances", "noise_variance", "expected_nmse", "error_variance")
+LINK_ERRORS = 0.00337, 0.00390  # what `link_errors` gives in that release, with the Sionna of constraints.txt
 
 
 def fields(label, estimate):
@@ -29,11 +30,14 @@ def results(weights):
     def load(model, **options):
         return usbl.load_estimator(model, dtype=torch.complex128, **options)
 
-    for label, (array, pilots, source, options) in CASES.items():
+    for index, (label, (array, pilots, source, options)) in enumerate(CASES.items()):
         generator, ofdm = torch.Generator().manual_seed(0), options.get("ofdm")
         measurement = simulate(array, source, 2, pilots, 5, generator, uplink=Uplink(), **options)
-        models = {name: load(f"{weights}/{name}.pt") for name in ("learned_prior", "learned_prior_uplink")}
-        models |= {name: load(name, layers=6) for name in ("offgrid", "offgrid_uplink")}
+        learned, classical = ("", "_uplink")[:: (-1) ** index]  # they take turns with the uplink
+        models = {
+            "learned": load(f"{weights}/learned_prior{learned}.pt"),
+            "classical": load(f"offgrid{classical}", layers=6),
+        }
         models |= {name: load(name) for name in ("ls", "nomp", "oracle")}
         training = simulate(array, source, 20, 1, 0, generator, ofdm=ofdm).h
         models["lmmse"] = load("lmmse").fit(training, array, ofdm and ofdm.offsets)

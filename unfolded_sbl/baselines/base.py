@@ -1,6 +1,7 @@
 """What the baselines share."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -36,10 +37,13 @@ class Baseline(Estimator):
         lone_subcarrier = measurement.y.ndim == 3 and measurement.subcarriers is not None and not measurement.wideband
         if not (measurement.repeated or lone_subcarrier):
             return self.one(measurement)
-        single, channels = copy.copy(measurement), []
+        single, estimates = copy.copy(measurement), []
         for single.y in measurement.y.unbind(2):
-            channels.append(self.one(single).channel)
-        return Estimate(torch.stack(channels, dim=2))
+            estimates.append(self.one(single))
+        channel, first = torch.stack([own.channel for own in estimates], dim=2), estimates[0]
+        if len(estimates) > 1 or first.gains is None:  # each observation has found other paths
+            return Estimate(channel)
+        return replace(first, channel=channel, gains=first.gains[..., None])
 
     def one(self, measurement: Measurement) -> Estimate:
         """Estimate from one observation."""

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,10 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     classes: dict[str, type] = {}
     config = _describe(model, classes)
     with torch.random.fork_rng(devices=[]):
-        rebuilt, original = _outline(build(config, classes.__getitem__)), _outline(model)
+        again = build(config, classes.__getitem__)
+    with suppress(RuntimeError):  # a block may take on the shapes of its weights; what does not fit is named below
+        again.load_state_dict(model.state_dict())
+    rebuilt, original = _outline(again), _outline(model)
     for name in original | rebuilt:
         if original.get(name) != rebuilt.get(name):
             raise InputError(

@@ -18,6 +18,7 @@ class Layer(nn.Module):
         exchange: (state at the layer's start, state now) → the latter, with atoms of a working set dropped and added.
         refreshing: in this many first layers, each block sees the posterior that the blocks before it left, as in the
             paper. Later, and in a working set, all see the one at the layer's start, and a layer factors C once.
+            None leaves the number to the support.
     """
 
     def __init__(
@@ -27,7 +28,7 @@ class Layer(nn.Module):
         grid_step: nn.Module | None,
         memory_update: nn.Module | None,
         exchange: nn.Module,
-        refreshing: int,
+        refreshing: int | None,
     ) -> None:
         super().__init__()
         self.memory_update, self.noise_update = memory_update, noise_update
@@ -38,7 +39,8 @@ class Layer(nn.Module):
         if self.memory_update is not None:
             state = state.with_memory(self.memory_update(state))
         start, links = state, range(len(state.posteriors))
-        refresh = state.layer < self.refreshing and not state.grid.exchanges
+        refreshing = state.grid.fresh_layers if self.refreshing is None else self.refreshing
+        refresh = state.layer < refreshing and not state.grid.exchanges
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ
         for link in links:  # γ, then τ

@@ -64,7 +64,8 @@ class UnfoldedSBL(Estimator):
         noise_update, precision_update, memory_update, exchange: see `Layer`. The first two default to the exact
             updates, and `exchange` to `EvidenceExchange`.
         refresh: each block sees the posterior that the one before it left, as in the paper. Otherwise a layer
-            costs 40% as much. With None it holds if a number of `layers` is given.
+            costs 40% as much. With None it holds if a number of `layers` is given, and otherwise in the first
+            layers on a plane.
         error_forecast: state → expected NMSE, [B]. Without one there is no forecast. It may also have
             the methods `variances` and `trust` of `ErrorForecast`.
         gain_forecast: a `GainForecast`.
@@ -119,7 +120,7 @@ class UnfoldedSBL(Estimator):
         self.needs = ("uplink",) if uplink else ()
         self.checkpointing, self.refresh, self.as_printed, self.fallbacks = False, refresh, as_printed, fallbacks
         updates = noise_update or ExactNoiseUpdate(), precision_update or ExactPrecisionUpdate()
-        refreshing = MAX_LAYERS * (not self.settles if refresh is None else refresh)
+        refreshing = None if refresh is None and self.settles else MAX_LAYERS * (refresh is not False)
         layer = Layer(*updates, grid_step, memory_update, exchange or EvidenceExchange(), refreshing)
         self.layers = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(layers)])
         self.error_forecast, self.gain_forecast = error_forecast, gain_forecast

@@ -25,8 +25,7 @@ class Support:
         start: the points before any step.
         interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
         exchanges: it starts empty, and each layer sheds and admits atoms.
-        patience: a channel has settled once so many layers have raised its log evidence by less than `least_rise`...
-        setback: ...unless they have lowered it by more than this.
+        setback: a channel has not settled if its latest layers have lowered its log evidence by more than this.
     """
 
     aperture: Aperture
@@ -34,7 +33,6 @@ class Support:
     interval: tuple[float, ...]
 
     exchanges: ClassVar[bool] = False
-    patience: ClassVar[int] = 5
     setback: ClassVar[float] = math.inf
 
     @property
@@ -67,9 +65,22 @@ class Support:
         """Which places hold an atom; None if all always do."""
         return None
 
+    @property
+    def fresh_layers(self) -> int:
+        """In so many first layers each block needs a fresh posterior. On a plane, the first steps are that large."""
+        return 0 if self.dimensions == 1 else 5
+
+    @property
+    def patience(self) -> int:
+        """A channel has settled once so many layers have raised its log evidence by less than `least_rise`."""
+        return 5 if self.dimensions == 1 else 10
+
     def least_rise(self, freedom: Float[Tensor, " B"]) -> Tensor | float:
-        """For a fit with so many degrees of `freedom`. Once ĥ has settled, a grid still gains by fitting noise."""
-        return _RISE * freedom
+        """For a fit with so many degrees of `freedom`.
+
+        Once ĥ has settled, a line's grid still gains by fitting noise. A plane's may stall long before it has.
+        """
+        return _RISE * freedom if self.dimensions == 1 else 1
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         """ln p(α, γ), up to a constant."""
@@ -138,7 +149,7 @@ class WorkingSet(Lattice):
     capacity: int
     price: float
 
-    exchanges, patience, setback = True, 3, 20
+    exchanges, fresh_layers, patience, setback = True, 0, 3, 20
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:

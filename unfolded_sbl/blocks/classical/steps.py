@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ...base.errors import InputError, check_count
 from ...solver.state import State, shared
 
-_FIXED_LAYERS = 20  # by then most points have reached their paths
+_FIXED_LAYERS = 20, 60  # on a line and on a plane: by then most points have reached their paths
 _FINEST = 0.1  # of the fixed step. Finer gains 0.2 dB more, and takes 10 layers longer to settle
 
 
@@ -50,7 +50,7 @@ class FixedSignStep(nn.Module):
 class SignOrNewtonStep(FixedSignStep):
     """The fixed-sign step on a whole grid, and a Gauss-Newton step on a working set.
 
-    A fixed step never comes to rest: each point hops around its path, which costs about 1 dB. So after 20 layers a
+    A fixed step never comes to rest: each point hops around its path, which costs about 1 dB. So in later layers a
     point that turns back halves its step. A set's few atoms are each strong, and must come nearer still, and sooner.
     """
 
@@ -60,7 +60,7 @@ class SignOrNewtonStep(FixedSignStep):
 
     def _sign(self, state: State, axis: int, last: Tensor) -> Float[Tensor, "B L"]:
         step, full = super().forward(state, axis), self.size(state, axis)
-        if state.layer < _FIXED_LAYERS:
+        if state.layer < _FIXED_LAYERS[state.grid.dimensions > 1]:
             return step
         return step * (last.abs() / full * torch.where(last * step < 0, 0.5, 1.2)).clamp(_FINEST, 1)
 
