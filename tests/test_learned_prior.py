@@ -150,3 +150,13 @@ def test_training_reaches_every_forecast():
     (nmse_loss(estimate, measurement.h, 0.4, 1) + forecast_loss(estimate, measurement.h)).backward()
     for forecast in (model.error_forecast, model.gain_forecast):
         assert forecast.by_grid[0][-1].bias.grad.all()
+
+
+def test_the_noise_of_a_set_falls_no_faster_than_allowed():
+    measurement = case("ofdm", count=2, snr_db=50)
+    levels = [
+        usbl.load_estimator("learned_prior", layers=5, noise_update={"fall_db": most})(measurement, trace=True).trace
+        for most in (2, None)
+    ]
+    slow, free = (float(10 * own.noise_variance.log10().diff(dim=1).min()) for own in levels)
+    assert slow == pytest.approx(-2, abs=0.01) and free < -4

@@ -171,6 +171,13 @@ def test_the_stream_covers_its_ranges_and_validation_is_fixed():
     assert torch.equal(data.validation_batches()[0].y, data.validation_batches()[0].y)
 
 
+def test_each_of_several_ranges_is_filled():
+    data = make_data(compose("train", *SMALL, "snr_db=[[0,4],[20,24]]", "layers=[[2,4],[9,9]]"))
+    snr_db = -10 * torch.cat([data.batch(number).noise_variance for number in range(20)]).log10()
+    assert set(snr_db.floor().tolist()) == {0, 1, 2, 3, 20, 21, 22, 23}
+    assert set(map(data.layers, range(40))) == {2, 3, 4, 9}
+
+
 def test_stored_channels_train(tmp_path):
     np.save(tmp_path / "h.npy", simulate(ula(16), 50).h)
     overrides = [word for word in QUIET if "paths" not in word]

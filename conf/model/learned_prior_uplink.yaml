@@ -13,6 +13,7 @@ memory_update:
 noise_update:
   _target_: unfolded_sbl.sbl.LearnedNoiseUpdate
   shared: true
+  fall_db: 6
 precision_update:
   _target_: unfolded_sbl.sbl.LearnedPrecisionUpdate
   shared: true
@@ -24,3 +25,4 @@ error_forecast:
   _target_: unfolded_sbl.sbl.ErrorForecast
 gain_forecast:
   _target_: unfolded_sbl.sbl.GainForecast
+  most_layers: 24

@@ -9,14 +9,14 @@ seed: 1
 trainer: {max_steps: 16000}
 noise_weight: 1
 validation: {pilots: [40, 50, 70], snr_db: 32, channels: 64}
-layers: [4, 12]
+layers: [[3, 9], [4, 11], [4, 11], [4, 11], [4, 11], [4, 11], [10, 18]]
 snr_db: [[-20, 8], [-8, 22], [5, 35], [25, 60]]
 observations: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 4, 8, 24, 150]
 mix:
   - weight: 2.4 # small arrays
     batch_size: 36
     pilots: [0.25, 1.6]
-    layers: [3, 16]
+    layers: [[3, 14], [3, 14], [12, 24]]
     array: &small
       - &ula {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [4, 28], dual: 0.1}
       - *ula
@@ -74,7 +74,6 @@ mix:
     batch_size: 8
     pilots: [34, 85]
     snr_db: [18, 37]
-    layers: [5, 12]
     pilot_kind: gaussian
     observations: 1
     known_noise: 0.1

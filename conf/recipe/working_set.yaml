@@ -6,15 +6,14 @@ defaults:
 
 name: working_set
 seed: 1
-trainer: {max_steps: 12000}
+trainer: {max_steps: 10000}
 model: {grid_points: 128} # bounds the cost of a step
-layers: [4, 11]
-snr_db: [[-18, 3], [-8, 15], [0, 22], [10, 35], [25, 60]]
+layers: [[3, 8], [4, 11], [4, 11], [4, 11], [4, 11], [11, 22]]
+snr_db: [[-18, 3], [-8, 15], [0, 22], [10, 35], [20, 40]]
 mix:
   - weight: 1.5 # lines behind a few beams, with and without squint
     batch_size: 10
     pilots: [0.1, 0.7]
-    layers: [4, 16]
     array: &ula {_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [4, 48], dual: 0.1}
     channel: &scenes
       - &few {_target_: unfolded_sbl.channels.VariedScenes, paths: 10}
@@ -24,6 +23,14 @@ mix:
       - &narrow {subcarriers: [8, 16, 32, 48, 96], spacing: 30.0e+3, comb: [1, 1, 1, 2]}
       - *narrow
       - {subcarriers: [8, 16, 32], spacing: 1.0e+6}
+  - weight: 0.7 # next to no noise, which takes many layers
+    batch_size: 6
+    pilots: [0.3, 0.9]
+    snr_db: [35, 60]
+    layers: [12, 22]
+    array: [&small {<<: *ula, antennas: [6, 24]}, {<<: *small, kind: panel}]
+    channel: [*few, {_target_: unfolded_sbl.channels.Clustered, clusters: 4, paths: 2, sector_deg: 70, spread_deg: 8}]
+    ofdm: {subcarriers: [16, 32], spacing: 400.0e+3, vary_pilots: [false, false, true], squint: false}
   - weight: 0.5 # clusters that each keep to one delay, over a very wide band
     batch_size: 8
     pilots: [0.25, 0.8]
@@ -38,7 +45,7 @@ mix:
     batch_size: 5
     pilots: [1, 4]
     pilot_kind: [gaussian, gaussian, signs, dft]
-    snr_db: [[-12, 15], [5, 20], [5, 60]]
+    snr_db: [[-12, 15], [5, 20], [5, 40]]
     array: &planes
       - {<<: *ula, kind: panel, antennas: [24, 72], dual: 0.15}
       - &panel {<<: *ula, kind: panel, antennas: [4, 32], dual: 0.25}
@@ -85,8 +92,7 @@ mix:
     batch_size: 3
     pilots: [0.3, 1.0]
     pilot_kind: *mostly_raw
-    snr_db: [[-5, 22], [5, 22], [5, 22], [15, 50]]
-    layers: [5, 11]
+    snr_db: [[-5, 22], [5, 22], [5, 22], [15, 40]]
     array: [&short {<<: *ula, antennas: [4, 20]}, *short, *panel]
     channel: [*rich, {<<: *few, paths: 40}, {<<: *few, paths: 300}, *uma, *uma, *umi]
     motion:

@@ -28,12 +28,20 @@ def _bounds(name: str, value: Any) -> tuple[float, float]:
     return pair[0], pair[1]
 
 
+def _one_range(name: str, value: Any, generator: torch.Generator) -> tuple[float, float]:
+    """Of a range, or of a list of ranges to pick from."""
+    if isinstance(value, list) and any(isinstance(end, list) for end in value):
+        value = value[int(torch.randint(len(value), (), generator=generator))]
+    return _bounds(name, value)
+
+
 def draw_layers(layers: Any, seed: int, number: int) -> int | None:
-    """A depth from the range `layers`, for the batch of this `number`."""
+    """A depth from the range or ranges `layers`, for the batch of this `number`."""
     if layers is None:
         return None
-    low, high = (check_count("layers", end, MAX_LAYERS) for end in _bounds("layers", layers))
-    return int(torch.randint(low, high + 1, (), generator=seeded(seed, "train layers", number)))
+    generator = seeded(seed, "train layers", number)
+    low, high = (check_count("layers", end, MAX_LAYERS) for end in _one_range("layers", layers, generator))
+    return int(torch.randint(low, high + 1, (), generator=generator))
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Scenario:
         known_noise: the share of the batches that are told their noise level. If there are such, a blind batch with
             fewer than 13 numbers in y has no SNR below 0 dB: so few cannot tell signal from noise, and a network
             that had to allow for both would answer zero to all of them.
-        layers: range of the depth; None leaves the model's own.
+        layers: range of the depth, or a list of ranges; None leaves the model's own.
         X: pilots to use in place of random ones.
         link: further arguments of `simulate`: the user's array and beams, motion, and `known_geometry`. Each may be
             a list to pick from.
@@ -82,10 +90,7 @@ class Scenario:
             for end in _bounds("pilots", self.pilots)
         )
         pilots = int(torch.randint(low, high + 1, (), generator=shared))
-        several = isinstance(self.snr_db, list) and any(isinstance(end, list) for end in self.snr_db)
-        snr_db = uniform(
-            *_bounds("snr_db", _pick(self.snr_db, shared) if several else self.snr_db), (self.batch_size,), own
-        )
+        snr_db = uniform(*_one_range("snr_db", self.snr_db, shared), (self.batch_size,), own)
         kind, observations, ofdm = (_pick(key, shared) for key in (self.pilot_kind, self.observations, self.ofdm))
         pilots = allowed_count(kind, pilots, array.antennas)
         blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise

@@ -53,7 +53,7 @@ def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingDat
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
         if config["freeze"] == "layers" and arguments["layers"] is not None:
-            arguments["layers"] = [_SHALLOWEST, as_list(arguments["layers"])[-1]]
+            arguments["layers"] = [_SHALLOWEST, max(max(as_list(end)) for end in as_list(arguments["layers"]))]
         return call(
             Scenario,
             arguments

@@ -1,5 +1,6 @@
 """The blocks of `learned_prior`: each is a classical fixed-point or Newton step, corrected from the memory."""
 
+import math
 from typing import cast
 
 import torch
@@ -7,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from ...base.errors import InputError, check_count
+from ...base.inputs import as_positive
 from ...solver.state import State
 from .features import grid_kind, mean_of_atoms, views
 
@@ -47,10 +49,17 @@ class LearnedNoiseUpdate(Head):
 
     Scaling σ² and all v alike leaves the estimate as it is, so the loss does not hold σ² to the truth. A working set
     needs it true to judge peaks. There the step is MacKay's, and departs from it only as far as the atoms use up y.
+
+    Args:
+        fall_db: the most that a set's noise falls in a layer. If it falls before the atoms have reached their paths,
+            the set fills with others that mimic them.
     """
 
-    def __init__(self, width: int = 32, shared: bool = False) -> None:
+    fall_db: float | None = None
+
+    def __init__(self, width: int = 32, shared: bool = False, fall_db: float | None = None) -> None:
         super().__init__(width, 2, shared)
+        self.fall_db = None if fall_db is None else as_positive("fall_db", fall_db)
 
     def forward(self, state: State, link: int) -> Float[Tensor, " B"]:
         view = views(state)[link]
@@ -60,6 +69,7 @@ class LearnedNoiseUpdate(Head):
         else:
             used = (view.variances * view.sparsity).sum(1) * (state.posteriors[link].gains / view.length)
             change = view.noise_surprise * (1 - used * power.sigmoid()) + 3 * used * correction.tanh()
+            change = change if self.fall_db is None else change.clamp(min=-0.1 * math.log(10) * self.fall_db)
         factor = change.clamp(-5, 5).exp()
         excess = torch.maximum(view.noise_variance - view.known_noise, 0.01 * view.known_noise)
         return view.known_noise + (excess * factor).clamp(1e-9 * view.signal_power, 10 * view.signal_power)
