@@ -163,7 +163,7 @@ class UnfoldedSBL(Estimator):
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
         if not self.as_printed:
-            if not self._records(measurement):
+            if not (self.training and self._records(measurement)):
                 warn_if_too_short(measurement)
             return
         if not measurement.aperture().directional:
