@@ -13,7 +13,6 @@ memory_update:
 noise_update:
   _target_: unfolded_sbl.sbl.LearnedNoiseUpdate
   shared: true
-  fall_db: 6
 precision_update:
   _target_: unfolded_sbl.sbl.LearnedPrecisionUpdate
   shared: true
@@ -25,4 +24,3 @@ error_forecast:
   _target_: unfolded_sbl.sbl.ErrorForecast
 gain_forecast:
   _target_: unfolded_sbl.sbl.GainForecast
-  most_layers: 24
