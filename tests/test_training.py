@@ -178,6 +178,11 @@ def test_each_of_several_ranges_is_filled():
     assert set(map(data.layers, range(40))) == {2, 3, 4, 9}
 
 
+def test_a_matrix_of_beams_is_not_a_list_of_choices():
+    batch = make_data(compose("train", *SMALL, "user_array.columns=2", "user_beams=[[1,1],[1,2]]")).batch(0)
+    assert batch.user_beams.real.squeeze().tolist() == [[1, 1], [1, 2]]
+
+
 def test_stored_channels_train(tmp_path):
     np.save(tmp_path / "h.npy", simulate(ula(16), 50).h)
     overrides = [word for word in QUIET if "paths" not in word]

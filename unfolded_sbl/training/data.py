@@ -59,7 +59,7 @@ class Scenario:
         layers: range of the depth, or a list of ranges; None leaves the model's own.
         X: pilots to use in place of random ones.
         link: further arguments of `simulate`: the user's array and beams, motion, and `known_geometry`. Each may be
-            a list to pick from.
+            a list to pick from, but for the beams, whose list is a matrix.
         weight: how often this scenario is drawn, relative to the others.
     """
 
@@ -94,7 +94,7 @@ class Scenario:
         kind, observations, ofdm = (_pick(key, shared) for key in (self.pilot_kind, self.observations, self.ofdm))
         pilots = allowed_count(kind, pilots, array.antennas)
         blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise
-        link = {key: _pick(value, shared) for key, value in self.link.items()}
+        link = {key: value if key == "user_beams" else _pick(value, shared) for key, value in self.link.items()}
         few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) <= FEW_NUMBERS
         few = few and not (link.get("user_array") or link.get("motion"))
         return simulate(
