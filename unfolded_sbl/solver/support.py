@@ -149,7 +149,7 @@ class WorkingSet(Lattice):
     capacity: int
     price: float
 
-    exchanges, fresh_layers, patience, setback = True, 0, 3, 20
+    exchanges, patience, setback = True, 3, 20
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
