@@ -135,10 +135,11 @@ def test_a_working_set_does_not_depend_on_its_batch_and_has_the_right_gradient(n
     assert float(slope) == pytest.approx(float(gradient.real.sum()), rel=1e-3)
 
 
-def test_the_scenes_fill_the_window_and_range_from_one_wave_to_many():
-    ofdm = Ofdm(16, 60e3)
+@pytest.mark.parametrize(("comb", "window"), [(1, 1 / 60e3), (2, 0.75 / 120e3)])
+def test_the_scenes_fill_the_window_and_range_from_one_wave_to_many(comb, window):
+    ofdm = Ofdm(16, 60e3, comb)
     rays = VariedScenes(40).draw_wideband(panel(2, 2), 2000, torch.Generator().manual_seed(0), ofdm).rays
-    shares, counts = rays.delays[rays.powers > 0] * 60e3, (rays.powers > 0).sum(1)
+    shares, counts = rays.delays[rays.powers > 0] / window, (rays.powers > 0).sum(1)
     assert -0.1 < shares.min() < 0.01 and 0.8 < shares.max() < 0.9 and (counts.min(), counts.max()) == (1, 40)
     assert rays.directions.norm(dim=2).max() <= 1 + 1e-6
 
