@@ -107,17 +107,20 @@ ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prio
 SHIPPED := unfolded_sbl/weights
 TRAINED := outputs/weights
 TRAIN := OMP_NUM_THREADS=1 $(BIN)/python train.py trainer.enable_progress_bar=false
+JOIN := $(BIN)/python -m unfolded_sbl.training.halves
 
-weights: $(patsubst %,$(TRAINED)/%/model.pt,lattice working_set lattice_uplink working_set_uplink step)
-	for link in '' _uplink; do $(BIN)/python -m unfolded_sbl.training.halves $(TRAINED)/lattice$$link/model.pt \
-		$(TRAINED)/working_set$$link/model.pt $(SHIPPED)/learned_prior$$link.pt || exit; done
+weights: $(patsubst %,$(TRAINED)/%/model.pt,working_set_uplink lattice_uplink step)
+	$(JOIN) $(TRAINED)/lattice/model.pt $(TRAINED)/working_set_joint/model.pt $(SHIPPED)/learned_prior.pt
+	$(JOIN) $(TRAINED)/lattice_uplink/model.pt $(TRAINED)/working_set_uplink/model.pt $(SHIPPED)/learned_prior_uplink.pt
 	cp $(TRAINED)/step/model.pt $(SHIPPED)/learned_step.pt
 
-$(TRAINED)/%_uplink/model.pt: $(TRAINED)/%/model.pt
-	$(TRAIN) recipe=$*_uplink init=$< output_dir=$(@D)
+# Each of these runs starts from another's weights.
+$(TRAINED)/lattice_uplink/model.pt: $(TRAINED)/lattice/model.pt
+$(TRAINED)/working_set_joint/model.pt: $(TRAINED)/working_set/model.pt
+$(TRAINED)/working_set_uplink/model.pt: $(TRAINED)/working_set_joint/model.pt
 
 $(TRAINED)/%/model.pt: | .venv/.dev
-	$(TRAIN) recipe=$* output_dir=$(@D)
+	$(TRAIN) recipe=$* $(addprefix init=,$^) output_dir=$(@D)
 
 # After `make results` and `make bench`: puts their tables and pictures into docs/.
 report: .venv/.dev

@@ -7,7 +7,7 @@ from helpers import distance, error, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
-from unfolded_sbl.solver import search
+from unfolded_sbl.solver import fallbacks, search
 from unfolded_sbl.training.loss import forecast_loss, nmse_loss
 
 SPARSE = Clustered(3, 1, sector_deg=60)
@@ -54,6 +54,24 @@ def test_noise_alone_is_not_taken_for_a_channel(blind):
         ula(64), 60, 64, -15, source=SPARSE, pilot_kind="identity", snr_reference="entry", blind=blind
     )
     assert error(usbl.load_estimator("learned_prior"), measurement) < 1.05
+
+
+def test_the_joint_step_parts_strong_paths_that_lie_close():
+    source = Clustered(1, 3, sector_deg=40, spread_deg=8)
+    measurement = simulate(ula(16), 8, 16, 40, source=source, ofdm=Ofdm(16, 30e3), uplink=None, blind=False)
+    apart, together = (
+        usbl.load_estimator("learned_prior", pretrained=False, layers=14, grid_step={"joint": joint})
+        for joint in (0, 8)
+    )
+    assert error(together, measurement) < 0.5 * error(apart, measurement)
+
+
+def test_models_are_compared_whatever_the_common_scale_of_noise_and_prior():
+    model = usbl.load_estimator("learned_prior", dtype=torch.complex128).with_depth(3)
+    *_, (state, _) = model.iterate(model.initial_state(case("ofdm", count=2)))
+    scaled = state.with_noise([4 * state.downlink.noise_variance]).with_variances(0, 4 * state.downlink.variances)
+    assert (state.log_evidence - scaled.log_evidence).min() > 10
+    torch.testing.assert_close(fallbacks._evidence(scaled), fallbacks._evidence(state))
 
 
 def test_the_variance_is_high_where_nothing_was_measured():

@@ -1,7 +1,7 @@
 # @package _global_
-# Half of learned_prior_uplink: working_set, trained on with the uplink as a second link.
+# Half of learned_prior_uplink: working_set_joint, trained on with the uplink as a second link.
 defaults:
-  - working_set
+  - working_set_joint
   - _self_
 
 name: working_set_uplink

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from ..base.linalg import real_dot
 from ..problem.estimate import Estimate, assemble, rows_of
 from ..problem.measurement import Measurement
 from ..problem.pilots import through_pilots
@@ -35,11 +36,16 @@ def with_fallbacks(fit: Fit, measurement: Measurement) -> Estimate:
 
 @torch.no_grad()
 def _evidence(state: State, dearer: float = 1) -> Float[Tensor, " B"]:
-    """ln p(y) in the input's units, less what it costs to say where the paths are."""
-    own = state.downlink
+    """ln p(y) in the input's units, less what it costs to say where the paths are.
+
+    It is taken at the best common scale of the noise and the prior, which changes no estimate, so no network learns it.
+    """
+    own, y = state.downlink, state.downlink.link.observations
+    scale = (real_dot(y.flatten(1), own.residual.flatten(1)) / y[0].numel()).clamp(min=1e-3)
+    likelihood = own.log_likelihood + y[0].numel() * (scale - 1 - scale.log())
     presence = (own.variances * own.sparsity).clamp(0, 1)
     units = 2 * own.length * own.observations * own.link.observation_unit.log()
-    return own.log_likelihood - units - dearer * (price(state, presence) * presence).sum(1)
+    return likelihood - units - dearer * (price(state, presence) * presence).sum(1)
 
 
 def _under_interference(

@@ -82,6 +82,17 @@ class State:
         first, *others = (posterior.gradient(tangent) for posterior in self.posteriors)
         return sum(others, first)
 
+    def curvature(self, count: int) -> Float[Tensor, "B moves moves"]:
+        """Gauss and Newton's, of the evidence as the first `count` points move; coordinate by coordinate."""
+        batch, points, axes = self.points.shape
+        total, size = self.points.new_zeros(()), axes * count
+        for own in self.posteriors:
+            atoms = own.atoms if count == points else own.link.dictionary.at(self.directions[:, :count])
+            mean = own.by_column(own.mean[:, :count]).repeat(1, axes, 1)
+            terms = (own.overlap(atoms.derivatives) * (mean.conj() @ mean.mT)).real
+            total = total + 2 * terms.reshape(batch, size, -1, size, own.gains).sum((2, 4))
+        return total
+
     @property
     def log_evidence(self) -> Float[Tensor, " B"]:
         """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant.

@@ -16,13 +16,14 @@ _OF_A_SET = re.compile(r"\.(by_grid\.1|by_geometry\.1|alignment)\.")
 
 
 def join(lattice: Path, working_set: Path, joined: Path) -> None:
-    """Write the lattice's model, with the other's weights for a working set, and with both records of training."""
+    """Write one model with the weights of each half, and both records of training."""
     first, second = (read_stamped("model", path) for path in (lattice, working_set))
     shapes = [{key: weight.shape for key, weight in own["weights"].items()} for own in (first, second)]
     if shapes[0] != shapes[1]:
         raise InputError(f"{lattice} and {working_set} are not halves of one network")
     weights = first["weights"] | {key: weight for key, weight in second["weights"].items() if _OF_A_SET.search(key)}
-    write_model(joined, first["config"], weights, {"lattice": first["training"], "working_set": second["training"]})
+    config = {key: value for key, value in second["config"].items() if key != "grid_points"}  # a bound for training
+    write_model(joined, config, weights, {"lattice": first["training"], "working_set": second["training"]})
 
 
 if __name__ == "__main__":

@@ -77,12 +77,7 @@ def _gauss_newton(state: State) -> Float[Tensor, "B L D"]:
     """All coordinates of all points at once, since close paths can only move together."""
     batch, points, axes = state.points.shape
     cells = state.points.new_tensor(state.grid.interval).repeat_interleave(points)
-    curvature = state.points.new_zeros(())
-    for posterior in state.posteriors:
-        mean = posterior.by_column(posterior.mean).repeat(1, axes, 1)
-        terms = (posterior.overlap(posterior.atoms.derivatives) * (mean.conj() @ mean.mT)).real
-        curvature = curvature + 2 * terms.reshape(batch, len(cells), -1, len(cells), posterior.gains).sum((2, 4))
-    curvature = curvature * cells * cells[:, None]
+    curvature = state.curvature(points) * cells * cells[:, None]
     # Damped in proportion, and by a prior that keeps a weak atom within half a cell.
     curvature = curvature + torch.diag_embed(0.01 * curvature.diagonal(dim1=1, dim2=2).abs() + 4)
     gradient = torch.cat([state.gradient(axis) for axis in range(axes)], dim=1)

@@ -5,22 +5,32 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ...base.errors import check_count
 from ...solver.state import State, shared
-from .features import newton_step, views
+from .features import newton_step, total_curvature, views
 from .neighbourhood import InSet, neighbourhood
 from .updates import Head, memory_of
 
 _PUSHES = 3  # the rank of the learned force between two atoms
+_FIRM = 300  # the curvature of the evidence from which the joint step counts for more than the learned one
+_DAMPING = 1e-3  # of an atom's own curvature: less lets rounding move atoms that nearly coincide
 
 
 class NeighbourShift(Head):
     """A Newton step with a learned gain, momentum, and pushes from other atoms that fade for strong ones.
 
     Each term is a vector times a learned number. Delay has numbers of its own.
+
+    Args:
+        joint: so many of a working set's strongest atoms then move together, by a Gauss-Newton step that is drawn
+            toward the learned one. One at a time, strong paths that lie close never part, and others mimic them.
     """
 
-    def __init__(self, width: int = 32) -> None:
+    joint = 0
+
+    def __init__(self, width: int = 32, joint: int = 0) -> None:
         super().__init__(width, 3 + 2 * _PUSHES, shared=True)
+        self.joint = check_count("joint", joint, least=0)
         with torch.no_grad():  # a product of two zeros has no gradient
             for name, bias in self.named_parameters():
                 if name.endswith("bias"):
@@ -30,24 +40,43 @@ class NeighbourShift(Head):
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         return _shifts(state, self)[..., axis]
 
-    def steps(self, state: State, kind: int) -> Float[Tensor, "B L D"]:
-        """With the numbers of the spatial coordinates (0), or of delay (1)."""
+    def steps(self, state: State, kind: int) -> Float[Tensor, "2 B L D"]:
+        """The steps, and how firmly each atom is held; with the numbers of the spatial coordinates (0) or of delay."""
         outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state, self.training)
-        gain, momentum, homing, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
+        gain, momentum, hold, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
         push = (torch.linalg.vecdot(own[:, :, None], near.gather(other))[..., None] * near.bearings).sum(2)
         freedom = views(state)[0].freedom[..., None]
         newton = 0.5 * gain.clamp(max=4).exp() * newton_step(state)
-        return newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * freedom * (push - homing * near.offsets)
+        steps = newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * freedom * (push - hold * near.offsets)
+        return torch.stack([steps, hold.expand_as(steps)])
 
 
 @shared
 def _shifts(state: State, block: NeighbourShift) -> Float[Tensor, "B L D"]:
-    near, steps = neighbourhood(state, block.training), block.steps(state, 0)
+    near, both = neighbourhood(state, block.training), block.steps(state, 0)
     if near.spatial < state.grid.dimensions:
-        steps = torch.cat([steps[..., :-1], block.steps(state, 1)[..., -1:]], dim=2)
+        both = torch.cat([both[..., :-1], block.steps(state, 1)[..., -1:]], dim=3)
+    steps, hold = both
     if isinstance(near, InSet):
         steps = steps + block.alignment(state, near)
+        if count := min(block.joint, steps.shape[1]):
+            steps = torch.cat([_jointly(state, steps[:, :count], hold[:, :count], block.training), steps[:, count:]], 1)
     return steps.tanh() / state.downlink.link.sharpness
+
+
+def _jointly(state: State, steps: Tensor, hold: Tensor, steady: bool) -> Float[Tensor, "B count D"]:
+    """(H + Λ)⁻¹ (ζ + Λ `steps`) for the first atoms. If `steady`, the curvature H is read as a constant."""
+    (batch, count, axes), own = steps.shape, state.downlink
+    units = own.link.sharpness.repeat_interleave(count)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not steady):
+        curvature = state.curvature(count) / (units * units[:, None])
+        least = _FIRM + _DAMPING * 2 * own.draws * total_curvature(state)[:, :count, None]
+    pairs = zip(views(state), state.posteriors, strict=True)
+    slopes = sum(2 * p.draws * p.link.sharpness * (v.variances[..., None] * v.slopes[0])[:, :count] for v, p in pairs)
+    firmness = least * (2 * hold).clamp(-3, 8).exp()
+    pull = (slopes / own.link.sharpness + firmness * steps).mT.flatten(1)
+    moves = torch.linalg.solve_ex(curvature + torch.diag_embed(firmness.mT.flatten(1)), pull).result
+    return moves.reshape(batch, axes, count).mT
 
 
 class _Alignment(nn.Module):
