@@ -110,12 +110,13 @@ TRAIN := OMP_NUM_THREADS=1 $(BIN)/python train.py trainer.enable_progress_bar=fa
 JOIN := $(BIN)/python -m unfolded_sbl.training.halves
 
 weights: $(patsubst %,$(TRAINED)/%/model.pt,working_set_uplink lattice_uplink step)
-	$(JOIN) $(TRAINED)/lattice/model.pt $(TRAINED)/working_set_joint/model.pt $(SHIPPED)/learned_prior.pt
+	$(JOIN) $(TRAINED)/lattice_hard/model.pt $(TRAINED)/working_set_joint/model.pt $(SHIPPED)/learned_prior.pt
 	$(JOIN) $(TRAINED)/lattice_uplink/model.pt $(TRAINED)/working_set_uplink/model.pt $(SHIPPED)/learned_prior_uplink.pt
 	cp $(TRAINED)/step/model.pt $(SHIPPED)/learned_step.pt
 
 # Each of these runs starts from another's weights.
-$(TRAINED)/lattice_uplink/model.pt: $(TRAINED)/lattice/model.pt
+$(TRAINED)/lattice_hard/model.pt: $(TRAINED)/lattice/model.pt
+$(TRAINED)/lattice_uplink/model.pt: $(TRAINED)/lattice_hard/model.pt
 $(TRAINED)/working_set_joint/model.pt: $(TRAINED)/working_set/model.pt
 $(TRAINED)/working_set_uplink/model.pt: $(TRAINED)/working_set_joint/model.pt
 

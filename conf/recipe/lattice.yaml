@@ -12,6 +12,14 @@ validation: {pilots: [40, 50, 70], snr_db: 32, channels: 64}
 layers: [[3, 9], [4, 11], [4, 11], [4, 11], [4, 11], [4, 11], [10, 18]]
 snr_db: [[-20, 8], [-8, 22], [5, 35], [25, 60]]
 observations: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 4, 8, 24, 150]
+fig6: # the paper's scenario, named so that the next stage can change it
+  weight: 4
+  batch_size: 8
+  pilots: [34, 85]
+  snr_db: [18, 37]
+  pilot_kind: gaussian
+  observations: 1
+  known_noise: 0.1
 mix:
   - weight: 2.4 # small arrays
     batch_size: 36
@@ -70,14 +78,8 @@ mix:
     observations: 1
     array: [{<<: *long, antennas: [300, 1024]}, {<<: *panel, antennas: [100, 1024], dual: 0}]
     channel: *sparse
-  - weight: 4 # the scenario of Fig. 6
-    batch_size: 8
-    pilots: [34, 85]
-    snr_db: [18, 37]
-    pilot_kind: gaussian
-    observations: 1
-    known_noise: 0.1
-  - weight: 1.2 # that of Fig. 8, and smaller
+  - ${fig6}
+  - weight: 1.2 # the scenario of Fig. 8, and smaller
     batch_size: 5
     pilots: [0.2, 0.55]
     snr_db: [12, 40]
