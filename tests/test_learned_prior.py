@@ -56,14 +56,34 @@ def test_noise_alone_is_not_taken_for_a_channel(blind):
     assert error(usbl.load_estimator("learned_prior"), measurement) < 1.05
 
 
-def test_the_joint_step_parts_strong_paths_that_lie_close():
+def with_joint_step(name, joint, **options):
+    return usbl.load_estimator(name, pretrained=False, grid_step={"joint": joint}, **options)
+
+
+def close_paths(count):
     source = Clustered(1, 3, sector_deg=40, spread_deg=8)
-    measurement = simulate(ula(16), 8, 16, 40, source=source, ofdm=Ofdm(16, 30e3), uplink=None, blind=False)
-    apart, together = (
-        usbl.load_estimator("learned_prior", pretrained=False, layers=14, grid_step={"joint": joint})
-        for joint in (0, 8)
-    )
-    assert error(together, measurement) < 0.5 * error(apart, measurement)
+    return simulate(ula(16), count, 16, 40, source=source, ofdm=Ofdm(16, 30e3), blind=False)
+
+
+@pytest.mark.parametrize("name", ["learned_prior", "learned_prior_uplink"])
+def test_the_joint_step_parts_strong_paths_that_lie_close(name):
+    measurement = close_paths(8)
+    apart, together = (error(with_joint_step(name, joint, layers=14), measurement) for joint in (0, 8))
+    assert together < 0.5 * apart
+
+
+def test_the_joint_step_has_the_gradient_of_its_differences():
+    model = with_joint_step("learned_prior", 4, layers=3, dtype=torch.complex128).eval().requires_grad_()
+    measurement, own = close_paths(2), list(model.layers[0].grid_step.parameters())
+    slopes = torch.autograd.grad(usbl.nmse(model(measurement).channel, measurement.h).sum(), own, allow_unused=True)
+    pairs = [(parameter, slope) for parameter, slope in zip(own, slopes, strict=True) if slope is not None]
+    length, errors = sum(slope.square().sum() for _, slope in pairs).sqrt(), []
+    with torch.no_grad():
+        for step in (1e-6, -2e-6):
+            for parameter, slope in pairs:
+                parameter += step * slope / length
+            errors.append(usbl.nmse(model(measurement).channel, measurement.h).sum())
+    assert length > 0 and (errors[0] - errors[1]) / 2e-6 == pytest.approx(float(length), rel=1e-3)
 
 
 def test_models_are_compared_whatever_the_common_scale_of_noise_and_prior():

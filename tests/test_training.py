@@ -205,12 +205,14 @@ def test_every_recipe_draws_and_runs(path, sionna):
 def test_joined_halves_each_serve_as_they_were_trained(tmp_path):
     bands, paths = {"lattice": None, "set": usbl.channels.Ofdm(8, 1e6)}, {}
     for seed, (name, band) in enumerate(bands.items()):
-        own = [f"seed={seed}", "model=learned_prior", "trainer.max_steps=2", *["ofdm.subcarriers=8"] * bool(band)]
+        own = [f"seed={seed}", "model=learned_prior", "trainer.max_steps=2"]
+        own += ["ofdm.subcarriers=8", "+model.grid_points=12"] * bool(band)
         paths[name] = train(compose("train", *QUIET, *own), tmp_path / name)
     join(*paths.values(), tmp_path / "joined.pt")
     for name, band in bands.items():
         measurement = simulate(ofdm=band)
-        joined, own = (usbl.load_estimator(path)(measurement) for path in (tmp_path / "joined.pt", paths[name]))
+        joined = usbl.load_estimator(tmp_path / "joined.pt")(measurement)
+        own = usbl.load_estimator(paths[name], grid_points=None)(measurement)
         assert torch.equal(joined.channel, own.channel) and torch.equal(joined.expected_nmse, own.expected_nmse)
 
 

@@ -40,23 +40,26 @@ class NeighbourShift(Head):
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         return _shifts(state, self)[..., axis]
 
-    def steps(self, state: State, kind: int) -> Float[Tensor, "2 B L D"]:
-        """The steps, and how firmly each atom is held; with the numbers of the spatial coordinates (0) or of delay."""
+    def steps(self, state: State, kind: int) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
+        """The steps, and how firmly each atom is held; with the numbers of the spatial coordinates (0) or of delay.
+
+        A lattice holds an atom to its place. A working set has no places, and holds it to this step in the joint one.
+        """
         outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state, self.training)
         gain, momentum, hold, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
         push = (torch.linalg.vecdot(own[:, :, None], near.gather(other))[..., None] * near.bearings).sum(2)
         freedom = views(state)[0].freedom[..., None]
         newton = 0.5 * gain.clamp(max=4).exp() * newton_step(state)
         steps = newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * freedom * (push - hold * near.offsets)
-        return torch.stack([steps, hold.expand_as(steps)])
+        return steps, hold.expand_as(steps)
 
 
 @shared
 def _shifts(state: State, block: NeighbourShift) -> Float[Tensor, "B L D"]:
-    near, both = neighbourhood(state, block.training), block.steps(state, 0)
+    near, (steps, hold) = neighbourhood(state, block.training), block.steps(state, 0)
     if near.spatial < state.grid.dimensions:
-        both = torch.cat([both[..., :-1], block.steps(state, 1)[..., -1:]], dim=3)
-    steps, hold = both
+        pairs = zip((steps, hold), block.steps(state, 1), strict=True)
+        steps, hold = (torch.cat([spatial[..., :-1], delay[..., -1:]], dim=2) for spatial, delay in pairs)
     if isinstance(near, InSet):
         steps = steps + block.alignment(state, near)
         if count := min(block.joint, steps.shape[1]):
