@@ -11,7 +11,7 @@ from ..files.runs import read_record
 #: What a resumed run may change: hardware, length and reporting.
 FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
 # What such a run had no key for.
-_OFF = {"known_noise": 0, "layers": None, "caution": 0, "noise_weight": 0, "snr_reference": "paper"}
+_OFF = {"known_noise": 0, "layers": None, "caution": 0, "noise_weight": 0, "snr_reference": "paper", "fig6": None}
 
 
 def _memory(model: dict[str, Any]) -> str:
