@@ -42,9 +42,7 @@ bench: .venv/.dev
 	touch $@
 
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
-SEED ?= 12
-# The recipe for pilots was chosen after seeing seeds 12, 13 and 15.
-PILOT_SEED ?= 16
+SEED ?= 27
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
@@ -84,10 +82,9 @@ results-sionna: .venv/.dev
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
-	$(BIN)/python -m benchmarks.false_warnings
+	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
-	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning
-	$(BIN)/python -m benchmarks.sites --seed $(PILOT_SEED) --only pilots
+	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
 
 # learned_prior with one part taken out.
 without.all_parts :=
@@ -109,14 +106,14 @@ TRAINED := outputs/weights
 TRAIN := OMP_NUM_THREADS=1 $(BIN)/python train.py trainer.enable_progress_bar=false
 JOIN := $(BIN)/python -m unfolded_sbl.training.halves
 
-weights: $(patsubst %,$(TRAINED)/%/model.pt,working_set_uplink lattice_uplink step)
-	$(JOIN) $(TRAINED)/lattice_hard/model.pt $(TRAINED)/working_set_joint/model.pt $(SHIPPED)/learned_prior.pt
+weights: $(patsubst %,$(TRAINED)/%/model.pt,working_set_uplink lattice_uplink lattice_forecasts step)
+	$(JOIN) $(TRAINED)/lattice_forecasts/model.pt $(TRAINED)/working_set_joint/model.pt $(SHIPPED)/learned_prior.pt
 	$(JOIN) $(TRAINED)/lattice_uplink/model.pt $(TRAINED)/working_set_uplink/model.pt $(SHIPPED)/learned_prior_uplink.pt
 	cp $(TRAINED)/step/model.pt $(SHIPPED)/learned_step.pt
 
 # Each of these runs starts from another's weights.
 $(TRAINED)/lattice_hard/model.pt: $(TRAINED)/lattice/model.pt
-$(TRAINED)/lattice_uplink/model.pt: $(TRAINED)/lattice_hard/model.pt
+$(TRAINED)/lattice_forecasts/model.pt $(TRAINED)/lattice_uplink/model.pt: $(TRAINED)/lattice_hard/model.pt
 $(TRAINED)/working_set_joint/model.pt: $(TRAINED)/working_set/model.pt
 $(TRAINED)/working_set_uplink/model.pt: $(TRAINED)/working_set_joint/model.pt
 

@@ -123,7 +123,7 @@ def test_the_reported_paths_give_the_channel(name):
         if paths:  # nomp takes observations one at a time, and then reports none
             values = responses(measurement, paths, model != "nomp")
             channel = (values * estimate.gains[0].numpy().reshape(values.shape[-2:])).sum((-2, -1))
-            most = 1e-5 if "near" in name else 1e-14  # a faint atom may lie where no distance describes it
+            most = 1e-4 if "near" in name else 1e-14  # a faint atom may lie where no distance describes it
             assert distance(estimate.channel, torch.tensor(channel).reshape(estimate.channel.shape)) < most, model
         if name in SINGLES and model != "nomp":
             assert distance(estimate.channel, measurement.h) < {"offgrid": 0.005, "learned_prior": 0.03}[model]

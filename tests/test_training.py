@@ -153,6 +153,7 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
         ("trainer.accelerator=mps", "no float64"),
         ("model=offgrid", "nothing to train"),
         ("pilots=[9,3]", "range"),
+        ("mix=[{weight:0}]", "not all 0"),
     ],
 )
 def test_bad_settings_stop_before_anything_is_written(tmp_path, override, message):
@@ -280,3 +281,9 @@ def test_model_pt_names_only_the_settings_that_trained_it(tmp_path):
 def test_a_mac_trains_on_its_cpu(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     assert _trainer_options(compose("train")["trainer"])["accelerator"] == "cpu"
+
+
+def test_a_scenario_of_no_weight_changes_no_batch():
+    entries = "{pilots:5},{pilots:6},{pilots:7}"
+    plain, more = (make_data(compose("train", *SMALL, f"mix=[{own}]")) for own in (entries, "{weight:0}," + entries))
+    assert all(torch.equal(plain.batch(number).y, more.batch(number).y) for number in range(8))

@@ -8,4 +8,3 @@ caution: 1
 learning_rate: 0.004
 checkpoint_every: 200
 validation: {pilots: [], every: 1000}
-model: {noise_update: {fall_db: 6}, gain_forecast: {most_layers: 24}}

@@ -12,7 +12,8 @@ validation: {pilots: [40, 50, 70], snr_db: 32, channels: 64}
 layers: [[3, 9], [4, 11], [4, 11], [4, 11], [4, 11], [4, 11], [10, 18]]
 snr_db: [[-20, 8], [-8, 22], [5, 35], [25, 60]]
 observations: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 4, 8, 24, 150]
-fig6: # the paper's scenario, named so that the next stage can change it
+# Two entries of the mix have names, so that later stages can change them.
+fig6: # the paper's scenario
   weight: 4
   batch_size: 8
   pilots: [34, 85]
@@ -20,6 +21,13 @@ fig6: # the paper's scenario, named so that the next stage can change it
   pilot_kind: gaussian
   observations: 1
   known_noise: 0.1
+aliases: # every second antenna, which only the forecasts can learn from
+  weight: 0
+  batch_size: 20
+  pilots: [0.5, 0.5]
+  pilot_kind: decimated
+  array: [{_target_: unfolded_sbl.channels.RandomArray, kind: ula, antennas: [12, 80]}]
+  channel: [{_target_: unfolded_sbl.channels.VariedClusters}, {_target_: unfolded_sbl.channels.VariedScenes, paths: 6}]
 mix:
   - weight: 2.4 # small arrays
     batch_size: 36
@@ -79,6 +87,7 @@ mix:
     array: [{<<: *long, antennas: [300, 1024]}, {<<: *panel, antennas: [100, 1024], dual: 0}]
     channel: *sparse
   - ${fig6}
+  - ${aliases}
   - weight: 1.2 # the scenario of Fig. 8, and smaller
     batch_size: 5
     pilots: [0.2, 0.55]

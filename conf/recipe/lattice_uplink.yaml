@@ -1,5 +1,5 @@
 # @package _global_
-# Half of learned_prior_uplink: lattice_hard, trained on with the uplink as a second link.
+# Half of learned_prior_uplink: the weights of lattice_hard, trained on with lattice's mix and the uplink as a second link.
 defaults:
   - lattice
   - _self_

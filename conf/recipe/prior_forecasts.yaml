@@ -1,7 +1,4 @@
 # @package _global_
-# The forecasts alone, of the network that init names.
+# Another name for lattice_forecasts.
 defaults:
-  - lattice
-
-init: learned_prior
-freeze: layers
+  - lattice_forecasts

@@ -7,7 +7,7 @@ defaults:
 name: working_set
 seed: 1
 trainer: {max_steps: 10000}
-model: {grid_points: 128} # bounds the cost of a step
+model: {grid_step: {joint: 0}, grid_points: 128} # both bound the cost of a step
 layers: [[3, 8], [4, 11], [4, 11], [4, 11], [4, 11], [11, 22]]
 snr_db: [[-18, 3], [-8, 15], [0, 22], [10, 35], [20, 40]]
 mix:

@@ -19,6 +19,7 @@ from ..problem.quiet import interference, quiet_samples
 from ..problem.raw import as_raw
 
 _MISFIT = 0.25  # past this, the estimate explains too little of what it did not see to be of use
+_DOUBT = 0.4  # of the allowance for chance in the noise, for chance in the misses: with all of it, real misfits pass
 _GEOMETRY = (
     "a wrong element order or geometry, an uncalibrated array (sbl-calibrate learns it from such captures, for --site)"
 )
@@ -170,7 +171,7 @@ def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, gen
     """[B, 6], of powers over each channel's mean.
 
     They are the misses, the held-out pilots, the stated noise, the noise as far as it is known at all, and the
-    variance by which chance moves that noise; and then whether the positions were dropped.
+    variance by which chance moves their difference; and then whether the positions were dropped.
     """
     held, power = hold_out(part, generator, whole_beams=_by_whole_beams(part)), mean_power(part.y)
     estimate, quiet = estimator(held.seen), quiet_samples(part)
@@ -180,7 +181,7 @@ def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, gen
     rarity = 1 / count
     if part.known_noise is None and quiet is not None:
         noise, rarity = torch.minimum(mean_power(quiet), 0.95 * power), rarity + alike / quiet[0].numel()
-    variance = (noise / power).square() * rarity
+    variance = (noise.square() * rarity + (_DOUBT * missed).square() / count) / power.square()
     dropped = 0 * power if estimate.without_positions is None else estimate.without_positions.to(power)
     shares = torch.stack([missed, mean_power(held.y), told, noise], dim=1) / power[:, None]
     return torch.cat([shares, torch.stack([variance, dropped], dim=1)], dim=1)

@@ -11,7 +11,8 @@ from ..files.runs import read_record
 #: What a resumed run may change: hardware, length and reporting.
 FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
 # What such a run had no key for.
-_OFF = {"known_noise": 0, "layers": None, "caution": 0, "noise_weight": 0, "snr_reference": "paper", "fig6": None}
+_OFF: dict[str, Any] = {"known_noise": 0, "caution": 0, "noise_weight": 0, "snr_reference": "paper"}
+_OFF |= dict.fromkeys(("layers", "fig6", "aliases"))
 
 
 def _memory(model: dict[str, Any]) -> str:

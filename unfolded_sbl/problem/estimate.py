@@ -193,7 +193,7 @@ def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
     if whole.shape[1:] != part.shape[1:]:  # parts may hold different numbers of paths
         shape = list(map(max, whole.shape[1:], part.shape[1:]))
         whole, part = _padded(whole, shape), _padded(part, shape)
-    whole[rows] = part
+    whole[rows] = part.to(whole.dtype)
     return whole
 
 

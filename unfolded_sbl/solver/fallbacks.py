@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ..base.linalg import real_dot
+from ..base.linalg import real_dot, total_energy
 from ..problem.estimate import Estimate, assemble, rows_of
 from ..problem.measurement import Measurement
-from ..problem.pilots import through_pilots
+from ..problem.pilots import as_columns, through_pilots
 from ..problem.quiet import interference
 from ..problem.raw import as_raw, no_worse_than_raw
 from .grids import working_set
@@ -19,6 +19,7 @@ from .state import State
 
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
 _DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
+_ROUNDING = 3e-7  # of the energy of y: with more noise than this, double precision gains about 0.5 dB at most
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
 
 Fit = Callable[[Measurement], tuple[Estimate, State]]
@@ -32,6 +33,20 @@ def with_fallbacks(fit: Fit, measurement: Measurement) -> Estimate:
         if raw is not None:
             estimate = _without_positions(fit, raw, estimate, state, white)
     return estimate if raw is None else no_worse_than_raw(raw, estimate)
+
+
+def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measurement, estimate: Estimate) -> Estimate:
+    """`estimate`, or that of `finely` for each channel whose noise is lost in single precision.
+
+    A working set's Gram matrix is rounded by ε times the energy of y, and its layers then chase that error.
+    """
+    assert estimate.noise_variance is not None
+    energy = total_energy(as_columns(measurement.y).to(torch.complex128))
+    lost = estimate.noise_variance < _ROUNDING * energy
+    if not lost.any():
+        return estimate
+    rows, kept = lost.nonzero()[:, 0], (~lost).nonzero()[:, 0]
+    return assemble([(kept, rows_of(estimate, kept)), (rows, finely(measurement[rows]))], len(lost))
 
 
 @torch.no_grad()

@@ -26,7 +26,7 @@ from ..problem.measurement import Measurement
 from ..problem.noise import warn_if_too_short
 from ..problem.sensing import Sensing
 from . import readout
-from .fallbacks import with_fallbacks
+from .fallbacks import past_rounding, with_fallbacks
 from .grids import GRIDS, make_grid
 from .layer import Layer
 from .link import make_links
@@ -246,7 +246,10 @@ class UnfoldedSBL(Estimator):
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
         if self.as_printed or not self.fallbacks or (self.training and self._records(measurement)):
             return self._fit(measurement, trace)[0]
-        return with_fallbacks(partial(self._fit, trace=trace), measurement)
+        estimate = with_fallbacks(partial(self._fit, trace=trace), measurement)
+        if self.dtype == torch.complex128 or not self._grid(measurement).exchanges or self._records(measurement):
+            return estimate  # a copy of the weights would cut their gradient
+        return past_rounding(lambda part: copy.deepcopy(self).double().estimate(part, trace), measurement, estimate)
 
     def _fit(self, measurement: Measurement, trace: bool) -> tuple[Estimate, State]:
         state, records = self.initial_state(measurement), []

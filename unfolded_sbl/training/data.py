@@ -124,10 +124,16 @@ class TrainingData:
     seed: int
     validation_seed: int = 0
 
+    def __post_init__(self) -> None:
+        weights = [scenario.weight for scenario in self.scenarios]
+        if not all(isinstance(weight, int | float) and weight >= 0 for weight in weights) or not any(weights):
+            raise InputError(f"the weights of a mix must be numbers of at least 0, and not all 0; they are {weights}")
+
     def _scenario(self, number: int) -> tuple[Scenario, torch.Generator]:
         shared = seeded(self.seed, "train sizes", number)
-        weights = torch.tensor([float(scenario.weight) for scenario in self.scenarios], dtype=torch.float32)
-        return self.scenarios[int(torch.multinomial(weights, 1, generator=shared))], shared
+        drawn = [scenario for scenario in self.scenarios if scenario.weight]  # so the others change no batch
+        weights = torch.tensor([float(scenario.weight) for scenario in drawn], dtype=torch.float32)
+        return drawn[int(torch.multinomial(weights, 1, generator=shared))], shared
 
     def layers(self, number: int) -> int | None:
         """The depth at which a batch trains."""

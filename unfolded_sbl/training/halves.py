@@ -22,7 +22,8 @@ def join(lattice: Path, working_set: Path, joined: Path) -> None:
     if shapes[0] != shapes[1]:
         raise InputError(f"{lattice} and {working_set} are not halves of one network")
     weights = first["weights"] | {key: weight for key, weight in second["weights"].items() if _OF_A_SET.search(key)}
-    config = second["config"] | {"grid_points": first["config"].get("grid_points")}  # the set's bounds only training
+    config = {key: value for key, value in second["config"].items() if key != "grid_points"}  # it bounds only training
+    config |= {key: value for key, value in first["config"].items() if key == "grid_points"}
     write_model(joined, config, weights, {"lattice": first["training"], "working_set": second["training"]})
 
 
