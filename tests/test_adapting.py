@@ -81,6 +81,7 @@ def test_learned_pilots_keep_their_constraint_and_beat_random_ones(constraint, f
         arguments = [
             *scene,
             "trials=50",
+            "known_noise=true",  # four numbers cannot tell noise from signal
             f"estimators=['{path}']",
             f"pilot_file={pilots}",
             f"output_dir={tmp_path}/{len(pilots)}",

@@ -117,7 +117,7 @@ def test_a_model_from_ones_own_loop_is_saved(tmp_path, make):
     model, measurement = make().train().requires_grad_(), simulate(count=2)
     before = model(measurement).channel
     usbl.nmse(before, measurement.h).log().mean().backward()
-    torch.optim.Adam(model.parameters(), 0.01).step()
+    torch.optim.Adam(model.parameters(), 0.001).step()
     usbl.save_model(model, tmp_path / "mine.pt")
     loaded = usbl.load_estimator(tmp_path / "mine.pt", trust="test_model_files.ShareStep")
     assert torch.equal(loaded(measurement).channel, model.eval().requires_grad_(False)(measurement).channel)
