@@ -6,10 +6,11 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ..base.linalg import real_dot, total_energy
+from ..base.linalg import real_dot
 from ..problem.estimate import Estimate, assemble, rows_of
+from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
-from ..problem.pilots import as_columns, through_pilots
+from ..problem.pilots import through_pilots
 from ..problem.quiet import interference
 from ..problem.raw import as_raw, no_worse_than_raw
 from .grids import working_set
@@ -41,7 +42,7 @@ def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measur
     A working set's Gram matrix is rounded by ε times the energy of y, and its layers then chase that error.
     """
     assert estimate.noise_variance is not None
-    energy = total_energy(as_columns(measurement.y).to(torch.complex128))
+    energy = mean_power(measurement.y) * measurement.y[0].numel()
     lost = estimate.noise_variance < _ROUNDING * energy
     if not lost.any():
         return estimate
