@@ -13,14 +13,17 @@ memory_update:
 noise_update:
   _target_: unfolded_sbl.sbl.LearnedNoiseUpdate
   shared: true
+  fall_db: 6
 precision_update:
   _target_: unfolded_sbl.sbl.LearnedPrecisionUpdate
   shared: true
 grid_step:
   _target_: unfolded_sbl.sbl.NeighbourShift
+  joint: 24
 exchange:
   _target_: unfolded_sbl.sbl.OpenExchange
 error_forecast:
   _target_: unfolded_sbl.sbl.ErrorForecast
 gain_forecast:
   _target_: unfolded_sbl.sbl.GainForecast
+  most_layers: 24
