@@ -13,6 +13,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.axes.axis import lattice
 from unfolded_sbl.problem.estimate import coordinates
+from unfolded_sbl.problem.shared import Pattern, measured
 from unfolded_sbl.sbl import FixedSignStep, Posterior
 from unfolded_sbl.solver.posteriors.toeplitz import ToeplitzPosterior
 from unfolded_sbl.solver.posteriors.weight_space import WeightPosterior
@@ -69,9 +70,7 @@ def test_posterior_gradient_and_scan(name):
         ahead, behind = (Dense(measurement, state, points + sign * step).likelihood for sign in (1, -1))
         np.testing.assert_allclose(state.gradient(axis)[0, 0] * interval, (ahead - behind) / 2e-5, rtol=1e-3, atol=1e-3)
 
-    forms = [form(posterior.link, posterior.atoms, posterior.variances, posterior.noise_variance) for form in FORMS]
-    for one, other in zip(*(read(form, state) for form in forms), strict=True):
-        torch.testing.assert_close(one, other, rtol=1e-6, atol=1e-7 * float(one.abs().max()))
+    check_forms_agree(state)
 
     # A scan's atoms are approximate, and it evens out their norms only roughly.
     scanned = posterior.link.scan(posterior.link.observations).power.flatten()
@@ -85,7 +84,22 @@ def test_posterior_gradient_and_scan(name):
     assert np.corrcoef(scanned[chosen], power / (abs(phi) ** 2).sum((0, 2)))[0, 1] > 0.97
 
 
-FORMS = (Posterior, WeightPosterior)
+def test_posterior_of_streams_that_share_pilots():
+    code = torch.tensor([[1, 1], [1, -1]] * 6, dtype=torch.complex128)
+    pattern = Pattern(code, torch.zeros(12, dtype=torch.long), torch.arange(12))
+    y = code[:, 0] * torch.exp(0.3j * torch.arange(12)) + 0.3 * code[:, 1]
+    band = {"subcarriers": 30e3 * np.arange(12), "delay_range": (-4e-6, 4e-6)}
+    measurement = measured(y[None, None], pattern, torch.tensor([0.01]), times=[0.0], **band)
+    state = after(measurement, 3)[1][-1]
+    assert state.points[0, :, 0].unique().tolist() == pytest.approx([0, 1])
+    check_forms_agree(state)
+
+
+def check_forms_agree(state):
+    own = state.downlink
+    forms = [form(own.link, own.atoms, own.variances, own.noise_variance) for form in (Posterior, WeightPosterior)]
+    for one, other in zip(*(read(form, state) for form in forms), strict=True):
+        torch.testing.assert_close(one, other, rtol=1e-6, atol=1e-7 * float(one.abs().max()))
 
 
 def read(form, state):

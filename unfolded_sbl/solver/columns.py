@@ -45,6 +45,10 @@ class Columns(ABC):
         """The mean power of the entries of Φ w, for w of covariance `factor`ᴴ `factor`; by factor, if it has any."""
         return [torch.view_as_real(factor @ self.rows).square().sum(1).sum(2)]
 
+    def prior_margins(self, variances: Float[Tensor, "B L"]) -> list[Tensor]:
+        """`margins` for independent weights."""
+        return [_weighted(variances, _powers(self.rows))]
+
 
 @dataclass(frozen=True)
 class Dense(Columns):
@@ -138,14 +142,34 @@ class Product(Columns):
         terms = _product(list(map(Factor.inner, (*self.factors[:-1], self._last), other.factors)))
         return (terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)).to(self._last.rows.dtype)
 
+    @cached_property
+    def _at_one_node(self) -> list[Tensor]:
+        """The rows of each factor. Squint hardly changes the margins, so one node stands for all."""
+        return [own.spread(own.rows[:, own.rows.shape[1] // 2], 1) for own in self.factors]
+
     def margins(self, factor: Tensor) -> list[Tensor]:
-        # Squint hardly changes these powers, so one node stands for all.
-        parts = [own.spread(own.rows[:, own.rows.shape[1] // 2], 1) for own in self.factors]
+        parts = self._at_one_node
         covariance, means = factor.mH @ factor, [(part @ part.mH).mT / part.shape[2] for part in parts]
         return [
             ((_product([covariance, *means[:index], *means[index + 1 :]]) @ part) * part.conj()).real.sum(1)
             for index, part in enumerate(parts)
         ]
+
+    def prior_margins(self, variances: Tensor) -> list[Tensor]:
+        powers = list(map(_powers, self._at_one_node))
+        means = [power.mean(2) for power in powers]
+        return [
+            _weighted(_product([variances, *means[:index], *means[index + 1 :]]), power)
+            for index, power in enumerate(powers)
+        ]
+
+
+def _powers(rows: Tensor) -> Tensor:
+    return rows.real.square() + rows.imag.square()
+
+
+def _weighted(weights: Float[Tensor, "B L"], rows: Float[Tensor, "B L entries"]) -> Float[Tensor, "B entries"]:
+    return (weights[:, None] @ rows)[:, 0]
 
 
 def _product(terms: Sequence[Tensor]) -> Tensor:

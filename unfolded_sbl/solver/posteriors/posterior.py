@@ -141,10 +141,10 @@ class Posterior:
 
     def errors(self, responses: Columns) -> list[Tensor]:
         """The diagonal of AΣAᴴ as `Columns.margins`, for the responses A of the same points."""
-        learned = torch.cat(self._whitened_rows, dim=1).conj() * self.for_columns(self.variances)[:, None]
-        prior = self.variances.sum(1, keepdim=True) / self.link.antennas
-        floor = _FLOOR * torch.finfo(prior.dtype).eps * prior
-        return [torch.maximum(prior - margin, floor) for margin in responses.margins(learned)]
+        variances, floor = self.for_columns(self.variances), _FLOOR * torch.finfo(self.variances.dtype).eps
+        learned = responses.margins(torch.cat(self._whitened_rows, dim=1).conj() * variances[:, None])
+        pairs = zip(responses.prior_margins(variances), learned, strict=True)
+        return [torch.maximum(prior - margin, floor * prior) for prior, margin in pairs]
 
     def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
