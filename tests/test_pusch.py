@@ -90,6 +90,22 @@ def test_the_receiver_decodes_users_that_are_early_or_off_the_carrier(additional
     assert torch.equal(phy.nr.PUSCHReceiver(sender, channel_estimator=estimator)(y, no), bits)
 
 
+@pytest.mark.parametrize(("blocks", "kind"), [(4, 1), (8, 2)])
+def test_taps_of_the_time_domain_channel_that_outlast_a_cover_code(blocks, kind):
+    phy.config.seed, no = 0, torch.tensor(0.001)
+    carrier = phy.nr.CarrierConfig(n_size_grid=blocks, subcarrier_spacing=30)
+    dmrs = phy.nr.PUSCHDMRSConfig(config_type=kind, additional_position=1)
+    sender = phy.nr.PUSCHTransmitter(phy.nr.PUSCHConfig(carrier, dmrs, num_layers=2, num_antenna_ports=2))
+    grid, rays = sender.resource_grid, phy.channel.tr38901.TDL("C", 1e-7, 3.5e9, num_rx_ant=4, num_tx_ant=2)(2, 1, 1.0)
+    first, last = phy.channel.time_lag_discrete_time_channel(grid.bandwidth)
+    taps = phy.channel.cir_to_time_channel(grid.bandwidth, *rays, first, last, normalize=True)
+    h = phy.channel.time_to_ofdm_channel(taps.expand(*taps.shape[:5], grid.num_time_samples, -1), grid, first)
+    y = phy.channel.ApplyOFDMChannel()(sender(2)[0], h, no)
+    h_hat, err_var = ChannelEstimator(grid)(y, no)
+    assert level(h_hat - h) < level(phy.nr.PUSCHLSChannelEstimator(grid, 1, 1, 2, "lin")(y, no)[0] - h)
+    assert level(err_var.sqrt()) > level(h_hat - h) - 9
+
+
 def test_a_model_without_paths_cannot_serve_a_cover_code():
     sender, _, y, no, *_ = link(**PLAIN | {"blocks": 2})
     with pytest.raises(usbl.InputError, match="resource elements of their own"):

@@ -13,13 +13,11 @@ from torch import Tensor, nn
 from ..axes import Axis
 from ..base.config import suggestion
 from ..base.errors import InputError
-from ..base.linalg import energy
 from ..base.precision import full_precision
 from ..base.threads import is_thread_safe, on_all_cores
-from ..problem.estimate import Estimate, assemble, coordinates
+from ..problem.estimate import Estimate, assemble, coordinates, path_powers
 from ..problem.measurement import Measurement
 from ..problem.noise import white_parts
-from ..problem.pilots import as_columns
 
 _SHARED = 16  # fewer channels are not worth sharing out, unless they are large
 NEEDS = ("uplink", "noise level", "training data", "true paths", "true channel")
@@ -177,6 +175,6 @@ def _warn_of_doubts(estimate: Estimate) -> None:
     values = coordinates(estimate)
     for axis in estimate.aperture.axes:
         if axis.name in values and type(axis).doubt is not Axis.doubt:
-            power = energy(as_columns(estimate.gains).to(torch.complex128))
+            power = path_powers(estimate)
             if message := axis.doubt(axis.locate(values), power / power.sum(1, keepdim=True).clamp(min=1e-300)):
                 warnings.warn(message, stacklevel=2)

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..axes.aperture import Aperture
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_tensor
+from ..base.linalg import energy
+from .pilots import as_columns
 
 _COORDINATES = ("directions", "delays", "distances", "user_directions", "dopplers")
 _MOST_PATHS = 256
@@ -158,6 +160,13 @@ class Estimate(_Located):
 def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
     """`expected_nmse`, if it is a forecast."""
     return vars(estimate)["expected_nmse"]
+
+
+def path_powers(estimate: Estimate) -> Float[Tensor, "B L"]:
+    """The mean power of each path's gains; in double precision, where the square of any unit fits."""
+    assert estimate.gains is not None
+    gains = as_columns(estimate.gains.detach()).to(torch.complex128)
+    return energy(gains) / gains.shape[2]
 
 
 def assemble(parts: Iterable[tuple[Tensor | slice, _Result]], count: int) -> _Result:

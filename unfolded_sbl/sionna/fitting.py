@@ -1,7 +1,7 @@
 """From the pilots of a group of streams to their channels on the whole grid, and the variance of the error."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,17 +12,17 @@ from ..axes.frequency import delay_window
 from ..axes.sampling import interpolated, period
 from ..base.errors import InputError
 from ..base.linalg import energy
-from ..problem import timing
-from ..problem.estimate import Estimate
+from ..problem.estimate import Estimate, path_powers
+from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
-from ..problem.pilots import as_columns
 from ..problem.shared import measured
+from .aliases import narrower, without_aliases
 from .motion import positions
 from .patterns import Group
 
 _FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
 _LEAD = 10  # samples before zero in the range of delays: the taps of Sionna's time-domain channel start at −6
-_FULL = 0.9  # paths that span this share of that range are fitted again, in three quarters of it
+_TAILS = 1e-3  # of the power of y: about what its taps hold that are far from any path
 _SHORT = 0.5  # pilots whose span resolves less than this of the Doppler range barely show any motion
 _WARY = 0.8  # of the forecast for such pilots counts as noise; more would hold users that clearly move
 
@@ -72,48 +72,38 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
         reach = group.dopplers / float(slot.times[1]) / 2
         motion = {"times": slot.times[group.symbols], "output_times": slot.times, "doppler_range": (-reach, reach)}
     tones = slot.options["output_subcarriers"]
+    sample = 1 / float(tones.max() - tones.min())
     length = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
     measurement = measured(y, pattern, slot.noise, **slot.options | motion)
-    measurement.usual_delays = delay_window(length, _LEAD / float(tones.max() - tones.min()))
+    measurement.usual_delays = delay_window(length, _LEAD * sample)
     estimate = model(measurement)
     channel, variance = estimate.channel, _variance(estimate, slot.noise)
     # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
     most = slot.noise[:, None] * (pattern.pilots != 0).sum(0) / energy(pattern.pilots.detach().T)
     found = variance[..., group.symbols if moving else slice(None), :].detach().mean((1, 3, 4))
     variance = variance * torch.where((found > most) & (most > 0), most / found, 1)[:, None, :, None, None]
-    if measurement.delay_range is None and (crowded := _crowded(estimate, length, slot.noise / y.shape[2])).any():
-        assert estimate.delays is not None
-        rows = crowded.nonzero()[:, 0]
-        strongest = estimate.delays.detach().gather(1, _powers(estimate).argmax(1, keepdim=True))[rows, 0].double()
-        part = timing.advanced(measurement[rows], strongest)
-        part.delay_range = -length / 4, length / 2
-        other = timing.restored(model(part), part, strongest).channel
-        variance = variance.index_add(0, rows, (other - channel[rows]).detach().abs().square().to(variance) / 2)
-        channel = channel.index_copy(0, rows, other)
+    if measurement.delay_range is None:
+        ends, explains = narrower(length, sample), partial(_explains, slot, y)
+        channel, doubt = without_aliases(model, measurement, estimate, ends, slot.noise / y.shape[2], explains)
+        variance = variance + doubt.to(variance)
     if not moving:
         return channel, variance
     between = torch.ones_like(slot.times).index_fill(0, group.symbols, 0).to(variance)[:, None]
     return channel, variance * (1 + _fading(estimate, reach).view(-1, 1, 1, 1, 1) * between)
 
 
-def _powers(estimate: Estimate) -> Float[Tensor, "B L"]:
-    assert estimate.gains is not None
-    gains = as_columns(estimate.gains.detach()).to(torch.complex128)
-    return energy(gains) / gains.shape[2]
-
-
-def _crowded(estimate: Estimate, length: float, noise: Float[Tensor, " B"]) -> Bool[Tensor, " B"]:
-    """Where paths well above the `noise` lie at both ends of the range, so that each may be the other's alias."""
-    assert estimate.delays is not None
-    clear, delays = _powers(estimate) > 10 * noise[:, None], estimate.delays.detach()
-    spread = delays.where(clear, -math.inf).amax(1) - delays.where(clear, math.inf).amin(1)
-    return spread > _FULL * length
+def _explains(slot: Slot, y: Complex[Tensor, "B N E"], channel: Tensor, rows: Tensor) -> Bool[Tensor, " rows"]:
+    """Whether the `channel` of those `rows` leaves little more of their pilots than the noise."""
+    group, pattern = slot.group, slot.group.pattern
+    soundings, tones = group.symbols[pattern.soundings.cpu()], group.subcarriers[pattern.tones.cpu()]
+    sent = channel.expand(-1, -1, -1, len(slot.times), -1)[..., soundings, tones] * pattern.pilots.to(y).T
+    return mean_power(y[rows] - sent.sum(2)) < 2 * slot.noise[rows] + _TAILS * mean_power(y[rows])
 
 
 def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
     """By how many times the forecast the error grows, since pilots miss how unresolved paths fade between them."""
     assert estimate.dopplers is not None
-    power, shifts = _powers(estimate), estimate.dopplers.detach() / reach
+    power, shifts = path_powers(estimate), estimate.dopplers.detach() / reach
     shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
     return _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
 
