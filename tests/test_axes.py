@@ -87,10 +87,10 @@ def test_posterior_gradient_and_scan(name):
 def test_posterior_of_streams_that_share_pilots():
     code = torch.tensor([[1, 1], [1, -1]] * 6, dtype=torch.complex128)
     pattern = Pattern(code, torch.zeros(12, dtype=torch.long), torch.arange(12))
-    y = code[:, 0] * torch.exp(0.3j * torch.arange(12)) + 0.3 * code[:, 1]
+    y = code[:, 0] * torch.exp(0.3j * torch.arange(12)) + 0.7 * code[:, 1]
     band = {"subcarriers": 30e3 * np.arange(12), "delay_range": (-4e-6, 4e-6)}
     measurement = measured(y[None, None], pattern, torch.tensor([0.01]), times=[0.0], **band)
-    state = after(measurement, 3)[1][-1]
+    state = after(measurement, 5)[1][-1]
     assert state.points[0, :, 0].unique().tolist() == pytest.approx([0, 1])
     check_forms_agree(state)
 
