@@ -95,7 +95,7 @@ without.exact_noise_update := model.noise_update=null
 without.still_grid := model.grid_step=null
 
 variant-%: .venv/.dev
-	$(BIN)/python train.py recipe=lattice trainer.max_steps=2000 'validation.pilots=[]' $(without.$*) output_dir=outputs/variants/$*
+	$(TRAIN) recipe=lattice trainer.max_steps=2000 'validation.pilots=[]' $(without.$*) output_dir=outputs/variants/$*
 
 ablation: $(addprefix variant-,all_parts no_memory exact_noise_update exact_prior_update no_neighbours still_grid)
 	$(EVALUATE) experiment=ablation output_dir=outputs/ablation

@@ -5,11 +5,13 @@ python -m benchmarks.false_warnings
 
 import argparse
 import itertools
+import warnings
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Ofdm, VariedScenes, simulate
 from unfolded_sbl.channels.source import seeded
+from unfolded_sbl.problem.noise import TOO_SHORT
 
 from .measuring import save, table
 
@@ -42,6 +44,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=13)
     parser.add_argument("--turns", type=int, default=2)
     flags = parser.parse_args()
+    warnings.filterwarnings("ignore", TOO_SHORT)
     found = [[warned(name, kind, flags.seed, flags.turns) for kind in KINDS] for name in ARRAYS]
     rows = [[name, *(f"{sum(own)} of {len(own)}" for own in row)] for name, row in zip(ARRAYS, found, strict=True)]
     save("false_warnings", table(["good files with a warning", *KINDS], rows))

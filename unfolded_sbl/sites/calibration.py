@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
@@ -183,7 +184,8 @@ def _errors(
             channels += [channels[0].lerp(linear.to(channels[0]), tenths / 10) for tenths in range(1, 11)]
         return torch.stack([held.misses(channel) for channel in channels]) / mean_power(held.seen.y) + 1e-12
 
-    return torch.cat([torch.stack([scored(held) for held in turns]).mean(0) for turns in trials], dim=1)
+    # Added in turn, so that the first row is rounded alike however many follow it.
+    return torch.cat([reduce(torch.add, map(scored, turns)) / len(turns) for turns in trials], dim=1)
 
 
 def _better(errors: Tensor, others: Tensor) -> bool:
