@@ -43,6 +43,7 @@ bench: .venv/.dev
 
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
 SEED ?= 27
+ROBUSTNESS_SEED ?= 28
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
@@ -81,7 +82,7 @@ results-sionna: .venv/.dev
 	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=12 output_dir=outputs/speeds/$$speed || exit; done
 
 results-scripted: .venv/.dev
-	$(BIN)/python -m benchmarks.robustness --seed $(SEED) --factory $(FACTORY)
+	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)
 	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots

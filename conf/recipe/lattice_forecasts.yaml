@@ -10,6 +10,8 @@ trainer: {max_steps: 3500}
 init: learned_prior
 freeze: layers
 learning_rate: 0.003
-caution: 3 # it then bears only on how far a doubtful estimate is shrunk
+loss: unfolded_sbl.training.loss.linear_loss # it bears only on how far a doubtful estimate is shrunk
+inner_weight: 0
+caution: 0
 fig6: {pilots: [39, 80], layers: [2, 17]}
 aliases: {weight: 1.2}

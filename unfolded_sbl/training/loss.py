@@ -37,6 +37,11 @@ def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: fl
     return (1 - inner_weight) * levels[-1] + inner_weight * (levels @ ramp) / ramp.sum()
 
 
+def linear_loss(estimate: Estimate, measurement: Measurement) -> Tensor:
+    """The NMSE itself, as it is reported. It is least where a doubtful estimate is shrunk by just as much as pays."""
+    return 10 * _tempered(nmse(estimate.channel, measurement.h), 10)
+
+
 def noise_loss(estimate: Estimate, true: Tensor | None) -> Tensor | float:
     """The distance of the estimated noise variance from the true one: about |ln| of their ratio, smoothed near 1.
 
