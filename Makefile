@@ -80,6 +80,7 @@ results-sionna: .venv/.dev
 	$(LINK) trials=20 output_dir=outputs/sionna_bench
 	$(LINK) estimators=learned_prior trials=48 'snr_db=[2,4,7]' output_dir=outputs/sionna_bler
 	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=12 output_dir=outputs/speeds/$$speed || exit; done
+	$(BIN)/python -m benchmarks.uplinks --seed $(SEED)
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)

@@ -1,0 +1,90 @@
+"""`ChannelEstimator` against Sionna's LS: over every kind of DMRS, on the time-domain channel, and with fast users.
+
+python -m benchmarks.uplinks
+"""
+
+import argparse
+import itertools
+from random import Random
+from statistics import median
+from typing import Any
+
+import torch
+from sionna import phy
+from torch import Tensor
+
+from tests.uplinks import drawn, level, link, time_domain_link
+from unfolded_sbl.sionna import ChannelEstimator
+
+from .measuring import save, table
+
+_DRAWS, _CARRIER = 48, 3.5e9
+
+
+def _scores(ours: Any, theirs: Any, y: Tensor, no: Tensor, h: Tensor) -> tuple[float, float, float]:
+    """In dB: the error, how far it is below theirs, and how far `err_var` is above it."""
+    h_hat, err_var = ours(y, no)
+    error = level(h_hat - h)
+    return error, level(theirs(y, no)[0] - h) - error, level(err_var.sqrt()) - error
+
+
+def _summary(first: str, groups: dict[str, list[tuple[float, float, float]]]) -> str:
+    rows = []
+    for label, own in groups.items():
+        _, gains, excess = zip(*own, strict=True)
+        spread = f"{median(gains):.1f} ({min(gains):.1f} to {max(gains):.1f})"
+        rows.append([label, len(own), spread, f"{min(excess):+.1f} to {max(excess):+.1f}"])
+    return table([first, "cases", "dB below LS: median (range)", "`err_var` over the error (dB)"], rows)
+
+
+def dmrs(seed: int) -> str:
+    """Two slots of 24 resource blocks for each draw, at Eb/N0 of 2 and 15 dB in turn."""
+    random, groups = Random(seed), {label: [] for label in ("1", "2", "3 or 4")}
+    for index in range(_DRAWS):
+        uplink = drawn(random) | {"blocks": 24, "ebno_db": (2, 15)[index % 2], "seed": random.getrandbits(31)}
+        sender, least_squares, *slots, _ = link(**uplink)
+        own = list(groups.values())[min(uplink["additional"], 2)]
+        own.append(_scores(ChannelEstimator(sender.resource_grid), least_squares, *slots))
+    return _summary("DMRS positions", groups)
+
+
+def time_domain(seed: int) -> str:
+    """Both types of DMRS at SNRs of 10, 20 and 30 dB."""
+    groups = {str(blocks): [] for blocks in (4, 8, 24)}
+    for blocks, kind, no in itertools.product(groups, (1, 2), (0.1, 0.01, 0.001)):
+        grid, *others = time_domain_link(int(blocks), kind, no, seed)
+        groups[blocks].append(_scores(ChannelEstimator(grid), *others))
+    return _summary("resource blocks", groups)
+
+
+def fast_slot(seed: int) -> str:
+    """CDL-C with 300 ns at a line of 16, on 288 subcarriers with pilots on symbols 2 and 11, at 10 dB; 32 slots."""
+    models, no, cells = phy.channel.tr38901, torch.tensor(0.1), {}
+    array, user = (
+        models.AntennaArray(1, size, "single", "V", kind, _CARRIER) for size, kind in ((16, "38.901"), (1, "omni"))
+    )
+    grid = phy.ofdm.ResourceGrid(14, 288, 30e3, 1, 1, 20, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11])
+    estimators = ChannelEstimator(grid, array, _CARRIER), phy.ofdm.LSChannelEstimator(grid, "lin")
+    for speed in (200, 350):
+        phy.config.seed = seed
+        rays = models.CDL("C", 300e-9, _CARRIER, user, array, "uplink", min_speed=speed / 3.6, max_speed=speed / 3.6)
+        x = phy.ofdm.ResourceGridMapper(grid)(phy.mapping.QAMSource(2)([32, 1, 1, grid.num_data_symbols]))
+        y, h = phy.channel.OFDMChannel(rays, grid, normalize_channel=True, return_channel=True)(x, no)
+        error, gain, excess = _scores(*estimators, y, no, h)
+        cells[speed] = [f"{value:.1f}" for value in (error + gain, error, error + excess)]
+    return table(["km/h", "Sionna's LS (dB)", "ours", "its `err_var`"], [[speed, *own] for speed, own in cells.items()])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (dmrs, time_domain, fast_slot)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    flags = parser.parse_args()
+    for name in flags.only:
+        with torch.no_grad():
+            save(name, parts[name](flags.seed))
+
+
+if __name__ == "__main__":
+    main()
