@@ -46,6 +46,18 @@ def test_the_receiver_decodes_users_that_are_early_or_off_the_carrier(additional
     assert torch.equal(phy.nr.PUSCHReceiver(sender, channel_estimator=estimator)(y, no), bits)
 
 
+def test_the_data_show_how_a_user_has_moved_since_the_only_pilot():
+    sender, least_squares, y, no, h, _ = link(**PLAIN | {"ports": [[0]], "additional": 0, "blocks": 12}, seed=100)
+    estimator = ChannelEstimator(sender.resource_grid)
+    h_hat, err_var = estimator(y, no)
+    assert level(h_hat - h) < level(least_squares(y, no)[0] - h) - 2.5  # holding the channel gains next to nothing
+    assert abs(level(err_var.sqrt()) - level(h_hat - h)) < 3
+    # Symbols that carry no data show nothing, and must not be taken for a fade.
+    y[..., 3:, :] = 0
+    silent = estimator(y, no)[0]
+    assert level(silent[..., 3:, :] - silent[..., 2:3, :]) < level(h) - 40
+
+
 @pytest.mark.parametrize(("blocks", "kind"), [(4, 1), (8, 2)])
 def test_taps_of_the_time_domain_channel_that_outlast_a_cover_code(blocks, kind):
     grid, least_squares, y, no, h = time_domain_link(blocks, kind, 0.001)

@@ -13,7 +13,9 @@ from ..arrays import Array
 from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..base.precision import in_precision
+from ..estimators.estimator import needs_of
 from ..estimators.loading import load_estimator
+from .data import corrected
 from .fitting import Slot, by_symbol, whole_slot
 from .motion import followed
 from .patterns import Group, groups
@@ -52,7 +54,9 @@ class ChannelEstimator(BaseChannelEstimator):
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self._array = None if antenna_array is None else _array(antenna_array, carrier_frequency)
-        self._grid, self._layout, self._delay_range = resource_grid, resource_grid.pilot_pattern.mask.shape, delay_range
+        self._grid, self._layout = resource_grid, resource_grid.pilot_pattern.mask.shape
+        # Of every measurement. Sionna's channels have no squint.
+        self._options: dict[str, Any] = {"positions": self._array, "delay_range": delay_range, "squint": False}
         self._used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
         self._offsets = (self._used - resource_grid.dc_ind).double() * resource_grid.subcarrier_spacing
         self._times = torch.arange(self._layout[2], device="cpu").double() * resource_grid.ofdm_symbol_duration
@@ -62,6 +66,10 @@ class ChannelEstimator(BaseChannelEstimator):
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
         self.model = in_precision(model.to(self.device), self.dtype)
+
+    @property
+    def _knows_paths(self) -> bool:
+        return getattr(self.model, "takes_shared_pilots", False)
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """y is [batch, receivers, antennas, symbols, fft_size], and `no` has the first few of these axes."""
@@ -82,6 +90,10 @@ class ChannelEstimator(BaseChannelEstimator):
         if all(torch.equal(group.symbols, found[0].symbols) for group in found):
             located = self._array is not None
             channel, variance = followed(received, noise.mean(1), channel, variance, found[0].symbols, located)
+        if self._knows_paths and "noise level" not in needs_of(self.model):
+            data = ~self._grid.pilot_pattern.mask.bool().flatten(0, 1).any(2).any(0)
+            options = self._options | {"subcarriers": self._offsets}
+            channel, variance = corrected(self.model, received, noise.mean(1), (channel, variance), data, options)
         shape = (*y.shape[:3], *self._layout)
         return channel.to(y).reshape(shape), variance.to(no).reshape(shape)
 
@@ -93,15 +105,12 @@ class ChannelEstimator(BaseChannelEstimator):
         weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
         y = y[:, :, group.symbols][..., group.subcarriers] * weights[..., None, None]
         uneven = self._array is not None and bool((noise != noise[:, :1]).any())
-        options = {
+        options = self._options | {
             "X": torch.diag_embed(weights).to(y) if uneven else None,
-            "positions": self._array,
             "subcarriers": self._offsets[group.subcarriers],
             "output_subcarriers": self._offsets,
-            "delay_range": self._delay_range,
-            "squint": False,  # Sionna's channels have none
         }
-        fit = whole_slot if getattr(self.model, "takes_shared_pilots", False) else by_symbol
+        fit = whole_slot if self._knows_paths else by_symbol
         channel, variance = fit(self.model, Slot(y, level, group, self._times, self._grid.subcarrier_spacing, options))
         scale = torch.ones_like(weights) if uneven else weights.reciprocal()
         whole, scale = (-1, -1, -1, len(self._times), -1), scale[..., None, None, None]

@@ -3,17 +3,14 @@
 import math
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from ..base.linalg import energy
+from .data import Channels, Received, equalised, outside, thinned
 
 _TYPICAL = 0.003  # rms Doppler shift over the subcarrier spacing, where nothing shows it: 90 Hz at 30 kHz
-_TONES = 288  # of the data are read; more would cost time and tell little more
 _SURE = 12  # log likelihood by which the data must prefer a turning channel to one that stands still
-
-Channels = Complex[Tensor, "B N U S K"]
-Received = Complex[Tensor, "B N S K"]
 
 
 def positions(symbols: Int[Tensor, " pilots"]) -> list[Tensor]:
@@ -38,7 +35,7 @@ def followed(
     smooth, its = _between(channel, variance, runs)
     if not located or antennas <= streams:
         return smooth, its
-    better = (_outside(y, smooth).sum(1) < _outside(y, channel).sum(1)).view(-1, 1, 1, 1, 1)
+    better = (outside(y, smooth).sum(1) < outside(y, channel).sum(1)).view(-1, 1, 1, 1, 1)
     return smooth.where(better, channel), its.where(better, variance)
 
 
@@ -67,26 +64,9 @@ def _between(channel: Channels, variance: Tensor, runs: list[Tensor]) -> tuple[C
     return weights[:, None].to(ends) @ ends, shares.to(doubts) @ doubts + missed[:, None, ..., None].to(doubts)
 
 
-@torch.no_grad()
-def _equalised(y: Received, channel: Channels, noise: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-    """On some subcarriers: the LMMSE symbols [B, S, K, U], the share of each that is signal, and the power left."""
-    step = math.ceil(y.shape[3] / _TONES)
-    H = channel[..., ::step].permute(0, 3, 4, 1, 2).to(torch.complex128)
-    vectors, gram = y[..., ::step].permute(0, 2, 3, 1)[..., None].to(H), H.mH @ H
-    ridge = noise + 1e-9 * gram.abs().amax((3, 4), keepdim=True) + 1e-100
-    inverse = torch.linalg.inv(gram + ridge * torch.eye(H.shape[4], device=H.device))
-    symbols = inverse @ (H.mH @ vectors)
-    return symbols[..., 0], 1 - (ridge * inverse).diagonal(dim1=3, dim2=4).real, energy((vectors - H @ symbols)[..., 0])
-
-
-def _outside(y: Received, channel: Channels) -> Float[Tensor, "B S"]:
-    """The power of y along one direction that no stream's estimate has: the noise, and the errors of them all."""
-    return _equalised(y, channel, 0)[2].mean(2) / (channel.shape[1] - channel.shape[2])
-
-
 def _turn(y: Received, noise: Tensor, channel: Channels, lags: Tensor) -> Float[Tensor, "B U"]:
     """Radians a symbol, as from a carrier offset. The fourth power of QAM data turns four times as fast."""
-    symbols, shares, _ = _equalised(y, channel, noise.view(-1, 1, 1, 1, 1))
+    symbols, shares, _ = equalised(thinned(y), thinned(channel), noise.view(-1, 1, 1, 1, 1))
     powers, rates = (symbols * shares) ** 4, torch.linspace(-math.pi / 4, math.pi / 4, 1025).to(lags)
     phases = -4 * lags[:, None] * rates
     sums = powers.sum(2).mT @ torch.polar(torch.ones_like(phases), phases)
@@ -101,6 +81,6 @@ def _drift(y: Received, noise: Tensor, channel: Channels, variance: Tensor, lags
     power = channel.to(torch.complex128).abs().square().mean((1, 3, 4))
     rate = power.new_full((len(y),), (2 * math.pi * _TYPICAL) ** 2)
     if channel.shape[1] > channel.shape[2]:
-        excess = _outside(y, channel) - (noise + variance.mean((1, 3, 4)).sum(1))[:, None]
+        excess = outside(y, channel) - (noise + variance.mean((1, 3, 4)).sum(1))[:, None]
         rate = (excess @ lags).clamp(min=0) / (lags.square().sum() * power.sum(1) + 1e-300)
     return ((rate[:, None] * lags).clamp(max=2)[:, None] * power[..., None])[:, None, ..., None]
