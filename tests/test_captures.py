@@ -9,6 +9,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.table import read_rows
+from unfolded_sbl.problem.quiet import interference
 
 NETWORK, BINS = usbl.load_estimator("learned_prior"), np.arange(-32, 32)
 USED = (abs(BINS) <= 28) & (BINS != 0)
@@ -92,6 +93,21 @@ def test_an_interferer_is_taken_for_noise():
     assert estimate.expected_nmse.mean() > 0.1 * error(NETWORK, measurement)
     assert error(usbl.load_estimator("learned_prior", fallbacks=False), measurement) > 0.5
     assert usbl.check_fit(NETWORK, measurement).warning is None
+
+
+def test_echoes_from_one_direction_at_all_delays_are_no_interferer():
+    echoes = normal(2, 1, 7) @ np.exp(-2j * np.pi * np.arange(7)[:, None] / 7.3 * np.arange(64)) / 7**0.5
+    h = np.exp(-1.5j * np.arange(24))[:, None] * echoes
+    measurement = raw(h + 0.03 * normal(*h.shape), h, located=False)
+    assert interference(measurement) is not None
+    assert error(NETWORK, measurement) < 0.3 * usbl.nmse(measurement.y, h).mean()
+
+
+def test_gains_that_the_pilots_mix_bound_the_working_set():
+    y, band = normal(1, 64, 16), {"subcarriers": 1e5}
+    mixed, apart = usbl.Measurement(y, normal(64, 64), **band), usbl.Measurement(y, **band)
+    assert [NETWORK.initial_state(own).grid.capacity for own in (mixed, apart)] == [16, 256]
+    assert usbl.load_estimator("learned_prior", grid_points=40).initial_state(mixed).grid.capacity == 40
 
 
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior"])

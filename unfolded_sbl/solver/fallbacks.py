@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..base.linalg import real_dot
@@ -11,7 +11,7 @@ from ..problem.estimate import Estimate, assemble, rows_of
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
 from ..problem.pilots import through_pilots
-from ..problem.quiet import interference
+from ..problem.quiet import interference, quiet_samples
 from ..problem.raw import as_raw, no_worse_than_raw
 from .grids import working_set
 from .link import make_links
@@ -20,6 +20,7 @@ from .state import State
 
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
 _DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
+_UNEXPLAINED = 0.1  # of its power, which paths must leave of an interferer; they leave far less of a rich channel
 _ROUNDING = 3e-7  # of the energy of y: with more noise than this, double precision gains about 0.5 dB at most
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
 
@@ -71,8 +72,11 @@ def _under_interference(
     white = torch.ones(len(measurement), dtype=torch.bool, device=state.points.device)
     if (found := interference(measurement)) is None:
         return estimate, white
-    rows = (found[1] > 1).any(1).nonzero()[:, 0]
-    part, (vectors, powers) = measurement[rows], (own[rows] for own in found)
+    vectors, powers = found
+    powers = powers.where(_not_paths(fit, measurement, vectors, powers > 1), 1)
+    if len(rows := (powers > 1).any(1).nonzero()[:, 0]) == 0:
+        return estimate, white
+    part, vectors, powers = measurement[rows], vectors[rows], powers[rows]
     whitener = (vectors * (powers.rsqrt() - 1)[:, None]) @ vectors.mH + torch.eye(part.y.shape[1]).to(vectors)
     part.y, part.X = through_pilots(whitener, part.y.to(whitener)), whitener @ part.X.to(whitener)
     part.blind = True  # a stated level may or may not count the interference
@@ -83,6 +87,25 @@ def _under_interference(
     fields["noise_variance"] = fields["noise_variance"] * (1 + (powers - 1).sum(1) / part.y.shape[1])
     kept = white.nonzero()[:, 0]
     return assemble([(rows, Estimate(**fields)), (kept, rows_of(estimate, kept))], len(white)), white
+
+
+@torch.no_grad()
+def _not_paths(
+    fit: Fit, measurement: Measurement, vectors: Complex[Tensor, "B T R"], suspects: Bool[Tensor, "B R"]
+) -> Bool[Tensor, "B R"]:
+    """The `suspects` whose beam, fitted alone as one antenna, is left as noise.
+
+    The evidence cannot decide that: without positions, the noise is all that can model a strong direction of h.
+    """
+    rows, columns = suspects.nonzero().unbind(1)
+    beam, weights = measurement[rows].without_positions().at_the_pilots(), vectors[rows, :, columns][:, None].conj()
+    quiet = quiet_samples(beam)
+    assert quiet is not None
+    beam.y, beam.X, beam.blind = through_pilots(weights, beam.y.to(weights)), weights.new_ones(1, 1), True
+    beam.h_uplink = None if beam.h_uplink is None else beam.h_uplink[:, :1]
+    noise = fit(beam)[0].noise_variance
+    assert noise is not None
+    return suspects.index_put((rows, columns), noise > _UNEXPLAINED * mean_power(weights @ quiet))
 
 
 def _without_positions(

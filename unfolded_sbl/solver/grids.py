@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from .support import AngleGrid, Lattice, Support, WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256
+_COLUMNS = 1024  # of Φ in a working set: a layer's time grows as their cube, so more would take minutes a channel
+_FEWEST = 8  # atoms, however many gains each has
 _SCAN_OVERSAMPLING = 2  # coarser, a path between points would lose over 1 dB along each axis
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -89,6 +92,13 @@ def working_set(aperture: Aperture, points: int | None, oversampling: float) -> 
     lines, interval = _lines(aperture, shape)
     price = sum(math.log(max(1, _SCAN_OVERSAMPLING * own.cells)) for own in aperture.coordinates) - 1
     return WorkingSet(aperture, lines[0].new_zeros(1, len(lines)), interval, lines, capacity, price)
+
+
+def affordable(grid: Support, gains: int) -> Support:
+    """A working set holds fewer atoms if each has many `gains` that y mixes, as X mixes those of unknown geometry."""
+    if not isinstance(grid, WorkingSet):
+        return grid
+    return replace(grid, capacity=min(grid.capacity, max(_COLUMNS // gains, _FEWEST)))
 
 
 def _lines(aperture: Aperture, shape: Sequence[int]) -> tuple[tuple[Tensor, ...], tuple[float, ...]]:

@@ -27,7 +27,7 @@ from ..problem.noise import warn_if_too_short
 from ..problem.sensing import Sensing
 from . import readout
 from .fallbacks import past_rounding, with_fallbacks
-from .grids import GRIDS, make_grid
+from .grids import GRIDS, affordable, make_grid
 from .layer import Layer
 from .link import make_links
 from .protocols import Closes, ForecastsEntries, Shrinks
@@ -195,7 +195,10 @@ class UnfoldedSBL(Estimator):
         """The state before the first layer."""
         grid, dtype = self._grid(measurement), torch.complex128 if self.as_printed else self.dtype
         uplink = uplink_power(self.start, grid) if self.needs else None
-        return first_state(self.start, grid, make_links(measurement, grid, uplink, dtype, self.as_printed), self.depth)
+        links = make_links(measurement, grid, uplink, dtype, self.as_printed)
+        if self.grid_points is None:
+            grid = affordable(grid, links[0].dictionary.gains)
+        return first_state(self.start, grid, links, self.depth)
 
     def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
         """The state after each layer, and which channels that layer worked on."""
