@@ -1,3 +1,5 @@
+import copy
+
 import cvxpy
 import numpy as np
 import pytest
@@ -40,6 +42,15 @@ def test_least_squares_misses_the_unobserved_share():
     model = usbl.load_estimator("ls")
     assert error(model, simulate(count=200, pilots=8, snr_db=40)) == pytest.approx(0.75, abs=0.03)
     assert error(model, simulate(pilots=40, snr_db=80)) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["oracle", "nomp", "delay_profile"])
+def test_stronger_pilots_at_the_same_snr_change_no_raw_estimate(name):
+    options = {"pilot_kind": "identity", "ofdm": usbl.channels.Ofdm(32, 1e5), "known_geometry": False}
+    weak, model = usbl.channels.simulate(ula(4), Clustered(), 2, 4, 0, rng(), **options), usbl.load_estimator(name)
+    strong = copy.copy(weak)
+    strong.y, strong.X, strong.noise_variance = 4 * weak.y, 4 * weak.X, 16 * weak.noise_variance
+    assert usbl.nmse(model(strong).channel, model(weak).channel).max() < 1e-6
 
 
 def test_lmmse_nears_the_oracle_when_the_paths_never_change():

@@ -44,16 +44,15 @@ class Oracle(Estimator):
         atoms = torch.cat(
             [self._sensed(*block, measurement, sensing) for block in _blocks(measurement, sensing, False)], 1
         )
-        gains = _gains(
-            atoms.flatten(1, 3), _turns(measurement, measurement.times, atoms), y, measurement.noise_variance
-        )
+        scale = torch.as_tensor(sensing.scale, device=y.device).reshape(-1)
+        y, noise = y / scale[:, None, None], measurement.noise_variance / scale.square()
+        gains = _gains(atoms.flatten(1, 3), _turns(measurement, measurement.times, atoms), y, noise)
         weights = _turns(measurement, measurement.channel_times, atoms).mT[..., None] * gains[:, :, None]
         parts = [block.flatten(1, 3) @ weights.flatten(2) for _, block in _blocks(measurement, sensing, True)]
         shape = list(_in_five_axes(y.new_empty(1).expand(measurement.channel_shape), measurement).shape)
         channel = torch.cat(parts, dim=1).reshape(*(n for dim, n in enumerate(shape) if dim not in repeats), *counts)
         channel = channel.movedim(ends, repeats).movedim(1, -1).reshape(measurement.channel_shape)
-        scale = torch.as_tensor(sensing.scale, device=y.device).reshape(-1, *[1] * (channel.ndim - 1))
-        return Estimate((channel / scale).to(self.dtype))
+        return Estimate(channel.to(self.dtype))
 
     @staticmethod
     def _sensed(tones: slice, block: Tensor, measurement: Measurement, sensing: Sensing) -> Tensor:
