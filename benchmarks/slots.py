@@ -46,8 +46,8 @@ def pusch_slot() -> str:
         [label, *(f"{1e3 * s:.1f} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
         for label, own in seconds.items()
     ]
-    wiener = phy.ofdm.LMMSEInterpolator(link.grid.pilot_pattern, *_covariances(14, link.grid.fft_size), order="f-t")
-    lmmse = phy.nr.PUSCHLSChannelEstimator(link.grid, 1, 1, 2, interpolator=wiener, **link.where)
+    covariances = _covariances(14, link.grid.fft_size)
+    lmmse = phy.nr.PUSCHLMMSEChannelEstimator(link.grid, 1, 1, 2, *covariances, order="f-t", **link.where)
     cost = measure(partial(lmmse, slots.y[:1], slots.no))
     rows.append(
         [f"Sionna's LMMSE, in {cost.memory} MB", "", f"{1e3 * cost.seconds:.0f} ({cost.seconds / least[1]:.0f})"]
