@@ -214,3 +214,14 @@ def test_a_working_set_keeps_its_digits_where_single_precision_would_lose_them()
     single, double = (model(loud).channel for model in models.values())
     assert found.dtype == torch.complex64 and torch.equal(found[0], single[0])
     assert distance(found[1], double[1]) < 1e-9 < 1e-7 < distance(single[1], double[1])
+
+
+def test_noise_alone_never_asks_for_double_precision():
+    y = torch.ones(2, 128, 2**15, dtype=torch.complex64)
+    estimate = usbl.Estimate(torch.zeros(2, 1), noise_variance=torch.tensor([0.99, 0.01]))
+
+    def finely(part):
+        return usbl.Estimate(torch.ones(len(part), 1), noise_variance=torch.ones(len(part)))
+
+    found = fallbacks.past_rounding(finely, usbl.Measurement(y, torch.eye(128), ula(128)), estimate)
+    assert found.channel.flatten().tolist() == [0, 1]

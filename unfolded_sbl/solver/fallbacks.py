@@ -21,7 +21,7 @@ from .state import State
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
 _DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
 _UNEXPLAINED = 0.1  # of its power, which paths must leave of an interferer; they leave far less of a rich channel
-_ROUNDING = 3e-7  # of the energy of y: with more noise than this, double precision gains about 0.5 dB at most
+_ROUNDING = 3e-7  # of the signal's energy: with more noise than this, double precision gains about 0.5 dB at most
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
 
 Fit = Callable[[Measurement], tuple[Estimate, State]]
@@ -40,10 +40,10 @@ def with_fallbacks(fit: Fit, measurement: Measurement) -> Estimate:
 def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measurement, estimate: Estimate) -> Estimate:
     """`estimate`, or that of `finely` for each channel whose noise is lost in single precision.
 
-    A working set's Gram matrix is rounded by ε times the energy of y, and its layers then chase that error.
+    A working set's Gram matrix is rounded by ε times the energy of the signal in y, and its layers then chase that error.
     """
     assert estimate.noise_variance is not None
-    energy = mean_power(measurement.y) * measurement.y[0].numel()
+    energy = (mean_power(measurement.y) - estimate.noise_variance) * measurement.y[0].numel()
     lost = estimate.noise_variance < _ROUNDING * energy
     if not lost.any():
         return estimate
