@@ -1,5 +1,7 @@
 """The layer against the printed equations."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -89,6 +91,15 @@ def test_the_paper_says_what_it_was_not_made_for():
         model(changed(measurement, y=measurement.y * 1e-3))
     with pytest.raises(usbl.InputError, match="use offgrid"):
         model(simulate(ofdm=usbl.channels.Ofdm(4, 1e5)))
+
+
+def test_the_paper_says_on_which_channels_its_pseudo_inverse_blew_up():
+    array, generator = usbl.arrays.ula(32), torch.Generator().manual_seed(0)
+    measurement = usbl.channels.simulate(array, usbl.channels.Clustered(), 12, 20, 10, generator)
+    with pytest.warns(UserWarning, match="blew up") as caught:
+        errors = usbl.nmse(usbl.load_estimator("paper")(measurement).channel, measurement.h)
+    count, first = map(int, re.search(r"on (\d+) of 12 channels, first in row (\d+)", str(caught[0].message)).groups())
+    assert (errors > 50).sum() <= count <= (errors > 1).sum() and errors[first] > 1
 
 
 @pytest.mark.parametrize("observations", [1, 3])

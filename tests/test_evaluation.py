@@ -15,6 +15,7 @@ from unfolded_sbl.estimators.loading import WEIGHTS
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.metrics import beamforming_gain, summarise
+from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.scenario import Scenario
 from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
@@ -58,6 +59,9 @@ def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     assert "trials: 5" in (tmp_path / "config.yaml").read_text()
     curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("nmse_db_by_pilots/mine")
     assert [(point.step, point.value) for point in curve] == [(8, 0), (12, 0)]
+    rows[0]["nmse"] = 1e9  # one lost channel leaves the other curves readable
+    low, high = plot_nmse(rows, overlay=False).axes[0].get_ylim()
+    assert high == 100 and 0.1 < low / min(row["nmse"] for row in rows) < 1
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):

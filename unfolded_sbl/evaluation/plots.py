@@ -12,6 +12,7 @@ from ..drawing.style import AXIS_LABELS, METRIC_LABELS, published_name, styles
 from .table import Row, group, ordered, published, varying
 
 _WIDTH, _HEIGHT, _FONT = 3.5, 2.75, 8  # of a panel in inches, which is a journal's column; and in points
+_WORST = 100  # the NMSE at which a plot is cut off, since one lost channel would flatten every other curve
 
 
 def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), metric: str = "nmse") -> Figure:
@@ -36,6 +37,8 @@ def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), met
             axes.set_xticks(ticks)
         axes.grid(which="major", alpha=0.35)
         axes.grid(which="minor", alpha=0.1)
+    if metric == "nmse" and first and min(row["nmse"] for row in rows) < _WORST < first.get_ylim()[1]:
+        first.set_ylim(first.dataLim.minposy / 2, _WORST)
     handles = [
         Line2D([], [], label=_short(published_name(str(name))), ms=4, lw=1, **own) for name, own in style.items()
     ]

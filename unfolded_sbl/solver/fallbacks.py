@@ -40,7 +40,7 @@ def with_fallbacks(fit: Fit, measurement: Measurement) -> Estimate:
 def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measurement, estimate: Estimate) -> Estimate:
     """`estimate`, or that of `finely` for each channel whose noise is lost in single precision.
 
-    A working set's Gram matrix is rounded by ε times the energy of the signal in y, and its layers then chase that error.
+    A working set's Gram matrix is rounded by ε times the energy of the signal in y, and its layers chase that error.
     """
     assert estimate.noise_variance is not None
     energy = (mean_power(measurement.y) - estimate.noise_variance) * measurement.y[0].numel()

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
@@ -21,11 +20,10 @@ from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
 from ..estimators.estimator import Estimator
 from ..problem import timing
 from ..problem.estimate import Estimate, Trace, path_fields
-from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
 from ..problem.noise import warn_if_too_short
 from ..problem.sensing import Sensing
-from . import readout
+from . import printed, readout
 from .fallbacks import past_rounding, with_fallbacks
 from .grids import GRIDS, affordable, make_grid
 from .layer import Layer
@@ -40,7 +38,6 @@ _LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update
 _OWN_BLOCKS = ("error_forecast", "gain_forecast")
 _MOST_LAYERS = 133
 _CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
-_PRINTED_POWERS = (0.1, 1e3)  # the mean |h|² that the paper's a = b = 1e-4 and γ = 1 suit
 
 
 class UnfoldedSBL(Estimator):
@@ -128,8 +125,8 @@ class UnfoldedSBL(Estimator):
     @classmethod
     def paper(cls, layers: int = _MOST_LAYERS, **options: Any) -> "UnfoldedSBL":
         """The paper's equations as printed, which `load_estimator("paper")` gives too. `options` are the class's."""
-        printed: dict[str, Any] = {"grid_step": FixedSignStep(), "readout": "pseudo_inverse", "as_printed": True}
-        return cls(layers, **printed | options)
+        own: dict[str, Any] = {"grid_step": FixedSignStep(), "readout": "pseudo_inverse", "as_printed": True}
+        return cls(layers, **own | options)
 
     def arguments(self) -> dict[str, Any]:
         """What would build this model again."""
@@ -151,7 +148,10 @@ class UnfoldedSBL(Estimator):
 
     def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
         """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        return self._run(partial(self._estimate_part, trace=trace), measurement)
+        estimate = self._run(partial(self._estimate_part, trace=trace), measurement)
+        if self.as_printed:
+            printed.check_estimate(estimate, measurement)
+        return estimate
 
     def _estimate_part(self, measurement: Measurement, trace: bool) -> Estimate:
         # Inference mode takes a fifth off the cost of each of a layer's many small calls.
@@ -162,18 +162,10 @@ class UnfoldedSBL(Estimator):
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
-        if not self.as_printed:
-            if not (self.training and self._records(measurement)):
-                warn_if_too_short(measurement)
-            return
-        if not measurement.aperture().directional:
-            raise InputError("the paper's paths have one direction and nothing more; use offgrid or learned_prior")
-        power = float(mean_power(measurement.y).mean() / mean_power(measurement.X).mean()) / measurement.X.shape[-1]
-        if power and not _PRINTED_POWERS[0] < power < _PRINTED_POWERS[1]:
-            message = (
-                f"the paper's constants suit a mean |h|² near 1, and here it is {power:.2g}; scale y, or use offgrid"
-            )
-            warnings.warn(message, stacklevel=2)
+        if self.as_printed:
+            printed.check_input(measurement)
+        elif not (self.training and self._records(measurement)):
+            warn_if_too_short(measurement)
 
     def chunk_size(self, measurement: Measurement) -> int:
         grid = self._grid(measurement)
