@@ -114,8 +114,8 @@ def test_the_command_takes_a_combiner_as_it_is_written(command):
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
 def test_a_blind_call_on_a_short_y_warns(name):
     model = load(name)
-    with pytest.warns(UserWarning, match="too short .* 12 numbers.* noise_variance"):
-        model(simulate(count=1, pilots=12))
-    for enough in ({"pilots": 12, "blind": False}, {"pilots": 4, "observations": 4}):
+    with pytest.warns(UserWarning, match="too short .* 16 numbers.* noise_variance"):
+        model(simulate(count=1, pilots=16))
+    for enough in ({"pilots": 16, "blind": False}, {"pilots": 4, "observations": 5}):
         model(simulate(count=1, **enough))
-    assert usbl.check_fit(model, simulate(count=8, pilots=13)).error is not None
+    assert usbl.check_fit(model, simulate(count=8, pilots=17)).error is not None

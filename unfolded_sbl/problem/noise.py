@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from .measurement import Measurement
 from .pilots import as_columns
 
-FEW_NUMBERS = 12  # in a y this short, a few paths fit noise as well as they fit a channel
+_FEW_NUMBERS = 16  # in a y this short, a few paths fit noise as well as they fit a channel
 TOO_SHORT = "y is too short to tell the noise from the channel"
 _NULL = 1e-10  # of the largest eigenvalue; single precision leaves about 1e-14 where there should be nothing
 
@@ -24,7 +24,7 @@ _Split = Callable[[Measurement], Iterator[Part]]
 def warn_if_too_short(measurement: Measurement) -> None:
     """For an estimator that would have to find the noise level itself."""
     known, count = measurement.known_noise, measurement.y[0].numel()
-    if count <= FEW_NUMBERS and (known is None or not known.all()):
+    if count <= _FEW_NUMBERS and (known is None or not known.all()):
         warnings.warn(f"{TOO_SHORT}: it has {count} numbers. Give noise_variance (--noise-variance)", stacklevel=2)
 
 

@@ -12,7 +12,8 @@ from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.pilots import allowed_count
 from ..channels.source import seeded, single_precision, uniform
 from ..problem.measurement import Measurement
-from ..problem.noise import FEW_NUMBERS
+
+_FEW = 12  # numbers in y; so few cannot show a blind network that they are mostly noise, so it is not trained on that
 
 
 def _pick(choices: Any, generator: torch.Generator) -> Any:
@@ -95,7 +96,7 @@ class Scenario:
         pilots = allowed_count(kind, pilots, array.antennas)
         blind = not self.known_noise or float(uniform(0, 1, (), shared)) >= self.known_noise
         link = {key: value if key == "user_beams" else _pick(value, shared) for key, value in self.link.items()}
-        few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) <= FEW_NUMBERS
+        few = pilots * (observations if ofdm is None else ofdm.subcarriers // ofdm.comb) <= _FEW
         few = few and not (link.get("user_array") or link.get("motion"))
         return simulate(
             array,
