@@ -93,7 +93,7 @@ def test_models_are_compared_whatever_the_common_scale_of_noise_and_prior():
     *_, (state, _) = model.iterate(model.initial_state(case("ofdm", count=2)))
     scaled = state.with_noise([4 * state.downlink.noise_variance]).with_variances(0, 4 * state.downlink.variances)
     assert (state.log_evidence - scaled.log_evidence).min() > 10
-    torch.testing.assert_close(fallbacks._evidence(scaled), fallbacks._evidence(state))
+    torch.testing.assert_close(fallbacks.evidence(scaled), fallbacks.evidence(state))
 
 
 def test_the_variance_is_high_where_nothing_was_measured():

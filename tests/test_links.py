@@ -97,6 +97,16 @@ def test_the_forecast_grows_with_the_horizon():
         assert (second > 3 * first).all()
 
 
+def test_another_start_recovers_channels_that_wrong_paths_mimic():
+    source = Clustered(3, 2, sector_deg=60, spread_deg=10)
+    measurement = simulate(ula(16), 16, 8, 40, source=source, snr_reference="entry", motion=Motion(8, speed_kmh=100))
+    plain = usbl.load_estimator("offgrid", fallbacks=False)(measurement)
+    estimate = usbl.load_estimator("offgrid")(measurement, trace=True)
+    before, after = (usbl.nmse(own.channel, measurement.h) for own in (plain, estimate))
+    assert ((before > 1e-2) & (after < 1e-3)).sum() >= 2 and (after < 3 * before).all()
+    assert distance(estimate.trace.channel[:, -1], estimate.channel) < 1e-3
+
+
 def test_a_scan_that_must_narrow_finds_the_same_paths(monkeypatch):
     measurement, model = link("everything", snr_db=0), usbl.load_estimator("offgrid")
     whole = error(model, measurement)

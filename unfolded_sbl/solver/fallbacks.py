@@ -21,7 +21,7 @@ from .state import State
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
 _DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
 _UNEXPLAINED = 0.1  # of its power, which paths must leave of an interferer; they leave far less of a rich channel
-_ROUNDING = 3e-7  # of the signal's energy: with more noise than this, double precision gains about 0.5 dB at most
+ROUNDING = 3e-7  # of the signal's energy: with more noise than this, double precision gains about 0.5 dB at most
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
 
 Fit = Callable[[Measurement], tuple[Estimate, State]]
@@ -44,7 +44,7 @@ def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measur
     """
     assert estimate.noise_variance is not None
     energy = (mean_power(measurement.y) - estimate.noise_variance) * measurement.y[0].numel()
-    lost = estimate.noise_variance < _ROUNDING * energy
+    lost = estimate.noise_variance < ROUNDING * energy
     if not lost.any():
         return estimate
     rows, kept = lost.nonzero()[:, 0], (~lost).nonzero()[:, 0]
@@ -52,7 +52,7 @@ def past_rounding(finely: Callable[[Measurement], Estimate], measurement: Measur
 
 
 @torch.no_grad()
-def _evidence(state: State, dearer: float = 1) -> Float[Tensor, " B"]:
+def evidence(state: State, dearer: float = 1) -> Float[Tensor, " B"]:
     """ln p(y) in the input's units, less what it costs to say where the paths are.
 
     It is taken at the best common scale of the noise and the prior, which changes no estimate, so no network learns it.
@@ -82,7 +82,7 @@ def _under_interference(
     part.blind = True  # a stated level may or may not count the interference
     other, its = fit(part)
     # The direction is not charged for: a path at every delay would fit as well, and is less plausible.
-    white[rows] = ~(_evidence(its) - powers.log().sum(1) * part.y[0, 0].numel() > _evidence(state)[rows])
+    white[rows] = ~(evidence(its) - powers.log().sum(1) * part.y[0, 0].numel() > evidence(state)[rows])
     fields = vars(other).copy()
     fields["noise_variance"] = fields["noise_variance"] * (1 + (powers - 1).sum(1) / part.y.shape[1])
     kept = white.nonzero()[:, 0]
@@ -115,12 +115,12 @@ def _without_positions(
     free = raw.without_positions()
     if not 0 < len(free.aperture().coordinates) < state.grid.dimensions:
         return estimate
-    bar = _evidence(state, _DEARER) + _MARGIN
-    rows = (allowed & (_evidence(_freed(free, state), 0) > bar)).nonzero()[:, 0]
+    bar = evidence(state, _DEARER) + _MARGIN
+    rows = (allowed & (evidence(_freed(free, state), 0) > bar)).nonzero()[:, 0]
     if len(rows) == 0:
         return estimate
     other, its = fit(free[rows])
-    wins = _evidence(its, _DEARER) > bar[rows]
+    wins = evidence(its, _DEARER) > bar[rows]
     if not wins.any():
         return estimate
     fields = vars(estimate).copy()

@@ -29,6 +29,7 @@ from .grids import GRIDS, affordable, make_grid
 from .layer import Layer
 from .link import make_links
 from .protocols import Closes, ForecastsEntries, Shrinks
+from .restarts import with_restarts
 from .starts import STARTS, first_state, uplink_power
 from .state import State, widened
 from .stopping import StillRising, still_changing
@@ -70,7 +71,8 @@ class UnfoldedSBL(Estimator):
         as_printed: take the measurement as the paper does: in its own units, which must make ‖h‖² about N, with the
             noise level unknown, and with directions alone. It computes in double precision, whatever it returns.
         fallbacks: outside training, let the evidence choose for each channel whether its noise holds an interferer,
-            and for a raw estimate, whether the positions are to be believed. docs/algorithm.md has the rules.
+            whether another start finds better paths, and for a raw estimate, whether the positions are to be believed.
+            docs/algorithm.md has the rules.
 
     Attributes:
         checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
@@ -239,16 +241,16 @@ class UnfoldedSBL(Estimator):
         return Trace(*(torch.stack(column, dim=1) for column in zip(*records, strict=True)))
 
     def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
+        run = partial(self._fit, trace=trace)
         if self.as_printed or not self.fallbacks or (self.training and self._records(measurement)):
-            return self._fit(measurement, trace)[0]
-        estimate = with_fallbacks(partial(self._fit, trace=trace), measurement)
+            return run(self.initial_state(measurement))[0]
+        estimate = with_fallbacks(lambda part: with_restarts(run, self.initial_state(part)), measurement)
         if self.dtype == torch.complex128 or not self._grid(measurement).exchanges or self._records(measurement):
             return estimate  # a copy of the weights would cut their gradient
         return past_rounding(lambda part: copy.deepcopy(self).double().estimate(part, trace), measurement, estimate)
 
-    def _fit(self, measurement: Measurement, trace: bool) -> tuple[Estimate, State]:
-        state, records = self.initial_state(measurement), []
-        layers = torch.zeros(len(measurement), dtype=torch.long, device=state.points.device)
+    def _fit(self, state: State, trace: bool) -> tuple[Estimate, State]:
+        layers, records = torch.zeros(len(state.points), dtype=torch.long, device=state.points.device), []
         for latest, channels in self.iterate(state):
             state = latest
             layers[channels] += 1
