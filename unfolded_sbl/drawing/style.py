@@ -14,6 +14,7 @@ from ..files.atomic import replacing
 _STYLES = {
     "paper": ("Off-grid SBL, as printed", "#004466", "d", "-"),
     "offgrid": ("Off-grid SBL", "#0072B2", "o", "-"),
+    "offgrid_mean": ("Off-grid SBL, mean readout", "#5A3A00", "^", "-"),
     "offgrid_uplink": ("Off-grid SBL, uplink-aided", "#56B4E9", "s", "-"),
     "sbl": ("SBL", "#009E73", "D", "-"),
     "learned_step": ("Unfolded SBL, learned step", "#CC79A7", "P", "-"),
