@@ -43,7 +43,7 @@ bench: .venv/.dev
 
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
 SEED ?= 27
-ROBUSTNESS_SEED ?= 28
+ROBUSTNESS_SEED ?= 29
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
