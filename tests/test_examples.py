@@ -12,7 +12,7 @@ from helpers import ROOT
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.table import read_rows
 
-pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "error:y is too short")
 
 
 def run(name, changes=()):
@@ -59,7 +59,7 @@ def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(subprocess, "run", in_this_process)
-    brief = {"steps=200": "steps=2", "channels=128": "channels=4", "0,1,2": "0,1", "12,16,20,24": "16,24"}
+    brief = {"steps=200": "steps=2", "channels=128": "channels=4", "0,1,2": "0,1", "18,20,22,24": "18,24"}
     brief |= {"lista,lamp,learned_step": "lamp", '"offgrid", ': ""}
     sweep = run("4_from_an_idea_to_a_table", brief.items())["folder"] / "sweep"
     rows = {row["method"]: row for row in read_rows(sweep / "results.csv") if row["pilots"] == 24}
