@@ -23,7 +23,7 @@ from unfolded_sbl.base.config import build, flatten
 from unfolded_sbl.cli import estimate_flags
 from unfolded_sbl.cli.overrides import check_overrides
 
-RELEASES = {"3bfa6c1": 18, "2bdce3a": 133}  # and how many results their calls give
+RELEASES = {"3bfa6c1": 18, "2bdce3a": 133, "42420c0": 59}  # and how many results their calls give
 composed, checked = cache(compose), cache(lambda name, words: check_overrides(name, list(words)))  # releases share most
 RECORD = """
 import importlib, pickle, sys, torch, unfolded_sbl as usbl
@@ -83,7 +83,8 @@ def test_its_python_examples(release, page, most, capsys):
 def test_its_examples_with_files(release, sionna, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     reading, *others = blocks(release / "docs/data.md")
-    (from_sionna,), measurement = others or blocks(release / "docs/sionna.md"), simulate()
+    from_sionna = (others or blocks(release / "docs/sionna.md"))[-1]
+    measurement = simulate()
     capture = {"rx": measurement.y.T, "X": measurement.X, "positions": measurement.positions, "frequency": 2.17e9}
     scipy.io.savemat("capture.mat", {key: np.asarray(value) for key, value in capture.items()})
     run("import unfolded_sbl as usbl\n" + reading)
@@ -94,7 +95,9 @@ def test_its_examples_with_files(release, sionna, tmp_path, monkeypatch):
 
 
 def test_its_extensions(release):
-    step, ridge = map(run, blocks(release / "docs/extending.md"))
+    step, ridge, *axes = map(run, blocks(release / "docs/extending.md"))
+    for axis in axes:
+        assert usbl.nmse(axis["estimate"].channel, axis["measurement"].h) < 0.002
     assert error(usbl.load_estimator("offgrid", grid_step=step["SoftSignStep"]()), simulate()) < 0.05
     assert error(ridge["Ridge"](), simulate(pilots=64)) < 0.02
 
