@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from unfolded_sbl.drawing.style import styles
 from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
-from unfolded_sbl.evaluation.table import read_rows, write_rows
+from unfolded_sbl.results.rows import read_rows, write_rows
 
 from .tables import DOCS, FIGURES, KEPT, OUTPUTS, by_name, in_db, results
 

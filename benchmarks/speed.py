@@ -16,7 +16,7 @@ from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.drawing.style import published_name, styles
 from unfolded_sbl.drawing.style import save as save_figure
 from unfolded_sbl.evaluation.operations import Operations
-from unfolded_sbl.evaluation.table import Row, write_rows
+from unfolded_sbl.results.rows import Row, write_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 

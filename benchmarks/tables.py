@@ -7,7 +7,8 @@ from pathlib import Path
 from statistics import fmean, median
 
 from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
-from unfolded_sbl.evaluation.table import Row, group, published, read_rows
+from unfolded_sbl.evaluation.table import published
+from unfolded_sbl.results.rows import Row, group, read_rows
 
 from .measuring import table
 

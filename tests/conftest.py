@@ -7,7 +7,7 @@ import torch
 
 # Every call of the axes, the solver and the blocks can be checked against the shapes that it is annotated with.
 jaxtyping.install_import_hook(
-    [f"unfolded_sbl.{name}" for name in ("axes", "solver", "blocks")],
+    [f"unfolded_sbl.{name}" for name in ("axes", "algebra", "solver", "blocks")],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
 )
 

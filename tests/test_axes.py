@@ -10,13 +10,13 @@ from apertures import CASES, SINGLES, case, responses, sensed
 from helpers import distance, simulate
 
 import unfolded_sbl as usbl
+from unfolded_sbl.algebra.posteriors.toeplitz import ToeplitzPosterior
+from unfolded_sbl.algebra.posteriors.weight_space import WeightPosterior
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.axes.axis import lattice
 from unfolded_sbl.problem.estimate import coordinates
 from unfolded_sbl.problem.shared import Pattern, measured
 from unfolded_sbl.sbl import FixedSignStep, Posterior
-from unfolded_sbl.solver.posteriors.toeplitz import ToeplitzPosterior
-from unfolded_sbl.solver.posteriors.weight_space import WeightPosterior
 
 EVERY = [pytest.param(name, marks=[pytest.mark.shapes] * (name in SINGLES)) for name in CASES]
 

@@ -11,14 +11,16 @@ import unfolded_sbl as usbl
 from unfolded_sbl.base.config import CONF, as_list
 from unfolded_sbl.cli import evaluate as command
 from unfolded_sbl.cli import merge
-from unfolded_sbl.estimators.loading import WEIGHTS
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
-from unfolded_sbl.evaluation.metrics import beamforming_gain, summarise
+from unfolded_sbl.evaluation.metrics import beamforming_gain
 from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.scenario import Scenario
-from unfolded_sbl.evaluation.table import PUBLISHED, published, read_rows
+from unfolded_sbl.evaluation.table import PUBLISHED, published
+from unfolded_sbl.registry.loading import WEIGHTS
+from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.results.summary import summarise
 
 SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
 

@@ -58,7 +58,7 @@ def test_its_calls_and_weights_give_the_same_numbers(release):
     for module, public in record["names"].items():
         assert set(public) <= set(importlib.import_module(module).__all__)
     for pickled, limit in zip(record["pickles"], (0.01, 0.01, 0.7), strict=True):
-        assert release.name == "3bfa6c1" or error(pickle.loads(pickled), simulate()) < limit
+        assert error(pickle.loads(pickled), simulate()) < limit
 
 
 def test_its_sionna_block_is_no_worse(release, sionna):

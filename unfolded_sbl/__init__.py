@@ -10,13 +10,14 @@ if TYPE_CHECKING:
     from .base.errors import InputError
     from .estimators.checking import FitCheck, check_fit
     from .estimators.estimator import Estimator
-    from .estimators.loading import estimator_names, load_estimator
-    from .estimators.saving import save_model
     from .files.reading import read_measurement
     from .files.writing import write_estimate
     from .problem.estimate import Estimate, Paths, nmse
     from .problem.measurement import Measurement
-    from .sites.calibration import Calibration, calibrate
+    from .registry.calibrating import calibrate
+    from .registry.loading import estimator_names, load_estimator
+    from .registry.saving import save_model
+    from .sites.calibration import Calibration
     from .sites.site import Site
 
 __all__ = [
@@ -47,13 +48,14 @@ _HOMES = {
     "base.errors": ("InputError",),
     "estimators.checking": ("FitCheck", "check_fit"),
     "estimators.estimator": ("Estimator",),
-    "estimators.loading": ("estimator_names", "load_estimator"),
-    "estimators.saving": ("save_model",),
+    "registry.loading": ("estimator_names", "load_estimator"),
+    "registry.saving": ("save_model",),
     "files.reading": ("read_measurement",),
     "files.writing": ("write_estimate",),
     "problem.estimate": ("Estimate", "Paths", "nmse"),
     "problem.measurement": ("Measurement",),
-    "sites.calibration": ("Calibration", "calibrate"),
+    "registry.calibrating": ("calibrate",),
+    "sites.calibration": ("Calibration",),
     "sites.site": ("Site",),
 }
 

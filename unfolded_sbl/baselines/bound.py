@@ -6,14 +6,13 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ..algebra.dictionary import Atoms, Dictionary
 from ..axes.aperture import Aperture
 from ..base.errors import InputError
 from ..base.linalg import energy
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
-from ..problem.sensing import Sensing
-from ..solver.dictionary import Atoms, Dictionary
 
 _RIDGE = 1e-11  # of the information's diagonal, so that paths which cannot be told apart give a large bound, not inf
 
@@ -49,7 +48,7 @@ class CramerRao(Estimator):
             )
         except KeyError as name:
             raise InputError(f"the true paths have no {name}, so there is no bound") from None
-        y, sensing = measurement.y.to(torch.complex128), Sensing.of(measurement, aperture, repeats=False)
+        y, sensing = measurement.y.to(torch.complex128), measurement.sensing(aperture, repeats=False)
         sensing, outputs = sensing.to(y), sensing.bare(aperture.wanted())
         seen, wanted = (
             Dictionary.of(*own, y).at(points) for own in ((aperture, sensing), (aperture.wanted(), outputs))

@@ -15,7 +15,6 @@ from ..base.errors import MAX_PILOTS, InputError
 from ..base.inputs import as_tensor
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
-from ..problem.sensing import Sensing
 from .base import FittedBaseline, linear_estimate
 
 _SAME = {"subcarriers": 10.0, "times": 1e-9}  # Hz and seconds
@@ -79,7 +78,7 @@ class LMMSE(FittedBaseline):
     def solve_axes(self, scaled: Measurement) -> Tensor:
         assert scaled.noise_variance is not None
         sounded, cross = self._along_each_axis(scaled)
-        sensing = Sensing.of(scaled, scaled.aperture(), repeats=False)
+        sensing = scaled.sensing(scaled.aperture(), repeats=False)
         factors = [
             reduce(torch.mul, (_seen(sounded[axis], sensing.maps[axis]) for axis in own)) for own in sensing.factors
         ]

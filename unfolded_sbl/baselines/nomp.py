@@ -6,14 +6,15 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ..algebra.fitting import PathFit
+from ..algebra.link import Link
 from ..base.errors import InputError, check_count
 from ..base.linalg import energy
 from ..problem.estimate import Estimate, path_fields
 from ..problem.measurement import Measurement
 from ..solver import readout
-from ..solver.fitting import PathFit
 from ..solver.grids import working_set
-from ..solver.link import Link, make_links
+from ..solver.links import make_links
 from ..solver.state import widened
 from ..solver.support import Support
 from .base import Baseline

@@ -7,13 +7,13 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from ..algebra.sensing import Sensing
 from ..arrays import ula
 from ..base.errors import InputError
 from ..channels.waves import link_waves, turns
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
-from ..problem.sensing import Sensing
 
 
 class Oracle(Estimator):
@@ -34,7 +34,7 @@ class Oracle(Estimator):
         assert measurement.noise_variance is not None and measurement.rays is not None
         if measurement.extra_axes:
             raise InputError("the true paths have no coordinates on extra_axes, so the oracle cannot serve them")
-        sensing = Sensing.of(measurement, measurement.aperture())
+        sensing = measurement.sensing(measurement.aperture())
         # From here on y is [B, K, T, U, S], and the repeats become its columns.
         y, repeats = _in_five_axes(measurement.y.to(torch.complex128), measurement), [2] * (0 in sensing.repeats)
         repeats += [3] * (measurement.has_user_axis and 1 in sensing.repeats)

@@ -12,7 +12,7 @@ from ..problem.estimate import Estimate, path_fields
 from ..problem.measurement import Measurement
 from ..solver import readout
 from ..solver.grids import make_grid
-from ..solver.link import make_links
+from ..solver.links import make_links
 
 _PACE = 8  # the scalars are learned as logarithms over this, so that they suit the default learning rate
 

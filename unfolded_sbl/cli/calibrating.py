@@ -5,7 +5,7 @@ import argparse
 from ..base.precision import check_device
 from ..files.atomic import replacing
 from ..files.reading import read_measurement
-from ..sites.calibration import calibrate
+from ..registry.calibrating import calibrate
 from .options import reading_options
 from .preparing import check_outputs, load
 from .shell import warn

@@ -10,11 +10,11 @@ from ..base.config import merge
 from ..base.errors import InputError, check_choice
 from ..base.precision import in_precision
 from ..estimators.estimator import needs_of
-from ..estimators.loading import Blueprint
 from ..files.atomic import check_writable
 from ..files.reading import read_channels
 from ..files.writing import check_output
 from ..problem.measurement import Measurement
+from ..registry.loading import Blueprint
 from .options import model_options
 from .shell import use_working_directory
 

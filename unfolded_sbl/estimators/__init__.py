@@ -1,1 +1,1 @@
-"""The interface of every estimator; finding one by name, saving it, and checking its fit."""
+"""The interface of every estimator, the unfolded algorithm as one, and the check of a fit."""

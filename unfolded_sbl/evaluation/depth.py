@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from ..base.errors import InputError
 from ..drawing.style import published_name, styles
 from ..problem.estimate import layer_errors
+from ..results.rows import Row
+from ..results.summary import summarise
 from ..sbl import UnfoldedSBL
 from .methods import Method
-from .metrics import summarise
 from .scenario import Scenario
-from .table import Row
 
 
 def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figure]:

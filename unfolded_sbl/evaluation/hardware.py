@@ -13,12 +13,12 @@ from ..base.errors import InputError, check_choice
 from ..drawing.style import published_name, styles
 from ..files.runs import digest, kept_point
 from ..problem.estimate import nmse
-from ..sites.calibration import calibrate
+from ..registry.calibrating import calibrate
+from ..results.rows import Row, group
+from ..results.summary import summarise
 from ..sites.estimator import OnSite
 from .methods import Method
-from .metrics import summarise
 from .scenario import Scenario
-from .table import Row, group
 
 _LABELS = {
     "gain_db": "gain error (dB)",

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..arrays import steering
 from ..base.errors import InputError
 from ..drawing.style import published_name
+from ..results.rows import Row
 from .methods import Method
 from .scenario import Scenario, as_list
-from .table import Row
 
 
 def _true_angles(scenario: Scenario) -> Tensor:

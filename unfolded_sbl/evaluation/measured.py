@@ -15,11 +15,12 @@ from ..files.containers import open_variables
 from ..files.runs import file_digest
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
+from ..results.rows import Row
 from . import monte_carlo
 from .methods import Method
 from .plots import plot_nmse
 from .scenario import Scenario
-from .table import Row, format_table
+from .table import format_table
 
 
 class MeasuredSet(Scenario):

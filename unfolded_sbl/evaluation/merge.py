@@ -12,11 +12,12 @@ from ..base.config import as_list, flatten
 from ..base.errors import InputError
 from ..drawing.style import save
 from ..files.runs import read_record
-from .latex import write_tex
+from ..results.latex import write_tex
+from ..results.rows import Row, group, read_rows, write_rows
 from .metrics import column
 from .plots import plot_nmse
 from .scenario import AXES
-from .table import Row, format_table, group, read_rows, write_rows
+from .table import format_table
 
 # These have a column of their own already, or do not bear on the numbers.
 _IGNORED = {*AXES, "estimators", "array.antennas", "channel.clusters", "channel.sector_deg", "trials"}

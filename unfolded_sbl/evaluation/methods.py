@@ -13,10 +13,10 @@ from ..base.config import CONF, as_list, merge, read_yaml
 from ..base.errors import InputError
 from ..base.precision import in_precision
 from ..estimators.estimator import fairly, needs_of
-from ..estimators.loading import Blueprint, estimator_names
 from ..files.runs import file_digest
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
+from ..registry.loading import Blueprint, estimator_names
 from .scenario import Scenario
 
 

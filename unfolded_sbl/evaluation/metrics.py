@@ -1,9 +1,7 @@
 """Scores of each channel, and their summary."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,20 +56,3 @@ def scores(names: list[str], estimate: Estimate, measurement: Measurement) -> di
 def column(name: str) -> str:
     """Of a metric in results.csv."""
     return name.rpartition(".")[2]
-
-
-def parameter_count(model: torch.nn.Module) -> int:
-    """In real numbers."""
-    return sum(weight.numel() * (1 + weight.is_complex()) for weight in model.parameters())
-
-
-def summarise(errors: Sequence[float]) -> dict[str, float]:
-    """The mean NMSE, the median, and a 95% bootstrap interval of the mean: errors are far from Gaussian."""
-    values, generator = np.asarray(errors), np.random.default_rng(0)
-    low, high = np.quantile([generator.choice(values, len(values)).mean() for _ in range(1000)], [0.025, 0.975])
-    return {
-        "nmse": float(values.mean()),
-        "nmse_median": float(np.median(values)),
-        "nmse_low": float(low),
-        "nmse_high": float(high),
-    }

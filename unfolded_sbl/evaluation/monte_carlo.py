@@ -16,12 +16,13 @@ from ..base.errors import InputError
 from ..baselines.bound import Bound
 from ..files.runs import OtherSettingsError, check_same, digest, kept_point, read_record
 from ..problem.estimate import forecast, nmse
+from ..results.rows import Row
+from ..results.summary import summarise
 from . import metrics
 from .matching import MISSED, PATH_METRICS
 from .methods import Method, leave_out
-from .metrics import beamforming_gain, metric_names, summarise
+from .metrics import beamforming_gain, metric_names
 from .scenario import AXES, Scenario
-from .table import Row
 
 
 def check_stored(config: dict[str, Any], earlier: dict[str, Any], methods: list[Method], folder: Path) -> None:

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..drawing.style import AXIS_LABELS, METRIC_LABELS, published_name, styles
-from .table import Row, group, ordered, published, varying
+from ..results.rows import Row, group, ordered, varying
+from .table import published
 
 _WIDTH, _HEIGHT, _FONT = 3.5, 2.75, 8  # of a panel in inches, which is a journal's column; and in points
 _WORST = 100  # the NMSE at which a plot is cut off, since one lost channel would flatten every other curve

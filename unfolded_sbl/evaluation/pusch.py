@@ -16,10 +16,10 @@ from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
 from ..drawing.style import published_name, styles
 from ..files.runs import digest, kept_point
+from ..results.rows import Row, group
 from .methods import Method
 from .scenario import Scenario
 from .sionna_bench import LS, PERFECT, check_needs
-from .table import Row, group
 
 #: From the result files of NVlabs/neural_rx: BLER at 1 dB, and Eb/N0 at BLER 0.1.
 PUBLISHED = {

@@ -9,15 +9,16 @@ from matplotlib.figure import Figure
 from ..base.config import CONF, as_list, merge, read_yaml, targets
 from ..base.errors import InputError, check_choice
 from ..channels.source import seeded
-from ..estimators.loading import Blueprint
 from ..files.pilots import write_pilots
+from ..registry.loading import Blueprint
+from ..results.rows import Row
+from ..results.summary import parameter_count
 from . import monte_carlo
 from .methods import Method
-from .metrics import parameter_count
 from .operations import Operations
 from .plots import plot_nmse
 from .scenario import Scenario
-from .table import Row, format_table
+from .table import format_table
 
 
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[Row], Figure]:

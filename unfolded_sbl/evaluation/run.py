@@ -9,13 +9,14 @@ from ..base.errors import InputError, check_choice
 from ..drawing.style import save
 from ..files.runs import check_folder, claim
 from ..problem.estimate import Estimate
+from ..results.latex import write_tex
+from ..results.rows import Row, group, varying, write_rows
 from . import depth, hardware, illustrations, measured, monte_carlo, pusch, rivals, sionna_bench
-from .latex import write_tex
 from .methods import Method, leave_out
 from .metrics import column, metric_names, scores
 from .plots import plot_nmse
 from .scenario import Scenario, settings
-from .table import Row, format_table, group, varying, write_rows
+from .table import format_table
 
 _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
 _RESUMABLE = {

@@ -16,9 +16,9 @@ from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
 from ..drawing.style import published_name, styles
 from ..files.runs import digest, kept_point
+from ..results.rows import Row, group, read_rows
 from .methods import Method
 from .scenario import Scenario
-from .table import Row, group, read_rows
 
 LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")  # the entries of NVlabs/sionna-bench on 2026-11-11
 _SLOTS, _DECODED = 4, 4  # at a time; and one such batch in so many is decoded, which is the slow part

@@ -8,11 +8,9 @@ from torch import Tensor
 
 from ..base.linalg import as_pairs
 from ..blocks.learned.features import newton_step, views
-from ..blocks.learned.inputs import stacked
+from ..blocks.learned.inputs import INPUTS_BY_SIZE, Inputs, stacked
 from ..blocks.learned.neighbourhood import neighbourhood
 from ..solver.state import State
-
-ATOM_INPUTS, EDGE_INPUTS = 20, 8
 
 
 def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inputs"]:
@@ -60,3 +58,6 @@ def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
         (squares + 0.02).log() * 0.4 - (near.gaps.square().amin(3) + 0.02).log() * 0.4,
     ]
     return stacked(columns, steady)
+
+
+INPUTS_BY_SIZE[20] = Inputs(atom_inputs, 20, edge_inputs, 8)

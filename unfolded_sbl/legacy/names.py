@@ -8,22 +8,27 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _PACKAGE = "unfolded_sbl"
-_POSTERIOR, _LEARNED = "solver.posteriors.posterior", "blocks.learned"
+_POSTERIOR, _LEARNED = "algebra.posteriors.posterior", "blocks.learned"
 #: Each old module, and those that hold its contents now.
 _HOMES: dict[str, tuple[str, ...]] = {
     **{name: (f"base.{name}",) for name in ("config", "errors", "inputs", "precision", "threads")},
     **{name: (f"problem.{name}",) for name in ("estimate", "holdout")},
     "measurement": ("problem.pilots", "problem.measurement"),
-    **{name: (f"estimators.{name}",) for name in ("checking", "estimator", "loading", "saving")},
-    **{f"sbl.{name}": (f"solver.{name}",) for name in ("layer", "link", "network", "readout", "state")},
-    **{f"sbl.inference.{name}": (f"solver.{name}",) for name in ("link", "readout", "search", "state")},
+    **{name: (f"estimators.{name}",) for name in ("checking", "estimator")},
+    **{f"{old}{name}": (f"registry.{name}",) for old in ("", "estimators.") for name in ("loading", "saving")},
+    **{f"{old}.{name}": (f"solver.{name}",) for old in ("sbl", "sbl.inference") for name in ("readout", "state")},
+    **dict.fromkeys(("sbl.link", "sbl.inference.link", "solver.link"), ("algebra.link",)),
+    "sbl.layer": ("solver.layer", "legacy.pickles"),
+    "sbl.network": ("estimators.network", "legacy.pickles"),
+    "solver.network": ("legacy.inputs", "estimators.network"),
+    "solver.posteriors": (),
     **{f"sbl.classical.{name}": (f"blocks.classical.{name}",) for name in ("exchange", "steps", "updates")},
     **{
-        f"sbl.learned.{name}": (f"{_LEARNED}.{name}",)
+        f"sbl.learned.{name}": ("legacy.inputs", f"{_LEARNED}.{name}")
         for name in ("exchange", "features", "forecasts", "memory", "shift", "steps", "updates")
     },
     **dict.fromkeys(("sbl.classical", "sbl.inference", "sbl.learned"), ()),
-    **dict.fromkeys(("sbl.posterior", "sbl.inference.posterior"), (_POSTERIOR,)),
+    **dict.fromkeys(("sbl.posterior", "sbl.inference.posterior", "solver.posteriors.posterior"), (_POSTERIOR,)),
     **dict.fromkeys(("sbl.memory", "sbl.learned.per_geometry"), ("legacy.blocks",)),
     "channels.uma": ("channels.urban",),
     "sbl.features": (f"{_LEARNED}.features",),

@@ -1,11 +1,11 @@
 """Going on from a network that has a set of weights for each geometry, where `learned_prior` has shared ones."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ..base.config import merge
-from ..estimators.loading import Blueprint
 from ..files.runs import read_record
 
 #: What a resumed run may change: hardware, length and reporting.
@@ -19,8 +19,11 @@ def _memory(model: dict[str, Any]) -> str:
     return str((model.get("memory_update") or {}).get("_target_")).rpartition(".")[2]
 
 
-def in_its_own_terms(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """`config`, with the model of the folder's run or of `init` if that is the only one that their weights fit."""
+def in_its_own_terms(config: dict[str, Any], folder: Path, model_of: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
+    """`config`, with the model of the folder's run or of `init` if that is the only one that their weights fit.
+
+    `model_of` gives the configuration of the model that a name or a file stands for.
+    """
     earlier = read_record("run", folder / "run.json")["config"] if (folder / "run.json").is_file() else {}
     if "validation" in earlier:  # a run keeps its validation set, which once followed its seed
         config = merge(config, {"validation": {"seed": earlier["validation"].get("seed", earlier["seed"])}})
@@ -32,7 +35,7 @@ def in_its_own_terms(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             f"{folder} holds a run of an earlier recipe or network, which keeps its recorded settings", stacklevel=1
         )
         return config | _OFF | earlier | {key: config[key] for key in FREE if key in config and key != "validation"}
-    if config["init"] is not None and _memory(model := Blueprint.find(config["init"]).config) == "LatticeMemory":
+    if config["init"] is not None and _memory(model := model_of(config["init"])) == "LatticeMemory":
         own = {key: value for key, value in config["model"].items() if not isinstance(value, dict)}
         kept = {key: own[key] for key in ("layers", "oversampling", "uplink") if own[key] is not None}
         return config | {"model": model | kept}

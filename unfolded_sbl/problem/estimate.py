@@ -134,7 +134,7 @@ class Estimate(_Located):
         The largest `gains` need not be these, since several atoms may share a path. They are the paths whose sum best
         fits the estimate; those less than half a beamwidth apart count as one. No gradient flows through them.
         """
-        from ..solver.distinct import distinct_paths  # which builds on this module
+        from .distinct import distinct_paths
 
         if self.gains is None or not (values := coordinates(self)):
             raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")

@@ -10,7 +10,9 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ..algebra.sensing import Sensing
 from ..axes import Axis
+from ..axes.aperture import Aperture
 from ..axes.frequency import as_delay_range
 from ..axes.near_field import as_min_distance
 from ..axes.time import as_doppler_range
@@ -203,6 +205,10 @@ class Measurement(Layout):
             return {}
         tones = torch.arange(self.X.shape[1], device=self.X.device).repeat(self.X.shape[2])
         return {0: self.X.transpose(1, 2).flatten(1, 2), len(self.sizes) - 1: tones}
+
+    def sensing(self, aperture: Aperture, repeats: bool = True) -> Sensing:
+        """What maps h to y."""
+        return Sensing.of(aperture, self.X, self.user_beams, self.joint_maps(), repeats)
 
     @property
     def uplink_ratio(self) -> float:

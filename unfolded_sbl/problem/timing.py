@@ -12,7 +12,6 @@ from ..axes.frequency import Frequency
 from ..base.linalg import energy
 from .estimate import Estimate
 from .measurement import Measurement
-from .sensing import Sensing
 
 _EARLIEST = -0.3  # of the window: the strongest path is taken to lie from here on, and not a window later
 _LEAD = 0.15  # of the window: where all is quiet, the cut comes so far before the strongest path
@@ -26,7 +25,7 @@ def delay_shifts(measurement: Measurement) -> Float[Tensor, " B"] | None:
     band = aperture.axes[-1]
     if not isinstance(band, Frequency) or band.stated or (cells := band.coordinates[0].cells) < 6:
         return None
-    sensing, y = Sensing.of(measurement, aperture), measurement.y.to(torch.complex128)
+    sensing, y = measurement.sensing(aperture), measurement.y.to(torch.complex128)
     sensing = sensing.to(y)
     size, cut = band.scan_size(round(2 * cells)), band.ranges[0][0]
     places = cut + torch.arange(size, dtype=torch.float64, device="cpu") / size

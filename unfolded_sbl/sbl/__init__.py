@@ -1,5 +1,6 @@
 """The unfolded algorithm and the blocks that it is built from."""
 
+from ..algebra.posteriors.posterior import Posterior
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep, LineSearchStep, SignOrNewtonStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
@@ -9,9 +10,9 @@ from ..blocks.learned.memory import AtomMemory
 from ..blocks.learned.shift import NeighbourShift
 from ..blocks.learned.steps import NetworkStep, ScaledSignStep
 from ..blocks.learned.updates import LearnedNoiseUpdate, LearnedPrecisionUpdate
+from ..estimators.network import UnfoldedSBL
+from ..legacy import inputs as _earlier_inputs  # noqa: F401 (so that `AtomMemory` takes earlier weights)
 from ..legacy.blocks import LatticeMemory, LearnedErrorForecast, LearnedShift
-from ..solver.network import UnfoldedSBL
-from ..solver.posteriors.posterior import Posterior
 from ..solver.state import State
 
 __all__ = [

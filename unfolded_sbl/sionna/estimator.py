@@ -14,7 +14,7 @@ from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..base.precision import in_precision
 from ..estimators.estimator import needs_of
-from ..estimators.loading import load_estimator
+from ..registry.loading import load_estimator
 from .data import corrected
 from .fitting import Slot, by_symbol, whole_slot
 from .motion import followed

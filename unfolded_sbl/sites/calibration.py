@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -14,7 +13,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..base.errors import InputError
-from ..estimators.loading import load_estimator
+from ..blocks.classical.steps import SignOrNewtonStep
+from ..estimators.network import UnfoldedSBL
 from ..problem.estimate import Estimate
 from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out, mean_power
 from ..problem.measurement import Measurement
@@ -57,24 +57,8 @@ class Calibration:
 
 @torch.no_grad()
 @holding_out()
-def calibrate(
-    captures: Measurement, model: str | os.PathLike[str] | nn.Module = "learned_prior", progress: bool = False
-) -> Calibration:
-    """Learn the elements' gains and delays, and the channels' covariance from y and X alone.
-
-    A fifth of the captures is held out. If the site does not predict their pilots better than none, it is neutral:
-    all gains are 1.
-
-    Args:
-        captures: of users all over the site; some hundreds are plenty, and at most 2,000 are used.
-        model: the estimator that the site is for: a name, a file, or a module.
-        progress: show a bar.
-
-    Example:
-        site = calibrate(read_measurement("captures.npz")).site
-        load_estimator("learned_prior", site=site)(measurement)
-    """
-    estimator = model if isinstance(model, nn.Module) else load_estimator(model).to(_device(captures))
+def learn_site(captures: Measurement, estimator: nn.Module, progress: bool) -> Calibration:
+    """What `calibrate` does, once it has the estimator."""
     if lacking := set(getattr(estimator, "needs", ())) - {"noise level"}:
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
     (fit, check), estimator = _split(captures), _trusting(estimator)
@@ -134,20 +118,16 @@ def _with_delays(estimator: Any, fit: list[Measurement], check: list[Measurement
     return _site(fit, check, nearest_to_ideal(found[0], fit[0].geometry), found[1]) if _better(new, old) else site
 
 
-def _device(captures: Any) -> torch.device:
-    if not isinstance(captures, Measurement):
-        raise InputError(f"calibrate takes a Measurement, not a {type(captures).__name__}")
-    return captures.y.device
-
-
 def _strongest(paths: int) -> nn.Module:
-    sizes: dict[str, Any] = {"grid_points": paths, "layers": paths // 2 + 4}
-    return load_estimator("offgrid", grid="working_set", readout="mean", fallbacks=False, **sizes)
+    """`offgrid`, with room for only so many paths."""
+    layers = paths // 2 + 4
+    model = UnfoldedSBL(layers, paths, "working_set", readout="mean", grid_step=SignOrNewtonStep(), fallbacks=False)
+    return model.eval()
 
 
 def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]:
     """Those to fit and those to check on, as parts with white noise. Silent and repeated captures are left out."""
-    device, rows = _device(captures), torch.view_as_real(captures.y.detach()).flatten(1)[:, :64].cpu()
+    device, rows = captures.y.device, torch.view_as_real(captures.y.detach()).flatten(1)[:, :64].cpu()
     kinds = rows.unique(dim=0, return_inverse=True)[1] if rows.any(1).all() else torch.arange(len(rows))
     first = torch.zeros(int(kinds.max()) + 1, dtype=torch.long).scatter(0, kinds, torch.arange(len(rows))).to(device)
     first = first[captures.y.flatten(1).any(1)[first]].sort().values

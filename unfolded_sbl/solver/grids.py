@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..algebra.scan import scan_budget
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..base.errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
-from .scan import scan_budget
 from .support import AngleGrid, Lattice, Support, WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")

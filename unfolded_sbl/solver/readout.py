@@ -1,17 +1,15 @@
 """From the last state to channels and paths, in the input's units."""
 
 import math
-from functools import reduce
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from ..algebra.columns import Columns
+from ..algebra.link import Link
+from ..algebra.posteriors.posterior import Posterior
 from ..base.linalg import energy, inverse_factor, total_energy
-from .columns import Columns
-from .link import Link
-from .posteriors.posterior import Posterior
 from .state import State, shared
 
 READOUTS = ("least_squares", "mean", "pseudo_inverse")
@@ -43,19 +41,19 @@ def least_squares(posterior: Posterior, responses: Columns) -> Complex[Tensor, "
     rows = _on_support(posterior)
     whitener = inverse_factor(rows.mH @ rows, _RIDGE * energy(rows.flatten(1)).clamp(min=1))
     fitted = (rows @ (whitener.mH @ (whitener @ y.to(rows)))).to(y)
-    change = _size(posterior, responses, fitted - mean)
+    change = channel_energy(posterior, responses, fitted - mean)
     shown = energy(posterior.atoms.columns.combine(fitted - mean).flatten(1)) / y[0].numel()
-    unsafe = (change > 0.02 * _size(posterior, responses, mean)) & (change > 3 * shown)
+    unsafe = (change > 0.02 * channel_energy(posterior, responses, mean)) & (change > 3 * shown)
     return torch.where(unsafe[:, None, None], mean, fitted)
 
 
 @shared
-def _responses(state: State) -> Columns:
+def responses_of(state: State) -> Columns:
     """A(β), where the channel is wanted."""
     return state.downlink.link.responses.at(state.directions).columns
 
 
-def _size(posterior: Posterior, responses: Columns, weights: Tensor) -> Float[Tensor, " B"]:
+def channel_energy(posterior: Posterior, responses: Columns, weights: Tensor) -> Float[Tensor, " B"]:
     """‖h‖² for each observation or subcarrier."""
     channel = responses.combine(weights)
     return total_energy(channel) * (posterior.link.antennas / channel[0].numel())
@@ -76,12 +74,12 @@ def channel(state: State, readout: str) -> tuple[Complex[Tensor, "B N K"], Compl
     chosen its support already, so there "least_squares" only bounds the energy of μ.
     """
     posterior, link = state.downlink, state.downlink.link
-    responses, weights = _responses(state), posterior.by_column(posterior.mean)
+    responses, weights = responses_of(state), posterior.by_column(posterior.mean)
     if readout == "pseudo_inverse":
         weights = pseudo_inverse(posterior)
     elif readout == "least_squares":
         weights = weights if state.grid.exchanges else least_squares(posterior, responses)
-        weights = weights * plausible(_size(posterior, responses, weights) / link.antennas)[:, None, None]
+        weights = weights * plausible(channel_energy(posterior, responses, weights) / link.antennas)[:, None, None]
     estimate = responses.combine(weights * link.channel_unit.to(weights.real)[:, None, None])
     return estimate.reshape(len(weights), link.antennas, -1), weights
 
@@ -108,48 +106,3 @@ def noise_variance(state: State) -> Float[Tensor, " B"]:
     """1 / α. It stays in double precision, where the square of any unit fits."""
     link = state.downlink.link
     return link.noise(state.downlink.noise_variance) * link.observation_unit.square()
-
-
-class Uncertainty(NamedTuple):
-    """The error that the posterior expects, taking the fitted prior for the truth.
-
-    Attributes:
-        nmse: tr AΣAᴴ / E‖h‖².
-        variance: its mean over the entries of the rescaled h.
-        profile: each entry's, over that mean. It is the product of its margins along each axis.
-        least, least_nmse: beyond the soundings or the band, the error that comes of the doubt in the points alone.
-    """
-
-    nmse: Float[Tensor, " B"]
-    variance: Float[Tensor, " B"]
-    profile: Float[Tensor, "B N #K"]
-    least: Float[Tensor, "B #N #K"]
-    least_nmse: Float[Tensor, " B"]
-
-
-def uncertainty(state: State) -> Uncertainty:
-    """What the downlink's posterior says of its own mean."""
-    posterior = state.downlink
-    responses = _responses(state)
-    margins = posterior.errors(responses)
-    error = margins[0].mean(1) * posterior.link.antennas
-    size = _size(posterior, responses, posterior.by_column(posterior.mean))
-    shares = [margin / margin.mean(1, keepdim=True) for margin in margins]
-    profile = reduce(lambda first, second: (first[..., None] * second[:, None]).flatten(1), shares)
-    profile = profile.reshape(len(profile), posterior.link.antennas, -1)
-    if profile.shape[2] > 1:
-        profile = profile.repeat_interleave(posterior.observations, dim=2)
-    least = _drift_error(posterior)
-    lost = least.mean((1, 2)) * posterior.link.antennas
-    return Uncertainty(error / (error + size), margins[0].mean(1), profile, least, lost / (lost + size + 1e-30))
-
-
-def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
-    link = posterior.link
-    drifts = [link.aperture.axes[index].drift() for index in link.outputs.order]
-    if not any(drift.any() for drift in drifts):
-        return torch.zeros_like(posterior.noise_variance)[:, None, None]
-    total = reduce(lambda first, second: (first[:, None] + second).flatten(), drifts).to(posterior.noise_variance)
-    at_the_pilots = posterior.unexplained / (posterior.length * link.antennas)
-    # A channel of unit power is missed by 2 once its phases are lost.
-    return (at_the_pilots[:, None, None] * total.reshape(link.antennas, -1) / posterior.draws).clamp(max=2)

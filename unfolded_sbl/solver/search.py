@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from ..algebra.posteriors.posterior import Posterior
+from ..algebra.scan import Scan, peaks
 from ..base.linalg import energy, inverse_factor
-from .posteriors.posterior import Posterior
-from .scan import Scan, peaks
 from .state import State
 from .support import VACANT, WorkingSet
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import torch
 
+from ..algebra.link import Link
+from ..algebra.posteriors.posterior import Posterior
 from ..base.linalg import energy
-from .link import Link
-from .posteriors.posterior import Posterior
 from .state import State
 from .support import HYPERPRIOR, VACANT, Support
 

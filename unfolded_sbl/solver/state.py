@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..algebra.link import Link
+from ..algebra.posteriors.cheapest import cheapest_posterior
+from ..algebra.posteriors.posterior import Posterior
 from ..base.threads import cached_property
-from .link import Link
-from .posteriors.cheapest import cheapest_posterior
-from .posteriors.posterior import Posterior
 from .support import VACANT, Support, WorkingSet
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

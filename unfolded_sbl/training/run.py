@@ -13,14 +13,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ..base.config import build, in_use
 from ..base.errors import InputError, check_choice, check_count
 from ..base.precision import check_double_precision
-from ..estimators.loading import Blueprint
-from ..evaluation.latex import write_tex
-from ..evaluation.table import write_rows
 from ..files.pilots import write_pilots
 from ..files.runs import check_folder, claim, file_digest
 from ..files.weights import write_model
 from ..legacy.runs import FREE, in_its_own_terms
 from ..problem.measurement import Measurement
+from ..registry.loading import Blueprint
+from ..results.latex import write_tex
+from ..results.rows import write_rows
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
 from .module import Unfolding, give_up
@@ -64,7 +64,7 @@ def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
 
 def train(config: dict[str, Any], folder: Path) -> Path:
     """Train, or resume what `folder` holds, and return the path of model.pt."""
-    config = in_its_own_terms(config, folder)
+    config = in_its_own_terms(config, folder, lambda name: Blueprint.find(name).config)
     options, data = _trainer_options(config["trainer"]), make_data(config)
     task = make_task(config, data)
     validation = Validation(task, data.validation_batches(), config["validation"]["every"])

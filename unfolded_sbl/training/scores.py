@@ -8,11 +8,11 @@ import torch
 
 from ..base.config import CONF, flatten, read_yaml
 from ..estimators.estimator import needs_of
-from ..estimators.loading import load_estimator
-from ..evaluation.metrics import parameter_count, summarise
-from ..evaluation.table import Row
 from ..problem.estimate import nmse
 from ..problem.measurement import Measurement
+from ..registry.loading import load_estimator
+from ..results.rows import Row
+from ..results.summary import parameter_count, summarise
 from .setup import make_data
 from .task import Task
 

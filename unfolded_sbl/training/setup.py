@@ -14,8 +14,8 @@ from ..base.precision import in_precision
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..channels.setup import LINK_KEYS, link_options
 from ..estimators.estimator import needs_of
-from ..estimators.loading import Blueprint
 from ..files.pilots import read_pilots
+from ..registry.loading import Blueprint
 from ..sbl import UnfoldedSBL
 from ..sites.site import Site
 from .captures import Captures

@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ...algebra.posteriors.posterior import Posterior
 from ...base.errors import InputError
 from ...base.linalg import real_dot, total_energy
 from ...base.threads import cached_property
-from ...solver.posteriors.posterior import Posterior
 from ...solver.state import State, shared
 
 ATOM_FEATURES = 6

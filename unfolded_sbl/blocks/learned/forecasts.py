@@ -11,8 +11,8 @@ from torch.nn.functional import softplus
 
 from ...base.errors import MAX_LAYERS, check_count
 from ...base.inputs import as_positive
-from ...solver import readout
 from ...solver.state import State, shared
+from ...solver.uncertainty import Uncertainty, uncertainty
 from .features import grid_kind, mean_of_atoms
 from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
@@ -90,9 +90,9 @@ class ErrorForecast(_Judge):
 
 
 @shared
-def _judged(state: State, forecast: ErrorForecast) -> tuple[readout.Uncertainty, tuple[Tensor, ...]]:
+def _judged(state: State, forecast: ErrorForecast) -> tuple[Uncertainty, tuple[Tensor, ...]]:
     with forecast.reading():
-        own = readout.uncertainty(state)
+        own = uncertainty(state)
         link = link_inputs(replace(state, layer=_TYPICAL_LAYER), 0, forecast.training)
         inputs = torch.cat([link, 0.25 * own.nmse.log()[:, None] + 1, 3 * own.nmse[:, None]], dim=1)
     return own, forecast.judge(state, inputs)

@@ -5,6 +5,8 @@ and mostly noise, so in training they are `steady`: read as constants.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -17,7 +19,16 @@ from ...solver.state import State
 from .features import LINK_FEATURES, newton_step, views
 from .neighbourhood import lattice_of, neighbourhood
 
-ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS = 13, 2, LINK_FEATURES + 16
+LINK_INPUTS = LINK_FEATURES + 16
+
+
+class Inputs(NamedTuple):
+    """What a network reads of each atom and of each pair of neighbours, and how many numbers those are."""
+
+    of_atoms: Callable[[State, int, bool], Tensor]
+    atom_count: int
+    of_edges: Callable[[State, bool], Tensor]
+    edge_count: int
 
 
 def stacked(columns: list[Tensor], steady: bool) -> Tensor:
@@ -53,6 +64,11 @@ def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
     return stacked(
         [2 / (1 + near.squares[..., 0]), torch.linalg.vecdot(phases[:, :, None], near.gather(phases))], steady
     )
+
+
+INPUTS = Inputs(atom_inputs, 13, edge_inputs, 2)
+#: Weights show by their `atom_count` which inputs they were trained with. Those of earlier weights are added to this.
+INPUTS_BY_SIZE = {INPUTS.atom_count: INPUTS}
 
 
 def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B inputs"]:

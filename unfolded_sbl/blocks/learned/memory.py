@@ -9,14 +9,10 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
 from ...base.errors import check_count
-from ...legacy import inputs as earlier
 from ...solver.state import State
 from .features import grid_kind, mean_of_atoms
-from .inputs import ATOM_INPUTS, EDGE_INPUTS, LINK_INPUTS, atom_inputs, edge_inputs, link_inputs
+from .inputs import INPUTS, INPUTS_BY_SIZE, LINK_INPUTS, link_inputs
 from .neighbourhood import InSet, Neighbourhood, OnLattice, neighbourhood
-
-_ATOMS = {ATOM_INPUTS: atom_inputs, earlier.ATOM_INPUTS: earlier.atom_inputs}
-_EDGES = {EDGE_INPUTS: edge_inputs, earlier.EDGE_INPUTS: earlier.edge_inputs}
 
 
 class AtomMemory(nn.Module):
@@ -48,14 +44,15 @@ class AtomMemory(nn.Module):
 class _Mixer(nn.Module):
     def __init__(self, width: int, inner: int, kind: type[Neighbourhood]) -> None:
         super().__init__()
+        self.inputs = INPUTS
         edge, hidden = 2 * inner // 3, 3 * inner // 2
-        self.atoms = nn.ModuleList(nn.Linear(ATOM_INPUTS, inner, bias=False) for _ in range(2))
+        self.atoms = nn.ModuleList(nn.Linear(INPUTS.atom_count, inner, bias=False) for _ in range(2))
         self.links = nn.ModuleList(nn.Linear(LINK_INPUTS, 2 * inner) for _ in range(2))
         for parameter in (*self.atoms[1].parameters(), *self.links[1].parameters()):
             nn.init.zeros_(parameter)  # so that weights for the downlink alone are a valid start with the uplink
         self.recall, self.setting = nn.Linear(width, inner, bias=False), nn.Linear(2 * inner, 2 * inner)
         self.own, self.other = nn.Linear(inner, edge), nn.Linear(inner, edge, bias=False)
-        self.edges, self.heard = nn.Linear(EDGE_INPUTS, edge, bias=False), nn.Linear(edge, inner, bias=False)
+        self.edges, self.heard = nn.Linear(INPUTS.edge_count, edge, bias=False), nn.Linear(edge, inner, bias=False)
         self.spread, self.far = nn.Linear(inner, kind.inputs), nn.Linear(kind.outputs, hidden, bias=False)
         self.weigh = nn.Linear(inner, 2)
         self.pooled = nn.Sequential(nn.Linear(5 * inner, 2 * inner), nn.SiLU(), nn.Linear(2 * inner, hidden))
@@ -63,30 +60,31 @@ class _Mixer(nn.Module):
         self.third, self.last = nn.Linear(inner, inner), nn.Linear(inner, width, bias=False)
 
     def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        """Takes the shapes of `weights`, which may be for the earlier inputs."""
-        for name, sizes in (("atoms.0", _ATOMS), ("atoms.1", _ATOMS), ("edges", _EDGES)):
-            linear, given = self.get_submodule(name), weights.get(f"{prefix}{name}.weight")
-            if (
-                given is not None
-                and isinstance(linear, nn.Linear)
-                and given.shape[-1] in sizes.keys() - {linear.in_features}
-            ):
-                linear.in_features = given.shape[-1]
-                linear.weight.data = linear.weight.new_zeros(linear.out_features, linear.in_features)
+        """Takes on the inputs that `weights` were trained with."""
+        given = weights.get(f"{prefix}atoms.0.weight")
+        inputs = self.inputs if given is None else INPUTS_BY_SIZE.get(given.shape[-1], self.inputs)
+        if inputs != self.inputs:
+            self.inputs = inputs
+            _resize(self.edges, inputs.edge_count)
+            for linear in self.atoms:
+                _resize(cast(nn.Linear, linear), inputs.atom_count)
         super()._load_from_state_dict(weights, prefix, *others)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.inputs = INPUTS_BY_SIZE[cast(nn.Linear, self.atoms[0]).in_features]
+
     def forward(self, state: State, memory: Tensor | None, near: Neighbourhood | None) -> Tensor:
-        links, of_edges = range(len(state.posteriors)), _EDGES[self.edges.in_features]
-        of_atoms = _ATOMS[cast(nn.Linear, self.atoms[0]).in_features]
+        links = range(len(state.posteriors))
         setting = silu(_total([self.links[link](link_inputs(state, link, self.training)) for link in links]))
-        x = _total([self.atoms[link](of_atoms(state, link, self.training)) for link in links])
+        x = _total([self.atoms[link](self.inputs.of_atoms(state, link, self.training)) for link in links])
         if memory is not None:
             x += self.recall(memory)  # in place where autograd allows: a fresh tensor costs as much as a product
         scale, shift = self.setting(setting)[:, None].chunk(2, dim=2)
         x = torch.addcmul(shift, x, 1 + scale)
         active = silu(x)
         if near is not None:
-            messages = self.edges(of_edges(state, self.training))
+            messages = self.edges(self.inputs.of_edges(state, self.training))
             messages.add_(near.gather(self.other(active))).add_(self.own(active)[:, :, None])
             messages = silu(messages, inplace=True)
             x = self.heard((messages if near.present is None else messages * near.present).sum(2)).add_(x)
@@ -106,6 +104,11 @@ class _Mixer(nn.Module):
         if state.occupied is not None:
             scores = scores.masked_fill(~state.occupied[:, None], -1e9)
         return torch.cat([mean_of_atoms(state, x), (scores.softmax(2) @ x).flatten(1)], dim=1)
+
+
+def _resize(linear: nn.Linear, inputs: int) -> None:
+    linear.in_features = inputs
+    linear.weight.data = linear.weight.new_zeros(linear.out_features, inputs)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

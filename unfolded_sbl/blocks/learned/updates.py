@@ -20,6 +20,8 @@ class Head(nn.Module):
     lines and for planes.
     """
 
+    shared = False
+
     def __init__(self, width: int, outputs: int, shared: bool = False) -> None:
         super().__init__()
         check_count("width", width, 1024)

@@ -17,23 +17,24 @@ from ..base.precision import full_precision
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
-from ..estimators.estimator import Estimator
 from ..problem import timing
 from ..problem.estimate import Estimate, Trace, path_fields
 from ..problem.measurement import Measurement
 from ..problem.noise import warn_if_too_short
-from ..problem.sensing import Sensing
-from . import printed, readout
+from ..solver import readout
+from ..solver.grids import GRIDS, affordable, make_grid
+from ..solver.layer import Layer
+from ..solver.links import make_links
+from ..solver.protocols import Closes, ForecastsEntries, Shrinks
+from ..solver.starts import STARTS, first_state, uplink_power
+from ..solver.state import State, widened
+from ..solver.stopping import StillRising, still_changing
+from ..solver.support import Support, WorkingSet
+from ..solver.uncertainty import uncertainty
+from . import printed
+from .estimator import Estimator
 from .fallbacks import past_rounding, with_fallbacks
-from .grids import GRIDS, affordable, make_grid
-from .layer import Layer
-from .link import make_links
-from .protocols import Closes, ForecastsEntries, Shrinks
 from .restarts import with_restarts
-from .starts import STARTS, first_state, uplink_power
-from .state import State, widened
-from .stopping import StillRising, still_changing
-from .support import Support, WorkingSet
 
 _LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "exchange")
 _OWN_BLOCKS = ("error_forecast", "gain_forecast")
@@ -171,7 +172,7 @@ class UnfoldedSBL(Estimator):
 
     def chunk_size(self, measurement: Measurement) -> int:
         grid = self._grid(measurement)
-        sensing = Sensing.of(measurement, grid.aperture)
+        sensing = measurement.sensing(grid.aperture)
         pilots = math.prod(map(sensing.rows, sensing.factors))
         if isinstance(grid, WorkingSet):
             sizes = math.prod(grid.shape), math.prod(measurement.channel_shape[1:]) // 2, 32 * pilots
@@ -262,7 +263,7 @@ class UnfoldedSBL(Estimator):
             whole, by_element = forecast.trust(state)
             channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
         variances = forecast.variances(state).expand_as(channel) if isinstance(forecast, ForecastsEntries) else None
-        (values, phases), own = readout.paths(state), readout.uncertainty(state) if forecast is None else None
+        (values, phases), own = readout.paths(state), uncertainty(state) if forecast is None else None
         estimate = Estimate(
             link.outputs.shaped(channel).to(self.dtype),
             **path_fields(values, readout.gains(link, weights, phases), self.dtype),

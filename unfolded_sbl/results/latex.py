@@ -8,7 +8,7 @@ from typing import Any
 
 from ..drawing.style import AXIS_LABELS, METRIC_LABELS, published_name
 from ..files.atomic import write_text
-from .table import Row, group, ordered, varying
+from .rows import Row, group, ordered, varying
 
 _COSTS = ("parameters", "operations")
 _ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}

@@ -17,9 +17,9 @@ from ..axes import Axis
 from ..axes.aperture import Aperture
 from ..axes.squint import squint_nodes
 from ..base.threads import cached_property
-from ..problem.sensing import Sensing, selected
 from .columns import Columns, Dense, Factor, Product
 from .even import EvenLine, Tones
+from .sensing import Sensing, selected
 
 
 @dataclass(frozen=True)

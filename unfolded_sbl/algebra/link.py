@@ -1,6 +1,5 @@
 """A measurement as links: observations of the same paths, each rescaled to the size the priors suit."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,12 +9,9 @@ from torch import Tensor
 from ..axes.aperture import Aperture
 from ..base.linalg import as_pairs, energy, from_pairs, total_energy
 from ..base.threads import cached_property
-from ..problem.measurement import Measurement
-from ..problem.sensing import Sensing
 from .dictionary import Dictionary
 from .scan import Scan
-from .support import Support, WorkingSet
-from .table import tabulated
+from .sensing import Sensing
 
 _ROOM = 30  # times the rounding error of y's energy, since the prior may hold more than y does
 
@@ -43,29 +39,6 @@ class Link:
     observation_unit: Float[Tensor, " B"]
     channel_unit: Float[Tensor, " B"]
     known_noise: Float[Tensor, " B"] | None = None
-
-    @classmethod
-    def of(
-        cls, y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture, unit: Tensor
-    ) -> "Link":
-        """From y and a sensing that are rescaled already."""
-
-        def dictionary(aperture: Aperture, sensing: Sensing) -> Dictionary:
-            return tabulated(Dictionary.of(aperture, sensing, y), grid.reach, len(grid.start), y)
-
-        seen, outputs = dictionary(aperture, sensing), sensing.bare(wanted)
-        bare = wanted is aperture and all(rows is None for rows in sensing.maps)
-        scan = Scan.of(aperture, sensing, grid.lines, y) if isinstance(grid, WorkingSet) else None
-        return cls(
-            sensing.flattened(y),
-            sensing,
-            seen,
-            outputs,
-            seen if bare else dictionary(wanted, outputs),
-            scan,
-            unit,
-            unit,
-        )
 
     @property
     def aperture(self) -> Aperture:
@@ -143,39 +116,3 @@ def rescale(values: Tensor, power: float | None, dtype: torch.dtype) -> tuple[Te
     mean = energy(flat) / (flat.shape[1] * power)
     unit = torch.where(mean > 0, mean, 1.0).sqrt()
     return from_pairs(as_pairs(flat) / unit[:, None]).to(dtype).reshape(values.shape), unit * (mean > 0)
-
-
-def make_links(
-    measurement: Measurement, grid: Support, uplink_power: float | None, dtype: torch.dtype, as_printed: bool = False
-) -> list[Link]:
-    """The downlink and, if `uplink_power` is given, the uplink estimate at that mean power.
-
-    `as_printed` leaves all in its own units, and the noise unknown.
-    """
-
-    def scaled(values: Tensor, power: float) -> tuple[Tensor, Tensor]:
-        return rescale(values, None if as_printed else power, dtype)
-
-    aperture = grid.aperture
-    sensing = Sensing.of(measurement, aperture)
-    antennas, maps = 1 if 0 in sensing.repeats else sensing.sizes[0], list(sensing.maps)
-    y, unit = scaled(measurement.y, antennas)
-    channel_unit, noise = unit / sensing.scale, None if as_printed else measurement.known_noise
-    for index, size in enumerate(sensing.sizes):
-        if (matrix := sensing.matrix(index)) is not None:  # X has entries of unit power, and the others such rows
-            maps[index], own = scaled(matrix, 1 / size if index else 1)
-            channel_unit = channel_unit / own
-    if noise is not None:  # far above the power of y, more noise changes nothing but could overflow
-        noise = (noise / torch.where(unit > 0, unit, math.inf).square()).clamp(max=1e6 * antennas).to(y.real)
-    downlink = Link.of(y, replace(sensing, maps=tuple(maps)), grid, aperture, aperture.wanted(), unit)
-    links = [replace(downlink, channel_unit=channel_unit, known_noise=noise)]
-    if uplink_power is not None:
-        assert measurement.h_uplink is not None
-        (estimate, unit), uplink = (
-            scaled(measurement.h_uplink, uplink_power),
-            aperture.retuned(measurement.uplink_ratio),
-        )
-        if estimate.ndim < y.ndim:  # one estimate for M observations
-            uplink, estimate = uplink.with_one_observation(), estimate[:, :, None]
-        links.append(Link.of(estimate, sensing.bare(uplink), grid, uplink, uplink, unit))
-    return links

@@ -15,9 +15,9 @@ from .. import baselines, sbl
 from ..base.config import CONF, build, import_target, merge, read_yaml, suggestion, targets
 from ..base.errors import InputError, check_choice
 from ..base.precision import in_precision
+from ..estimators.estimator import Estimator
 from ..files.weights import read_model
 from ..sites.estimator import OnSite
-from .estimator import Estimator
 
 WEIGHTS = Path(__file__).resolve().parents[1] / "weights"
 _MAX_PARAMETERS = 10**8

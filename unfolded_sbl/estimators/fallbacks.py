@@ -13,10 +13,10 @@ from ..problem.measurement import Measurement
 from ..problem.pilots import through_pilots
 from ..problem.quiet import interference, quiet_samples
 from ..problem.raw import as_raw, no_worse_than_raw
-from .grids import working_set
-from .link import make_links
-from .search import price
-from .state import State
+from ..solver.grids import working_set
+from ..solver.links import make_links
+from ..solver.search import price
+from ..solver.state import State
 
 _MARGIN = 10  # of log evidence, which another model must gain: with a few antennas, both are about as good
 _DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap

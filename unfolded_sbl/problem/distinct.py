@@ -6,13 +6,13 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from ..algebra.dictionary import Dictionary
+from ..algebra.fitting import PathFit
+from ..algebra.link import rescale
+from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
 from ..base.linalg import energy
-from ..problem.estimate import Paths, assemble, path_fields
-from ..problem.sensing import Sensing
-from .dictionary import Dictionary
-from .fitting import PathFit
-from .link import rescale
+from .estimate import Paths, assemble, path_fields
 
 _APART = 0.8  # in natural units, about 0.45 of a beamwidth: nearer paths are one
 _STEPS = 6  # after each new path

@@ -13,9 +13,9 @@ from ..arrays import steering
 from ..axes.axis import lattice
 from ..base.linalg import as_pairs, thin_product
 from ..base.threads import cached_property
-from ..problem.sensing import selected
 from .columns import Columns, Dense
 from .dictionary import Atoms, Dictionary
+from .sensing import selected
 
 
 def _kernel(offsets: Tensor, taps: int) -> tuple[Tensor, Tensor]:

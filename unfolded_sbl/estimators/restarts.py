@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..base.linalg import energy
 from ..problem.estimate import Estimate, assemble, rows_of
+from ..solver.state import State
 from .fallbacks import ROUNDING, evidence
-from .state import State
 
 _CROWDS = (0.5, 0.5, 0.6, 0.7, 0.8, 0.9)  # of T, from which each try is made
 _LEAST_SNR = 30  # of an entry of y; below it a mimic needs few atoms, and the evidence seldom tells it from the paths

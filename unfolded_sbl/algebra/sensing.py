@@ -10,7 +10,6 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..axes.aperture import Aperture
-from .measurement import Measurement
 
 _Maybe = TypeVar("_Maybe", Tensor, Tensor | None)
 
@@ -48,10 +47,11 @@ class Sensing:
         return cls(tuple(axis.size for axis in aperture.axes), tuple(map(matrices.get, axes)), factors, free)
 
     @classmethod
-    def of(cls, measurement: Measurement, aperture: Aperture, repeats: bool = True) -> "Sensing":
-        """That of the downlink's pilots."""
-        beams, joint = measurement.user_beams, measurement.joint_maps()
-        maps, X = joint | ({} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])}), measurement.X
+    def of(
+        cls, aperture: Aperture, X: Tensor, beams: Tensor | None, joint: dict[int, Tensor], repeats: bool = True
+    ) -> "Sensing":
+        """That of the pilots X and the user's `beams`. `joint` holds the maps of the axes that share a factor."""
+        maps = joint | ({} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])})
         sensing = cls.through(aperture, maps, repeats)
         if 0 in sensing.repeats and (scale := _multiple_of_identity(X)) is not None:
             sensing = replace(sensing, scale=scale)

@@ -18,7 +18,7 @@ from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..axes.squint import squint_nodes
 from ..base.linalg import energy
-from ..problem.sensing import Sensing, selected
+from .sensing import Sensing, selected
 
 _ACCURACY = 0.3  # a scan only proposes points, so a bound this loose on its atoms is enough
 _BUDGET = 2**20  # points: fewer are faster, and miss more of the faint paths

@@ -1,0 +1,1 @@
+"""Atoms, their products and the posterior of their gains: the linear algebra that every fit stands on."""

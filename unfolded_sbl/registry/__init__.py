@@ -1,0 +1,1 @@
+"""Estimators by name or from a file, and back into one."""

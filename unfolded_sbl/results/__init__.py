@@ -1,0 +1,1 @@
+"""Results as rows and tables, which evaluations and trainings both write."""
