@@ -19,7 +19,7 @@ from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Motion, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.files.atomic import write_text
-from unfolded_sbl.problem.noise import TOO_SHORT
+from unfolded_sbl.problem.whitening import TOO_SHORT
 from unfolded_sbl.results.rows import write_rows
 
 from .measuring import decibels

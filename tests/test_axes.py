@@ -14,8 +14,8 @@ from unfolded_sbl.algebra.posteriors.toeplitz import ToeplitzPosterior
 from unfolded_sbl.algebra.posteriors.weight_space import WeightPosterior
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.axes.axis import lattice
+from unfolded_sbl.axes.streams import Streams
 from unfolded_sbl.problem.estimate import coordinates
-from unfolded_sbl.problem.shared import Pattern, measured
 from unfolded_sbl.sbl import FixedSignStep, Posterior
 
 EVERY = [pytest.param(name, marks=[pytest.mark.shapes] * (name in SINGLES)) for name in CASES]
@@ -86,10 +86,9 @@ def test_posterior_gradient_and_scan(name):
 
 def test_posterior_of_streams_that_share_pilots():
     code = torch.tensor([[1, 1], [1, -1]] * 6, dtype=torch.complex128)
-    pattern = Pattern(code, torch.zeros(12, dtype=torch.long), torch.arange(12))
     y = code[:, 0] * torch.exp(0.3j * torch.arange(12)) + 0.7 * code[:, 1]
     band = {"subcarriers": 30e3 * np.arange(12), "delay_range": (-4e-6, 4e-6)}
-    measurement = measured(y[None, None], pattern, torch.tensor([0.01]), times=[0.0], **band)
+    measurement = usbl.Measurement(y[None, None, None], extra_axes=[Streams(2, code[:, None])], noise_variance=0.01, **band)
     state = after(measurement, 5)[1][-1]
     assert state.points[0, :, 0].unique().tolist() == pytest.approx([0, 1])
     check_forms_agree(state)

@@ -7,8 +7,9 @@ from helpers import distance, error, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
-from unfolded_sbl.estimators import fallbacks
+from unfolded_sbl.estimators.candidates.precision import needs_double
 from unfolded_sbl.solver import search
+from unfolded_sbl.solver.fit import log_likelihood
 from unfolded_sbl.training.loss import forecast_loss, nmse_loss
 
 SPARSE = Clustered(3, 1, sector_deg=60)
@@ -94,7 +95,7 @@ def test_models_are_compared_whatever_the_common_scale_of_noise_and_prior():
     *_, (state, _) = model.iterate(model.initial_state(case("ofdm", count=2)))
     scaled = state.with_noise([4 * state.downlink.noise_variance]).with_variances(0, 4 * state.downlink.variances)
     assert (state.log_evidence - scaled.log_evidence).min() > 10
-    torch.testing.assert_close(fallbacks.evidence(scaled), fallbacks.evidence(state))
+    torch.testing.assert_close(log_likelihood(scaled.downlink), log_likelihood(state.downlink))
 
 
 def test_the_variance_is_high_where_nothing_was_measured():
@@ -218,11 +219,6 @@ def test_a_working_set_keeps_its_digits_where_single_precision_would_lose_them()
 
 
 def test_noise_alone_never_asks_for_double_precision():
-    y = torch.ones(2, 128, 2**15, dtype=torch.complex64)
-    estimate = usbl.Estimate(torch.zeros(2, 1), noise_variance=torch.tensor([0.99, 0.01]))
-
-    def finely(part):
-        return usbl.Estimate(torch.ones(len(part), 1), noise_variance=torch.ones(len(part)))
-
-    found = fallbacks.past_rounding(finely, usbl.Measurement(y, torch.eye(128), ula(128)), estimate)
-    assert found.channel.flatten().tolist() == [0, 1]
+    y = torch.ones(2, 16, 4096, dtype=torch.complex64)
+    stated = usbl.Measurement(y, None, ula(16), subcarriers=15e3, noise_variance=[0.99, 0.01])
+    assert needs_double(usbl.load_estimator("offgrid").initial_state(stated)).tolist() == [False, True]

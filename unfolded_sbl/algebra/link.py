@@ -1,4 +1,4 @@
-"""A measurement as links: observations of the same paths, each rescaled to the size the priors suit."""
+"""A link: one observation of the paths, with all that the solver needs in order to fit it."""
 
 from dataclasses import dataclass, replace
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from jaxtyping import Complex, Float
@@ -26,6 +26,7 @@ class Sensing:
         repeats: the other axes. A path has a gain for each of their entries, and nothing mixes those, so they are the
             M observations that share one Φ.
         scale: X, where it is a multiple of the identity and the antennas are among the repeats.
+        pilots: T, where X shares its factor with other axes.
     """
 
     sizes: tuple[int, ...]
@@ -33,6 +34,7 @@ class Sensing:
     factors: tuple[tuple[int, ...], ...]
     repeats: tuple[int, ...]
     scale: Float[Tensor, " #B"] | float = 1.0
+    pilots: int = 1
 
     @classmethod
     def through(cls, aperture: Aperture, matrices: Mapping[int, Tensor], repeats: bool = True) -> "Sensing":
@@ -48,17 +50,17 @@ class Sensing:
 
     @classmethod
     def of(
-        cls, aperture: Aperture, X: Tensor, beams: Tensor | None, joint: dict[int, Tensor], repeats: bool = True
+        cls, aperture: Aperture, apart: Mapping[int, Tensor], joint: Mapping[int, Tensor], repeats: bool = True
     ) -> "Sensing":
-        """That of the pilots X and the user's `beams`. `joint` holds the maps of the axes that share a factor."""
-        maps = joint | ({} if beams is None else {1: beams.reshape(-1, *beams.shape[-2:])})
-        sensing = cls.through(aperture, maps, repeats)
-        if 0 in sensing.repeats and (scale := _multiple_of_identity(X)) is not None:
-            sensing = replace(sensing, scale=scale)
-        elif 0 not in joint:
-            sensing = cls.through(aperture, maps | {0: X.reshape(-1, *X.shape[-2:])}, repeats)
-        apart = tuple(factor for factor in sensing.factors if factor[0] not in joint)
-        return replace(sensing, factors=apart + (tuple(joint),) * bool(joint))
+        """From the matrices of the axes that stay `apart`, and the maps of those that share the last factor."""
+        maps = {**apart, **joint}
+        sensing = cls.through(aperture, {index: rows for index, rows in maps.items() if index > 0}, repeats)
+        scale = multiple_of_identity(apart[0]) if 0 in sensing.repeats and 0 in apart else None
+        sensing = cls.through(aperture, maps, repeats) if scale is None else replace(sensing, scale=scale)
+        if not joint:
+            return sensing
+        others = tuple(factor for factor in sensing.factors if factor[0] not in joint)
+        return replace(sensing, factors=(*others, tuple(sorted(joint))))
 
     def bare(self, aperture: Aperture) -> "Sensing":
         """With the same repeats, but of every entry of `aperture`."""
@@ -74,6 +76,11 @@ class Sensing:
     def entries(self) -> int:
         """Of the channel, in one observation."""
         return math.prod(size for index, size in enumerate(self.sizes) if index not in self.repeats)
+
+    @property
+    def length(self) -> int:
+        """Of y, in one observation."""
+        return math.prod(map(self.rows, self.factors))
 
     @property
     def observations(self) -> int:
@@ -93,6 +100,15 @@ class Sensing:
     def flattened(self, y: Complex[Tensor, "B ..."]) -> Complex[Tensor, "B T M"]:
         """From an axis for each of the channel's."""
         return y.permute(0, *(index + 1 for index in self.order)).reshape(len(y), -1, self.observations)
+
+    def by_row(self, y: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B rows others"]:
+        """The flattened y with the rows of X as its second axis, and all else as its third."""
+        if 0 in self.repeats:
+            return y.unflatten(2, (self.sizes[0], -1)).transpose(1, 2).flatten(2)
+        if self.factors[0] == (0,):
+            return y.reshape(len(y), self.rows((0,)), -1)
+        before = math.prod(map(self.rows, self.factors[:-1]))
+        return y.reshape(len(y), before, self.pilots, -1).transpose(1, 2).flatten(2)
 
     def shaped(self, channel: Tensor) -> Tensor:
         """The inverse of `flattened`, for a value at each entry of the channel."""
@@ -127,18 +143,20 @@ class Sensing:
         return self.shaped(values)
 
     def _adjoint(self, factor: tuple[int, ...], values: Complex[Tensor, "B rows C"]) -> Tensor:
-        """A factor has at most one matrix, on its first axis."""
-        matrix, picks = self.matrix(factor[0]), [self.maps[index] for index in factor[1:]]
-        if not picks:
+        """The axes that have matrices come first in a factor, and those whose entries are picked come last."""
+        if len(factor) == 1 and (self.maps[factor[0]] is None or self.matrix(factor[0]) is not None):
+            matrix = self.matrix(factor[0])
             return values if matrix is None else matrix.mH @ values
-        assert matrix is not None
-        where, sizes = torch.zeros((), dtype=torch.long, device=values.device), self.sizes
-        for index, pick in zip(factor[1:], picks, strict=True):
-            assert pick is not None
-            where = where * sizes[index] + pick
-        spread = matrix.mH[..., None] * values[:, None]
-        empty = spread.new_zeros(*spread.shape[:2], math.prod(sizes[index] for index in factor[1:]), values.shape[2])
-        return empty.index_add_(2, where, spread)
+        spread = values[:, None]
+        where = torch.zeros((), dtype=torch.long, device=values.device)
+        places = 1
+        for index in factor:
+            if (matrix := self.matrix(index)) is not None:
+                spread = (spread[:, :, None] * matrix.mH[:, None, :, :, None]).flatten(1, 2)
+            else:
+                where = where * self.sizes[index] + cast(Tensor, self.maps[index])
+                places *= self.sizes[index]
+        return spread.new_zeros(*spread.shape[:2], places, values.shape[2]).index_add_(2, where, spread)
 
     def to(self, like: Tensor) -> "Sensing":
         """With its matrices in the type of `like`."""
@@ -153,7 +171,8 @@ class Sensing:
         return replace(self, maps=tuple(selected(rows, channels) for rows in self.maps))
 
 
-def _multiple_of_identity(X: Tensor) -> Float[Tensor, " #B"] | None:
+def multiple_of_identity(X: Tensor) -> Float[Tensor, " #B"] | None:
+    """c, if X is c I with a positive c that takes no gradient."""
     if X.shape[-2] != X.shape[-1] or X.requires_grad:
         return None
     scale = X[..., :1, :1].real

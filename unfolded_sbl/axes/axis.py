@@ -1,6 +1,5 @@
 """What an axis of the channel is: entries at places p, at which a path u has the response exp(−j 2π p·u)."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +10,8 @@ from torch import Tensor
 
 from ..arrays import steering
 from ..base.errors import InputError
+from ..base.inputs import as_complex, check_finite
+from ..base.records import altered
 
 
 class Coordinate(NamedTuple):
@@ -44,6 +45,9 @@ class Axis:
         name: under which an estimate reports u.
         wanted_places: p of the entries where the estimate is wanted, if not at `places`.
         groups: a label from 0 for each entry, if a path has a gain of its own for each label.
+        sensing: a matrix [rows, size] through which y sees this axis, such as the patterns of a reflecting surface.
+            y then has `rows` entries here. If the matrix differs by sounding or subcarrier, it starts with those axes
+            of y: [S, K, rows, size], with 1 in place of either if it does not differ along it.
 
     Attributes:
         linear: the response is exp(−j 2π p·u), so it can be tabulated. Otherwise `places` give only its resolution.
@@ -55,6 +59,7 @@ class Axis:
 
     linear, directional, one_sided, squints = True, False, False, False
     ratios: Float[Tensor, " size"] | None = None
+    sensing: Complex[Tensor, "*varied rows size"] | None = None
 
     def __init__(
         self,
@@ -63,16 +68,24 @@ class Axis:
         name: str = "",
         wanted_places: Float[Tensor, "wanted d"] | None = None,
         groups: Int[Tensor, " size"] | None = None,
+        sensing: Any = None,
     ) -> None:
         self.wanted_places = None if wanted_places is None else wanted_places.cpu().double()
         self.places, self.ranges, self.name, self.groups = places.cpu().double(), tuple(ranges), name, groups
         if places.shape[1] != len(self.ranges) or not all(0 < own.cells < math.inf for own in self.coordinates):
             raise InputError("an axis needs a range of some length for each column of its places, and each must vary")
+        if sensing is not None:
+            self.sensing = _as_sensing(sensing, self.size)
 
     @property
     def size(self) -> int:
         """The number of entries."""
         return len(self.places)
+
+    @property
+    def rows(self) -> int:
+        """The number of entries that y has along this axis."""
+        return self.size if self.sensing is None else self.sensing.shape[-2]
 
     @property
     def gains(self) -> int:
@@ -155,9 +168,17 @@ class Axis:
 
     def changed(self, **attributes: Any) -> "Axis":
         """A copy with other attributes, such as `places`."""
-        other = copy.copy(self)
-        vars(other).update(attributes)
-        return other
+        return altered(self, **attributes)
+
+
+def _as_sensing(value: Any, size: int) -> Complex[Tensor, "*varied rows size"]:
+    matrix = as_complex("sensing", value)
+    if not 2 <= matrix.ndim <= 4 or matrix.shape[-1] != size:
+        raise InputError(f"sensing has shape {list(matrix.shape)}, but an axis of {size} entries needs [rows, {size}]")
+    check_finite("sensing", matrix)
+    if not matrix.any():
+        raise InputError("sensing is all zero")
+    return matrix
 
 
 def own_gains(size: int) -> Axis:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.records import per_channel
 from .axis import Axis
 from .sampling import Sampled, as_range, as_samples, default_window, period
 
@@ -56,6 +57,12 @@ class Frequency(Sampled):
             return torch.fft.ifft(binned, norm="forward")[..., : len(delays)]
 
         return scan
+
+
+def delayed(values: Tensor, offsets: Float[Tensor, " K"], seconds: Float[Tensor, " B"]) -> Tensor:
+    """Channels [B, ..., K] on the subcarriers at `offsets`, with every path so many `seconds` later."""
+    phases = -2 * math.pi * per_channel(seconds, values) * offsets.to(seconds)
+    return values * torch.polar(torch.ones_like(phases), phases).to(values)
 
 
 def evenly_spaced(count: int, spacing: float) -> Float[Tensor, " K"]:

@@ -14,6 +14,8 @@ from ..base.inputs import as_positive
 from .antennas import Antennas
 from .axis import Axis, Meaning
 
+_OBLIQUE = 0.7  # a direction cosine
+
 
 def as_min_distance(value: Any, array: Array | None) -> float:
     """The distance to the nearest source, in metres, if it lies outside the array."""
@@ -57,7 +59,7 @@ class NearLine(Antennas):
 
 
 class NearPlane(NearLine):
-    """Exact spherical waves, whose last coordinate is `min_distance` / r. `places` hold for a source at broadside."""
+    """Exact spherical waves, whose last coordinate is `min_distance` / r. `places` give its resolution."""
 
     linear = False
 
@@ -65,6 +67,14 @@ class NearPlane(NearLine):
         super().__init__(array, carrier, min_distance, **options)
         self._flat, self._nearest = self.places[:, :2], min_distance * carrier / SPEED_OF_LIGHT
         self._ratios = self.places.new_ones(1)
+        self.places = torch.cat([self._flat, self._strongest_curvature()[:, None]], dim=1)
+
+    def _strongest_curvature(self) -> Float[Tensor, " N"]:
+        """That of a source at broadside, unless an oblique one shows more: a ring shows none at broadside."""
+        sources = self._flat.new_tensor([[0, 0], [_OBLIQUE, 0], [0, _OBLIQUE], [_OBLIQUE / 2**0.5] * 2])
+        sags = (self._flat.square().sum(1) - (sources @ self._flat.T).square()) / (2 * self._nearest)
+        sags = sags - sags.mean(1, keepdim=True)
+        return sags[sags.square().sum(1).argmax()]
 
     def _lengths(self, points: Float[Tensor, "*L 3"]) -> tuple[Tensor, Tensor]:
         """How much longer than to the centre the way to each element is, in wavelengths; and the ratio of the two."""

@@ -1,5 +1,7 @@
 """Streams that are fitted together, since they share pilots. A path belongs to one of them."""
 
+from typing import Any
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -10,13 +12,20 @@ _APART = 10.0  # so many beamwidths lie between streams, so that no block takes 
 
 
 class Streams(Axis):
-    """The coordinate is the stream's number. No step changes it."""
+    """Transmitters that share resource elements, and have paths of their own. It serves as one of `extra_axes`.
+
+    The coordinate is the stream's number, and no step changes it.
+
+    Args:
+        count: how many there are; at least two.
+        sensing: what each sends on each resource element, [S, K, 1, count]; see `Axis`.
+    """
 
     linear = False
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, sensing: Any = None) -> None:
         places = torch.linspace(-_APART, _APART, count, device="cpu")[:, None]
-        super().__init__(places, [(-0.5, count - 0.5)], "streams")
+        super().__init__(places, [(-0.5, count - 0.5)], "streams", sensing=sensing)
 
     @property
     def coordinates(self) -> list[Coordinate]:

@@ -12,9 +12,10 @@ from ..base.errors import InputError, check_count
 from ..base.linalg import energy
 from ..problem.estimate import Estimate, path_fields
 from ..problem.measurement import Measurement
+from ..problem.problem import Problem
 from ..solver import readout
 from ..solver.grids import working_set
-from ..solver.links import make_links
+from ..solver.links import downlink
 from ..solver.state import widened
 from ..solver.support import Support
 from .base import Baseline
@@ -56,7 +57,7 @@ class NOMP(Baseline):
     def one(self, measurement: Measurement) -> Estimate:
         assert measurement.noise_variance is not None
         grid = working_set(measurement.aperture(), None, self.oversampling)
-        (link,) = make_links(measurement, grid, None, self.dtype)
+        link = downlink(Problem.of(measurement, self.dtype), grid)
         unit = torch.where(link.observation_unit > 0, link.observation_unit, math.inf)
         noise = (measurement.noise_variance / unit.square() / link.antennas).clamp(1e-10, 1e6) * link.antennas
         like = link.observations.real

@@ -10,9 +10,10 @@ from ..base.linalg import energy
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate, path_fields
 from ..problem.measurement import Measurement
+from ..problem.problem import Problem
 from ..solver import readout
 from ..solver.grids import make_grid
-from ..solver.links import make_links
+from ..solver.links import downlink
 
 _PACE = 8  # the scalars are learned as logarithms over this, so that they suit the default learning rate
 
@@ -50,7 +51,7 @@ class _OnGrid(Estimator):
 
     def estimate(self, measurement: Measurement) -> Estimate:
         grid = make_grid("lattice", measurement.aperture(), self.grid_points, self.oversampling)
-        (link,) = make_links(measurement, grid, None, self.dtype)
+        link = downlink(Problem.of(measurement, self.dtype), grid)
         points = grid.start.to(link.observations.real).expand(len(measurement), -1, -1)
         rows = link.dictionary.at(points).rows
         gram, length = rows.mH @ rows, rows.shape[2]

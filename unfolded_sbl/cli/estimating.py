@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from tqdm import tqdm
 
 from ..base.errors import InputError
 from ..base.precision import check_device
+from ..base.records import mapped
 from ..estimators.checking import check_fit
 from ..files.atomic import replacing
 from ..files.axes import restored
@@ -107,11 +109,13 @@ def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:
     """A raw estimate's order of axes is kept."""
     if "X" in contents.values:
         return estimate
-    fields = vars(estimate).copy()
-    for name in ("channel", "error_variance"):
-        if fields[name] is not None:
-            fields[name] = torch.as_tensor(restored(fields[name].numpy(), contents.orders["y"], contents.shapes["y"]))
-    return Estimate(**fields)
+
+    def reordered(values: torch.Tensor) -> torch.Tensor:
+        return torch.as_tensor(restored(values.numpy(), contents.orders["y"], contents.shapes["y"]))
+
+    return replace(
+        estimate, channel=reordered(estimate.channel), error_variance=mapped(estimate.error_variance, reordered)
+    )
 
 
 def _report(estimate: Estimate, measurement: Measurement) -> None:
@@ -142,4 +146,4 @@ def _check(model: Any, estimate: Estimate, measurement: Measurement, device: tor
 
 
 def _on_cpu(estimate: Estimate) -> Estimate:
-    return Estimate(**{key: value.cpu() for key, value in vars(estimate).items() if value is not None})
+    return mapped(estimate, torch.Tensor.cpu)

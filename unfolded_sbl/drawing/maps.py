@@ -16,6 +16,7 @@ from ..axes.sampling import Sampled
 from ..base.errors import InputError
 from ..problem.estimate import Estimate, coordinates
 from ..problem.measurement import Measurement
+from ..problem.problem import Problem
 from ..problem.timing import delay_shifts
 from .spectrum import RANGE_DB, decibels
 
@@ -47,7 +48,9 @@ class PathMap:
     def of(cls, estimate: Estimate, measurement: Measurement) -> "PathMap":
         """For any measurement."""
         aperture = measurement.aperture(uplink=True)
-        if (shifts := delay_shifts(measurement[:1])) is not None and isinstance(band := aperture.axes[-1], Sampled):
+        if (shifts := delay_shifts(Problem.of(measurement[:1], torch.complex128))) is not None and isinstance(
+            band := aperture.axes[-1], Sampled
+        ):
             ends = tuple(end + float(shifts) / band.window for end in band.ranges[0])
             aperture = Aperture((*aperture.axes[:-1], band.changed(ranges=(ends,))))
         channel = estimate.channel[0].detach().cpu().to(torch.complex128)

@@ -1,6 +1,5 @@
 """Whether an estimator fits a measurement, judged with no true channel: by predicting pilots that it did not see."""
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,28 +9,32 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError, check_count
+from ..base.records import mapped
 from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate
 from ..problem.holdout import SHARE, can_hold_out, hold_out, holding_out, mean_power
 from ..problem.measurement import Measurement
-from ..problem.noise import white_parts
+from ..problem.problem import Problem
 from ..problem.quiet import interference, quiet_samples
-from ..problem.raw import as_raw
+from ..problem.whitening import white_parts
 
 _MISFIT = 0.25  # past this, the estimate explains too little of what it did not see to be of use
 _DOUBT = 0.4  # of the allowance for chance in the noise, for chance in the misses: with all of it, real misfits pass
+_MOSTLY = 0.5
 _GEOMETRY = (
     "a wrong element order or geometry, an uncalibrated array (sbl-calibrate learns it from such captures, for --site)"
 )
 
 
 class _Found(NamedTuple):
-    """`FitCheck.error`; the least of it that noise and chance leave; the noise's share of y; and that of fallbacks."""
+    """`FitCheck.error`; the least of it that noise and chance leave; the noise's share of y; and the shares of the
+    channels that were estimated without their positions, and without their uplink."""
 
     error: float
     misfit: float
     noise: float
     without_positions: float
+    without_uplink: float
 
 
 @dataclass(frozen=True)
@@ -102,10 +105,16 @@ def _of_the_model(estimator: Callable[[Measurement], Estimate], sample: Measurem
     if causes is not None or found.misfit > _MISFIT:
         causes = causes or f"likely causes are {', '.join(_causes(sample, found))}"
         return f"the model does not fit: held-out pilots have an error of {found.error:.2g}; {causes}"
-    if found.without_positions > 0.5:
+    if found.without_positions > _MOSTLY:
         return (
             f"the positions do not explain {found.without_positions:.0%} of the channels, so those were estimated as "
             f"of unknown geometry; likely causes are {_GEOMETRY}, and more paths than the array resolves"
+        )
+    if found.without_uplink > _MOSTLY:
+        return (
+            f"h_uplink does not share the paths of {found.without_uplink:.0%} of the channels, so those were estimated "
+            "without it; likely causes are another order of its antennas, a conjugated h_uplink, and a wrong "
+            "uplink_frequency"
         )
     return None
 
@@ -129,11 +138,9 @@ def _conjugated(estimator: Callable[[Measurement], Estimate], sample: Measuremen
     )  # else only directions would flip
     complex_pilots, errors = bool(sample.X.imag.any()), {}
     for names in [("X",)] * complex_pilots + [("y", "X")] * mirrored + [("y",)] * (mirrored and complex_pilots):
-        other = copy.copy(sample)
-        for name in names:
-            setattr(other, name, getattr(sample, name).conj().resolve_conj())
-        if "y" in names and sample.h_uplink is not None:
-            other.h_uplink = sample.h_uplink.conj().resolve_conj()
+        given: dict[str, Tensor | None] = {"X": sample.X} if "X" in names else {}
+        given |= {"y": sample.y, "h_uplink": sample.h_uplink} if "y" in names else {}
+        other = sample.changed(**mapped(given, torch.conj_physical))
         errors[names] = cast(_Found, _held_out(estimator, other)).error
     best = min(errors, key=errors.__getitem__, default=None)
     if best is None or errors[best] >= 0.5 * min(error, 1):
@@ -154,24 +161,24 @@ def _held_out(estimator: Callable[[Measurement], Estimate], sample: Measurement)
         shares += [_shares(estimator, part, generator) for _ in range(turns)]
     if not shares:
         return None
-    missed, whole, told, noise, variance, dropped = torch.cat(shares).mean(0).tolist()
+    missed, whole, told, noise, variance, *dropped = torch.cat(shares).mean(0).tolist()
     error = max(0.0, missed - told) / (whole - told) if whole > told else 1.0
     chance = 3 * math.sqrt(variance / sum(map(len, shares)))
     # A miss that is as large as y itself is never excused.
     misfit = max(missed - noise - chance, 0) / (whole - noise) if missed < 0.97 * whole > noise else 1.0
-    return _Found(error, misfit, noise, dropped)
+    return _Found(error, misfit, noise, *dropped)
 
 
 def _by_whole_beams(part: Measurement) -> bool:
     """Whether the pilots determine a small array, which they would be far from doing without one beam; or y is raw."""
-    return part.antennas <= part.y.shape[1] < 1 / SHARE or as_raw(part) is not None
+    return part.antennas <= part.y.shape[1] < 1 / SHARE or Problem.of(part, torch.complex128).as_raw() is not None
 
 
 def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, generator: torch.Generator) -> Tensor:
-    """[B, 6], of powers over each channel's mean.
+    """[B, 7], of powers over each channel's mean.
 
     They are the misses, the held-out pilots, the stated noise, the noise as far as it is known at all, and the
-    variance by which chance moves their difference; and then whether the positions were dropped.
+    variance by which chance moves their difference; and then whether the positions and the uplink were dropped.
     """
     held, power = hold_out(part, generator, whole_beams=_by_whole_beams(part)), mean_power(part.y)
     estimate, quiet = estimator(held.seen), quiet_samples(part)
@@ -182,6 +189,9 @@ def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, gen
     if part.known_noise is None and quiet is not None:
         noise, rarity = torch.minimum(mean_power(quiet), 0.95 * power), rarity + alike / quiet[0].numel()
     variance = (noise.square() * rarity + (_DOUBT * missed).square() / count) / power.square()
-    dropped = 0 * power if estimate.without_positions is None else estimate.without_positions.to(power)
+    dropped = [
+        0 * power if flags is None else flags.to(power)
+        for flags in (estimate.without_positions, estimate.without_uplink)
+    ]
     shares = torch.stack([missed, mean_power(held.y), told, noise], dim=1) / power[:, None]
-    return torch.cat([shares, torch.stack([variance, dropped], dim=1)], dim=1)
+    return torch.cat([shares, torch.stack([variance, *dropped], dim=1)], dim=1)

@@ -1,9 +1,9 @@
 """The interface that every estimator shares."""
 
-import copy
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import chain
 from typing import Any, Self
 
@@ -14,13 +14,15 @@ from ..axes import Axis
 from ..base.config import suggestion
 from ..base.errors import InputError
 from ..base.precision import full_precision
+from ..base.records import attributes
 from ..base.threads import is_thread_safe, on_all_cores
 from ..problem.estimate import Estimate, assemble, coordinates, path_powers
 from ..problem.measurement import Measurement
-from ..problem.noise import white_parts
+from ..problem.whitening import white_parts
 
 _SHARED = 16  # fewer channels are not worth sharing out, unless they are large
 NEEDS = ("uplink", "noise level", "training data", "true paths", "true channel")
+_OfRows = Callable[[Measurement, Tensor], Estimate]  # from a part of a measurement, and which rows it holds
 
 
 def needs_of(model: Any) -> tuple[str, ...]:
@@ -38,10 +40,12 @@ def needs_of(model: Any) -> tuple[str, ...]:
 
 def fairly(model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
     """Run any module on `measurement`, less the truth and whatever it has not said that it needs."""
-    needs, given = needs_of(model), copy.copy(measurement)
-    given.h = measurement.h if "true channel" in needs else None
-    given.noise_variance = measurement.noise_variance if "noise level" in needs else measurement.known_noise
-    given.rays = measurement.rays if "true paths" in needs else None
+    needs = needs_of(model)
+    given = measurement.changed(
+        h=measurement.h if "true channel" in needs else None,
+        noise_variance=measurement.noise_variance if "noise level" in needs else measurement.known_noise,
+        rays=measurement.rays if "true paths" in needs else None,
+    )
     estimate = model(given, **options)
     if not isinstance(estimate, Estimate):
         raise InputError(f"{type(model).__name__} must return an Estimate, not a {type(estimate).__name__}")
@@ -86,18 +90,20 @@ class Estimator(nn.Module):
             2**20 // max(measurement.y[0].numel() * measurement.antennas, math.prod(measurement.channel_shape[1:])),
         )
 
-    def forward(self, measurement: Measurement) -> Estimate:
-        """Estimate every channel of `measurement`."""
-        return self._run(self.estimate, measurement)
+    def forward(self, measurement: Measurement, *, start: Estimate | None = None) -> Estimate:
+        """Estimate every channel of `measurement`. Only some estimators can `start` from an earlier estimate."""
+        if start is not None:
+            raise InputError(f"{type(self).__name__} cannot start from an estimate; offgrid and learned_prior can")
+        return self._run(lambda part, rows: self.estimate(part), measurement)
 
-    def _run(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+    def _run(self, estimate: _OfRows, measurement: Measurement) -> Estimate:
         if torch.compiler.is_exporting() or torch.jit.is_tracing():
             raise InputError("an estimator cannot be exported or traced: its sizes and depth depend on the data")
         if torch.compiler.is_compiling():  # the compiler has no kernels for complex numbers, so run as written
             return torch.compiler.disable(self._in_chunks)(estimate, measurement)
         return self._in_chunks(estimate, measurement)
 
-    def _in_chunks(self, estimate: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
+    def _in_chunks(self, estimate: _OfRows, measurement: Measurement) -> Estimate:
         self._check_input(measurement)
         count, most = len(measurement), self.chunk_size(measurement)
         # An even number of equal chunks, however many cores there are, so that no result depends on that.
@@ -106,7 +112,8 @@ class Estimator(nn.Module):
         size = most if recording else math.ceil(count / chunks)
 
         def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
-            return [(start + rows, estimate(part)) for rows, part in white_parts(measurement[start : start + size])]
+            parts = ((start + rows, part) for rows, part in white_parts(measurement[start : start + size]))
+            return [(rows, estimate(part, rows)) for rows, part in parts]
 
         starts = range(0, count, size)
         threaded = measurement.y.is_cpu and not recording and is_thread_safe(self)
@@ -115,17 +122,18 @@ class Estimator(nn.Module):
             result = assemble(chain.from_iterable(parts), count)
         self._check_output(result)
         if result.gains is not None:
-            _warn_of_doubts(result.on(measurement.aperture()))
+            result = replace(result, aperture=measurement.aperture())
+            _warn_of_doubts(result)
         return result
 
     def _records(self, measurement: Measurement) -> bool:
         """Whether this call builds a graph for gradients."""
-        leaves = (measurement.y, measurement.X, measurement.user_beams, measurement.h_uplink, *self.parameters())
-        leaves += tuple(measurement.joint_maps().values())
+        matrices = (measurement.X, measurement.user_beams, *(axis.sensing for axis in measurement.extra_axes))
+        leaves = (measurement.y, measurement.h_uplink, *matrices, *self.parameters())
         return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
 
     def _check_output(self, result: Estimate) -> None:
-        for name, values in vars(result).items():
+        for name, values in attributes(result).items():
             if name == "distances" and values is not None:
                 values = values.clamp(max=1)  # a plane wave's is inf
             if isinstance(values, Tensor) and not (values.detach().sum().isfinite() or values.isfinite().all()):

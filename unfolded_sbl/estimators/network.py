@@ -1,45 +1,48 @@
 """The stack of layers, as an estimator."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import cycle, islice
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..axes.aperture import Aperture
 from ..base.errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
 from ..base.inputs import as_positive
 from ..base.precision import full_precision
+from ..base.promotion import InDoublePrecision
+from ..base.records import altered, attributes, rows_of
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
 from ..problem import timing
-from ..problem.estimate import Estimate, Trace, path_fields
+from ..problem.estimate import Estimate, Trace, assemble
 from ..problem.measurement import Measurement
-from ..problem.noise import warn_if_too_short
-from ..solver import readout
-from ..solver.grids import GRIDS, affordable, make_grid
+from ..problem.problem import Problem
+from ..problem.raw import no_worse_than_raw
+from ..problem.whitening import warn_if_too_short
+from ..solver import links, readout
+from ..solver.fit import Fit
+from ..solver.grids import GRIDS, make_grid
 from ..solver.layer import Layer
-from ..solver.links import make_links
-from ..solver.protocols import Closes, ForecastsEntries, Shrinks
-from ..solver.starts import STARTS, first_state, uplink_power
+from ..solver.loop import Rule, StillChanging, StillRising, through_layers
+from ..solver.protocols import Limits
+from ..solver.resuming import check_start, resumed
 from ..solver.state import State, widened
-from ..solver.stopping import StillRising, still_changing
-from ..solver.support import Support, WorkingSet
-from ..solver.uncertainty import uncertainty
-from . import printed
+from ..solver.support import STARTS, Support
+from . import candidates, printed
+from .answer import Reader, with_paths_of
+from .candidates.precision import needs_double
+from .driver import Proposal, drive
 from .estimator import Estimator
-from .fallbacks import past_rounding, with_fallbacks
-from .restarts import with_restarts
 
-_LAYER_BLOCKS = ("noise_update", "precision_update", "grid_step", "memory_update", "exchange")
-_OWN_BLOCKS = ("error_forecast", "gain_forecast")
 _MOST_LAYERS = 133
-_CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 
 
 class UnfoldedSBL(Estimator):
@@ -72,8 +75,8 @@ class UnfoldedSBL(Estimator):
         as_printed: take the measurement as the paper does: in its own units, which must make ‖h‖² about N, with the
             noise level unknown, and with directions alone. It computes in double precision, whatever it returns.
         fallbacks: outside training, let the evidence choose for each channel whether its noise holds an interferer,
-            whether another start finds better paths, and for a raw estimate, whether the positions are to be believed.
-            docs/algorithm.md has the rules.
+            whether the uplink and the positions are to be believed, and whether another start finds better paths.
+            docs/algorithm.md describes these candidates.
 
     Attributes:
         checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
@@ -109,12 +112,18 @@ class UnfoldedSBL(Estimator):
     ) -> None:
         super().__init__()
         self.settles = layers is None
-        layers = getattr(gain_forecast, "most_layers", _MOST_LAYERS) if layers is None else layers
+        if layers is None:
+            layers = gain_forecast.most_layers if isinstance(gain_forecast, Limits) else _MOST_LAYERS
         _check_options(layers, grid_points, grid, oversampling, readout, tolerance, start)
-        blocks = (noise_update, precision_update, grid_step, memory_update, exchange, error_forecast, gain_forecast)
-        for name, block in zip(_LAYER_BLOCKS + _OWN_BLOCKS, blocks, strict=True):
-            if not isinstance(block, nn.Module | None):
-                raise InputError(f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}")
+        _check_blocks(
+            noise_update=noise_update,
+            precision_update=precision_update,
+            grid_step=grid_step,
+            memory_update=memory_update,
+            exchange=exchange,
+            error_forecast=error_forecast,
+            gain_forecast=gain_forecast,
+        )
         self.depth, self.tolerance, self.readout, self.start = layers, tolerance, readout, start
         self.grid, self.grid_points, self.oversampling = grid, grid_points, oversampling
         self.needs = ("uplink",) if uplink else ()
@@ -133,95 +142,147 @@ class UnfoldedSBL(Estimator):
 
     def arguments(self) -> dict[str, Any]:
         """What would build this model again."""
-        layer = {name: getattr(self.layers[0], name) for name in _LAYER_BLOCKS}
+        blocks = dict.fromkeys(("grid_step", "memory_update", "error_forecast", "gain_forecast"))
+        blocks |= self._modules | self.layers[0]._modules
         sizes = {"layers": None if self.settles else self.depth, "tied": len(self.layers) == 1}
-        return (
-            vars(self)
-            | layer
-            | sizes
-            | {"uplink": bool(self.needs)}
-            | {name: getattr(self, name) for name in _OWN_BLOCKS}
-        )
+        return attributes(self) | blocks | sizes | {"uplink": bool(self.needs)}
 
     def with_depth(self, layers: int) -> "UnfoldedSBL":
         """The same parameters, run for exactly `layers` layers."""
-        other = copy.copy(self)
-        other.depth, other.settles, other.tolerance = layers, False, None
-        return other
+        return altered(self, depth=layers, settles=False, tolerance=None)
 
-    def forward(self, measurement: Measurement, trace: bool = False) -> Estimate:
-        """Estimate every channel of `measurement`; with `trace`, keep each layer's estimate too."""
-        estimate = self._run(partial(self._estimate_part, trace=trace), measurement)
+    def forward(self, measurement: Measurement, trace: bool = False, *, start: Estimate | None = None) -> Estimate:
+        """Estimate every channel of `measurement`.
+
+        Args:
+            trace: keep each layer's estimate too.
+            start: an earlier estimate of the same channels, such as that of the previous window of soundings. The
+                layers continue from its paths.
+        """
+
+        def estimate_part(part: Measurement, rows: Tensor) -> Estimate:
+            earlier = () if start is None else (rows_of(start, rows.to(start.channel.device)),)
+            # Inference mode takes a fifth off the cost of each of a layer's many small calls.
+            with nullcontext() if self._records(part) else torch.inference_mode():
+                return self.estimate(part, trace, *earlier)
+
+        if start is not None:
+            check_start(start, measurement)
+        estimate = self._run(estimate_part, measurement)
         if self.as_printed:
             printed.check_estimate(estimate, measurement)
         return estimate
-
-    def _estimate_part(self, measurement: Measurement, trace: bool) -> Estimate:
-        # Inference mode takes a fifth off the cost of each of a layer's many small calls.
-        with nullcontext() if self._records(measurement) else torch.inference_mode():
-            if (shifts := timing.delay_shifts(measurement)) is None:
-                return self.estimate(measurement, trace)
-            return timing.restored(self.estimate(timing.advanced(measurement, shifts), trace), measurement, shifts)
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
         if self.as_printed:
             printed.check_input(measurement)
-        elif not (self.training and self._records(measurement)):
+        elif not self._is_training_on(measurement):
             warn_if_too_short(measurement)
 
-    def chunk_size(self, measurement: Measurement) -> int:
-        grid = self._grid(measurement)
-        sensing = measurement.sensing(grid.aperture)
-        pilots = math.prod(map(sensing.rows, sensing.factors))
-        if isinstance(grid, WorkingSet):
-            sizes = math.prod(grid.shape), math.prod(measurement.channel_shape[1:]) // 2, 32 * pilots
-            return max(1, 2 * _CHUNK_ENTRIES // max(*sizes, sensing.entries * sensing.observations))
-        points, entries = len(grid.start), sensing.entries
-        check_grid_size(points, max(pilots, entries))
-        on_cpu = measurement.y.device.type == "cpu" and not (self.training and torch.is_grad_enabled())
-        budget = _CHUNK_ENTRIES if on_cpu else 16 * _CHUNK_ENTRIES
-        return max(1, budget // (points * max(pilots, entries if self.needs else entries // 4)))
+    def _is_training_on(self, measurement: Measurement) -> bool:
+        return self.training and self._records(measurement)
 
-    def _grid(self, measurement: Measurement) -> Support:
-        return make_grid(self.grid, measurement.aperture(bool(self.needs)), self.grid_points, self.oversampling)
+    def chunk_size(self, measurement: Measurement) -> int:
+        grid = self._support(measurement.aperture(bool(self.needs)))
+        cached = measurement.y.is_cpu and not (self.training and torch.is_grad_enabled())
+        return grid.chunk_size(measurement.sensing(grid.aperture), bool(self.needs), cached)
+
+    def estimate(self, measurement: Measurement, trace: bool = False, start: Estimate | None = None) -> Estimate:
+        problem = self._problem(measurement)
+        problem = replace(problem, lateness=timing.delay_shifts(problem))
+        challenges = self.fallbacks and not (self.as_printed or self._is_training_on(measurement))
+        firsts = self._first_proposals(problem, choose_precision=challenges)
+        if start is not None:
+            firsts = [
+                (rows, first._replace(start=self._resumed(first, rows_of(start, rows)))) for rows, first in firsts
+            ]
+        solve = partial(self._solve, trace=trace)
+        fits = [replace(solve(first), channels=rows) for rows, first in firsts]
+        outcome = drive(solve, fits, candidates.in_order() if challenges else [])
+        parts = [(fit.channels, self._answer(fit, challenges)) for fit in outcome.winners]
+        estimate = parts[0][1] if len(parts) == 1 else assemble(parts, len(problem))
+        return replace(estimate, layers=outcome.layers, fits=outcome.fits)
+
+    def _problem(self, measurement: Measurement) -> Problem:
+        return Problem.of(measurement, torch.complex128 if self.as_printed else self.dtype, bool(self.needs))
+
+    def _first_proposals(self, problem: Problem, choose_precision: bool) -> list[tuple[Tensor, Proposal]]:
+        """The channels in single precision, and those whose stated noise is too weak for it."""
+        first = self._first_state(problem)
+        channels = torch.arange(len(problem), device=problem.y.device)
+        finer = needs_double(first) if choose_precision else None
+        if finer is None or not finer.any():
+            return [(channels, Proposal(problem, first))]
+        groups = {problem.dtype: channels[~finer], torch.complex128: channels[finer]}
+        return [
+            (rows, Proposal(replace(problem.select(rows), dtype=dtype))) for dtype, rows in groups.items() if len(rows)
+        ]
+
+    def _resumed(self, proposal: Proposal, earlier: Estimate) -> State:
+        return resumed(proposal.start or self._first_state(proposal.problem), proposal.problem, earlier)
+
+    def _support(self, aperture: Aperture) -> Support:
+        return make_grid(self.grid, aperture, self.grid_points, self.oversampling)
 
     def initial_state(self, measurement: Measurement) -> State:
         """The state before the first layer."""
-        grid, dtype = self._grid(measurement), torch.complex128 if self.as_printed else self.dtype
-        uplink = uplink_power(self.start, grid) if self.needs else None
-        links = make_links(measurement, grid, uplink, dtype, self.as_printed)
+        return self._first_state(self._problem(measurement))
+
+    def _first_state(self, problem: Problem) -> State:
+        grid = self._support(problem.aperture)
+        found = [links.downlink(problem, grid, self.as_printed)]
+        if problem.uplink is not None:
+            power = None if self.as_printed else grid.uplink_power(self.start)
+            found.append(links.uplink(problem, grid, found[0].sensing, power))
         if self.grid_points is None:
-            grid = affordable(grid, links[0].dictionary.gains)
-        return first_state(self.start, grid, links, self.depth)
+            grid = grid.affordable(found[0].dictionary.gains)
+        return State.initial(grid, found, self.depth, self.start)
 
     def iterate(self, state: State) -> Iterator[tuple[State, Tensor]]:
         """The state after each layer, and which channels that layer worked on."""
-        running, channels = state, torch.arange(len(state.points), device=state.points.device)
-        still_rising = StillRising(state, partial(self._call, lambda state: state.log_evidence))
-        for index in range(self.depth):
-            start, running = running, self._call(self.layers[index % len(self.layers)], running)
-            state = running if len(channels) == len(state.points) else state.merged(channels, running)
-            yield state, channels
-            verdicts = [] if self.tolerance is None else [still_changing(self.tolerance, start, running)]
-            if self.settles:
-                forecast = self.gain_forecast
-                verdicts.append(still_rising(start, channels) if forecast is None else forecast.worthwhile(running))
-            if verdicts and not (moving := torch.stack(verdicts).all(0)).all():
-                if not moving.any():
-                    return
-                running, channels = running.select(moving), channels[moving]
+        rules: list[Rule] = [] if self.tolerance is None else [StillChanging(self.tolerance)]
+        if self.settles and self.gain_forecast is None:
+            rules.append(StillRising(state, partial(self._call, lambda state: state.log_evidence)))
+        elif self.settles:
+            rules.append(lambda start, state, channels: self._call(self.gain_forecast.worthwhile, state))
+        layers = (partial(self._call, layer) for layer in islice(cycle(self.layers), self.depth))
+        return through_layers(state, layers, rules)
+
+    def _solve(self, proposal: Proposal, trace: bool) -> Fit:
+        state = proposal.start or self._first_state(proposal.problem)
+        channels = torch.arange(len(state.points), device=state.points.device)
+        layers, records = torch.zeros_like(channels), []
+        for latest, worked_on in self.iterate(state):
+            state = latest
+            layers[worked_on] += 1
+            if trace:
+                records.append(self._call(self._observe, state))
+        with self._precision_of(state):
+            state = self._closed(state)
+        unconfirmed = torch.zeros_like(channels, dtype=torch.bool)
+        return Fit(proposal.problem, state, channels, layers, unconfirmed, self._trace(records) if trace else None)
+
+    def _precision_of(self, state: State) -> AbstractContextManager[Any]:
+        """Within this, the weights are as precise as the `state`."""
+        is_finer = state.points.dtype == torch.float64 and self.dtype == torch.complex64
+        return InDoublePrecision(self) if is_finer and any(True for _ in self.parameters()) else nullcontext()
 
     def _call(self, function: Callable[[State], Any], state: State) -> Any:
         if not (self.checkpointing and torch.is_grad_enabled()):
-            return function(state)
+            with self._precision_of(state):
+                return function(state)
 
         def in_isolation(state: State) -> Any:  # a cached product would outlive the checkpoint
-            with full_precision(state.points.device):  # the backward pass runs this again, outside `forward`
+            # The backward pass runs this again, outside `forward`.
+            with full_precision(state.points.device), self._precision_of(state):
                 result = function(state.recomputed())
             return result.recomputed() if isinstance(result, State) else result
 
         return checkpoint(in_isolation, state, use_reentrant=False, preserve_rng_state=False)
+
+    def _closed(self, state: State) -> State:
+        return state.grid.closed(cast(Layer, self.layers[-1]).exchange, state)
 
     def _observe(self, state: State) -> tuple[Tensor, ...]:
         """The fields of a `Trace`."""
@@ -231,50 +292,26 @@ class UnfoldedSBL(Estimator):
         gain = [] if self.gain_forecast is None else [self.gain_forecast(state)]
         return channel, state.log_evidence, directions, readout.noise_variance(state), *gain
 
-    def _closed(self, state: State) -> State:
-        exchange = self.layers[-1].exchange
-        return exchange.close(state) if state.grid.exchanges and isinstance(exchange, Closes) else state
-
     def _trace(self, records: list[tuple[Tensor, ...]]) -> Trace:
         records = records + records[-1:] * (self.depth - len(records))
         places = max(record[2].shape[1] for record in records)
         records = [(h, evidence, widened(u, places), *rest) for h, evidence, u, *rest in records]
         return Trace(*(torch.stack(column, dim=1) for column in zip(*records, strict=True)))
 
-    def estimate(self, measurement: Measurement, trace: bool = False) -> Estimate:
-        run = partial(self._fit, trace=trace)
-        if self.as_printed or not self.fallbacks or (self.training and self._records(measurement)):
-            return run(self.initial_state(measurement))[0]
-        estimate = with_fallbacks(lambda part: with_restarts(run, self.initial_state(part)), measurement)
-        if self.dtype == torch.complex128 or not self._grid(measurement).exchanges or self._records(measurement):
-            return estimate  # a copy of the weights would cut their gradient
-        return past_rounding(lambda part: copy.deepcopy(self).double().estimate(part, trace), measurement, estimate)
+    def _answer(self, fit: Fit, may_blend: bool) -> Estimate:
+        with self._precision_of(fit.state):
+            estimate = Reader(self.readout, self.error_forecast, self.dtype).estimate(fit)
+        if fit.located is not None:
+            estimate = with_paths_of(self._answer(fit.located, may_blend=False), estimate)
+        if self.needs and fit.problem.uplink is None:
+            estimate = replace(estimate, without_uplink=torch.ones_like(fit.confirmed))
+        return no_worse_than_raw(fit.problem, estimate) if may_blend else estimate
 
-    def _fit(self, state: State, trace: bool) -> tuple[Estimate, State]:
-        layers, records = torch.zeros(len(state.points), dtype=torch.long, device=state.points.device), []
-        for latest, channels in self.iterate(state):
-            state = latest
-            layers[channels] += 1
-            if trace:
-                records.append(self._call(self._observe, state))
-        state, forecast = self._closed(state), self.error_forecast
-        (channel, weights), link = readout.channel(state, self.readout), state.downlink.link
-        if isinstance(forecast, Shrinks):
-            whole, by_element = forecast.trust(state)
-            channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
-        variances = forecast.variances(state).expand_as(channel) if isinstance(forecast, ForecastsEntries) else None
-        (values, phases), own = readout.paths(state), uncertainty(state) if forecast is None else None
-        estimate = Estimate(
-            link.outputs.shaped(channel).to(self.dtype),
-            **path_fields(values, readout.gains(link, weights, phases), self.dtype),
-            noise_variance=readout.noise_variance(state),
-            expected_nmse=None if forecast is None else forecast(state),
-            layers=layers,
-            trace=self._trace(records) if trace else None,
-            posterior_nmse=None if own is None else own.nmse.maximum(own.least_nmse),
-            error_variance=None if variances is None else link.outputs.shaped(variances),
-        )
-        return estimate, state
+
+def _check_blocks(**blocks: Any) -> None:
+    for name, block in blocks.items():
+        if not isinstance(block, nn.Module | None):
+            raise InputError(f"{name} must be a module, or a mapping whose _target_ names one, not {block!r}")
 
 
 def _check_options(

@@ -1,5 +1,7 @@
 """The errors of an estimate's paths, once each is matched to a true one."""
 
+from dataclasses import replace
+
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -31,7 +33,7 @@ def path_errors(estimate: Estimate, measurement: Measurement, names: list[str]) 
     elif estimate.gains is None or not coordinates(estimate):
         return {}
     else:
-        paths = estimate.on(aperture).paths(min(present.shape[1], 256))
+        paths = replace(estimate, aperture=aperture).paths(min(present.shape[1], 256))
         found = {key: own.double() for key, own in coordinates(paths).items()}
         order, hit = _matched(aperture, found, paths.gains.reshape(*paths.gains.shape[:2], -1).any(2), true, present)
         squares = {MISSED: 1.0 * ~hit}

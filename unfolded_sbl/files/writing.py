@@ -30,7 +30,7 @@ def write_estimate(
 ) -> None:
     """Save `estimate`, with its channel under `h` and `settings` as JSON text. The suffix chooses the format."""
     names = ("directions", "gains", "delays", "distances", "user_directions", "dopplers", "noise_variance")
-    errors = ("expected_nmse", "error_variance", "posterior_nmse", "without_positions")
+    errors = ("expected_nmse", "error_variance", "posterior_nmse", "without_positions", "without_uplink")
     tensors = {"h": estimate.channel} | {name: vars(estimate)[name] for name in names + errors}
     tensors = (estimate.extras or {}) | tensors
     arrays = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}

@@ -17,14 +17,13 @@ from ..blocks.learned.features import (
     DEPTH_FEATURES,
     LINK_FEATURES,
     LinkView,
-    check_paper_aperture,
     depth_features,
     newton_step,
     views,
 )
 from ..blocks.learned.updates import Head, memory_of
 from ..solver.state import State
-from ..solver.support import Lattice
+from ..solver.whole_grid import Lattice
 
 _SMOOTHED = 12  # channels that are blurred, over 1.5 to 24 lattice points
 
@@ -167,3 +166,12 @@ class LearnedErrorForecast(nn.Module):
             features = torch.cat([memory.mean(1), (share[:, None] @ memory)[:, 0], torch.stack(columns, -1)], dim=-1)
         correction = self.by_geometry[state.grid.dimensions - 1](features)[:, 0]
         return 2 * (rough + 2 * correction).clamp(min=-30).sigmoid()
+
+
+def check_paper_aperture(state: State) -> None:
+    """Raise unless paths have only a direction, on a whole grid."""
+    if not state.grid.aperture.directional or state.downlink.gains > 1 or state.grid.exchanges:
+        raise InputError(
+            "this network serves one polarisation in the far field, on a whole grid and without subcarriers; "
+            "use learned_prior or offgrid"
+        )

@@ -38,7 +38,7 @@ _HOMES: dict[str, tuple[str, ...]] = {
     "sbl.steps": ("blocks.classical.steps",),
     "sbl.updates": ("blocks.classical.updates",),
     "subcarriers": ("axes.sampling", "axes.frequency"),
-    "whitening": ("problem.noise",),
+    "whitening": ("problem.whitening",),
 }
 
 

@@ -1,10 +1,11 @@
 """What an estimator returns, and how it is scored."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -14,6 +15,7 @@ from ..axes.aperture import Aperture
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_tensor
 from ..base.linalg import energy
+from ..base.records import ByChannel, attributes, joined
 from .pilots import as_columns
 
 _COORDINATES = ("directions", "delays", "distances", "user_directions", "dopplers")
@@ -22,7 +24,7 @@ _Result = TypeVar("_Result", "Estimate", "Paths")
 
 
 @dataclass(frozen=True)
-class Trace:
+class Trace(ByChannel):
     """The estimate after each of K layers.
 
     Attributes:
@@ -39,7 +41,7 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Paths:
+class Paths(ByChannel):
     """L paths of each channel. The fields are those of `Estimate`."""
 
     gains: Complex[Tensor, "B L *PM"]
@@ -60,32 +62,34 @@ def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype)
 
 def coordinates(estimate: "Estimate | Paths") -> dict[str, Tensor]:
     """The inverse of `path_fields`."""
-    own = {name: vars(estimate)[name] for name in _COORDINATES if vars(estimate)[name] is not None}
+    own = {name: value for name, value in attributes(estimate).items() if name in _COORDINATES and value is not None}
     return own | (estimate.extras or {})
 
 
-class _Located:
-    """Keeps the aperture beside the fields, so that those stay a flat set of tensors."""
+class _Forecast:
+    """The field `expected_nmse`. Where it is empty, a reader gets `posterior_nmse` and a warning."""
 
-    __slots__ = ("_aperture",)
+    def __get__(self, estimate: "Estimate | None", owner: type) -> Float[Tensor, " B"] | None:
+        if estimate is None:
+            return None  # the field's default
+        stored = forecast(estimate)
+        if stored is not None or estimate.posterior_nmse is None:
+            return stored
+        if inspect.stack(0)[1].frame.f_globals.get("__name__") == "dataclasses":
+            return None  # a copy reads every field, and must stay without a forecast
+        warnings.warn(
+            "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "
+            "be far too hopeful. unfolded_sbl.check_fit measures the fit on held-out pilots",
+            stacklevel=2,
+        )
+        return estimate.posterior_nmse
 
-    @property
-    def aperture(self) -> Aperture | None:
-        """The axes that the paths lie on."""
-        return getattr(self, "_aperture", None)
-
-    def on(self, aperture: Aperture | None) -> Self:
-        """Itself, knowing its `aperture`."""
-        object.__setattr__(self, "_aperture", aperture)
-        return self
-
-    def __setstate__(self, state: Any) -> None:
-        fields, slots = state if isinstance(state, tuple) else (state, {})
-        vars(self.on(slots.get("_aperture"))).update(fields)
+    def __set__(self, estimate: "Estimate", value: Float[Tensor, " B"] | None) -> None:
+        attributes(estimate)["expected_nmse"] = value
 
 
 @dataclass(frozen=True)
-class Estimate(_Located):
+class Estimate(ByChannel):
     """Estimated channels, in the input's units. What a method does not estimate is None.
 
     Attributes:
@@ -104,19 +108,22 @@ class Estimate(_Located):
         expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
             forecast gives a warning, and `posterior_nmse`.
         error_variance: that network's forecast of |ĥ − h|² for each entry.
-        layers: how many layers each channel went through.
+        layers: how many layers each channel went through, in all its fits.
         trace: every layer's estimate, if the call asked for it.
         posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
             the true ones. They are fitted to the same y, so the real error is mostly larger, by up to 40 dB.
         without_positions: the channels that the antennas' positions did not explain, so that ĥ was estimated without
             them and is not the sum of the paths. None if there are none.
+        without_uplink: likewise, the channels whose uplink did not share their paths, and was passed over.
+        fits: how many times each channel was fitted. Each fit after the first tried another model or another start.
+        aperture: the axes that the paths lie on.
     """
 
     channel: Complex[Tensor, "B N *M"]
     directions: Float[Tensor, "B L D"] | None = None
     gains: Complex[Tensor, "B L *PM"] | None = None
     noise_variance: Float[Tensor, " B"] | None = None
-    expected_nmse: Float[Tensor, " B"] | None = None
+    expected_nmse: _Forecast = _Forecast()
     layers: Int[Tensor, " B"] | None = None
     trace: Trace | None = None
     posterior_nmse: Float[Tensor, " B"] | None = None
@@ -127,6 +134,9 @@ class Estimate(_Located):
     dopplers: Float[Tensor, "B L"] | None = None
     extras: dict[str, Tensor] | None = None
     without_positions: Bool[Tensor, " B"] | None = None
+    without_uplink: Bool[Tensor, " B"] | None = None
+    fits: Int[Tensor, " B"] | None = None
+    aperture: Aperture | None = None
 
     def paths(self, count: int) -> Paths:
         """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
@@ -142,24 +152,19 @@ class Estimate(_Located):
             raise InputError("paths needs the geometry, which only an estimate that an Estimator returned has")
         return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS))
 
-    def __getattribute__(self, name: str) -> Any:
-        value = super().__getattribute__(name)
-        if name == "expected_nmse" and value is None and self.posterior_nmse is not None:
-            warnings.warn(
-                "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "
-                "be far too hopeful. unfolded_sbl.check_fit measures the fit on held-out pilots",
-                stacklevel=2,
-            )
-            return self.posterior_nmse
-        return value
-
     def __repr__(self) -> str:
-        return f"Estimate({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        shown = (f"{name}={value!r}" for name, value in attributes(self).items() if name != "aperture")
+        return f"Estimate({', '.join(shown)})"
+
+    def __setstate__(self, state: Any) -> None:
+        """Version 0.4 pickled the aperture beside the fields."""
+        fields, beside = state if isinstance(state, tuple) else (state, {})
+        attributes(self).update(attributes(Estimate(**{"aperture": beside.get("_aperture")} | fields)))
 
 
 def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
     """`expected_nmse`, if it is a forecast."""
-    return vars(estimate)["expected_nmse"]
+    return attributes(estimate)["expected_nmse"]
 
 
 def path_powers(estimate: Estimate) -> Float[Tensor, "B L"]:
@@ -170,45 +175,11 @@ def path_powers(estimate: Estimate) -> Float[Tensor, "B L"]:
 
 
 def assemble(parts: Iterable[tuple[Tensor | slice, _Result]], count: int) -> _Result:
-    """Join the estimates of some rows each into that of all `count`, holding only one part at a time.
-
-    The result is always a copy, so it is an ordinary tensor even if the parts come from inference mode.
-    """
-    whole = None
-    for rows, part in parts:
-        whole = _fill(whole, part, rows, count)
-    assert whole is not None
+    """Join the estimates of some rows each into that of all `count`."""
+    whole = joined(parts, count)
     if whole.distances is not None:  # a place that holds no path would otherwise be one to divide by
         whole.distances.masked_fill_(whole.distances == 0, math.inf)
     return whole
-
-
-def rows_of(estimate: Any, rows: Tensor) -> Any:
-    """The estimate of some of the channels."""
-    if estimate is None or isinstance(estimate, Tensor):
-        return None if estimate is None else estimate[rows]
-    fields = estimate if isinstance(estimate, dict) else vars(estimate)
-    return type(estimate)(**{key: rows_of(value, rows) for key, value in fields.items()})
-
-
-def _fill(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
-    if part is None:
-        return whole
-    if not isinstance(part, Tensor):
-        so_far, own = (value if isinstance(value, dict) else vars(value) for value in (whole or {}, part))
-        return type(part)(**{key: _fill(so_far.get(key), value, rows, count) for key, value in own.items()})
-    if whole is None:
-        whole = part.new_zeros(count, *part.shape[1:])
-    if whole.shape[1:] != part.shape[1:]:  # parts may hold different numbers of paths
-        shape = list(map(max, whole.shape[1:], part.shape[1:]))
-        whole, part = _padded(whole, shape), _padded(part, shape)
-    whole[rows] = part.to(whole.dtype)
-    return whole
-
-
-def _padded(values: Tensor, shape: list[int]) -> Tensor:
-    missing = [end for wanted, size in zip(shape[::-1], values.shape[:0:-1], strict=True) for end in (0, wanted - size)]
-    return torch.nn.functional.pad(values, missing) if any(missing) else values
 
 
 def nmse(estimated: Any, true: Any) -> Float[Tensor, " B"]:

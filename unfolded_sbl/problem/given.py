@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..base.errors import MAX_OBSERVATIONS, MAX_PILOTS, InputError, check_count
@@ -38,6 +38,22 @@ def as_received(value: Any, letters: list[str], may_repeat: bool, raw: bool) -> 
         check_count("the number of observations or subcarriers", size, MAX_OBSERVATIONS)
     check_finite("y", y)
     return y
+
+
+def as_sounded(value: Any, resources: tuple[int, ...]) -> Bool[Tensor, "*last"] | None:
+    """Which of the `resources` [S, K] carry pilots, on the CPU. None if all do."""
+    given = torch.as_tensor(value, device="cpu")
+    shapes = {resources, resources[-1:]} - {()}
+    if not shapes:
+        raise InputError("sounded needs subcarriers or times: it says which of them carry pilots")
+    if tuple(given.shape) not in shapes:
+        expected = " or ".join(str(list(shape)) for shape in sorted(shapes, key=len))
+        raise InputError(f"sounded has shape {list(given.shape)}, but y calls for {expected}")
+    if not ((given == 0) | (given == 1)).all():
+        raise InputError("sounded must hold booleans, or zeros and ones, and not indices")
+    if not given.any():
+        raise InputError("sounded is false everywhere, so no entry of y carries a pilot")
+    return None if given.all() else given != 0
 
 
 def as_variances(value: Any, y: Tensor) -> Float[Tensor, " B"]:

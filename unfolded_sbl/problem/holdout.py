@@ -12,8 +12,8 @@ from torch import Tensor
 from ..axes.frequency import default_delays
 from ..axes.time import default_dopplers
 from .measurement import Measurement
-from .noise import TOO_SHORT
 from .pilots import through_pilots
+from .whitening import TOO_SHORT
 
 SHARE = 0.125  # of the pilots: enough to score, and too few to make the problem much harder
 _FEW = 4  # with fewer beams, subcarriers or soundings are held out in their place, if there are as many

@@ -41,6 +41,11 @@ class Layout:
         """Of the axes, at the soundings and the pilots' subcarriers."""
         raise NotImplementedError
 
+    @property
+    def axis_count(self) -> int:
+        """How many axes one channel has."""
+        return len(self.sizes)
+
     def _set_arrays(self, positions: Any, frequency: Any, polarisation: Any, user_array: Any) -> None:
         carriers = [given.frequency for given in (positions, user_array) if isinstance(given, Array)]
         frequency = carriers[0] if frequency is None and carriers else frequency
@@ -112,12 +117,12 @@ class Layout:
     @property
     def _has_band_axis(self) -> bool:
         """A lone subcarrier may go without."""
-        return self.subcarriers is not None and len(self.sizes) > 1
+        return self.subcarriers is not None and self.axis_count > 1
 
     @property
     def has_user_axis(self) -> bool:
         """Whether the second axis is U, or M in its place."""
-        return len(self.sizes) > 1 + len(self.extra_axes) + (self.times is not None) + self._has_band_axis
+        return self.axis_count > 1 + len(self.extra_axes) + (self.times is not None) + self._has_band_axis
 
     @property
     def time_axis(self) -> int:

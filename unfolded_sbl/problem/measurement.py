@@ -1,13 +1,12 @@
 """What an estimator is given: y = X h + n, and what is known beside it."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..algebra.sensing import Sensing
@@ -18,8 +17,11 @@ from ..axes.near_field import as_min_distance
 from ..axes.time import as_doppler_range
 from ..base.errors import MAX_ANTENNAS, InputError, check_count
 from ..base.inputs import as_complex, as_frequency, as_tensor, check_finite
-from .given import as_covariance, as_received, as_variances, batched
+from ..base.records import altered, mapped
+from .given import as_covariance, as_received, as_sounded, as_variances, batched
 from .layout import Layout
+from .pattern import Pattern
+from .pilots import along_axis
 from .rays import Rays
 
 
@@ -32,7 +34,8 @@ class Measurement(Layout):
 
     Args:
         y: received pilots.
-        X: pilots sent, [T, N] or [B, T, N]; or [B, K, T, N] or [1, K, T, N] if they differ by subcarrier. None is the
+        X: pilots sent, [T, N] or [B, T, N]. If they differ by subcarrier, [B, K, T, N]; by sounding, [B, S, T, N], or
+            [B, S, K, T, N] where there are subcarriers. B may then be 1, and so may the K after S. None is the
             identity: y is a raw estimate of the channel.
         positions: metres, as for `Array`; or an `Array`. With None the antennas share the paths' delays and Doppler
             shifts, and each has gains of its own.
@@ -60,9 +63,12 @@ class Measurement(Layout):
         output_times: when the channel is wanted, [S′], if not at `times`: between the soundings, or after them.
         doppler_range: the least and the greatest ν to look for, in Hz; the default is ±0.5 over the interval.
         extra_axes: axes of your own, which follow U.
+        sounded: booleans [S, K], [K] or, without subcarriers, [S]: the entries of y that carry pilots. An entry at
+            which y or X is zero on all antennas carries none either.
     """
 
     user_beams: Complex[Tensor, "*B R U"] | None = None
+    sounded: Bool[Tensor, "*last"] | None = None
 
     def __init__(
         self,
@@ -91,6 +97,7 @@ class Measurement(Layout):
         output_times: Any = None,
         doppler_range: Any = None,
         extra_axes: Sequence[Axis] = (),
+        sounded: Any = None,
     ) -> None:
         self._set_arrays(positions, frequency, polarisation, user_array)
         self._set_extra_axes(extra_axes)
@@ -105,6 +112,8 @@ class Measurement(Layout):
         self.squint = bool(squint)
         self.X = self._pilots(X)
         self.user_beams = self._beams(user_beams)
+        self._check_sensing_of_axes()
+        self.sounded = None if sounded is None else as_sounded(sounded, self.resource_shape)
 
         self.h = None if h is None else batched("h", h, len(letters))
         if self.h is not None:
@@ -138,7 +147,7 @@ class Measurement(Layout):
         beams = None if value is None else as_complex("user_beams", value)
         expected = [] if self.user_array is None or beams is not None else [self.user_array.antennas]
         first = 2 + (self.has_user_axis and not expected)
-        expected += [axis.size for axis in self.extra_axes]
+        expected += [axis.rows for axis in self.extra_axes]
         if (found := list(self.y.shape[first : first + len(expected)])) != expected:
             raise InputError(
                 f"y has shape {list(self.y.shape)}, with {found} where user_array and extra_axes call for {expected}"
@@ -160,14 +169,30 @@ class Measurement(Layout):
         X = torch.eye(pilots, dtype=self.y.dtype, device=self.y.device) if value is None else as_complex("X", value)
         antennas = self.array.antennas if self.array is not None else X.shape[-1] if X.ndim else 1
         shape = [pilots, check_count("the number of antennas", antennas, MAX_ANTENNAS)]
-        if X.ndim == 4 and self.subcarriers is None:
+        if X.ndim > 3 and self.subcarriers is None and self.times is None:
             raise InputError(f"X has shape {list(X.shape)}; pilots that differ by subcarrier need subcarriers")
-        varied = [] if self.subcarriers is None else [[size, len(self.subcarriers), *shape] for size in (len(self), 1)]
-        self._check("X", X, shape, [len(self), *shape], *varied)
-        for row, matrix in enumerate(X if X.ndim > 2 else [X]):
-            if not matrix.any():
-                raise InputError("X is all zero" + (f" in row {row}" if X.ndim > 2 else ""))
-        return X[:, 0].squeeze(0) if X.ndim == 4 and not self.wideband else X
+        self._check("X", X, shape, [len(self), *shape], *self._varied_shapes(shape))
+        if not (sent := X.reshape(len(X) if X.ndim > 2 else 1, -1).any(1)).all():
+            raise InputError("X is all zero" + (f" in row {int((~sent).nonzero()[0])}" if X.ndim > 2 else ""))
+        if X.ndim == 5 and X.shape[1] == 1:
+            X = X[:, 0]
+        return X[:, 0].squeeze(0) if X.ndim == 4 and X.shape[1] == 1 else X
+
+    def _varied_shapes(self, matrix: list[int]) -> list[list[int]]:
+        """Those that X may have if it differs from one resource element to the next."""
+        lengths = [len(samples) for samples in (self.times, self.subcarriers) if samples is not None]
+        varied = [lengths[-1:], lengths, [lengths[0], 1]] if len(lengths) == 2 else [lengths] * len(lengths)
+        return [[batch, *axes, *matrix] for axes in varied for batch in (len(self), 1)]
+
+    def _check_sensing_of_axes(self) -> None:
+        for axis in self.extra_axes:
+            varied = () if axis.sensing is None else axis.sensing.shape[:-2]
+            whole = self.resource_shape[len(self.resource_shape) - len(varied) :]
+            if len(varied) > len(whole) or any(size not in (1, own) for size, own in zip(varied, whole, strict=True)):
+                raise InputError(
+                    f"the sensing of the axis {axis.name!r} starts with the shape {list(varied)}, but the soundings "
+                    f"and subcarriers of y have the shape {list(self.resource_shape)}"
+                )
 
     def _check(self, name: str, value: Tensor, *shapes: list[int]) -> None:
         if list(value.shape) not in shapes:
@@ -186,29 +211,54 @@ class Measurement(Layout):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        users = self.y.shape[2:3] if self.user_beams is None else self.user_beams.shape[-1:]
-        return self.X.shape[-1], *users, *self.y.shape[3:]
+        sizes = list(self.y.shape[1:])
+        for axis, matrix in self.matrices().items():
+            sizes[axis] = matrix.shape[-1]
+        return tuple(sizes)
+
+    @property
+    def axis_count(self) -> int:
+        return self.y.ndim - 1
+
+    @property
+    def resource_shape(self) -> tuple[int, ...]:
+        """[S, K], without the axes that y lacks."""
+        count = (self.times is not None) + self._has_band_axis
+        return tuple(self.y.shape[self.y.ndim - count :])
 
     @property
     def repeated(self) -> bool:
         """Whether y has an axis of M observations."""
         return self.has_user_axis and self.user_array is None and self.user_beams is None
 
-    @property
-    def offsets_of_y(self) -> Tensor | None:
-        """The subcarrier of each entry, in a shape that broadcasts."""
-        return self.subcarriers
+    def matrices(self) -> dict[int, Complex[Tensor, "#B *varied rows size"]]:
+        """X and each other matrix through which y sees an axis of h, by the number of that axis."""
+        given = {0: self.X, 1: self.user_beams}
+        found = {
+            axis: matrix[None] if matrix.ndim == 2 else matrix for axis, matrix in given.items() if matrix is not None
+        }
+        for number, axis in enumerate(self.extra_axes, 1 + self.has_user_axis):
+            if axis.sensing is not None:
+                found[number] = axis.sensing[None].to(self.y.device)
+        return found
 
-    def joint_maps(self) -> dict[int, Tensor]:
-        """The maps of the axes that the pilots join in one factor of the `Sensing`: a matrix, and then entries."""
-        if self.X.ndim < 4:
-            return {}
-        tones = torch.arange(self.X.shape[1], device=self.X.device).repeat(self.X.shape[2])
-        return {0: self.X.transpose(1, 2).flatten(1, 2), len(self.sizes) - 1: tones}
+    def pattern(self) -> Pattern:
+        """What is sent on which resource elements."""
+        return Pattern.of(self.matrices(), self.sounded, self.sizes, self._has_band_axis)
 
     def sensing(self, aperture: Aperture, repeats: bool = True) -> Sensing:
-        """What maps h to y."""
-        return Sensing.of(aperture, self.X, self.user_beams, self.joint_maps(), repeats)
+        """What maps h to y, in factors."""
+        return self.pattern().sensing(aperture, repeats)
+
+    def sense(self, channel: Complex[Tensor, "B N ..."]) -> Complex[Tensor, "B T ..."]:
+        """The y that a `channel` at the soundings and the pilots' subcarriers would give without noise."""
+        for axis, matrix in self.matrices().items():
+            channel = along_axis(axis, matrix, channel)
+        return channel if self.sounded is None else channel * self.sounded.to(channel.device)
+
+    def changed(self, **attributes: Any) -> "Measurement":
+        """A copy with other attributes. They are not checked."""
+        return altered(self, **attributes)
 
     @property
     def uplink_ratio(self) -> float:
@@ -235,76 +285,83 @@ class Measurement(Layout):
         if not isinstance(rows, slice) or (rows.step or 1) < 0:
             chosen = np.arange(len(self))[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
             index = torch.tensor(chosen.reshape(-1).tolist(), dtype=torch.long, device=self.y.device)
-        part = self._map(lambda tensor: tensor[index])
-        for name in ("X", "user_beams", "noise_covariance"):
-            if (own := getattr(self, name)) is not None and own.ndim > 2 and len(own) > 1:
-                setattr(part, name, own[index])
-        return part
+
+        def own_rows(matrix: Tensor) -> Tensor:
+            return matrix[index] if matrix.ndim > 2 and len(matrix) > 1 else matrix
+
+        return self._mapped(lambda values: values[index], own_rows)
+
+    def to(self, device: torch.device | str) -> "Measurement":
+        """The same measurement on `device`."""
+
+        def moved(values: Tensor) -> Tensor:
+            return values.to(device)
+
+        return self._mapped(moved, moved)
+
+    def _mapped(
+        self, of_channels: Callable[[Tensor], Tensor], of_matrices: Callable[[Tensor], Tensor]
+    ) -> "Measurement":
+        """With one change to what each channel has of its own, and another to what the channels may share."""
+        own = {
+            "y": self.y,
+            "h": self.h,
+            "h_uplink": self.h_uplink,
+            "noise_variance": self.noise_variance,
+            "rays": self.rays,
+        }
+        shared = {"X": self.X, "user_beams": self.user_beams, "noise_covariance": self.noise_covariance}
+        return self.changed(**mapped(own, of_channels), **mapped(shared, of_matrices))
 
     def at_the_pilots(self) -> "Measurement":
         """With the channel wanted where it is sounded, and without h."""
-        part = copy.copy(self)
-        part.h = part.output_subcarriers = part.output_times = None
-        part.extra_axes = tuple(axis.changed(wanted_places=None) for axis in self.extra_axes)
-        return part
+        axes = tuple(axis.changed(wanted_places=None) for axis in self.extra_axes)
+        return self.changed(h=None, output_subcarriers=None, output_times=None, extra_axes=axes)
 
     def without_positions(self) -> "Measurement":
         """As if the station's had not been given."""
-        part = copy.copy(self)
-        part._frequency, part.array, part.min_distance = self.frequency, None, None
-        return part
+        return self.changed(_frequency=self.frequency, array=None, min_distance=None)
 
     def on_subcarriers(self, chosen: Tensor) -> "Measurement":
         """With the pilots of some subcarriers only, given as a mask or as indices. The channel is wanted as before."""
         if self.subcarriers is None:
             raise InputError("this measurement has no subcarriers")
         part = self._thinned(-1, chosen)
-        part.subcarriers, part.output_subcarriers = self.subcarriers[chosen.cpu()], self.channel_subcarriers
-        part.X = self.X[:, chosen] if self.X.ndim == 4 else self.X
+        subcarriers = self.subcarriers[chosen.cpu()]
         if self.delay_range is not None:
-            as_delay_range(self.delay_range, part.subcarriers)
-        return part
+            as_delay_range(self.delay_range, subcarriers)
+        return part.changed(subcarriers=subcarriers, output_subcarriers=self.channel_subcarriers)
 
     def on_soundings(self, chosen: Tensor) -> "Measurement":
         """The same for some of the soundings."""
         if self.times is None:
             raise InputError("this measurement has no times")
         part = self._thinned(self.time_axis, chosen)
-        part.times, part.output_times = self.times[chosen.cpu()], self.channel_times
+        times = self.times[chosen.cpu()]
         if self.doppler_range is not None:
-            as_doppler_range(self.doppler_range, part.times)
-        return part
+            as_doppler_range(self.doppler_range, times)
+        return part.changed(times=times, output_times=self.channel_times)
 
     def _thinned(self, axis: int, chosen: Tensor) -> "Measurement":
-        part = copy.copy(self)
-        index: tuple[Any, ...] = (..., chosen, *[slice(None)] * (-1 - axis))
-        part.y, part.h_uplink = self.y[index], None if self.h_uplink is None else self.h_uplink[index]
-        if part.y.shape[axis] < min(2, self.y.shape[axis]):
-            what = (
-                "subcarriers but one, or all; delays"
-                if axis == -1 and self.wideband
-                else "soundings but one, or all; Doppler shifts"
-            )
-            raise InputError(f"y or X is zero on all {what} need at least two")
-        return part
+        """With the `chosen` entries of one of the last two axes of y, in all that differs along it."""
 
-    def to(self, device: torch.device | str) -> "Measurement":
-        """The same measurement on `device`."""
-        moved = self._map(lambda tensor: tensor.to(device))
-        for name in ("X", "user_beams", "noise_covariance"):
-            if getattr(self, name) is not None:
-                setattr(moved, name, getattr(self, name).to(device))
-        return moved
+        def thinned(values: Tensor | None, lead: int = 0, trail: int = 0) -> Any:
+            if values is None or values.ndim - lead - trail < -axis or values.shape[axis - trail] == 1:
+                return values
+            return values.movedim(axis - trail, 0)[chosen.to(values.device)].movedim(0, axis - trail).contiguous()
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Measurement":
-        result = copy.copy(self)
-        for name in ("y", "h", "h_uplink", "noise_variance"):
-            if getattr(self, name) is not None:
-                setattr(result, name, change(getattr(self, name)))
-        if self.rays is not None:
-            parts = {name: change(part) for name, part in vars(self.rays).items() if part is not None}
-            result.rays = Rays(**parts)
-        return result
+        y = thinned(self.y)
+        if y.shape[axis] < min(2, self.y.shape[axis]):
+            in_band = axis == -1 and self.wideband
+            samples, found = ("subcarriers", "delays") if in_band else ("soundings", "Doppler shifts")
+            raise InputError(f"y or X is zero on all {samples} but one, or all; {found} need at least two")
+        return self.changed(
+            y=y,
+            h_uplink=thinned(self.h_uplink),
+            X=thinned(self.X, lead=1, trail=2),
+            sounded=thinned(self.sounded),
+            extra_axes=tuple(own.changed(sensing=thinned(own.sensing, trail=2)) for own in self.extra_axes),
+        )
 
     def __repr__(self) -> str:
         uplink = "" if self.h_uplink is None else ", with uplink"

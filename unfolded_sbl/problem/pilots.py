@@ -8,16 +8,24 @@ def through_pilots(
     X: Complex[Tensor, "*pilots T N"], h: Complex[Tensor, "B N ..."], beams: Tensor | None = None
 ) -> Tensor:
     """X h, for any of the shapes that X may have; and then through the user's `beams`."""
-    if X.ndim < 4:
-        y = (X @ as_columns(h)).reshape(len(h), -1, *h.shape[2:])
+    varied = max(0, X.ndim - 3)
+    if varied == 0:
+        y = X @ as_columns(h)
     else:
-        y = (X @ h.reshape(*h.shape[:2], -1, h.shape[-1]).movedim(3, 1)).movedim(1, 3).reshape(len(h), -1, *h.shape[2:])
-    return through_beams(beams, y)
+        last, front = tuple(range(-varied, 0)), tuple(range(1, 1 + varied))
+        by_entry = h.reshape(*h.shape[:2], -1, *h.shape[-varied:]).movedim(last, front)
+        y = (X @ by_entry).movedim(front, last)
+    return through_beams(beams, y.reshape(len(h), -1, *h.shape[2:]))
 
 
 def through_beams(beams: Complex[Tensor, "*B R U"] | None, h: Complex[Tensor, "B N ..."]) -> Tensor:
     """What the user's `beams` make of h."""
-    return h if beams is None else through_pilots(beams.to(h), h.transpose(1, 2)).transpose(1, 2)
+    return h if beams is None else along_axis(1, beams, h)
+
+
+def along_axis(axis: int, matrix: Complex[Tensor, "*pilots rows size"], h: Complex[Tensor, "B N ..."]) -> Tensor:
+    """`through_pilots`, along another of a channel's axes than the first."""
+    return through_pilots(matrix.to(h), h.transpose(1, axis + 1)).transpose(1, axis + 1)
 
 
 def as_columns(values: Tensor) -> Tensor:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from jaxtyping import Float
 from torch import Tensor
 
+from ..base.records import ByChannel
+
 
 @dataclass(frozen=True)
-class Rays:
+class Rays(ByChannel):
     """The true paths of each channel: direction cosines, each gain's mean power and, if it is fixed, its phase.
 
     Delays (seconds) and the distances of spherical waves (metres) count from the array's centre. `arrivals` are unit

@@ -1,17 +1,13 @@
 """The range of delays follows the data. Delay is periodic, so a channel is moved until no paths lie across the cut."""
 
-import copy
 import math
-from dataclasses import replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..axes.frequency import Frequency
 from ..base.linalg import energy
-from .estimate import Estimate
-from .measurement import Measurement
+from .problem import Problem
 
 _EARLIEST = -0.3  # of the window: the strongest path is taken to lie from here on, and not a window later
 _LEAD = 0.15  # of the window: where all is quiet, the cut comes so far before the strongest path
@@ -19,13 +15,12 @@ _QUIET = 1e-5  # of the peak, above the floor: the default cut may pass through 
 
 
 @torch.no_grad()
-def delay_shifts(measurement: Measurement) -> Float[Tensor, " B"] | None:
+def delay_shifts(problem: Problem) -> Float[Tensor, " B"] | None:
     """How many seconds later than by default each channel's range should lie. None if none should, or it is stated."""
-    aperture = measurement.aperture()
-    band = aperture.axes[-1]
-    if not isinstance(band, Frequency) or band.stated or (cells := band.coordinates[0].cells) < 6:
+    band = problem.band
+    if band is None or band.stated or (cells := band.coordinates[0].cells) < 6:
         return None
-    sensing, y = measurement.sensing(aperture), measurement.y.to(torch.complex128)
+    sensing, y = problem.pattern.sensing(problem.aperture), problem.y.to(torch.complex128)
     sensing = sensing.to(y)
     size, cut = band.scan_size(round(2 * cells)), band.ranges[0][0]
     places = cut + torch.arange(size, dtype=torch.float64, device="cpu") / size
@@ -44,30 +39,3 @@ def delay_shifts(measurement: Measurement) -> Float[Tensor, " B"] | None:
     moves = clear & ((strongest < cut + 0.02) | (level[:, :1] > level.gather(1, best) + 0.5))
     shifts = (strongest - lead.gather(1, best) - cut) * band.window * moves
     return shifts[:, 0] if moves.any() else None
-
-
-def _delayed(values: Tensor, offsets: Tensor | None, seconds: Tensor) -> Tensor:
-    assert offsets is not None
-    phases = -2 * math.pi * seconds.reshape(-1, *[1] * (values.ndim - 1)) * offsets.to(seconds)
-    return values * torch.polar(torch.ones_like(phases), phases).to(values)
-
-
-def advanced(measurement: Measurement, seconds: Float[Tensor, " B"]) -> Measurement:
-    """With every path that much earlier."""
-    moved = copy.copy(measurement)
-    moved.y = _delayed(measurement.y, measurement.offsets_of_y, -seconds)
-    if measurement.h_uplink is not None:
-        moved.h_uplink = _delayed(measurement.h_uplink, measurement.subcarriers, -seconds)
-    return moved
-
-
-def restored(estimate: Estimate, measurement: Measurement, seconds: Float[Tensor, " B"]) -> Estimate:
-    """The estimate of `measurement`, from that of the `advanced` one."""
-    fields, offsets = vars(estimate).copy(), measurement.channel_subcarriers
-    fields["channel"] = _delayed(estimate.channel, offsets, seconds)
-    if estimate.delays is not None and estimate.gains is not None:
-        held = estimate.gains.reshape(*estimate.delays.shape, -1).any(2)
-        fields["delays"] = estimate.delays + seconds[:, None].to(estimate.delays) * held
-    if estimate.trace is not None:
-        fields["trace"] = replace(estimate.trace, channel=_delayed(estimate.trace.channel, offsets, seconds))
-    return Estimate(**fields)

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
-from ..problem import timing
+from ..axes.frequency import delayed
 from ..problem.estimate import Estimate, path_powers
 from ..problem.measurement import Measurement
 
@@ -45,9 +45,10 @@ def without_aliases(
     rows = ((powers * beyond).sum(1) > _CLEAR * noise).nonzero()[:, 0]
     if len(rows) == 0:
         return channel, channel.real.new_zeros(())
-    part = timing.advanced(measurement[rows], strongest[rows, 0])
-    part.delay_range = ends
-    other = timing.restored(model(part), part, strongest[rows, 0]).channel
+    part = measurement[rows]
+    assert part.subcarriers is not None and part.channel_subcarriers is not None
+    early = part.changed(y=delayed(part.y, part.subcarriers, -strongest[rows, 0]), delay_range=ends)
+    other = delayed(model(early).channel, part.channel_subcarriers, strongest[rows, 0])
     doubt = torch.zeros_like(channel.real).index_add(0, rows, (other - channel[rows]).detach().abs().square() / 2)
     stands = explains(other.detach(), rows)
     return channel.index_copy(0, rows[stands], other[stands]), doubt

@@ -8,17 +8,18 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
+from ..axes.axis import Axis
 from ..axes.frequency import delay_window
 from ..axes.sampling import interpolated, period
+from ..axes.streams import Streams
 from ..base.errors import InputError
 from ..base.linalg import energy
 from ..problem.estimate import Estimate, path_powers
 from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
-from ..problem.shared import measured
 from .aliases import narrower, without_aliases
 from .motion import positions
-from .patterns import Group
+from .patterns import Group, Pattern
 
 _FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
 _LEAD = 10  # samples before zero in the range of delays: the taps of Sionna's time-domain channel start at −6
@@ -90,6 +91,25 @@ def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]
         return channel, variance
     between = torch.ones_like(slot.times).index_fill(0, group.symbols, 0).to(variance)[:, None]
     return channel, variance * (1 + _fading(estimate, reach).view(-1, 1, 1, 1, 1) * between)
+
+
+def measured(y: Tensor, pattern: Pattern, noise: Tensor, **options: Any) -> Measurement:
+    sizes, pilots = (len(options["times"]), len(options["subcarriers"])), pattern.pilots
+    entries, power = pattern.soundings * sizes[1] + pattern.tones, pilots.detach().abs().square().sum(1)
+    weights = power.new_zeros(sizes[0] * sizes[1]).index_add(0, entries, power)
+    if pilots.shape[1] > 1 or pilots.requires_grad or weights.min() < 0.999 * weights.max():
+        same = entries[:, None] == entries
+        rank = same.tril(-1).sum(1)
+        rows = int(rank.max()) + 1
+        sensing = pilots.new_zeros(*sizes, rows, pilots.shape[1]).index_put(
+            (pattern.soundings, pattern.tones, rank), pilots
+        )
+        dense = y.new_zeros(*y.shape[:2], rows, *sizes)
+        dense[:, :, rank, pattern.soundings, pattern.tones] = y
+        axis = Streams(pilots.shape[1], sensing) if pilots.shape[1] > 1 else Axis(torch.zeros(1, 0), sensing=sensing)
+        return Measurement(dense, noise_variance=noise, extra_axes=[axis], **options)
+    raw = y.new_zeros(*y.shape[:2], len(weights)).index_add(2, entries, y * pilots[:, 0].conj()) / weights
+    return Measurement(raw.unflatten(2, (1, *sizes)), noise_variance=noise / weights.mean(), **options)
 
 
 def _explains(slot: Slot, y: Complex[Tensor, "B N E"], channel: Tensor, rows: Tensor) -> Bool[Tensor, " rows"]:

@@ -5,17 +5,24 @@ Time is counted in symbols, and frequency in subcarriers.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Complex, Int
 from torch import Tensor
 
 from ..base.errors import InputError
-from ..problem.shared import Pattern
 
 _DENSEST = 6  # symbols: a Doppler shift that needs closer pilots would mix the subcarriers
 _ALIAS, _SAME = 0.7, 0.95  # correlations from which two paths are mistaken for each other, and two streams are one
+
+
+class Pattern(NamedTuple):
+    """What each of U streams sends on each of E resource elements, and which sounding and subcarrier those are."""
+
+    pilots: Complex[Tensor, "E U"]
+    soundings: Int[Tensor, " E"]
+    tones: Int[Tensor, " E"]
 
 
 @dataclass(frozen=True)

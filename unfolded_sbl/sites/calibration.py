@@ -18,7 +18,7 @@ from ..estimators.network import UnfoldedSBL
 from ..problem.estimate import Estimate
 from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out, mean_power
 from ..problem.measurement import Measurement
-from ..problem.noise import white_parts
+from ..problem.whitening import white_parts
 from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
 from .delays import rough_delays, through_delays, undelayed
 from .estimator import through_gains

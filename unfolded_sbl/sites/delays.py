@@ -26,12 +26,12 @@ def undelayed(measurement: Measurement, delays: Float[Tensor, " N"] | None) -> M
     if delays is None or not measurement.wideband:
         return measurement
     part, X, offsets = copy.copy(measurement), measurement.X, measurement.subcarriers
-    assert offsets is not None and measurement.offsets_of_y is not None
+    assert offsets is not None
     if X.ndim < 4 and X.shape[-1] == X.shape[-2] and not (X * (1 - torch.eye(X.shape[-1], device=X.device))).any():
-        part.y = part.y * _turns(-delays, measurement.offsets_of_y, part.y)
+        part.y = part.y * _turns(-delays, offsets, part.y)
     else:
-        X = X if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
-        part.X = X * _turns(delays, offsets, X[0]).T[:, None]
+        X = X if X.ndim > 3 else X.reshape(-1, 1, *X.shape[-2:])
+        part.X = X * _turns(delays, offsets, X.flatten(0, -4)[0]).T[:, None]
     if part.h_uplink is not None:
         part.h_uplink = part.h_uplink * _turns(-delays, offsets, part.h_uplink)
     return part
@@ -45,11 +45,9 @@ def through_delays(
     if delays is None or not measurement.wideband:
         return estimate
     assert measurement.channel_subcarriers is not None
-    fields, turns = vars(estimate).copy(), _turns(delays, measurement.channel_subcarriers, estimate.channel)
-    fields["channel"] = estimate.channel * turns
-    if estimate.trace is not None:
-        fields["trace"] = replace(estimate.trace, channel=estimate.trace.channel * turns)
-    return Estimate(**fields)
+    turns = _turns(delays, measurement.channel_subcarriers, estimate.channel)
+    trace = None if estimate.trace is None else replace(estimate.trace, channel=estimate.trace.channel * turns)
+    return replace(estimate, channel=estimate.channel * turns, trace=trace)
 
 
 def rough_delays(parts: Sequence[Measurement]) -> Float[Tensor, " N"] | None:

@@ -3,14 +3,17 @@
 import copy
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from ..base.errors import InputError
+from ..base.records import rows_of
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate, forecast
 from ..problem.measurement import Measurement
+from ..solver.resuming import check_start
 from .covariance import has_linear_estimate, linear_estimate
 from .delays import through_delays
 from .site import Site
@@ -43,17 +46,25 @@ class OnSite(Estimator):
         super()._check_input(measurement)
         self.site.check(measurement.geometry)
 
-    def estimate(self, measurement: Measurement) -> Estimate:
-        return through_delays(self._estimate, measurement, self.site.delays)
+    def forward(self, measurement: Measurement, *, start: Estimate | None = None) -> Estimate:
+        """Estimate every channel of `measurement`; from the paths of `start`, if the estimator takes one."""
+        if start is None:
+            return super().forward(measurement)
+        check_start(start, measurement)
+        return self._run(lambda part, rows: self.estimate(part, rows_of(start, rows)), measurement)
 
-    def _estimate(self, measurement: Measurement) -> Estimate:
-        paths, weight = through_gains(self.estimator, measurement, self.site.gains), self.site.weight
+    def estimate(self, measurement: Measurement, start: Estimate | None = None) -> Estimate:
+        estimator = self.estimator if start is None else partial(self.estimator, start=start)
+        return through_delays(partial(self._estimate, estimator), measurement, self.site.delays)
+
+    def _estimate(self, estimator: Any, measurement: Measurement) -> Estimate:
+        paths, weight = through_gains(estimator, measurement, self.site.gains), self.site.weight
         if self.site.covariance is None or weight == 0 or not has_linear_estimate(measurement):
             return paths
         channel, variance = linear_estimate(measurement, self.site.covariance, self.site.noise)
         blended = replace(paths, channel=paths.channel.lerp(channel.to(paths.channel), weight))
         if paths.error_variance is None or (expected := forecast(paths)) is None:
-            return replace(blended, expected_nmse=forecast(paths))
+            return blended
         # The covariance was learned on this hardware, and the network's forecast was not.
         trust, error = weight**0.5, variance.flatten(1).mean(1)
         own = error / (error + channel.abs().square().flatten(1).mean(1)).clamp(min=1e-300)
@@ -72,12 +83,14 @@ def through_gains(estimator: Any, measurement: Measurement, gains: Tensor) -> Es
     if (uplink := measurement.h_uplink) is not None:  # a dead element has only noise to divide
         ideal.h_uplink = uplink * _along(gains.conj() / (gains.abs().square() + 0.003), uplink)
     estimate = estimator(ideal)
-    fields = vars(estimate) | {"channel": estimate.channel * _along(gains, estimate.channel)}
-    if (variance := estimate.error_variance) is not None:
-        fields["error_variance"] = variance * _along(gains.abs().square(), variance)
-    if (trace := estimate.trace) is not None:
-        fields["trace"] = replace(trace, channel=trace.channel * _along(gains, estimate.channel))
-    return Estimate(**fields)
+    variance, trace = estimate.error_variance, estimate.trace
+    by_antenna = _along(gains, estimate.channel)
+    return replace(
+        estimate,
+        channel=estimate.channel * by_antenna,
+        error_variance=None if variance is None else variance * _along(gains.abs().square(), variance),
+        trace=None if trace is None else replace(trace, channel=trace.channel * by_antenna),
+    )
 
 
 def _along(values: Tensor, like: Tensor) -> Tensor:

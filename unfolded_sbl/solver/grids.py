@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,13 +10,12 @@ from ..algebra.scan import scan_budget
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..base.errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
-from .support import AngleGrid, Lattice, Support, WorkingSet
+from .support import PLACES_PER_CELL, Support
+from .whole_grid import AngleGrid, Lattice
+from .working_set import WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256
-_COLUMNS = 1024  # of Φ in a working set: a layer's time grows as their cube, so more would take minutes a channel
-_FEWEST = 8  # atoms, however many gains each has
-_SCAN_OVERSAMPLING = 2  # coarser, a path between points would lose over 1 dB along each axis
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -58,11 +56,11 @@ def _angles(aperture: Aperture, points: int | None, oversampling: float, sine: b
     aperture = Aperture(tuple(axis.unturned() for axis in aperture.axes))
     if len(ranges) == 1:
         angles = _uniform(points, ranges[0].span).asin() if sine else _uniform(points, math.pi)
-        return AngleGrid(aperture, angles[:, None], (math.pi / points,))
+        return AngleGrid(aperture, angles[:, None], (math.pi / points,), lines=())
     # The golden-ratio sequence stands in for the paper's random elevations: as uniform, but repeatable.
     elevations = ((torch.arange(points, dtype=torch.float64, device="cpu") + 0.5) * _GOLDEN).frac() * (math.pi / 2)
     start = torch.stack([_uniform(points, 2 * math.pi), elevations], dim=1)
-    return AngleGrid(aperture, start, (2 * math.pi / points, math.pi / 36))
+    return AngleGrid(aperture, start, (2 * math.pi / points, math.pi / 36), lines=())
 
 
 def _lattice(aperture: Aperture, points: int | None, oversampling: float) -> Lattice:
@@ -78,7 +76,7 @@ def working_set(aperture: Aperture, points: int | None, oversampling: float) -> 
     """Of at most `points` atoms."""
     _check_coordinates(aperture)
     capacity = check_count("grid_points of a working set", points or _CAPACITY, MAX_SET_POINTS)
-    oversampling = max(oversampling, _SCAN_OVERSAMPLING)
+    oversampling = max(oversampling, PLACES_PER_CELL)
     shapes = [
         [axis.scan_size(max(2, round(oversampling * own.cells))) for own in axis.coordinates] for axis in aperture.axes
     ]
@@ -90,15 +88,7 @@ def working_set(aperture: Aperture, points: int | None, oversampling: float) -> 
             f"of {MAX_MATRIX_ENTRIES} entries; narrow delay_range, raise min_distance, or use fewer subcarriers"
         )
     lines, interval = _lines(aperture, shape)
-    price = sum(math.log(max(1, _SCAN_OVERSAMPLING * own.cells)) for own in aperture.coordinates) - 1
-    return WorkingSet(aperture, lines[0].new_zeros(1, len(lines)), interval, lines, capacity, price)
-
-
-def affordable(grid: Support, gains: int) -> Support:
-    """A working set holds fewer atoms if each has many `gains` that y mixes, as X mixes those of unknown geometry."""
-    if not isinstance(grid, WorkingSet):
-        return grid
-    return replace(grid, capacity=min(grid.capacity, max(_COLUMNS // gains, _FEWEST)))
+    return WorkingSet(aperture, lines[0].new_zeros(1, len(lines)), interval, lines, capacity)
 
 
 def _lines(aperture: Aperture, shape: Sequence[int]) -> tuple[tuple[Tensor, ...], tuple[float, ...]]:

@@ -39,8 +39,7 @@ class Layer(nn.Module):
         if self.memory_update is not None:
             state = state.with_memory(self.memory_update(state))
         start, links = state, range(len(state.posteriors))
-        refreshing = state.grid.fresh_layers if self.refreshing is None else self.refreshing
-        refresh = state.layer < refreshing and not state.grid.exchanges
+        refresh = state.grid.refreshes(state.layer, self.refreshing)
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ
         for link in links:  # γ, then τ
@@ -48,6 +47,5 @@ class Layer(nn.Module):
         if self.grid_step is not None:
             for axis in range(state.grid.dimensions):  # β, then φ, then any further coordinates
                 state = state.moved(axis, self.grid_step(state if refresh else start, axis))
-        if state.grid.exchanges:
-            state = self.exchange(start, state)
+        state = state.grid.renewed(self.exchange, start, state)
         return replace(state, layer=state.layer + 1)

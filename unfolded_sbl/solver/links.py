@@ -1,4 +1,4 @@
-"""Links."""
+"""A problem as links: its observations of the paths, each rescaled to the size that the priors suit."""
 
 import math
 from dataclasses import replace
@@ -8,12 +8,43 @@ from torch import Tensor
 
 from ..algebra.dictionary import Dictionary
 from ..algebra.link import Link, rescale
-from ..algebra.scan import Scan
 from ..algebra.sensing import Sensing
 from ..algebra.table import tabulated
 from ..axes.aperture import Aperture
-from ..problem.measurement import Measurement
-from .support import Support, WorkingSet
+from ..problem.problem import Problem
+from .support import Support
+
+_MOST_NOISE = 1e6  # times the power of y: more changes nothing, but could overflow
+
+
+def downlink(problem: Problem, grid: Support, as_printed: bool = False) -> Link:
+    """The link of y. `as_printed` leaves it in its own units, and the noise unknown."""
+    y, sensing = problem.as_solved(grid.aperture)
+    antennas = 1 if 0 in sensing.repeats else sensing.sizes[0]
+    y, unit = rescale(y, None if as_printed else antennas, problem.dtype)
+    channel_unit = unit / sensing.scale
+    maps = list(sensing.maps)
+    for axis, size in enumerate(sensing.sizes):
+        if (matrix := sensing.matrix(axis)) is not None:
+            power = 1 if axis == 0 else 1 / size  # X has entries of unit power, and the others have such rows
+            maps[axis], matrix_unit = rescale(matrix, None if as_printed else power, problem.dtype)
+            channel_unit = channel_unit / matrix_unit
+    noise = None if as_printed else problem.noise.level
+    if noise is not None:
+        noise = noise / torch.where(unit > 0, unit, math.inf).square()
+        noise = noise.clamp(max=_MOST_NOISE * antennas).to(y.real)
+    link = _link(y, replace(sensing, maps=tuple(maps)), grid, grid.aperture, grid.aperture.wanted(), unit)
+    return replace(link, channel_unit=channel_unit, known_noise=noise)
+
+
+def uplink(problem: Problem, grid: Support, sensing: Sensing, power: float | None) -> Link:
+    """The link of the uplink's estimate, at that mean `power` or as it is. `sensing` is the downlink's."""
+    assert problem.uplink is not None
+    estimate, unit = rescale(problem.uplink_as_solved(), power, problem.dtype)
+    aperture = grid.aperture.retuned(problem.uplink.ratio)
+    if estimate.ndim < problem.y.ndim:  # one estimate for M observations
+        aperture, estimate = aperture.with_one_observation(), estimate[:, :, None]
+    return _link(estimate, sensing.bare(aperture), grid, aperture, aperture, unit)
 
 
 def _link(y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture, unit: Tensor) -> Link:
@@ -21,44 +52,6 @@ def _link(y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted
         return tabulated(Dictionary.of(aperture, sensing, y), grid.reach, len(grid.start), y)
 
     seen, outputs = dictionary(aperture, sensing), sensing.bare(wanted)
-    bare = wanted is aperture and all(rows is None for rows in sensing.maps)
-    scan = Scan.of(aperture, sensing, grid.lines, y) if isinstance(grid, WorkingSet) else None
-    return Link(
-        sensing.flattened(y), sensing, seen, outputs, seen if bare else dictionary(wanted, outputs), scan, unit, unit
-    )
-
-
-def make_links(
-    measurement: Measurement, grid: Support, uplink_power: float | None, dtype: torch.dtype, as_printed: bool = False
-) -> list[Link]:
-    """The downlink and, if `uplink_power` is given, the uplink estimate at that mean power.
-
-    `as_printed` leaves all in its own units, and the noise unknown.
-    """
-
-    def scaled(values: Tensor, power: float) -> tuple[Tensor, Tensor]:
-        return rescale(values, None if as_printed else power, dtype)
-
-    aperture = grid.aperture
-    sensing = measurement.sensing(aperture)
-    antennas, maps = 1 if 0 in sensing.repeats else sensing.sizes[0], list(sensing.maps)
-    y, unit = scaled(measurement.y, antennas)
-    channel_unit, noise = unit / sensing.scale, None if as_printed else measurement.known_noise
-    for index, size in enumerate(sensing.sizes):
-        if (matrix := sensing.matrix(index)) is not None:  # X has entries of unit power, and the others such rows
-            maps[index], own = scaled(matrix, 1 / size if index else 1)
-            channel_unit = channel_unit / own
-    if noise is not None:  # far above the power of y, more noise changes nothing but could overflow
-        noise = (noise / torch.where(unit > 0, unit, math.inf).square()).clamp(max=1e6 * antennas).to(y.real)
-    downlink = _link(y, replace(sensing, maps=tuple(maps)), grid, aperture, aperture.wanted(), unit)
-    links = [replace(downlink, channel_unit=channel_unit, known_noise=noise)]
-    if uplink_power is not None:
-        assert measurement.h_uplink is not None
-        (estimate, unit), uplink = (
-            scaled(measurement.h_uplink, uplink_power),
-            aperture.retuned(measurement.uplink_ratio),
-        )
-        if estimate.ndim < y.ndim:  # one estimate for M observations
-            uplink, estimate = uplink.with_one_observation(), estimate[:, :, None]
-        links.append(_link(estimate, sensing.bare(uplink), grid, uplink, uplink, unit))
-    return links
+    is_whole_channel = wanted is aperture and all(rows is None for rows in sensing.maps)
+    responses = seen if is_whole_channel else dictionary(wanted, outputs)
+    return Link(sensing.flattened(y), sensing, seen, outputs, responses, grid.scan(aperture, sensing, y), unit, unit)

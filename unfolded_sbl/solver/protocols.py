@@ -30,3 +30,10 @@ class Shrinks(Protocol):
 
     def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
         """What to scale the paths by, and then each element."""
+
+
+@runtime_checkable
+class Limits(Protocol):
+    """A gain forecast that also bounds the depth."""
+
+    most_layers: int

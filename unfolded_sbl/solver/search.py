@@ -10,10 +10,9 @@ from torch import Tensor
 from ..algebra.posteriors.posterior import Posterior
 from ..algebra.scan import Scan, peaks
 from ..base.linalg import energy, inverse_factor
+from .crowding import crowding
 from .state import State
-from .support import VACANT, WorkingSet
-
-_CORE = 0.2  # in lattice steps: how near another atom's coordinate counts as the same
+from .support import VACANT
 
 
 class Offer(NamedTuple):
@@ -40,54 +39,33 @@ class Offer(NamedTuple):
 
 def search(state: State, count: int, presence: Float[Tensor, "B L"], temper: float = 1) -> Offer:
     """The `count` highest peaks of the residuals' scans plus `temper` times the prior. `presence` is as for `price`."""
-    assert isinstance(state.grid, WorkingSet)
-    lines = (line.to(state.points)[None] for line in state.grid.lines)
-    crowding = [temper * _crowding(state, axis, line, presence[:, None]) for axis, line in enumerate(lines)]
+    lines = enumerate(cast(Scan, state.downlink.link.scan).lines)
+    favoured = [
+        temper * crowding(state.grid, state.points, axis, line[None], presence[:, None]) for axis, line in lines
+    ]
     powers, chosen = [], list[Tensor]()
     for posterior in reversed(state.posteriors):  # an uplink shows best where to look
         scan = cast(Scan, posterior.link.scan)
-        power, chosen = scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach(), crowding, chosen)
+        power, chosen = scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach(), favoured, chosen)
         powers.append(power)
     likelier = state.points.new_zeros(len(state.points))
     for axis, own in enumerate(chosen):
-        likelier = likelier[..., None] + crowding[axis].take_along_dim(own, 1).reshape(len(likelier), *[1] * axis, -1)
+        likelier = likelier[..., None] + favoured[axis].take_along_dim(own, 1).reshape(len(likelier), *[1] * axis, -1)
     heights, indices = peaks(sum(powers, likelier), count)
     points, found = scan.points(indices, chosen), heights > -math.inf
     worths, variances, sparsities = zip(*(_tested(posterior, points) for posterior in state.posteriors), strict=True)
     return Offer(points, found, torch.stack(worths).sum(0) * found, list(variances), list(sparsities))
 
 
-def price(
-    state: State, presence: Float[Tensor, "B L"], points: Float[Tensor, "B P D"] | None = None
-) -> Float[Tensor, "B P"]:
-    """−ln of the prior odds of a path at each of `points`; by default of each atom, given the others.
-
-    Paths come in clusters, and a reflection keeps some coordinates of the ray that it mirrors. So along each axis the
-    prior gathers round the atoms, equally on every scale, as far as each is present: from 0 to 1. It also grows with
-    their number.
-    """
-    assert isinstance(state.grid, WorkingSet)
-    others = presence[:, None]
-    if points is None:
-        points, others = state.points, others * (1 - torch.eye(others.shape[2], device=others.device))
-    likelier = sum(_crowding(state, axis, points[..., axis], others) for axis in range(points.shape[2]))
-    return state.grid.price - likelier - 0.5 * others.sum(2).log1p()
+def price(state: State, presence: Float[Tensor, "B L"], points: Tensor | None = None) -> Float[Tensor, "B P"]:
+    """`Support.prices`, given the atoms of `state`."""
+    return state.grid.prices(state.points, presence, points)
 
 
 def worth(fit: Tensor, draws: int) -> Tensor:
     """What an atom with q / s = `fit` adds to the log evidence, at its best variance."""
     fit = fit.clamp(min=1)
     return draws * (fit - 1 - fit.log())
-
-
-def _crowding(state: State, axis: int, values: Float[Tensor, "#B P"], others: Float[Tensor, "B #P L"]) -> Tensor:
-    """ln of the prior density at `values` of one coordinate, over the uniform one."""
-    assert isinstance(state.grid, WorkingSet)
-    size = len(state.grid.lines[axis])
-    interval = state.grid.interval[axis]
-    gaps = (values[..., None] - state.points[:, None, :, axis]).abs() + _CORE * interval
-    density = (others / gaps).sum(2) * (interval * size / (2 * math.log1p(size / (2 * _CORE))))
-    return ((0.5 + density) / (0.5 + others.sum(2))).log()
 
 
 def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Tensor, Tensor, Tensor]:

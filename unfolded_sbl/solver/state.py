@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 from ..algebra.link import Link
 from ..algebra.posteriors.cheapest import cheapest_posterior
 from ..algebra.posteriors.posterior import Posterior
+from ..base.records import rows_of
 from ..base.threads import cached_property
-from .support import VACANT, Support, WorkingSet
+from .support import VACANT, Support
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_NOTES = ("memory", "last_steps")  # what goes with each point, beside its variances
 
 
 @dataclass(frozen=True)
@@ -51,20 +51,32 @@ class State:
         return state
 
     @classmethod
-    def initial(cls, grid: Support, links: Sequence[Link], depth: int, variance: float = 1) -> "State":
-        """α = 1, β = 0, and every prior variance alike."""
+    def initial(cls, grid: Support, links: Sequence[Link], depth: int, start: str = "flat") -> "State":
+        """The state before the first layer, for one of the `STARTS`."""
         grid = grid.to(links[0].observations.real)
         points = grid.start.expand(len(links[0].observations), -1, -1)
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
-        posteriors = (
-            cheapest_posterior(link, link.dictionary.at(directions), variance * ones, ones[:, 0]) for link in links
-        )
-        return cls(grid, points, tuple(posteriors), 0, depth, last_steps=torch.zeros_like(points))
+        flat = (cheapest_posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
+        posteriors = tuple(grid.first_posterior(posterior, start) for posterior in flat)
+        return cls(grid, points, posteriors, 0, depth, last_steps=torch.zeros_like(points))
 
     @cached_property
     def occupied(self) -> Bool[Tensor, "B L"] | None:
         """Which places of a working set hold an atom. None on any other grid."""
         return self.grid.occupied(self.downlink.variances)
+
+    @cached_property
+    def held(self) -> Bool[Tensor, "B L"]:
+        """Which places hold an atom, on any support."""
+        return self.downlink.variances > 2 * VACANT
+
+    def masked(self, values: Shaped[Tensor, "B L ..."], vacant: float = 0) -> Shaped[Tensor, "B L ..."]:
+        """The `values` of the atoms, and `vacant` in places that hold none."""
+        return self.grid.masked(self, values, vacant)
+
+    def mean_of_atoms(self, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
+        """Without the vacant places."""
+        return self.grid.mean(self, values)
 
     @property
     def downlink(self) -> Posterior:
@@ -110,8 +122,7 @@ class State:
     def with_variances(self, link: int, variances: Float[Tensor, "B L"]) -> "State":
         """With new prior variances for one link. The uplink's follow the downlink's, since τ is held."""
         posteriors = list(self.posteriors)
-        if (occupied := self.occupied) is not None:
-            variances = torch.where(occupied, variances, VACANT)
+        variances = self.masked(variances, VACANT)
         for index, old in enumerate(self.posteriors):
             if index == link or link == 0:
                 new = variances if index == link else old.variances * (variances / self.downlink.variances)
@@ -122,14 +133,13 @@ class State:
         """With `step` added to one coordinate of the points."""
         points = self.points.select_scatter(self.points[..., axis] + step, -1, axis)
         last_steps = None if self.last_steps is None else self.last_steps.select_scatter(step, -1, axis)
-        return self._rebuilt(self.grid.confine(points), last_steps=last_steps)
+        return self.rebuilt(self.grid.confine(points), last_steps=last_steps)
 
     def exchanged(self, kept: Bool[Tensor, "B L"], points: Tensor, variances: Sequence[Tensor]) -> "State":
         """A working set with only the `kept` atoms, and new `points` that have `variances` on each link.
 
         The strongest come first. There are as many places as the fullest channel needs, within the capacity.
         """
-        assert isinstance(self.grid, WorkingSet)
         pairs = zip(self.posteriors, variances, strict=True)
         joined = [torch.cat([torch.where(kept, old.variances, VACANT), new], dim=1) for old, new in pairs]
         places = min(max(1, int((joined[0] > 2 * VACANT).sum(1).max())), self.grid.capacity)
@@ -139,13 +149,14 @@ class State:
             return None if values is None else widened(values, joined[0].shape[1]).take_along_dim(order[..., None], 1)
 
         points, variances = chosen(torch.cat([self.points, points], dim=1)), [v.gather(1, order) for v in joined]
-        return self._rebuilt(points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps))
+        return self.rebuilt(points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps))
 
     def recomputed(self) -> "State":
         """The same hyperparameters, with nothing yet computed from them."""
-        return self._rebuilt(self.points)
+        return self.rebuilt(self.points)
 
-    def _rebuilt(self, points: Tensor, variances: Sequence[Tensor] | None = None, **changes: Any) -> "State":
+    def rebuilt(self, points: Tensor, variances: Sequence[Tensor] | None = None, **changes: Any) -> "State":
+        """With other `points`, and other `variances` on each link."""
         directions, variances = self.grid.directions(points), variances or [p.variances for p in self.posteriors]
         posteriors = (
             cheapest_posterior(p.link, p.link.dictionary.at(directions), v, p.noise_variance)
@@ -159,8 +170,8 @@ class State:
             Posterior(p.link.select(channels), p.atoms, p.variances[channels], p.noise_variance[channels])
             for p in self.posteriors
         )
-        notes = {name: None if getattr(self, name) is None else getattr(self, name)[channels] for name in _NOTES}
-        return replace(self, posteriors=tuple(posteriors))._rebuilt(self.points[channels], **notes)
+        notes = rows_of({"memory": self.memory, "last_steps": self.last_steps}, channels)
+        return replace(self, posteriors=tuple(posteriors)).rebuilt(self.points[channels], None, **notes)
 
     def merged(self, channels: Tensor, part: "State") -> "State":
         """With those `channels` taken from `part`: the inverse of `select`."""
@@ -173,9 +184,9 @@ class State:
 
         pairs = list(zip(self.posteriors, part.posteriors, strict=True))
         state = self.with_noise([p.noise_variance.index_copy(0, channels, q.noise_variance) for p, q in pairs])
-        notes = {name: put(getattr(self, name), getattr(part, name)) for name in _NOTES}
+        notes = {"memory": put(self.memory, part.memory), "last_steps": put(self.last_steps, part.last_steps)}
         variances = [put(p.variances, q.variances, VACANT) for p, q in pairs]
-        return state._rebuilt(put(self.points, part.points), variances, layer=part.layer, **notes)
+        return state.rebuilt(put(self.points, part.points), variances, layer=part.layer, **notes)
 
 
 def shared(compute: _Function) -> _Function:

@@ -1,39 +1,57 @@
-"""The support: one set of atoms. A policy says where they start, how far they move, and whether they come and go."""
+"""The support: one set of atoms. Its kind says where they start, how far they move, and whether they come and go."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
-from jaxtyping import Bool, Float
-from torch import Tensor
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor, nn
 
+from ..algebra.columns import Columns
+from ..algebra.posteriors.posterior import Posterior
+from ..algebra.scan import Scan
+from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
 from ..base.threads import cached_property
 
+if TYPE_CHECKING:
+    from .state import State
+
 HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place that holds no atom
-_RISE = 0.04  # less takes more layers, and gains only at a high SNR
+STARTS = ("flat", "matched_filter")
+CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
+PLACES_PER_CELL = 2  # that can be told apart; in a coarser scan, a path would lose over 1 dB along each axis
 
 
 @dataclass(frozen=True)
-class Support:
-    """L points, each with the D coordinates of `aperture`. Unless a policy says otherwise, all are there throughout.
+class Support(ABC):
+    """L points, each with the D coordinates of `aperture`. There are two kinds: a `WholeGrid` and a `WorkingSet`.
 
     Attributes:
         start: the points before any step.
         interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
+        lines: the values along each coordinate of the lattice that the points come from; none, if there is none.
         exchanges: it starts empty, and each layer sheds and admits atoms.
+        weight_set: which of a learned block's two sets of weights serves it.
         setback: a channel has not settled if its latest layers have lowered its log evidence by more than this.
+        least_noise: the least noise variance that single precision resolves, as a share of the signal's energy.
     """
 
     aperture: Aperture
     start: Float[Tensor, "L D"]
     interval: tuple[float, ...]
+    lines: tuple[Tensor, ...]
 
-    exchanges: ClassVar[bool] = False
-    setback: ClassVar[float] = math.inf
+    exchanges: ClassVar[bool]
+    weight_set: ClassVar[int]
+    setback: ClassVar[float]
+    least_noise: ClassVar[float]
+
+    # Geometry
 
     @property
     def dimensions(self) -> int:
@@ -41,11 +59,27 @@ class Support:
         return len(self.interval)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """How many values each coordinate of the lattice has."""
+        return tuple(map(len, self.lines))
+
+    @property
     def reach(self) -> float:
         """A bound on each coordinate u, however the points move."""
-        return 1.0
+        ends = (float(line.abs().max()) + step for line, step in zip(self.lines, self.interval, strict=False))
+        return max(ends, default=1.0)
 
-    def to(self, like: Tensor) -> "Support":
+    @cached_property
+    def cell(self) -> Float[Tensor, " D"]:
+        """`interval` as a tensor."""
+        return self.start.new_tensor(self.interval)
+
+    @cached_property
+    def price(self) -> float:
+        """The log evidence that it costs to say where a path lies: ln of the number of places, less 1."""
+        return sum(math.log(max(1, PLACES_PER_CELL * coordinate.cells)) for coordinate in self.aperture.coordinates) - 1
+
+    def to(self, like: Tensor) -> Self:
         """In the type of `like`, and on its device."""
         return replace(self, start=self.start.to(like))
 
@@ -57,110 +91,106 @@ class Support:
         """The aperture's coordinates u of `points`."""
         return points
 
+    def points_at(self, directions: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
+        """The inverse of `directions`."""
+        return directions
+
     def tangent(self, points: Float[Tensor, "B L D"], axis: int) -> Float[Tensor, "B L D"]:
         """The derivative of `directions` with respect to one coordinate."""
         return torch.eye(self.dimensions, dtype=points.dtype, device=points.device)[axis].expand_as(points)
 
+    # Sizes
+
+    @property
+    @abstractmethod
+    def capacity(self) -> int:
+        """The most atoms that it holds."""
+
+    @abstractmethod
+    def affordable(self, gains: int) -> Self:
+        """Of the default size, for atoms that each have so many `gains`."""
+
+    @abstractmethod
+    def chunk_size(self, sensing: Sensing, uplink: bool, cached: bool) -> int:
+        """How many channels to fit at once. If they should stay `cached`, fewer."""
+
+    # The start
+
+    @abstractmethod
+    def uplink_power(self, start: str) -> float:
+        """The mean |h̄|² to which the uplink is scaled, for one of the `STARTS`."""
+
+    @abstractmethod
+    def first_posterior(self, flat: Posterior, start: str) -> Posterior:
+        """That of one of the `STARTS`, from the one whose variances are all 1."""
+
+    @abstractmethod
+    def holding(self, first: "State", points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> "State":
+        """The `first` state with atoms at `points` alone, which have these `variances` on each link."""
+
+    # A layer
+
+    @abstractmethod
     def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"] | None:
         """Which places hold an atom; None if all always do."""
-        return None
 
-    @property
-    def fresh_layers(self) -> int:
-        """In so many first layers each block needs a fresh posterior. On a plane, the first steps are that large."""
-        return 0 if self.dimensions == 1 else 5
+    @abstractmethod
+    def masked(self, state: "State", values: Tensor, vacant: float) -> Tensor:
+        """The `values` [B, L, ...] of the atoms, and `vacant` in the other places."""
 
-    @property
-    def patience(self) -> int:
-        """A channel has settled once so many layers have raised its log evidence by less than `least_rise`."""
-        return 5 if self.dimensions == 1 else 10
+    @abstractmethod
+    def mean(self, state: "State", values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
+        """Over the atoms."""
 
-    def least_rise(self, freedom: Float[Tensor, " B"]) -> Tensor | float:
-        """For a fit with so many degrees of `freedom`.
+    @abstractmethod
+    def scan(self, aperture: Aperture, sensing: Sensing, like: Tensor) -> Scan | None:
+        """What a link needs in order to search for further atoms."""
 
-        Once ĥ has settled, a line's grid still gains by fitting noise. A plane's may stall long before it has.
-        """
-        return _RISE * freedom if self.dimensions == 1 else 1
+    @abstractmethod
+    def refreshes(self, layer: int, asked: int | None) -> bool:
+        """Whether each block of this layer sees a fresh posterior, if that was `asked` for so many first layers."""
 
+    @abstractmethod
+    def next_noise(self, posterior: Posterior, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        """The noise variance to go on with, from the `estimated` one and the one that the link may know."""
+
+    @abstractmethod
+    def renewed(self, exchange: nn.Module, start: "State", state: "State") -> "State":
+        """The `state` at the end of a layer, after any exchange of atoms."""
+
+    # The prior, and when to stop
+
+    @abstractmethod
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         """ln p(α, γ), up to a constant."""
-        variances = torch.cat([variances, torch.stack(list(noises), dim=1)], dim=1)
-        return -HYPERPRIOR * (variances.log() + 1 / variances).sum(1)
 
+    @abstractmethod
+    def prices(
+        self,
+        atoms: Float[Tensor, "B L D"],
+        presence: Float[Tensor, "B L"],
+        points: Float[Tensor, "B P D"] | None = None,
+    ) -> Float[Tensor, "B P"]:
+        """−ln of the prior odds of a path at each of `points`; by default of each of the `atoms`, given the others.
 
-@dataclass(frozen=True)
-class AngleGrid(Support):
-    """The paper's coordinates: azimuth θ = ϑ + β and, for a planar array, elevation φ."""
-
-    def directions(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-        if self.dimensions == 1:
-            return points.sin()
-        azimuth, elevation = points.unbind(-1)
-        return elevation.cos()[..., None] * torch.stack([azimuth.sin(), -azimuth.cos()], dim=-1)
-
-    def tangent(self, points: Float[Tensor, "B L D"], axis: int) -> Float[Tensor, "B L D"]:
-        if self.dimensions == 1:
-            return points.cos()
-        azimuth, elevation = points.unbind(-1)
-        if axis == 0:
-            return elevation.cos()[..., None] * torch.stack([azimuth.cos(), azimuth.sin()], dim=-1)
-        return elevation.sin()[..., None] * torch.stack([-azimuth.sin(), azimuth.cos()], dim=-1)
-
-
-@dataclass(frozen=True)
-class Lattice(Support):
-    """A regular lattice of u, with the values `lines`. Points stay near their start, so neighbours stay neighbours."""
-
-    lines: tuple[Tensor, ...]
+        Each atom counts as far as it is present: from 0 to 1.
+        """
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """How many values each coordinate has."""
-        return tuple(map(len, self.lines))
+    @abstractmethod
+    def patience(self) -> int:
+        """A channel has settled once so many layers have raised its log evidence by less than `least_rise`."""
 
-    @property
-    def reach(self) -> float:
-        return max(float(line.abs().max()) + step for line, step in zip(self.lines, self.interval, strict=True))
+    @abstractmethod
+    def least_rise(self, posterior: Posterior) -> Tensor | float:
+        """See `patience`."""
 
-    @cached_property
-    def cell(self) -> Float[Tensor, " D"]:
-        """`interval` as a tensor."""
-        return self.start.new_tensor(self.interval)
+    # The answer
 
-    @cached_property
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        """Of the points."""
-        return self.start - self.cell, self.start + self.cell
+    @abstractmethod
+    def closed(self, exchange: nn.Module, state: "State") -> "State":
+        """The state to answer from."""
 
-    def confine(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-        return points.clamp(*self.bounds)
-
-
-@dataclass(frozen=True)
-class WorkingSet(Lattice):
-    """Only the points that carry a path, at most `capacity`. They are taken from the lattice, and then move freely.
-
-    It starts with one vacant place. Its steps are larger, so it settles sooner, and may fall back for a while.
-
-    Attributes:
-        price: the log evidence that it costs to say where a path lies: ln of the number of places, less 1.
-    """
-
-    capacity: int
-    price: float
-
-    exchanges, patience, setback = True, 3, 20
-
-    @cached_property
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = (self.start.new_tensor([float(line[end]) for line in self.lines]) for end in (0, -1))
-        return low - self.cell, high + self.cell
-
-    def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"]:
-        return variances > 2 * VACANT
-
-    def least_rise(self, freedom: Float[Tensor, " B"]) -> float:
-        return 1
-
-    def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
-        return -self.price * self.occupied(variances).sum(1).to(variances)
+    @abstractmethod
+    def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
+        """The weights of the readout "least_squares"."""

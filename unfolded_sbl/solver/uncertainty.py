@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ..algebra.posteriors.posterior import Posterior
-from .readout import channel_energy, responses_of
+from .readout import responses_of
+from .refitting import channel_energy
 from .state import State
 
 

@@ -13,7 +13,7 @@ from ..channels.source import seeded
 from ..files.reading import read_measurement
 from ..problem.holdout import can_hold_out
 from ..problem.measurement import Measurement
-from ..problem.noise import white_parts
+from ..problem.whitening import white_parts
 from .data import draw_layers
 
 _FEWEST, _MOST_TO_VALIDATE = 10, 256

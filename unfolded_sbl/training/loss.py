@@ -8,7 +8,7 @@ from torch import Tensor
 from ..problem.estimate import Estimate, forecast, layer_errors, nmse
 from ..problem.holdout import hold_out, mean_power
 from ..problem.measurement import Measurement
-from ..problem.noise import white_parts
+from ..problem.whitening import white_parts
 
 _FLOOR = 1e-7  # so that near-perfect channels do not draw the effort away from hard ones
 _HORIZON = 4  # layers over which a gain is forecast

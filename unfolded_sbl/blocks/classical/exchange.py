@@ -34,8 +34,7 @@ class EvidenceExchange(nn.Module):
 
 
 def _presence(state: State) -> Float[Tensor, "B L"]:
-    assert state.occupied is not None
-    return state.occupied.to(state.points)
+    return state.held.to(state.points)
 
 
 def _kept(state: State) -> Bool[Tensor, "B L"]:

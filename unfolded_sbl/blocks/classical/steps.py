@@ -1,7 +1,5 @@
 """The grid steps that need no training. A grid step maps (state, axis) to the change of that coordinate, [B, L]."""
 
-from contextlib import nullcontext
-
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -32,17 +30,20 @@ class FixedSignStep(nn.Module):
 
     def size(self, state: State, axis: int) -> Float[Tensor, "B L"] | float:
         """How far each point moves."""
-        if not state.grid.exchanges:
-            share = self.fraction if axis == 0 else max(self.decay**state.layer, 0.001)
-            return share * state.grid.interval[axis]
+        return self._size_in_a_set(state, axis) if state.grid.exchanges else self._size_on_a_grid(state, axis)
+
+    def _size_on_a_grid(self, state: State, axis: int) -> float:
+        share = self.fraction if axis == 0 else max(self.decay**state.layer, 0.001)
+        return share * state.grid.interval[axis]
+
+    def _size_in_a_set(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         assert state.last_steps is not None
         last, most = state.last_steps[..., axis].detach(), state.grid.interval[axis] / 4
         going_on = last * state.gradient(axis).detach() > 0
         return torch.where(last == 0, most, last.abs() * torch.where(going_on, 1.2, 0.4)).clamp(max=most)
 
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
-        with nullcontext() if state.grid.exchanges else torch.no_grad():  # a set's exchange reads the gradient too
-            gradient = state.gradient(axis).detach()
+        gradient = state.gradient(axis).detach()
         # The sign of NaN is 0, which would hide a failed factorisation.
         return self.size(state, axis) * gradient.sign() + 0 * gradient
 
@@ -76,7 +77,7 @@ class SignOrNewtonStep(FixedSignStep):
 def _gauss_newton(state: State) -> Float[Tensor, "B L D"]:
     """All coordinates of all points at once, since close paths can only move together."""
     batch, points, axes = state.points.shape
-    cells = state.points.new_tensor(state.grid.interval).repeat_interleave(points)
+    cells = state.grid.cell.repeat_interleave(points)
     curvature = state.curvature(points) * cells * cells[:, None]
     # Damped in proportion, and by a prior that keeps a weak atom within half a cell.
     curvature = curvature + torch.diag_embed(0.01 * curvature.diagonal(dim1=1, dim2=2).abs() + 4)

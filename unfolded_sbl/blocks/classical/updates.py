@@ -6,8 +6,6 @@ from torch import Tensor, nn
 from ...solver.state import State
 from ...solver.support import HYPERPRIOR
 
-_LACKING = 4  # times a known noise level: a larger misfit is no chance
-
 
 class ExactNoiseUpdate(nn.Module):
     """Lemma 3: α = (T + a) / (b + η), unless it is known."""
@@ -17,9 +15,7 @@ class ExactNoiseUpdate(nn.Module):
         posterior = state.posteriors[link]
         count = posterior.length * posterior.observations
         estimated = (HYPERPRIOR + posterior.expected_misfit) / (count + HYPERPRIOR)
-        noise = posterior.link.noise(estimated)
-        # Paths that a set still lacks count as noise, or any atoms at hand would grow to mimic them.
-        return noise.where(estimated < _LACKING * noise, estimated) if state.grid.exchanges else noise
+        return state.grid.next_noise(posterior, estimated)
 
 
 class ExactPrecisionUpdate(nn.Module):

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ...algebra.posteriors.posterior import Posterior
-from ...base.errors import InputError
 from ...base.linalg import real_dot, total_energy
 from ...base.threads import cached_property
 from ...solver.state import State, shared
@@ -92,15 +91,6 @@ class LinkView:
         return self.quality * (1 + self.prior_snr) + self.sparsity
 
 
-def check_paper_aperture(state: State) -> None:
-    """Raise unless paths have only a direction, on a whole grid."""
-    if not state.grid.aperture.directional or state.downlink.gains > 1 or state.grid.exchanges:
-        raise InputError(
-            "this network serves one polarisation in the far field, on a whole grid and without subcarriers; "
-            "use learned_prior or offgrid"
-        )
-
-
 @shared
 def views(state: State) -> list[LinkView]:
     """The view of each link."""
@@ -125,15 +115,3 @@ def depth_features(state: State) -> Float[Tensor, " features"]:
     ahead = state.depth - 1 - state.layer
     decays = [state.layer, state.layer / 3, state.layer / 8, ahead / 1.5]
     return state.points.new_tensor([2 * math.exp(-decay) for decay in decays])
-
-
-def grid_kind(state: State) -> int:
-    """0 on a whole grid, 1 in a working set."""
-    return int(state.grid.exchanges)
-
-
-def mean_of_atoms(state: State, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
-    """Without the vacant places."""
-    if (occupied := state.occupied) is None:
-        return values.mean(1)
-    return (occupied[:, None].to(values) @ values)[:, 0] / occupied.sum(1, keepdim=True).clamp(min=1)

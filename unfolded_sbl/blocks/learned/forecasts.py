@@ -13,7 +13,6 @@ from ...base.errors import MAX_LAYERS, check_count
 from ...base.inputs import as_positive
 from ...solver.state import State, shared
 from ...solver.uncertainty import Uncertainty, uncertainty
-from .features import grid_kind, mean_of_atoms
 from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
 
@@ -42,8 +41,8 @@ class _Judge(nn.Module):
             memory, variances = memory_of(state), state.downlink.variances
             shares = torch.stack([variances.sqrt(), variances], dim=1)
             strong = (shares @ memory) / shares.sum(2, keepdim=True)
-            features = torch.cat([mean_of_atoms(state, memory), strong.flatten(1), inputs], dim=1)
-        return self.by_grid[grid_kind(state)](features).unbind(1)
+            features = torch.cat([state.mean_of_atoms(memory), strong.flatten(1), inputs], dim=1)
+        return self.by_grid[state.grid.weight_set](features).unbind(1)
 
 
 class ErrorForecast(_Judge):

@@ -1,6 +1,5 @@
 """The network that reads the posterior around each atom, and remembers it from layer to layer."""
 
-import math
 from typing import Any, cast
 
 import torch
@@ -10,7 +9,6 @@ from torch.nn.functional import rms_norm, silu
 
 from ...base.errors import check_count
 from ...solver.state import State
-from .features import grid_kind, mean_of_atoms
 from .inputs import INPUTS, INPUTS_BY_SIZE, LINK_INPUTS, link_inputs
 from .neighbourhood import InSet, Neighbourhood, OnLattice, neighbourhood
 
@@ -36,7 +34,7 @@ class AtomMemory(nn.Module):
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
         memory = state.memory if self.remember else None
-        return self.by_grid[grid_kind(state)](
+        return self.by_grid[state.grid.weight_set](
             state, memory, neighbourhood(state, self.training) if self.neighbours else None
         )
 
@@ -87,23 +85,18 @@ class _Mixer(nn.Module):
             messages = self.edges(self.inputs.of_edges(state, self.training))
             messages.add_(near.gather(self.other(active))).add_(self.own(active)[:, :, None])
             messages = silu(messages, inplace=True)
-            x = self.heard((messages if near.present is None else messages * near.present).sum(2)).add_(x)
+            x = self.heard(near.of_present(messages).sum(2)).add_(x)
         hidden = self.first(x).add_(self.pooled(torch.cat([setting, self._summary(state, active)], dim=1))[:, None])
         if near is not None:
-            values = self.spread(active)
-            # A set's atoms differ by decades, and a sum of their powers says more than one of their logarithms.
-            sums = near.sums(values) if near.present is None else _signed_log(near.sums(values.clamp(-20, 20).sinh()))
-            hidden += self.far(sums)
+            hidden += self.far(near.sums(self.spread(active)))
         x = self.second(silu(hidden, inplace=True)).add_(x)
         update = self.last(silu(self.third(x), inplace=True))
         return rms_norm(update.add_(x[..., : update.shape[2]]), update.shape[2:], eps=1e-6)
 
     def _summary(self, state: State, x: Tensor) -> Tensor:
         """The mean of all atoms, and two means of those that the network picks."""
-        scores = self.weigh(x).mT
-        if state.occupied is not None:
-            scores = scores.masked_fill(~state.occupied[:, None], -1e9)
-        return torch.cat([mean_of_atoms(state, x), (scores.softmax(2) @ x).flatten(1)], dim=1)
+        scores = state.masked(self.weigh(x), -1e9).mT
+        return torch.cat([state.mean_of_atoms(x), (scores.softmax(2) @ x).flatten(1)], dim=1)
 
 
 def _resize(linear: nn.Linear, inputs: int) -> None:
@@ -113,7 +106,3 @@ def _resize(linear: nn.Linear, inputs: int) -> None:
 
 def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])
-
-
-def _signed_log(values: Tensor) -> Tensor:
-    return values.asinh() / math.sqrt(2)

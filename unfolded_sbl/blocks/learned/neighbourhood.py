@@ -11,7 +11,7 @@ from torch import Tensor
 from ...base.errors import InputError
 from ...base.threads import cached_property
 from ...solver.state import State, shared
-from ...solver.support import Lattice
+from ...solver.support import Support
 
 _NEAREST = 6  # in a working set
 _AROUND, _ALONG = 12, 4  # channels that are summed all around an atom, and along each axis
@@ -22,7 +22,6 @@ class Neighbourhood(ABC):
 
     Attributes:
         index: which they are.
-        present: 0 for a neighbour that is a vacant place; None if none is.
         gaps: the way to each.
         offsets: of each atom from its place on the lattice.
         spatial: how many axes are not delay.
@@ -31,7 +30,6 @@ class Neighbourhood(ABC):
     #: How many channels `sums` takes, and how many it gives.
     inputs, outputs = 0, 0
     index: Int[Tensor, "#B L k"]
-    present: Float[Tensor, "B L k 1"] | None
     gaps: Float[Tensor, "B L k D"]
     offsets: Float[Tensor, "B L D"]
 
@@ -57,8 +55,11 @@ class Neighbourhood(ABC):
     @cached_property
     def bearings(self) -> Float[Tensor, "B L k D"]:
         """Toward each neighbour, and longest for one that is about a beamwidth away."""
-        bearings = self.gaps * (2 / (1 + self.squares))
-        return bearings if self.present is None else bearings * self.present
+        return self.of_present(self.gaps * (2 / (1 + self.squares)))
+
+    def of_present(self, values: Float[Tensor, "B L k C"]) -> Float[Tensor, "B L k C"]:
+        """With 0 for each neighbour that is a vacant place."""
+        return values
 
     @abstractmethod
     def sums(self, values: Float[Tensor, "B L inputs"]) -> Float[Tensor, "B L outputs"]:
@@ -77,7 +78,7 @@ class OnLattice(Neighbourhood):
         super().__init__(state)
         grid, sharpness = lattice_of(state), state.downlink.link.sharpness
         self._shape, (self.index, moves) = grid.shape, _stencil(grid.shape, sharpness.device)
-        self.offsets, self.present = (state.points - grid.start) * sharpness, None
+        self.offsets = (state.points - grid.start) * sharpness
         self.gaps = self.gather(self.offsets) - self.offsets[:, :, None] + moves * (grid.cell * sharpness)
 
     def sums(self, values: Tensor) -> Tensor:
@@ -97,9 +98,8 @@ class InSet(Neighbourhood):
 
     def __init__(self, state: State, steady: bool) -> None:
         super().__init__(state)
-        assert state.occupied is not None
         points = (state.points.detach() if steady else state.points) * state.downlink.link.sharpness
-        self._occupied = state.occupied
+        self._occupied = state.held
         self._apart = points.mT[:, :, None] - points.mT[..., None]  # [B, D, from, to]
         self._squares = self._apart.square()
         ranked = self._squares.detach().sum(1).masked_fill(~self._occupied[:, None], math.inf)
@@ -107,10 +107,17 @@ class InSet(Neighbourhood):
         ranked *= 1 + 1e-4 * torch.arange(points.shape[1], device=points.device)
         ranked.diagonal(dim1=1, dim2=2).fill_(math.inf)
         nearest, self.index = ranked.topk(min(_NEAREST, points.shape[1]), largest=False)
-        self.present = nearest.isfinite()[..., None].to(points)
+        self._present = nearest.isfinite()[..., None].to(points)
         self.gaps, self.offsets = self.gather(points) - points[:, :, None], torch.zeros_like(points)
 
+    def of_present(self, values: Tensor) -> Tensor:
+        return values * self._present
+
     def sums(self, values: Tensor) -> Tensor:
+        """A set's atoms differ by decades, and a sum of their powers says more than one of their logarithms."""
+        return self._linear_sums(values.clamp(-20, 20).sinh()).asinh() / math.sqrt(2)
+
+    def _linear_sums(self, values: Tensor) -> Tensor:
         parts = iter((values * self._occupied[..., None]).split(_ALONG, dim=2))
 
         def within(squares: Tensor, width: float) -> Tensor:
@@ -143,9 +150,9 @@ class InSet(Neighbourhood):
         return mass, first / mass, (second / mass - (first / mass).square()).clamp(min=0)
 
 
-def lattice_of(state: State) -> Lattice:
+def lattice_of(state: State) -> Support:
     """The lattice that the atoms lie on, or came from."""
-    if not isinstance(state.grid, Lattice):
+    if not state.grid.lines:
         raise InputError("this network needs grid='auto', 'lattice' or 'working_set'")
     return state.grid
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...base.errors import InputError, check_count
 from ...base.inputs import as_positive
 from ...solver.state import State
-from .features import grid_kind, mean_of_atoms, views
+from .features import views
 
 
 class Head(nn.Module):
@@ -33,8 +33,8 @@ class Head(nn.Module):
     def read(self, state: State, index: int, pooled: bool = False) -> tuple[Tensor, ...]:
         """The outputs of map `index`, for each atom or for their mean."""
         memory = memory_of(state)
-        heads = self.by_geometry[grid_kind(state) if self.shared else state.grid.dimensions - 1]
-        return cast(nn.ModuleList, heads)[index](mean_of_atoms(state, memory) if pooled else memory).unbind(-1)
+        heads = self.by_geometry[state.grid.weight_set if self.shared else state.grid.dimensions - 1]
+        return cast(nn.ModuleList, heads)[index](state.mean_of_atoms(memory) if pooled else memory).unbind(-1)
 
 
 def memory_of(state: State) -> Float[Tensor, "B L width"]:

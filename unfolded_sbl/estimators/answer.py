@@ -1,0 +1,70 @@
+"""From the winning fits to an `Estimate`, in the input's units."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import nn
+
+from ..axes.frequency import delayed
+from ..problem.estimate import Estimate, forecast, path_fields
+from ..problem.problem import Problem
+from ..solver import readout
+from ..solver.fit import Fit
+from ..solver.protocols import ForecastsEntries, Shrinks
+from ..solver.uncertainty import uncertainty
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How a network answers: by which readout, with which forecast of its error, and in which complex type."""
+
+    readout: str
+    error_forecast: nn.Module | None
+    dtype: torch.dtype
+
+    def estimate(self, fit: Fit) -> Estimate:
+        """Of the channels that `fit` holds. Its state must be readable by `error_forecast`."""
+        state, judge = fit.state, self.error_forecast
+        link = state.downlink.link
+        channel, weights = readout.channel(state, self.readout)
+        if isinstance(judge, Shrinks):
+            whole, by_element = judge.trust(state)
+            channel = channel * (whole[:, None] * by_element)[..., None]
+            weights = weights * whole[:, None, None]
+        values, phases = readout.paths(state)
+        if fit.problem.lateness is not None:
+            values["delays"] = state.masked(values["delays"] + fit.problem.lateness[:, None])
+        estimate = Estimate(
+            _on_time(fit.problem, link.outputs.shaped(channel).to(self.dtype)),
+            **path_fields(values, readout.gains(link, weights, phases), self.dtype),
+            noise_variance=readout.noise_variance(state) * fit.problem.noise.mean_power,
+            trace=None if fit.trace is None else replace(fit.trace, channel=_on_time(fit.problem, fit.trace.channel)),
+        )
+        real = self.dtype.to_real()
+        if judge is None:
+            doubt = uncertainty(state)
+            return replace(estimate, posterior_nmse=doubt.nmse.maximum(doubt.least_nmse).to(real))
+        estimate = replace(estimate, expected_nmse=judge(state).to(real))
+        if not isinstance(judge, ForecastsEntries):
+            return estimate
+        return replace(estimate, error_variance=link.outputs.shaped(judge.variances(state).expand_as(channel)))
+
+
+def _on_time(problem: Problem, channel: torch.Tensor) -> torch.Tensor:
+    """With the lateness that the solver did not see."""
+    if problem.lateness is None or problem.band is None:
+        return channel
+    return delayed(channel, problem.band.outputs, problem.lateness)
+
+
+def with_paths_of(located: Estimate, free: Estimate) -> Estimate:
+    """The channel and its errors as `free` has them, beside the paths that the antennas' positions gave."""
+    return replace(
+        located,
+        channel=free.channel,
+        noise_variance=free.noise_variance,
+        expected_nmse=forecast(free),
+        posterior_nmse=free.posterior_nmse,
+        error_variance=free.error_variance,
+        without_positions=torch.ones(len(free.channel), dtype=torch.bool, device=free.channel.device),
+    )

@@ -1,0 +1,60 @@
+"""Running layers until each channel has settled."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from .state import State, widened
+
+#: From the states before and after a layer, and the channels that they hold, to which of those should go on.
+Rule = Callable[[State, State, Int[Tensor, " B"]], Bool[Tensor, " B"]]
+
+
+def through_layers(
+    state: State, layers: Iterable[Callable[[State], State]], rules: Sequence[Rule]
+) -> Iterator[tuple[State, Int[Tensor, " running"]]]:
+    """The state after each layer, and the channels that it worked on. A channel stops once any rule says so."""
+    running = state
+    channels = torch.arange(len(state.points), device=state.points.device)
+    for layer in layers:
+        start, running = running, layer(running)
+        state = running if len(channels) == len(state.points) else state.merged(channels, running)
+        yield state, channels
+        if not rules:
+            continue
+        going_on = torch.stack([rule(start, running, channels) for rule in rules]).all(0).nonzero()[:, 0]
+        if len(going_on) == 0:
+            return
+        if len(going_on) < len(channels):
+            running, channels = running.select(going_on), channels[going_on]
+
+
+@dataclass(frozen=True)
+class StillChanging:
+    """Whether the prior variances changed by more than the share `tolerance`."""
+
+    tolerance: float
+
+    def __call__(self, start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+        before, after = start.downlink.variances, state.downlink.variances
+        places = max(before.shape[1], after.shape[1])
+        return (widened(after, places) - widened(before, places)).norm(dim=1) > self.tolerance * before.norm(dim=1)
+
+
+class StillRising:
+    """Whether the log evidence has not settled. It is read at the layer's start, whose posterior is at hand."""
+
+    def __init__(self, first: State, evidence: Callable[[State], Float[Tensor, " B"]]) -> None:
+        self._evidence = evidence
+        self._latest = first.points.new_full((len(first.points), first.grid.patience), -math.inf)
+
+    def __call__(self, start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+        evidence = self._evidence(start).detach()
+        slot = start.layer % start.grid.patience
+        change = evidence - self._latest[channels, slot]
+        self._latest[channels, slot] = evidence
+        return (change > start.grid.least_rise(start.downlink)) | (change < -start.grid.setback)
