@@ -88,7 +88,9 @@ def test_posterior_of_streams_that_share_pilots():
     code = torch.tensor([[1, 1], [1, -1]] * 6, dtype=torch.complex128)
     y = code[:, 0] * torch.exp(0.3j * torch.arange(12)) + 0.7 * code[:, 1]
     band = {"subcarriers": 30e3 * np.arange(12), "delay_range": (-4e-6, 4e-6)}
-    measurement = usbl.Measurement(y[None, None, None], extra_axes=[Streams(2, code[:, None])], noise_variance=0.01, **band)
+    measurement = usbl.Measurement(
+        y[None, None, None], extra_axes=[Streams(2, code[:, None])], noise_variance=0.01, **band
+    )
     state = after(measurement, 5)[1][-1]
     assert state.points[0, :, 0].unique().tolist() == pytest.approx([0, 1])
     check_forms_agree(state)

@@ -13,6 +13,10 @@ _Any = TypeVar("_Any")
 class ByChannel:
     """Marks a dataclass whose tensors all start with the batch. It may hold others of its kind, and dictionaries."""
 
+    def shared(self) -> dict[str, Any]:
+        """Further arguments of its constructor, which are the same for all channels."""
+        return {}
+
 
 def attributes(holder: Any) -> dict[str, Any]:
     """What an object or a dictionary stores, by name."""
@@ -32,7 +36,11 @@ def mapped(record: _Any, change: Callable[[Tensor], Any]) -> _Any:
         return change(record)
     if not isinstance(record, ByChannel | dict):
         return record
-    return type(record)(**{name: mapped(value, change) for name, value in attributes(record).items()})
+    return _like(record, {name: mapped(value, change) for name, value in attributes(record).items()})
+
+
+def _like(record: Any, fields: dict[str, Any]) -> Any:
+    return fields if isinstance(record, dict) else type(record)(**fields, **record.shared())
 
 
 def rows_of(record: _Any, rows: Tensor | slice) -> _Any:
@@ -56,7 +64,7 @@ def _filled(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
     if isinstance(part, ByChannel | dict):
         so_far = attributes(whole or {})
         fields = {name: _filled(so_far.get(name), value, rows, count) for name, value in attributes(part).items()}
-        return type(part)(**fields)
+        return _like(part, fields)
     if not isinstance(part, Tensor):
         return whole if part is None else part
     if whole is None:

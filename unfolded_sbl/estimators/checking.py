@@ -21,6 +21,7 @@ from ..problem.whitening import white_parts
 _MISFIT = 0.25  # past this, the estimate explains too little of what it did not see to be of use
 _DOUBT = 0.4  # of the allowance for chance in the noise, for chance in the misses: with all of it, real misfits pass
 _MOSTLY = 0.5
+_OFTEN = 0.25  # even a right uplink is passed over for up to a tenth of the channels, if y says little
 _GEOMETRY = (
     "a wrong element order or geometry, an uncalibrated array (sbl-calibrate learns it from such captures, for --site)"
 )
@@ -110,7 +111,7 @@ def _of_the_model(estimator: Callable[[Measurement], Estimate], sample: Measurem
             f"the positions do not explain {found.without_positions:.0%} of the channels, so those were estimated as "
             f"of unknown geometry; likely causes are {_GEOMETRY}, and more paths than the array resolves"
         )
-    if found.without_uplink > _MOSTLY:
+    if found.without_uplink > _OFTEN * (1 + len(sample) ** -0.5):
         return (
             f"h_uplink does not share the paths of {found.without_uplink:.0%} of the channels, so those were estimated "
             "without it; likely causes are another order of its antennas, a conjugated h_uplink, and a wrong "

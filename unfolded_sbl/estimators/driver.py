@@ -15,6 +15,7 @@ from ..solver.fit import Fit
 from ..solver.state import State
 
 MOST_FITS = 10  # of one channel
+AGAINST_CROWDS = 1.5  # atoms that crowd together to mimic another model come cheap, so they count so many times
 
 
 class Proposal(NamedTuple):
@@ -29,9 +30,11 @@ class Candidate(ABC):
 
     Attributes:
         margin: the log evidence that it must gain. That is the log of the prior odds against it.
+        dearer: paths count so many times their price on both sides.
     """
 
     margin = 0.0
+    dearer = 1.0
 
     @abstractmethod
     def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
@@ -43,7 +46,7 @@ class Candidate(ABC):
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """Where the fit of its proposal is to be preferred."""
-        return new.evidence() > old.evidence() + self.margin
+        return new.evidence(self.dearer) > old.evidence(self.dearer) + self.margin
 
     def settle(self, fit: Fit, rows: Int[Tensor, " tried"], old: Fit, new: Fit) -> list[Fit]:
         """The fits that stand, once those `rows` of `fit`, which `old` holds, have been tried as `new`."""

@@ -4,8 +4,8 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -66,6 +66,20 @@ def coordinates(estimate: "Estimate | Paths") -> dict[str, Tensor]:
     return own | (estimate.extras or {})
 
 
+class _Located(ByChannel):
+    """Has room for the aperture beside the fields, so that those stay a flat set of tensors."""
+
+    __slots__ = ("_aperture",)
+    _aperture: Aperture | None
+
+
+class _Beside:
+    """The attribute `aperture`. `dataclasses.replace` reads it, so a copy keeps it."""
+
+    def __get__(self, estimate: _Located | None, owner: type) -> Aperture | None:
+        return None if estimate is None else estimate._aperture
+
+
 class _Forecast:
     """The field `expected_nmse`. Where it is empty, a reader gets `posterior_nmse` and a warning."""
 
@@ -89,7 +103,7 @@ class _Forecast:
 
 
 @dataclass(frozen=True)
-class Estimate(ByChannel):
+class Estimate(_Located):
     """Estimated channels, in the input's units. What a method does not estimate is None.
 
     Attributes:
@@ -136,7 +150,16 @@ class Estimate(ByChannel):
     without_positions: Bool[Tensor, " B"] | None = None
     without_uplink: Bool[Tensor, " B"] | None = None
     fits: Int[Tensor, " B"] | None = None
-    aperture: Aperture | None = None
+    if TYPE_CHECKING:  # a checker takes an InitVar for no attribute
+        aperture: Aperture | None = None
+    else:
+        aperture: InitVar[Aperture | None] = _Beside()
+
+    def __post_init__(self, aperture: Aperture | None) -> None:  # type: ignore[override]
+        object.__setattr__(self, "_aperture", aperture)
+
+    def shared(self) -> dict[str, Any]:
+        return {"aperture": self.aperture}
 
     def paths(self, count: int) -> Paths:
         """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
@@ -153,13 +176,14 @@ class Estimate(ByChannel):
         return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS))
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in attributes(self).items() if name != "aperture")
+        shown = (f"{name}={value!r}" for name, value in attributes(self).items())
         return f"Estimate({', '.join(shown)})"
 
     def __setstate__(self, state: Any) -> None:
-        """Version 0.4 pickled the aperture beside the fields."""
+        """Fields that a pickle lacks take their defaults."""
         fields, beside = state if isinstance(state, tuple) else (state, {})
-        attributes(self).update(attributes(Estimate(**{"aperture": beside.get("_aperture")} | fields)))
+        attributes(self).update(attributes(Estimate(**fields)))
+        self.__post_init__(beside.get("_aperture"))
 
 
 def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:

@@ -46,15 +46,19 @@ class StillChanging:
 
 
 class StillRising:
-    """Whether the log evidence has not settled. It is read at the layer's start, whose posterior is at hand."""
+    """Whether the log evidence has not settled. It is read at the layer's start, whose posterior is at hand.
+
+    A state that continues from a settled one has no stalls to sit out, so its first idle layer is its last.
+    """
 
     def __init__(self, first: State, evidence: Callable[[State], Float[Tensor, " B"]]) -> None:
         self._evidence = evidence
-        self._latest = first.points.new_full((len(first.points), first.grid.patience), -math.inf)
+        patience = first.grid.patience if first.layer == 0 else 1
+        self._latest = first.points.new_full((len(first.points), patience), -math.inf)
 
     def __call__(self, start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
         evidence = self._evidence(start).detach()
-        slot = start.layer % start.grid.patience
+        slot = start.layer % self._latest.shape[1]
         change = evidence - self._latest[channels, slot]
         self._latest[channels, slot] = evidence
         return (change > start.grid.least_rise(start.downlink)) | (change < -start.grid.setback)

@@ -16,7 +16,7 @@ from ..problem.problem import Problem
 from .state import State
 
 _NOISE_STEPS = 2
-_LAYER = 4  # a learned block takes the first layers for a search from nothing
+_LAYER = 6  # a learned block takes the first layers for a search from nothing
 
 
 def check_start(start: Any, measurement: Any) -> None:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from jaxtyping import Bool, Complex, Float
@@ -79,7 +79,7 @@ class Support(ABC):
         """The log evidence that it costs to say where a path lies: ln of the number of places, less 1."""
         return sum(math.log(max(1, PLACES_PER_CELL * coordinate.cells)) for coordinate in self.aperture.coordinates) - 1
 
-    def to(self, like: Tensor) -> Self:
+    def to(self, like: Tensor) -> "Support":
         """In the type of `like`, and on its device."""
         return replace(self, start=self.start.to(like))
 
@@ -107,7 +107,7 @@ class Support(ABC):
         """The most atoms that it holds."""
 
     @abstractmethod
-    def affordable(self, gains: int) -> Self:
+    def affordable(self, gains: int) -> "Support":
         """Of the default size, for atoms that each have so many `gains`."""
 
     @abstractmethod

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from jaxtyping import Complex, Float
@@ -35,7 +34,7 @@ class WholeGrid(Support):
     def capacity(self) -> int:
         return len(self.start)
 
-    def affordable(self, gains: int) -> Self:
+    def affordable(self, gains: int) -> Support:
         return self
 
     def chunk_size(self, sensing: Sensing, uplink: bool, cached: bool) -> int:

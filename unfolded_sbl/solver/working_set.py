@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import torch
 from jaxtyping import Bool, Complex, Float
@@ -51,7 +50,7 @@ class WorkingSet(Support):
     def capacity(self) -> int:
         return self.most
 
-    def affordable(self, gains: int) -> Self:
+    def affordable(self, gains: int) -> Support:
         """It holds fewer atoms if each has many gains that y mixes, as X mixes those of unknown geometry."""
         return replace(self, most=min(self.most, max(_COLUMNS // gains, _FEWEST)))
 

@@ -4,12 +4,14 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
+from ...algebra.posteriors.posterior import Posterior
 from ...base.linalg import energy
 from ...solver.search import price, search, worth
 from ...solver.state import State
 from ...solver.support import VACANT
 
 _CANDIDATES = 8
+_SURE = 1e-6  # the least doubt in an atom that rounding can show
 _RIVAL = 0.3  # a newcomer is worth at least this share of the best one; less may be only its leakage
 
 
@@ -37,11 +39,26 @@ def _presence(state: State) -> Float[Tensor, "B L"]:
     return state.held.to(state.points)
 
 
+def _worth_of_atoms(posterior: Posterior) -> Float[Tensor, "B L"]:
+    """What the log evidence would lose without each."""
+    doubt = (1 - posterior.variances * posterior.sparsity).clamp(min=_SURE)  # takes the atom's own part out of q / s
+    if_alike = worth(posterior.quality / (posterior.sparsity * doubt).clamp(min=1e-30), posterior.draws)
+    if posterior.gains == 1:
+        return if_alike
+    # Pilots may see some of an atom's gains far better than others. Its worth is at least that at its present variance.
+    gains = posterior.gains
+    overlap = posterior.overlap(posterior.atoms.columns).unflatten(2, (-1, gains)).unflatten(1, (-1, gains))
+    sparsities, bases = torch.linalg.eigh(overlap.diagonal(dim1=1, dim2=3).movedim(3, 1).detach().nan_to_num())
+    variances = posterior.variances[..., None]
+    doubts = (1 - variances * sparsities).clamp(min=_SURE)
+    qualities = energy(bases.mH @ posterior.correlation.unflatten(2, (gains, -1)))
+    return if_alike.maximum((variances * qualities / doubts + posterior.observations * doubts.log()).sum(2))
+
+
 def _kept(state: State) -> Bool[Tensor, "B L"]:
     value = strength = torch.zeros_like(state.downlink.variances)
     for posterior in state.posteriors:
-        doubt = (1 - posterior.variances * posterior.sparsity).clamp(min=1e-6)  # takes the atom's own part out of q / s
-        value = value + worth(posterior.quality / (posterior.sparsity * doubt).clamp(min=1e-30), posterior.draws)
+        value = value + _worth_of_atoms(posterior)
         strength = strength + energy(posterior.mean) * posterior.norms / posterior.loading[:, None]
     cost, occupied = price(state, _presence(state)), _presence(state) > 0
     poor = occupied & (value < cost)

@@ -19,7 +19,7 @@ from ...solver.fit import Fit, presence
 from ...solver.grids import working_set
 from ...solver.links import downlink
 from ...solver.state import State
-from ..driver import Candidate, Proposal
+from ..driver import AGAINST_CROWDS, Candidate, Proposal
 
 _FEWEST = 12  # columns of y; fewer show no covariance
 _PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
@@ -33,6 +33,8 @@ class Interferer(Candidate):
     Its level is estimated, since a stated one may or may not count the interference. The directions are not charged
     for: a path at every delay would fit as well, and is less plausible.
     """
+
+    dearer = AGAINST_CROWDS
 
     def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
         y, state = fit.problem.y, fit.state

@@ -10,15 +10,14 @@ from ...solver.fit import Fit
 from ...solver.grids import working_set
 from ...solver.links import downlink
 from ...solver.state import State
-from ..driver import Candidate, Proposal
-
-_DEARER = 1.5  # paths count so many times their price here, since those that crowd to mimic free gains come cheap
+from ..driver import AGAINST_CROWDS, Candidate, Proposal
 
 
 class NoPositions(Candidate):
     """Each path has a gain for every antenna in place of a direction. The paths reported stay those with directions."""
 
     margin = 10  # with a few antennas, both models are about as good
+    dearer = AGAINST_CROWDS
 
     def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
         """Those whose present paths would win with free gains, if the paths cost nothing."""
@@ -26,15 +25,12 @@ class NoPositions(Candidate):
         if free is None:
             return None
         hoped = replace(fit, problem=free, state=_with_free_gains(free, fit.state))
-        return hoped.evidence(dearer=0) > fit.evidence(_DEARER) + self.margin
+        return hoped.evidence(dearer=0) > fit.evidence(self.dearer) + self.margin
 
     def propose(self, fit: Fit) -> Proposal:
         free = _free_problem(fit.problem)
         assert free is not None
         return Proposal(free)
-
-    def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
-        return new.evidence(_DEARER) > old.evidence(_DEARER) + self.margin
 
     def succeeding(self, old: Fit, new: Fit) -> Fit:
         return replace(new, located=old)
@@ -57,4 +53,4 @@ def _with_free_gains(free: Problem, state: State) -> State:
     first = State.initial(grid.affordable(link.dictionary.gains), [link], 1)
     first = first.with_noise([posterior.noise_variance * share])
     points = state.points[..., -grid.dimensions :]
-    return first.grid.holding(first, points, [posterior.variances / posterior.link.antennas])
+    return first.grid.holding(first, points, [posterior.variances * share])
