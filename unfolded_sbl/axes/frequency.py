@@ -11,25 +11,36 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.records import per_channel
 from .axis import Axis
-from .sampling import Sampled, as_range, as_samples, default_window, period
+from .sampling import Range, Sampled, as_range, as_samples, period
 
 _CLOSEST = 1e3  # subcarriers that are closer were given as indices, or in kHz, MHz or GHz
 _LEAST_SPACING = 1e4  # a lone number below this is more likely a count than a spacing
 _LEAST_CARRIER = 1e8
-_EARLY = 0.1  # the share of the window that lies before zero, for a receiver whose timing is a little late
+EARLY = 0.1  # the share of the window that lies before zero, for a receiver whose timing is a little late
+_LATE = 0.7  # of the window: a strongest path beyond is as likely to be early
 _SNAP = 4  # subcarriers with no period of one window are rounded to a pitch that has this many: off by 0.4 rad at most
 
 
 class Frequency(Sampled):
-    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay; the range may be `stated`."""
+    """Subcarriers at `offsets` from the `carrier`. A path's coordinate is its delay."""
 
     one_sided = True
+    words = ("delays", "s", "subcarriers", "delay_range")
 
-    def __init__(
-        self, offsets: Tensor, outputs: Tensor | None, delays: tuple[float, float] | None, carrier: float, stated: bool
-    ) -> None:
-        super().__init__(offsets, outputs, delays or default_delays(offsets), "delays")
-        self.carrier, self.stated = carrier, stated
+    def __init__(self, offsets: Tensor, outputs: Tensor | None, delays: Range, carrier: float) -> None:
+        super().__init__(offsets, outputs, delays, "delays")
+        self.carrier = carrier
+
+    def doubt(self, points: Float[Tensor, "B L 1"], shares: Float[Tensor, "B L"]) -> str | None:
+        if self.sought.stated or not self.confuses(self.window):
+            return super().doubt(points, shares)
+        strongest = points[..., 0].gather(1, shares.argmax(1, keepdim=True))
+        if strongest.max() < _LATE:
+            return super().doubt(points, shares)
+        return (
+            f"the strongest path lies late in the range of delays, which is {self.window:.3g} s long. If it is early "
+            "by that much instead, the estimate is wrong between the pilots; give delay_range"
+        )
 
     @property
     def ratios(self) -> Float[Tensor, " size"]:  # type: ignore[override]
@@ -113,15 +124,9 @@ def _check_gaps(name: str, gaps: Tensor, rounding: float) -> None:
         raise InputError(f"{name} holds the same frequency twice; put repeated pilots along the axis of T")
 
 
-def default_delays(offsets: Float[Tensor, " K"]) -> tuple[float, float]:
-    """The delays to search where none are given."""
-    return delay_window(default_window(offsets))
-
-
-def delay_window(length: float, lead: float = 0) -> tuple[float, float]:
-    """The least and the greatest delay of a window that starts a little before zero; by `lead`, if it has the room."""
-    early = min(max(lead, _EARLY * length), length / 3)
-    return -early, length - early
+def default_delays(length: float) -> Range:
+    """The range of this `length` that starts a little before zero."""
+    return Range(-EARLY * length, length - EARLY * length, stated=False, allowed=length)
 
 
 def as_delay_range(value: Any, offsets: Float[Tensor, " K"]) -> tuple[float, float]:

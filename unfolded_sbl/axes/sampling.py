@@ -2,31 +2,85 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Shaped
 from torch import Tensor
 
 from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
 from ..base.inputs import as_tensor, check_constant, check_finite
+from ..base.records import altered
+from . import ambiguity
 from .axis import Axis, Meaning
 
-_COMB = 2 / 3  # samples with more than this share of equal gaps are a comb
+_SAME = 0.95  # two paths that correlate so well where the estimate is wanted give about the same estimate
+
+
+class Range(NamedTuple):
+    """Where the values of a coordinate are sought, in seconds or Hz.
+
+    Attributes:
+        stated: the caller gave it, so it stays where it is.
+        allowed: the length of the range in which the pilots tell all paths apart.
+    """
+
+    low: float
+    high: float
+    stated: bool = True
+    allowed: float = math.inf
 
 
 class Sampled(Axis):
-    """Entries at `samples`, whose response to a value v in `window` is exp(−j 2π · `sign` · sample · v).
+    """Entries at `samples`, whose response to a value v in the `sought` range is exp(−j 2π · `sign` · sample · v).
 
-    The coordinate is v over the window's length. The estimate is wanted at `outputs`, or else at the samples.
+    The coordinate is v over `window`, the length of that range. The estimate is wanted at `outputs`, or else at the
+    samples.
     """
 
     sign = 1
+    #: For messages: the coordinate, its unit, the samples, and the argument that states the range.
+    words = ("values", "", "samples", "a range")
 
-    def __init__(self, samples: Tensor, outputs: Tensor | None, window: tuple[float, float], name: str) -> None:
+    def __init__(self, samples: Tensor, outputs: Tensor | None, sought: Range, name: str) -> None:
         self.samples, self.outputs = samples, samples if outputs is None else outputs
-        self.middle, self.window = float(samples.mean()), window[1] - window[0]
-        super().__init__(self._places(samples), [(window[0] / self.window, window[1] / self.window)], name)
+        self.sought, self.window = sought, sought.high - sought.low
+        self.middle = float(samples.numpy().mean())
+        super().__init__(self._places(samples), [(sought.low / self.window, sought.high / self.window)], name)
+
+    def within(self, low: float, high: float) -> "Sampled":
+        """The same axis with another range."""
+        other = altered(self)
+        Sampled.__init__(other, self.samples, self.outputs, self.sought._replace(low=low, high=high), self.name)
+        return other
+
+    @property
+    def lobes(self) -> tuple[float, ...]:
+        """The distances at which two paths look alike on these samples, but not the same."""
+        return ambiguity.aliases(self.samples.numpy()).lobes
+
+    def confuses(self, distance: float) -> bool:
+        """Whether two paths that are this far apart differ more where the estimate is wanted than at the samples."""
+        seen, wanted = (
+            np.exp(2j * np.pi * distance * (at.numpy() - self.middle)).mean() for at in (self.samples, self.outputs)
+        )
+        return bool((wanted * seen.conjugate()).real < _SAME * abs(seen) ** 2)
+
+    def doubt(self, points: Float[Tensor, "B L 1"], shares: Float[Tensor, "B L"]) -> str | None:
+        values, unit, samples, argument = self.words
+        if self.sought.stated and self.window > 1.001 * self.sought.allowed:
+            return (
+                f"{argument} spans {self.window:.3g} {unit}, but these pilots mistake {values} that differ by "
+                f"{self.sought.allowed:.3g} {unit} for each other; narrow it"
+            )
+        fringes = [lobe for lobe in self.lobes if lobe < 0.9 * self.window and self.confuses(lobe)]
+        if not fringes:
+            return None
+        return (
+            f"the {samples} come in bunches, which barely tell apart {values} that differ by {fringes[0]:.3g} {unit}. "
+            "Between and beyond the bunches the estimate may be wrong, whatever expected_nmse says"
+        )
 
     def _places(self, samples: Tensor) -> Float[Tensor, "size 1"]:
         return (samples[:, None] - self.middle) * (self.sign * self.window)
@@ -73,25 +127,12 @@ def as_range(name: str, value: Any, samples: Tensor, what: str, unit: str, sourc
 
 def period(samples: Float[Tensor, " K"]) -> float:
     """The least difference of two values that look the same on all of `samples`; inf if there is none."""
-    places = samples.sort().values - samples.min()
-    gaps = places.diff()
-    for parts in range(1, 13) if len(gaps) else ():
-        steps = (gaps / gaps.min() * parts).round()
-        rate = float(steps.sum() / gaps.sum())
-        if (places * rate - (places * rate).round()).abs().max() < 0.005:
-            return rate
-    return math.inf
+    return ambiguity.period(samples.numpy())
 
 
-def default_window(samples: Float[Tensor, " K"]) -> float:
-    """The length of the range to search: one period, but for scattered samples no more than their gaps support.
-
-    A comb that slips here and there, as around DC, keeps its own period: further on lie its near aliases.
-    """
-    gaps = samples.sort().values.diff()
-    if ((gaps / gaps.median() - 1).abs() < 1e-3).double().mean() > _COMB:
-        return 1 / float(gaps.median())
-    return min(period(samples), max(1 / float(gaps.median()), 4 / float(gaps.mean())))
+def longest_range(samples: Float[Tensor, " K"]) -> float:
+    """The length of the range that `samples` allow, if each has the same pilots."""
+    return ambiguity.aliases(samples.numpy()).length
 
 
 def interpolated(values: Shaped[Tensor, "... K"], known: Float[Tensor, " K"], wanted: Tensor | None) -> Tensor:

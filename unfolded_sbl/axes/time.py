@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from .axis import Axis
-from .sampling import Sampled, as_range, as_samples, default_window
+from .sampling import Range, Sampled, as_range, as_samples, longest_range
 
 _FASTEST = 1e-8  # soundings that are closer cannot be in seconds
 _SLOWEST = 0.03  # further apart they miss a walker's Doppler, so they are more likely in ms, in µs or indices
@@ -21,10 +21,10 @@ class Time(Sampled):
     """Soundings at `times`. A path's coordinate is its Doppler shift ν, and it turns as exp(+j 2π ν t)."""
 
     sign = -1
+    words = ("Doppler shifts", "Hz", "soundings", "doppler_range")
 
-    def __init__(self, times: Tensor, outputs: Tensor | None, dopplers: tuple[float, float] | None) -> None:
-        super().__init__(times, outputs, dopplers or default_dopplers(times), "dopplers")
-        self._stated = dopplers is not None
+    def __init__(self, times: Tensor, outputs: Tensor | None, dopplers: Range) -> None:
+        super().__init__(times, outputs, dopplers, "dopplers")
 
     def scan_size(self, size: int) -> int:
         """Odd, so that a path which stands still is on the lattice."""
@@ -34,8 +34,8 @@ class Time(Sampled):
         return self.changed(places=self.places * ratios)
 
     def doubt(self, points: Float[Tensor, "B L 1"], shares: Float[Tensor, "B L"]) -> str | None:
-        if self._stated or (shares * (points[..., 0].abs() > _EDGE)).sum(1).max() < _AT_EDGE:
-            return None
+        if self.sought.stated or (shares * (points[..., 0].abs() > _EDGE)).sum(1).max() < _AT_EDGE:
+            return super().doubt(points, shares)
         return (
             f"paths reach the Doppler shift of ±{self.window / 2:.3g} Hz that these soundings can tell apart. Any "
             "beyond it are taken for their aliases, which are wrong between the soundings; sound more often, or give "
@@ -45,7 +45,12 @@ class Time(Sampled):
 
 def default_dopplers(times: Float[Tensor, " S"]) -> tuple[float, float]:
     """The Doppler shifts to search where none are given, in Hz."""
-    return -default_window(times) / 2, default_window(times) / 2
+    return centred(longest_range(times))[:2]
+
+
+def centred(length: float) -> Range:
+    """The default range of this `length`."""
+    return Range(-length / 2, length / 2, stated=False, allowed=length)
 
 
 def as_times(value: Any, count: int, slow: bool) -> Float[Tensor, " S"]:

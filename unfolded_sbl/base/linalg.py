@@ -88,3 +88,38 @@ def column_dots(first: Sequence[Tensor], second: Sequence[Tensor]) -> Float[Tens
         torch.add, ((as_pairs(one) * as_pairs(other)).sum(1) for one, other in zip(first, second, strict=True))
     )
     return sums[:, ::2] + sums[:, 1::2]
+
+
+def squared(values: Tensor) -> Tensor:
+    """|values|², without the root that `abs` takes."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def scaled(values: Tensor, factors: Tensor) -> Tensor:
+    """Complex `values` times real `factors` that broadcast against them."""
+    return values * factors.to(values.dtype)
+
+
+def sum_of_products(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    """Along a short axis `dim`, without holding all the products at once."""
+    pairs = zip(first.unbind(dim), second.unbind(dim), strict=True)
+    total = torch.mul(*next(pairs))
+    for left, right in pairs:
+        total.addcmul_(left, right)
+    return total
+
+
+def inverse_by_entries(matrices: Tensor) -> Tensor:
+    """Of positive definite matrices [B, n, n, ...], by Gauss and Jordan. It overwrites them.
+
+    For very many matrices of a few rows, that is several times as fast as a batched factorisation.
+    """
+    for pivot in range(matrices.shape[1]):
+        scale = 1 / matrices[:, pivot, pivot].real.clamp(min=torch.finfo(matrices.dtype).tiny)
+        column = matrices[:, :, pivot].clone()
+        matrices[:, :, pivot] = 0
+        matrices[:, pivot, pivot] = 1
+        row = matrices[:, pivot] * scale[:, None]
+        matrices.addcmul_(column[:, :, None], row[:, None], value=-1)
+        matrices[:, pivot] = row
+    return matrices

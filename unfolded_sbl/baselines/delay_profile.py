@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..axes.sampling import default_window
+from ..axes.sampling import longest_range
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_positive
 from ..problem.estimate import Estimate
@@ -49,7 +49,7 @@ class DelayProfile(Baseline):
 
     def _filtered(self, y: Complex[Tensor, "K M"], measurement: Measurement) -> Complex[Tensor, "outputs M"]:
         assert measurement.subcarriers is not None and measurement.channel_subcarriers is not None
-        offsets, period = measurement.subcarriers.to(y.device), default_window(measurement.subcarriers)
+        offsets, period = measurement.subcarriers.to(y.device), longest_range(measurement.subcarriers)
         step = 1 / (self.oversampling * float(offsets.max() - offsets.min()))
         if (ends := measurement.delay_range) is None:
             delays = torch.arange(-_EARLIEST * period, (1 - _EARLIEST) * period, step).to(offsets)

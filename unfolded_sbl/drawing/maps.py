@@ -16,11 +16,10 @@ from ..axes.sampling import Sampled
 from ..base.errors import InputError
 from ..problem.estimate import Estimate, coordinates
 from ..problem.measurement import Measurement
-from ..problem.problem import Problem
-from ..problem.timing import delay_shifts
 from .spectrum import RANGE_DB, decibels
 
 _FARTHEST = 30  # times min_distance; paths from further away are drawn at the top
+_MARGIN = 0.03  # of the range of delays, beside the outermost path
 _MIXTURES, _AT_A_TIME = 8, 16  # more of either takes more memory
 _LABELS = {
     "directions": "angle from broadside (degrees)",
@@ -48,11 +47,7 @@ class PathMap:
     def of(cls, estimate: Estimate, measurement: Measurement) -> "PathMap":
         """For any measurement."""
         aperture = measurement.aperture(uplink=True)
-        if (shifts := delay_shifts(Problem.of(measurement[:1], torch.complex128))) is not None and isinstance(
-            band := aperture.axes[-1], Sampled
-        ):
-            ends = tuple(end + float(shifts) / band.window for end in band.ranges[0])
-            aperture = Aperture((*aperture.axes[:-1], band.changed(ranges=(ends,))))
+        aperture = _around_the_delays(aperture, estimate)
         channel = estimate.channel[0].detach().cpu().to(torch.complex128)
         if estimate.gains is None or not (values := coordinates(estimate)):
             return cls(aperture.wanted(), channel, torch.zeros(0, len(aperture.coordinates)), torch.zeros(0))
@@ -174,6 +169,20 @@ def _lines(axis: Axis) -> list[Tensor]:
     steps = (torch.linspace(-0.5, 0.5, size + 1, dtype=torch.float64) for size in sizes)
     lines = (line[:-1] if axis.one_sided else 0.99999 * line for line in steps)
     return [own.middle + own.span * line for own, line in zip(axis.coordinates, lines, strict=True)]
+
+
+def _around_the_delays(aperture: Aperture, estimate: Estimate) -> Aperture:
+    """With the range of delays moved as little as it takes to hold the first channel's paths."""
+    band = aperture.axes[-1]
+    if estimate.delays is None or estimate.gains is None or not isinstance(band, Sampled):
+        return aperture
+    power = decibels(estimate.gains[0])
+    delays = estimate.delays[0].detach().cpu()[power > power.max() - RANGE_DB] / band.window
+    if len(delays) == 0:
+        return aperture
+    low, high = band.ranges[0]
+    shift = min(float(delays.min()) - _MARGIN - low, 0) or max(float(delays.max()) + _MARGIN - high, 0)
+    return Aperture((*aperture.axes[:-1], band.changed(ranges=((low + shift, high + shift),))))
 
 
 def _sum_of_paths(aperture: Aperture, points: Tensor, weights: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..base.records import joined
 from ..problem.problem import Problem
 from ..solver.fit import Fit
+from ..solver.resuming import Seed
 from ..solver.state import State
 
 MOST_FITS = 10  # of one channel
@@ -19,14 +20,17 @@ AGAINST_CROWDS = 1.5  # atoms that crowd together to mimic another model come ch
 
 
 class Proposal(NamedTuple):
-    """A problem to fit, and the state to begin in if that is not the usual one."""
+    """A problem to fit, and where to begin if not as usual: in a given state, or from given paths."""
 
     problem: Problem
     start: State | None = None
+    paths: Seed | None = None
 
 
 class Candidate(ABC):
     """Another model of the data, or another start, that may explain some channels better.
+
+    It must not read a fit under `torch.no_grad`: what a posterior computes then is kept, and would cut the gradient.
 
     Attributes:
         margin: the log evidence that it must gain. That is the log of the prior odds against it.
@@ -77,8 +81,7 @@ def drive(solve: Callable[[Proposal], Fit], firsts: list[Fit], candidates: Itera
     fits = torch.ones_like(layers)
 
     def challenged(fit: Fit, candidate: Candidate) -> list[Fit]:
-        with torch.no_grad():
-            suspects = candidate.suspects(fit)
+        suspects = candidate.suspects(fit)
         if suspects is None:
             return [fit]
         rows = (suspects & (fits[fit.channels] < MOST_FITS)).nonzero()[:, 0]

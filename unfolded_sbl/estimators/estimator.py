@@ -17,6 +17,7 @@ from ..base.precision import full_precision
 from ..base.records import attributes
 from ..base.threads import is_thread_safe, on_all_cores
 from ..problem.estimate import Estimate, assemble, coordinates, path_powers
+from ..problem.gaps import without_gaps
 from ..problem.measurement import Measurement
 from ..problem.whitening import white_parts
 
@@ -61,9 +62,12 @@ class Estimator(nn.Module):
     Attributes:
         needs: what it must be given beyond y and X: "uplink", "noise level", "training data", "true paths";
             and for a bound, "true channel".
+        takes_shared_pilots: it reads any pattern of pilots. Otherwise entries of y that were not sounded are
+            interpolated for it, and pilots that differ by sounding and axes with a `sensing` are refused.
     """
 
     needs: tuple[str, ...] = ()
+    takes_shared_pilots = False
     _unit: Tensor
 
     def __init__(self) -> None:
@@ -111,9 +115,19 @@ class Estimator(nn.Module):
         recording = self._records(measurement)
         size = most if recording else math.ceil(count / chunks)
 
+        doubts: list[str] = []
+
+        def answer(part: Measurement, rows: Tensor) -> Estimate:
+            found = estimate(part, rows)
+            if found.gains is None:
+                return found
+            found = replace(found, aperture=part.aperture())
+            doubts.extend(_doubts(found))
+            return found
+
         def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
             parts = ((start + rows, part) for rows, part in white_parts(measurement[start : start + size]))
-            return [(rows, estimate(part, rows)) for rows, part in parts]
+            return [(rows, answer(self._readable(part), rows)) for rows, part in parts]
 
         starts = range(0, count, size)
         threaded = measurement.y.is_cpu and not recording and is_thread_safe(self)
@@ -121,10 +135,12 @@ class Estimator(nn.Module):
             parts = on_all_cores(chunk, starts) if threaded else map(chunk, starts)
             result = assemble(chain.from_iterable(parts), count)
         self._check_output(result)
-        if result.gains is not None:
-            result = replace(result, aperture=measurement.aperture())
-            _warn_of_doubts(result)
+        for doubt in dict.fromkeys(doubts):
+            warnings.warn(doubt, stacklevel=2)
         return result
+
+    def _readable(self, measurement: Measurement) -> Measurement:
+        return measurement if self.takes_shared_pilots else without_gaps(measurement, type(self).__name__)
 
     def _records(self, measurement: Measurement) -> bool:
         """Whether this call builds a graph for gradients."""
@@ -178,11 +194,13 @@ class Estimator(nn.Module):
 
 
 @torch.no_grad()
-def _warn_of_doubts(estimate: Estimate) -> None:
-    assert estimate.aperture is not None and estimate.gains is not None
+def _doubts(estimate: Estimate) -> list[str]:
+    """What the axes have to say against the paths."""
+    assert estimate.aperture is not None
     values = coordinates(estimate)
-    for axis in estimate.aperture.axes:
-        if axis.name in values and type(axis).doubt is not Axis.doubt:
-            power = path_powers(estimate)
-            if message := axis.doubt(axis.locate(values), power / power.sum(1, keepdim=True).clamp(min=1e-300)):
-                warnings.warn(message, stacklevel=2)
+    axes = [axis for axis in estimate.aperture.axes if axis.name in values and type(axis).doubt is not Axis.doubt]
+    if not axes:
+        return []
+    power = path_powers(estimate)
+    shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
+    return [doubt for axis in axes if (doubt := axis.doubt(axis.locate(values), shares))]

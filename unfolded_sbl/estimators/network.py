@@ -21,7 +21,6 @@ from ..base.records import altered, attributes, rows_of
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
-from ..problem import timing
 from ..problem.estimate import Estimate, Trace, assemble
 from ..problem.measurement import Measurement
 from ..problem.problem import Problem
@@ -33,7 +32,7 @@ from ..solver.grids import GRIDS, make_grid
 from ..solver.layer import Layer
 from ..solver.loop import Rule, StillChanging, StillRising, through_layers
 from ..solver.protocols import Limits
-from ..solver.resuming import check_start, resumed
+from ..solver.resuming import Seed, check_start, resumed
 from ..solver.state import State, widened
 from ..solver.support import STARTS, Support
 from . import candidates, printed
@@ -190,13 +189,10 @@ class UnfoldedSBL(Estimator):
 
     def estimate(self, measurement: Measurement, trace: bool = False, start: Estimate | None = None) -> Estimate:
         problem = self._problem(measurement)
-        problem = replace(problem, lateness=timing.delay_shifts(problem))
         challenges = self.fallbacks and not (self.as_printed or self._is_training_on(measurement))
         firsts = self._first_proposals(problem, choose_precision=challenges)
         if start is not None:
-            firsts = [
-                (rows, first._replace(start=self._resumed(first, rows_of(start, rows)))) for rows, first in firsts
-            ]
+            firsts = [(rows, first._replace(paths=Seed.of(rows_of(start, rows)))) for rows, first in firsts]
         solve = partial(self._solve, trace=trace)
         fits = [replace(solve(first), channels=rows) for rows, first in firsts]
         outcome = drive(solve, fits, candidates.in_order() if challenges else [])
@@ -218,9 +214,6 @@ class UnfoldedSBL(Estimator):
         return [
             (rows, Proposal(replace(problem.select(rows), dtype=dtype))) for dtype, rows in groups.items() if len(rows)
         ]
-
-    def _resumed(self, proposal: Proposal, earlier: Estimate) -> State:
-        return resumed(proposal.start or self._first_state(proposal.problem), proposal.problem, earlier)
 
     def _support(self, aperture: Aperture) -> Support:
         return make_grid(self.grid, aperture, self.grid_points, self.oversampling)
@@ -251,6 +244,8 @@ class UnfoldedSBL(Estimator):
 
     def _solve(self, proposal: Proposal, trace: bool) -> Fit:
         state = proposal.start or self._first_state(proposal.problem)
+        if proposal.paths is not None:
+            state = resumed(state, proposal.problem, proposal.paths)
         channels = torch.arange(len(state.points), device=state.points.device)
         layers, records = torch.zeros_like(channels), []
         for latest, worked_on in self.iterate(state):

@@ -1,7 +1,7 @@
 """What an estimator returns, and how it is scored."""
 
-import inspect
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import InitVar, dataclass
@@ -89,7 +89,7 @@ class _Forecast:
         stored = forecast(estimate)
         if stored is not None or estimate.posterior_nmse is None:
             return stored
-        if inspect.stack(0)[1].frame.f_globals.get("__name__") == "dataclasses":
+        if sys._getframe(1).f_globals.get("__name__") == "dataclasses":
             return None  # a copy reads every field, and must stay without a forecast
         warnings.warn(
             "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "

@@ -9,8 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from ..axes.frequency import default_delays
-from ..axes.time import default_dopplers
+from ..axes.sampling import Sampled
 from .measurement import Measurement
 from .pilots import through_pilots
 from .whitening import TOO_SHORT
@@ -21,15 +20,22 @@ _FEW = 4  # with fewer beams, subcarriers or soundings are held out in their pla
 
 @dataclass(frozen=True)
 class HeldOut:
-    """What the estimator may see, and the y and X that it may not."""
+    """What the estimator may see, and the measurement of the pilots that it may not, where `seen` wants the channel."""
 
     seen: Measurement
-    y: Complex[Tensor, "B held ..."]
-    X: Complex[Tensor, "*pilots held N"]
+    unseen: Measurement
+
+    @property
+    def y(self) -> Complex[Tensor, "B held"]:
+        """The pilots that are held out."""
+        return self._listed(self.unseen.y)
 
     def misses(self, channel: Complex[Tensor, "B N ..."]) -> Float[Tensor, " B"]:
         """The mean power by which an estimate from `seen` misses them."""
-        return mean_power(self.y - through_pilots(self.X, channel.to(self.X), self.seen.user_beams))
+        return mean_power(self._listed(self.unseen.y - self.unseen.sense(channel.to(torch.complex128))))
+
+    def _listed(self, y: Tensor) -> Tensor:
+        return (y if self.unseen.sounded is None else y[..., self.unseen.sounded.to(y.device)]).flatten(1)
 
 
 @contextmanager
@@ -77,8 +83,7 @@ def _without_beams(part: Measurement, generator: torch.Generator) -> HeldOut:
     mixing = torch.randn(pilots, pilots, dtype=torch.complex128, generator=generator, device="cpu")
     mixing = torch.linalg.qr(mixing).Q.to(part.y.device)
     y, X = through_pilots(mixing, part.y.to(mixing)), mixing @ part.X.to(mixing)
-    part.y, part.X = y[:, held:], X[..., held:, :]
-    return HeldOut(part, y[:, :held], X[..., :held, :])
+    return HeldOut(part.changed(y=y[:, held:], X=X[..., held:, :]), part.changed(y=y[:, :held], X=X[..., :held, :]))
 
 
 def _some(samples: Tensor, generator: torch.Generator) -> Bool[Tensor, " samples"]:
@@ -89,17 +94,21 @@ def _some(samples: Tensor, generator: torch.Generator) -> Bool[Tensor, " samples
 def _without_subcarriers(part: Measurement, generator: torch.Generator) -> HeldOut:
     assert part.subcarriers is not None
     held = _some(part.subcarriers, generator)
-    seen = part.on_subcarriers(~held)
-    seen.output_subcarriers = part.subcarriers[held]
-    seen.delay_range = part.delay_range or default_delays(part.subcarriers)
-    X = part.X[:, held] if part.X.ndim == 4 else part.X
-    return HeldOut(seen, part.y[..., held].to(torch.complex128), X.to(torch.complex128))
+    seen = _with_ranges_of(part, part.on_subcarriers(~held))
+    return HeldOut(seen.changed(output_subcarriers=part.subcarriers[held]), part.on_entries(-1, held))
 
 
 def _without_soundings(part: Measurement, generator: torch.Generator) -> HeldOut:
     assert part.times is not None
     held = _some(part.times, generator)
-    seen = part.on_soundings(~held)
-    seen.output_times, seen.doppler_range = part.times[held], part.doppler_range or default_dopplers(part.times)
-    y = part.y.movedim(part.time_axis, -1)[..., held].movedim(-1, part.time_axis)
-    return HeldOut(seen, y.to(torch.complex128), part.X.to(torch.complex128))
+    seen = _with_ranges_of(part, part.on_soundings(~held))
+    return HeldOut(seen.changed(output_times=part.times[held]), part.on_entries(part.time_axis, held))
+
+
+def _with_ranges_of(whole: Measurement, part: Measurement) -> Measurement:
+    """The gaps that holding out leaves would let the `part` search further than the `whole` does."""
+    ranges = {axis.name: axis.sought[:2] for axis in whole.aperture().axes if isinstance(axis, Sampled)}
+    thinned_band = part.subcarriers is not whole.subcarriers
+    return (
+        part.changed(delay_range=ranges["delays"]) if thinned_band else part.changed(doppler_range=ranges["dopplers"])
+    )

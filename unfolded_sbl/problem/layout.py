@@ -12,9 +12,10 @@ from ..arrays import Array
 from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
 from ..axes.axis import Axis, own_gains
-from ..axes.frequency import Frequency, as_delay_range, as_offsets, implied_carrier
+from ..axes.frequency import Frequency, as_delay_range, as_offsets, default_delays, implied_carrier
 from ..axes.near_field import NearLine, NearPlane
-from ..axes.time import Time, as_doppler_range, as_output_times, as_times
+from ..axes.sampling import Range, longest_range
+from ..axes.time import Time, as_doppler_range, as_output_times, as_times, centred
 from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor
 
@@ -32,7 +33,6 @@ class Layout:
     subcarriers: Float[Tensor, " K"] | None = None
     output_subcarriers: Float[Tensor, " outputs"] | None = None
     delay_range: tuple[float, float] | None = None
-    usual_delays: tuple[float, float] | None = None  # in place of the default range; it too moves with the data
     squint = True
     _frequency = math.inf
 
@@ -45,6 +45,10 @@ class Layout:
     def axis_count(self) -> int:
         """How many axes one channel has."""
         return len(self.sizes)
+
+    def shares_of_ranges(self, axes: Sequence[Axis]) -> tuple[float, float]:
+        """How much the pilots leave of the ranges of Doppler shifts and delays, given the `axes` before those."""
+        return 1.0, 1.0
 
     def _set_arrays(self, positions: Any, frequency: Any, polarisation: Any, user_array: Any) -> None:
         carriers = [given.frequency for given in (positions, user_array) if isinstance(given, Array)]
@@ -107,11 +111,17 @@ class Layout:
         if self.has_user_axis:
             axes.append(antennas(self.user_array, self.sizes[1], "user_directions"))
         axes += self.extra_axes
-        if self.times is not None:
-            axes.append(Time(self.times, self.output_times, self.doppler_range) if self.moving else _lone())
+        doppler_share, delay_share = self.shares_of_ranges(axes)
+        if self.times is not None and self.moving:
+            dopplers = _sought(self.doppler_range, centred(doppler_share * longest_range(self.times)), doppler_share)
+            axes.append(Time(self.times, self.output_times, dopplers))
+        elif self.times is not None:
+            axes.append(_lone())
         if self.subcarriers is not None and self.wideband:
-            delays, stated = self.delay_range or self.usual_delays, self.delay_range is not None
-            axes.append(Frequency(self.subcarriers, self.output_subcarriers, delays, self.carrier, stated))
+            delays = _sought(
+                self.delay_range, default_delays(delay_share * longest_range(self.subcarriers)), delay_share
+            )
+            axes.append(Frequency(self.subcarriers, self.output_subcarriers, delays, self.carrier))
         return Aperture((*axes, *[_lone()] * (len(self.sizes) - len(axes))))
 
     @property
@@ -194,6 +204,11 @@ def _array(given: Any, frequency: Any, polarisation: Any) -> Array:
     if not isinstance(given, Array):
         return Array(given, frequency, polarisation)
     return Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+
+
+def _sought(stated: tuple[float, float] | None, default: Range, share: float) -> Range:
+    """A stated range may be longer than the default, if only the spacing of the samples has set that."""
+    return default if stated is None else Range(*stated, allowed=default.allowed if share < 1 else math.inf)
 
 
 def _lone() -> Axis:

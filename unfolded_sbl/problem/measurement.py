@@ -22,6 +22,7 @@ from .given import as_covariance, as_received, as_sounded, as_variances, batched
 from .layout import Layout
 from .pattern import Pattern
 from .pilots import along_axis
+from .ranges import shares_left_by_pilots
 from .rays import Rays
 
 
@@ -246,6 +247,17 @@ class Measurement(Layout):
         """What is sent on which resource elements."""
         return Pattern.of(self.matrices(), self.sounded, self.sizes, self._has_band_axis)
 
+    def shares_of_ranges(self, axes: Sequence[Axis]) -> tuple[float, float]:
+        def by_element(values: Tensor, trail: int) -> Tensor:
+            """With both S and K before the `trail`ing axes."""
+            missing = [1] * (len(self.resource_shape) + trail - values.ndim)
+            values = values.reshape(*missing, *values.shape)
+            return values[None] if self.times is None else values if self._has_band_axis else values[:, None]
+
+        varied = {axis: by_element(matrix[0], 2) for axis, matrix in self.matrices().items() if matrix.ndim > 3}
+        sounded = None if self.sounded is None else by_element(self.sounded, 0)
+        return shares_left_by_pilots(varied, axes, sounded, self.times, self.subcarriers)
+
     def sensing(self, aperture: Aperture, repeats: bool = True) -> Sensing:
         """What maps h to y, in factors."""
         return self.pattern().sensing(aperture, repeats)
@@ -343,20 +355,23 @@ class Measurement(Layout):
         return part.changed(times=times, output_times=self.channel_times)
 
     def _thinned(self, axis: int, chosen: Tensor) -> "Measurement":
-        """With the `chosen` entries of one of the last two axes of y, in all that differs along it."""
+        part = self.on_entries(axis, chosen)
+        if part.y.shape[axis] < min(2, self.y.shape[axis]):
+            in_band = axis == -1 and self.wideband
+            samples, found = ("subcarriers", "delays") if in_band else ("soundings", "Doppler shifts")
+            raise InputError(f"y or X is zero on all {samples} but one, or all; {found} need at least two")
+        return part
+
+    def on_entries(self, axis: int, chosen: Tensor) -> "Measurement":
+        """With the `chosen` entries of one of the last two axes of y, in y and in all pilots that differ along it."""
 
         def thinned(values: Tensor | None, lead: int = 0, trail: int = 0) -> Any:
             if values is None or values.ndim - lead - trail < -axis or values.shape[axis - trail] == 1:
                 return values
             return values.movedim(axis - trail, 0)[chosen.to(values.device)].movedim(0, axis - trail).contiguous()
 
-        y = thinned(self.y)
-        if y.shape[axis] < min(2, self.y.shape[axis]):
-            in_band = axis == -1 and self.wideband
-            samples, found = ("subcarriers", "delays") if in_band else ("soundings", "Doppler shifts")
-            raise InputError(f"y or X is zero on all {samples} but one, or all; {found} need at least two")
         return self.changed(
-            y=y,
+            y=thinned(self.y),
             h_uplink=thinned(self.h_uplink),
             X=thinned(self.X, lead=1, trail=2),
             sounded=thinned(self.sounded),

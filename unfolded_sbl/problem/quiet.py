@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..axes.sampling import default_window
+from ..axes.sampling import longest_range
 from ..base.linalg import energy
 from .measurement import Measurement
 
@@ -23,7 +23,7 @@ def quiet_samples(measurement: Measurement) -> Complex[Tensor, "B T n"] | None:
     y, offsets = measurement.y, measurement.subcarriers
     if offsets is None or y.shape[-1] < 16 or measurement.X.ndim == 4:
         return None
-    size, cycles = min(_BLOCK, len(offsets)), offsets * default_window(offsets)
+    size, cycles = min(_BLOCK, len(offsets)), offsets * longest_range(offsets)
     lines = y.reshape(*y.shape[:2], -1, len(offsets))[:, :, : _MOST // 16]
     blocks, parts = offsets.argsort().unfold(0, size, size), []
     for tones in blocks[:: math.ceil(len(blocks) / _BLOCKS)]:

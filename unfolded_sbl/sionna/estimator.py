@@ -13,12 +13,13 @@ from ..arrays import Array
 from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..base.precision import in_precision
-from ..estimators.estimator import needs_of
+from ..estimators.estimator import Estimator
 from ..registry.loading import load_estimator
-from .data import corrected
-from .fitting import Slot, by_symbol, whole_slot
-from .motion import followed
-from .patterns import Group, groups
+from .alphabets import as_alphabets
+from .data import DataReader
+from .fitting import BySymbol, Channels, Slots, WholeSlot
+from .patterns import batches, sent_pilots
+from .sounding import Grid
 
 
 class ChannelEstimator(BaseChannelEstimator):
@@ -36,6 +37,10 @@ class ChannelEstimator(BaseChannelEstimator):
             as a copy, unless it has weights to train.
         precision, device: as for any Sionna block.
         delay_range: the least and the greatest delay in seconds. By default the range follows the data.
+        constellation: of the data symbols: a Sionna `Constellation`, the bits in a QAM symbol, or a list with one of
+            either for each transmitter. With None, each stream's QAM order and power are found from the data, and
+            anything else counts as Gaussian.
+        use_data: read the data symbols as uncertain pilots. With False, the pilots alone are read.
 
     Example:
         estimator = ChannelEstimator(resource_grid, bs_array, 3.5e9)
@@ -51,70 +56,83 @@ class ChannelEstimator(BaseChannelEstimator):
         precision: str | None = None,
         device: str | None = None,
         delay_range: tuple[float, float] | None = None,
+        constellation: Any = None,
+        use_data: bool = True,
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self._array = None if antenna_array is None else _array(antenna_array, carrier_frequency)
         self._grid, self._layout = resource_grid, resource_grid.pilot_pattern.mask.shape
-        # Of every measurement. Sionna's channels have no squint.
-        self._options: dict[str, Any] = {"positions": self._array, "delay_range": delay_range, "squint": False}
-        self._used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
-        self._offsets = (self._used - resource_grid.dc_ind).double() * resource_grid.subcarrier_spacing
-        self._times = torch.arange(self._layout[2], device="cpu").double() * resource_grid.ofdm_symbol_duration
-        groups(resource_grid.pilot_pattern, self._used)  # so that a pattern which cannot serve is refused at once
+        self._delay_range, self._use_data = delay_range, use_data
+        self._alphabets = as_alphabets(constellation, *self._layout[:2])
+        used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
+        self._used, spacing = used.to(self.device), resource_grid.subcarrier_spacing
+        times = torch.arange(self._layout[2], device="cpu").double() * resource_grid.ofdm_symbol_duration
+        self._elements = Grid(
+            used - resource_grid.dc_ind, spacing, times, resource_grid.ofdm_symbol_duration - 1 / spacing
+        )
         if not isinstance(model, nn.Module):
             model = load_estimator(model, dtype=self.cdtype)
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
         self.model = in_precision(model.to(self.device), self.dtype)
+        self._analyse()  # so that a pattern which cannot serve is refused at once
 
-    @property
-    def _knows_paths(self) -> bool:
-        return getattr(self.model, "takes_shared_pilots", False)
+    def _analyse(self) -> None:
+        """Work out all that depends on the pilots alone."""
+        pattern = self._grid.pilot_pattern
+        self._analysed = pattern.pilots.detach().clone()
+        sent = sent_pilots(pattern).to(self.device, self.cdtype)
+        found = batches(sent, self._elements.bins)
+        finds_paths = isinstance(self.model, Estimator) and self.model.takes_shared_pilots
+        kind = WholeSlot if finds_paths else BySymbol
+        self._fitters = [kind(batch, self._elements, self._delay_range) for batch in found]
+        self._order = torch.cat([batch.streams.flatten() for batch in found]).argsort().to(self.device)
+        carries_data = ~pattern.mask.bool().flatten(0, 1).any(0).to(self.device)
+        self._reader = DataReader(sent.detach(), carries_data, self._elements.bins, self._alphabets)
+        self._has_gradient = sent.requires_grad
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """y is [batch, receivers, antennas, symbols, fft_size], and `no` has the first few of these axes."""
+        no = as_tensor("no", no).to(y.real)
+        self._check(y, no)
+        pilots = self._grid.pilot_pattern.pilots
+        if pilots.requires_grad or self._has_gradient or not torch.equal(pilots, self._analysed):
+            self._analyse()
+        received = y.flatten(0, 1)[..., self._used]
+        noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(y.shape[:3]).flatten(0, 1)
+        channels = self._from_the_pilots(received, noise, may_differ=no.ndim == 3 and no.shape[2] > 1)
+        channels = self._reader.refined(received, noise, channels) if self._use_data else self._reader.unread(channels)
+        shape = (*y.shape[:3], *self._layout)
+        return channels.mean.to(y).reshape(shape), channels.variance.to(no).reshape(shape)
+
+    def _check(self, y: Tensor, no: Tensor) -> None:
         antennas = y.shape[2:3] if self._array is None else [self._array.antennas]
-        wanted, no = [*antennas, self._layout[2], self._grid.fft_size], as_tensor("no", no).to(y.real)
+        wanted = [*antennas, self._layout[2], self._grid.fft_size]
         if y.ndim != 5 or list(y.shape[2:]) != wanted:
             raise InputError(f"y has shape {list(y.shape)}, but the array and the resource grid end it in {wanted}")
         if no.ndim > 3 or any(size not in (1, own) for size, own in zip(no.shape, y.shape, strict=False)):
             raise InputError(f"no has shape {list(no.shape)}; it takes the first few of {list(y.shape[:3])}")
-        check_finite("no", no)
+        if (no.isfinite() & (no >= 0)).all() & y.detach().sum().isfinite():
+            return
+        check_finite("no", no.reshape(-1))
+        check_finite("y", y)
         if (no < 0).any():
             raise InputError("no is negative; give the noise variance, not decibels")
-        noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(y.shape[:3]).flatten(0, 1)
-        received, found = y.flatten(0, 1)[..., self._used], groups(self._grid.pilot_pattern, self._used)
-        parts = zip(*(self._estimate(received, noise, group) for group in found), strict=True)
-        order = torch.tensor([stream for group in found for stream in group.streams]).argsort()
-        channel, variance = (torch.cat(own, dim=2)[:, :, order] for own in parts)
-        if all(torch.equal(group.symbols, found[0].symbols) for group in found):
-            located = self._array is not None
-            channel, variance = followed(received, noise.mean(1), channel, variance, found[0].symbols, located)
-        if self._knows_paths and "noise level" not in needs_of(self.model):
-            data = ~self._grid.pilot_pattern.mask.bool().flatten(0, 1).any(2).any(0)
-            options = self._options | {"subcarriers": self._offsets}
-            channel, variance = corrected(self.model, received, noise.mean(1), (channel, variance), data, options)
-        shape = (*y.shape[:3], *self._layout)
-        return channel.to(y).reshape(shape), variance.to(no).reshape(shape)
 
-    def _estimate(
-        self, y: Complex[Tensor, "B N symbols subcarriers"], noise: Float[Tensor, "B N"], group: Group
-    ) -> tuple[Tensor, Tensor]:
-        """The channels of a group on the whole grid, and their error variance."""
-        level = noise.mean(1)  # an antenna counts for less if its noise is stronger
-        weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
-        y = y[:, :, group.symbols][..., group.subcarriers] * weights[..., None, None]
-        uneven = self._array is not None and bool((noise != noise[:, :1]).any())
-        options = self._options | {
-            "X": torch.diag_embed(weights).to(y) if uneven else None,
-            "subcarriers": self._offsets[group.subcarriers],
-            "output_subcarriers": self._offsets,
-        }
-        fit = whole_slot if self._knows_paths else by_symbol
-        channel, variance = fit(self.model, Slot(y, level, group, self._times, self._grid.subcarrier_spacing, options))
-        scale = torch.ones_like(weights) if uneven else weights.reciprocal()
-        whole, scale = (-1, -1, -1, len(self._times), -1), scale[..., None, None, None]
-        return (channel * scale).expand(whole), (variance * scale.square()).expand(whole)
+    def _from_the_pilots(
+        self, y: Complex[Tensor, "B N symbols subcarriers"], noise: Float[Tensor, "B N"], may_differ: bool
+    ) -> Channels:
+        level, weights, X = noise.mean(1), None, None
+        if may_differ and (noise != noise[:, :1]).any():  # an antenna counts for less if its noise is stronger
+            weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
+            y = y * weights[..., None, None]
+            X = None if self._array is None else torch.diag_embed(weights).to(y)
+        parts = [fitter(self.model, Slots(y, level, self._array, X)) for fitter in self._fitters]
+        whole = (-1, -1, -1, self._layout[2], -1)
+        mean, variance = (torch.cat([part.expand(whole) for part in kind], dim=2) for kind in zip(*parts, strict=True))
+        if weights is not None and X is None:
+            mean, variance = mean / weights[..., None, None, None], variance / weights.square()[..., None, None, None]
+        return Channels(mean[:, :, self._order], variance[:, :, self._order])
 
 
 def _array(given: Any, frequency: Any) -> Array:

@@ -1,123 +1,111 @@
-"""From the pilots of a group of streams to their channels on the whole grid, and the variance of the error."""
+"""From the pilots of a batch of streams to their channels on the whole grid, and the variance of the error."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from ..axes.axis import Axis
-from ..axes.frequency import delay_window
-from ..axes.sampling import interpolated, period
-from ..axes.streams import Streams
+from ..arrays import Array
+from ..axes.frequency import default_delays
+from ..axes.sampling import interpolated
 from ..base.errors import InputError
-from ..base.linalg import energy
+from ..base.records import joined, per_channel
 from ..problem.estimate import Estimate, path_powers
-from ..problem.holdout import mean_power
 from ..problem.measurement import Measurement
-from .aliases import narrower, without_aliases
-from .motion import positions
-from .patterns import Group, Pattern
+from .beams import shows_no_directions
+from .patterns import Batch, positions
+from .sounding import Grid, Sounding
 
 _FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
-_LEAD = 10  # samples before zero in the range of delays: the taps of Sionna's time-domain channel start at −6
-_TAILS = 1e-3  # of the power of y: about what its taps hold that are far from any path
-_SHORT = 0.5  # pilots whose span resolves less than this of the Doppler range barely show any motion
-_WARY = 0.8  # of the forecast for such pilots counts as noise; more would hold users that clearly move
+_WARY = 0.8  # of a classical model's error counts as noise in its Doppler shifts; more would hold users that move
+
+
+class Channels(NamedTuple):
+    """Estimates, and the variance of their error."""
+
+    mean: Complex[Tensor, "B N U symbols subcarriers"]
+    variance: Float[Tensor, "B N U symbols subcarriers"]
 
 
 @dataclass(frozen=True)
-class Slot:
-    """What one group received on its symbols and subcarriers.
+class Slots:
+    """What was received, with the same noise on each antenna.
 
     Attributes:
-        times: of every symbol, in seconds.
-        spacing: of the subcarriers, in Hz.
-        options: of `Measurement`: the array and the band.
+        X: the weights that have made it so, where the `array` must know of them.
     """
 
-    y: Complex[Tensor, "B N S K"]
+    y: Complex[Tensor, "B N symbols subcarriers"]
     noise: Float[Tensor, " B"]
-    group: Group
-    times: Float[Tensor, " symbols"]
-    spacing: float
-    options: dict[str, Any]
+    array: Array | None
+    X: Complex[Tensor, "B N N"] | None
 
 
-def whole_slot(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
-    """With time as an axis; and where noise could pass for motion, also as if nothing moved.
+class WholeSlot:
+    """For a model that finds paths: one fit over antennas, symbols and subcarriers.
 
-    That is so for pilots on neighbouring symbols alone, and for a classical model. A trained one draws the Doppler
-    shifts of faint paths toward those of strong ones.
+    Pilots at one position in the slot show no motion. A trained model draws the Doppler shifts of faint paths toward
+    those of strong ones. A classical one does not, so its fit is blended with one in which nothing moves.
     """
-    symbols = slot.group.symbols
-    lone, streams = len(positions(symbols)) == 1, len(slot.group.streams)
-    if lone and (len(symbols) == 1 or (len(symbols) == 2 and streams > 1)):  # a cover code may use up the second
-        return _fitted(model, slot, moving=False)
-    channel, variance = _fitted(model, slot, moving=True)
-    if (symbols[-1] - symbols[0]) * slot.group.dopplers >= _SHORT and list(model.parameters()):
-        return channel, variance
-    still, least = _fitted(model, slot, moving=False)
-    change, doubt = (own.detach().mean((1, 3, 4), keepdim=True) for own in ((channel - still).abs().square(), variance))
-    weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(channel.real)
-    return still + weight * (channel - still), least + _WARY * weight * variance
+
+    def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
+        self._still = Sounding(batch, grid, False, delay_range)
+        shows_motion = len(positions(batch.symbols)) > 1 or len(batch.symbols) > 2
+        self._moving = Sounding(batch, grid, True, delay_range) if shows_motion else None
+        self._between = torch.ones_like(grid.times).index_fill(0, batch.symbols, 0)[:, None].to(batch.sequence.real)
+
+    def __call__(self, model: nn.Module, slots: Slots) -> Channels:
+        """The channels of the batch's streams."""
+        if self._moving is None:
+            return self._fitted(model, slots, self._still)
+        moving = self._fitted(model, slots, self._moving)
+        if next(model.parameters(), None) is not None:
+            return moving
+        still = self._fitted(model, slots, self._still)
+        motion = moving.mean - still.mean
+        change = motion.detach().abs().square().mean((1, 3, 4), keepdim=True)
+        doubt = moving.variance.detach().mean((1, 3, 4), keepdim=True)
+        weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(change)
+        return Channels(still.mean + weight * motion, still.variance + _WARY * weight * moving.variance)
+
+    def _fitted(self, model: nn.Module, slots: Slots, sounding: Sounding) -> Channels:
+        groups = len(sounding.batch.streams)
+        pilots, noise = sounding.received(slots.y), slots.noise.repeat_interleave(groups)
+        X = None if slots.X is None else slots.X.repeat_interleave(groups, 0)
+        measurement = sounding.measurement(pilots, noise, slots.array, X)
+        parts = []
+        for rows, part in _by_geometry(measurement):
+            estimate = model(part)
+            parts.append(
+                (rows, {"mean": estimate.channel, "variance": self._variance(estimate, sounding, noise[rows])})
+            )
+        found = parts[0][1] if len(parts) == 1 else joined(parts, len(pilots))
+        return Channels(sounding.channels(found["mean"]), sounding.on_the_grid(found["variance"]))
+
+    def _variance(self, estimate: Estimate, sounding: Sounding, noise: Float[Tensor, " B"]) -> Tensor:
+        variance = _forecast(estimate, noise).to(noise)
+        # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
+        level = noise if estimate.noise_variance is None else noise.maximum(estimate.noise_variance.detach().to(noise))
+        most = sounding.least_squares_variance(level)
+        at_the_pilots = variance[..., sounding.batch.symbols, :] if sounding.moving else variance
+        found = at_the_pilots.detach().mean((1, 3, 4))
+        variance = variance * torch.where((found > most) & (most > 0), most / found, 1)[:, None, :, None, None]
+        if not sounding.moving:
+            return variance
+        return variance * (1 + per_channel(_fading(estimate, sounding.reach), variance).to(noise) * self._between)
 
 
-def _fitted(model: nn.Module, slot: Slot, moving: bool) -> tuple[Tensor, Tensor]:
-    group, pattern = slot.group, slot.group.pattern
-    y, motion = slot.y[:, :, pattern.soundings, pattern.tones], dict[str, Any](times=slot.times[:1])
-    pattern = pattern._replace(pilots=pattern.pilots.to(y), soundings=pattern.soundings * moving)
-    if moving:
-        reach = group.dopplers / float(slot.times[1]) / 2
-        motion = {"times": slot.times[group.symbols], "output_times": slot.times, "doppler_range": (-reach, reach)}
-    tones = slot.options["output_subcarriers"]
-    sample = 1 / float(tones.max() - tones.min())
-    length = min(group.delays / slot.spacing, period(slot.options["subcarriers"]))
-    measurement = measured(y, pattern, slot.noise, **slot.options | motion)
-    measurement.usual_delays = delay_window(length, _LEAD * sample)
-    estimate = model(measurement)
-    channel, variance = estimate.channel, _variance(estimate, slot.noise)
-    # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
-    most = slot.noise[:, None] * (pattern.pilots != 0).sum(0) / energy(pattern.pilots.detach().T)
-    found = variance[..., group.symbols if moving else slice(None), :].detach().mean((1, 3, 4))
-    variance = variance * torch.where((found > most) & (most > 0), most / found, 1)[:, None, :, None, None]
-    if measurement.delay_range is None:
-        ends, explains = narrower(length, sample), partial(_explains, slot, y)
-        channel, doubt = without_aliases(model, measurement, estimate, ends, slot.noise / y.shape[2], explains)
-        variance = variance + doubt.to(variance)
-    if not moving:
-        return channel, variance
-    between = torch.ones_like(slot.times).index_fill(0, group.symbols, 0).to(variance)[:, None]
-    return channel, variance * (1 + _fading(estimate, reach).view(-1, 1, 1, 1, 1) * between)
-
-
-def measured(y: Tensor, pattern: Pattern, noise: Tensor, **options: Any) -> Measurement:
-    sizes, pilots = (len(options["times"]), len(options["subcarriers"])), pattern.pilots
-    entries, power = pattern.soundings * sizes[1] + pattern.tones, pilots.detach().abs().square().sum(1)
-    weights = power.new_zeros(sizes[0] * sizes[1]).index_add(0, entries, power)
-    if pilots.shape[1] > 1 or pilots.requires_grad or weights.min() < 0.999 * weights.max():
-        same = entries[:, None] == entries
-        rank = same.tril(-1).sum(1)
-        rows = int(rank.max()) + 1
-        sensing = pilots.new_zeros(*sizes, rows, pilots.shape[1]).index_put(
-            (pattern.soundings, pattern.tones, rank), pilots
-        )
-        dense = y.new_zeros(*y.shape[:2], rows, *sizes)
-        dense[:, :, rank, pattern.soundings, pattern.tones] = y
-        axis = Streams(pilots.shape[1], sensing) if pilots.shape[1] > 1 else Axis(torch.zeros(1, 0), sensing=sensing)
-        return Measurement(dense, noise_variance=noise, extra_axes=[axis], **options)
-    raw = y.new_zeros(*y.shape[:2], len(weights)).index_add(2, entries, y * pilots[:, 0].conj()) / weights
-    return Measurement(raw.unflatten(2, (1, *sizes)), noise_variance=noise / weights.mean(), **options)
-
-
-def _explains(slot: Slot, y: Complex[Tensor, "B N E"], channel: Tensor, rows: Tensor) -> Bool[Tensor, " rows"]:
-    """Whether the `channel` of those `rows` leaves little more of their pilots than the noise."""
-    group, pattern = slot.group, slot.group.pattern
-    soundings, tones = group.symbols[pattern.soundings.cpu()], group.subcarriers[pattern.tones.cpu()]
-    sent = channel.expand(-1, -1, -1, len(slot.times), -1)[..., soundings, tones] * pattern.pilots.to(y).T
-    return mean_power(y[rows] - sent.sum(2)) < 2 * slot.noise[rows] + _TAILS * mean_power(y[rows])
+def _by_geometry(measurement: Measurement) -> list[tuple[Tensor | slice, Measurement]]:
+    """The channels that plainly have no directions go without the array, which spares them a fit that would lose."""
+    if measurement.array is None or measurement.X.ndim > 2:
+        return [(slice(None), measurement)]
+    free = shows_no_directions(measurement)
+    if (count := int(free.sum())) in (0, len(free)):
+        return [(slice(None), measurement.without_positions() if count else measurement)]
+    located, others = (~free).nonzero()[:, 0], free.nonzero()[:, 0]
+    return [(located, measurement[located]), (others, measurement[others].without_positions())]
 
 
 def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
@@ -128,30 +116,48 @@ def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
     return _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
 
 
-def by_symbol(model: nn.Module, slot: Slot) -> tuple[Tensor, Tensor]:
+class BySymbol:
     """For a model that knows only antennas and subcarriers. It is interpolated linearly between the symbols."""
-    y, pilots, symbols, options = slot.y, slot.group.pattern.pilots.to(slot.y), slot.group.symbols, dict(slot.options)
-    if pilots.shape != (y[0, 0].numel(), 1):
-        raise InputError(
-            f"{type(model).__name__} needs each stream's pilots on resource elements of their own, and on the same "
-            "subcarriers in each pilot symbol; offgrid and learned_prior take any pattern"
+
+    def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
+        self._batch, self._grid, self._delay_range = batch, grid, delay_range
+
+    def __call__(self, model: nn.Module, slots: Slots) -> Channels:
+        """The channels of the batch's streams."""
+        if self._batch.code.shape[2] > 1 or not self._batch.code.all():
+            raise InputError(
+                f"{type(model).__name__} needs each stream's pilots on resource elements of their own, and on the same "
+                "subcarriers in each pilot symbol; offgrid and learned_prior take any pattern"
+            )
+        streams = [self._of_stream(model, slots, group) for group in range(len(self._batch.streams))]
+        return Channels(*(torch.stack(values, dim=2) for values in zip(*streams, strict=True)))
+
+    def _of_stream(self, model: nn.Module, slots: Slots, group: int) -> list[Tensor]:
+        symbols, subcarriers, grid = self._batch.symbols, self._batch.subcarriers[group], self._grid
+        pilots = self._batch.code[..., 0] * self._batch.sequence[group]
+        noise = (slots.noise * pilots.abs().pow(-2).mean()).repeat_interleave(len(symbols))
+        offsets = grid.bins.double() * grid.spacing
+        measurement = Measurement(
+            (slots.y[:, :, symbols[:, None], subcarriers] / pilots).transpose(1, 2).flatten(0, 1),
+            None if slots.X is None else slots.X.repeat_interleave(len(symbols), 0),
+            slots.array,
+            noise_variance=noise,
+            subcarriers=offsets[subcarriers],
+            output_subcarriers=offsets,
+            delay_range=self._delay_range or default_delays(1 / float(offsets[subcarriers].diff().median()))[:2],
+            squint=False,
         )
-    noise = (slot.noise * pilots.abs().pow(-2).mean()).repeat_interleave(len(symbols))
-    options["X"] = None if options["X"] is None else options["X"].repeat_interleave(len(symbols), 0)
-    options["delay_range"] = options["delay_range"] or delay_window(1 / float(options["subcarriers"].diff().median()))
-    sampled = (y / pilots.reshape(y.shape[2:])).transpose(1, 2).flatten(0, 1)
-    estimate = model(Measurement(sampled, noise_variance=noise, **options))
-    channel, variance = (
-        interpolated(own.unflatten(0, (len(y), -1)).movedim(1, -1), slot.times[symbols], slot.times).mT[:, :, None]
-        for own in (estimate.channel, _variance(estimate, noise))
-    )
-    return channel, variance
+        estimate = model(measurement)
+        by_symbol = (
+            values.unflatten(0, (len(slots.y), -1)) for values in (estimate.channel, _forecast(estimate, noise))
+        )
+        return [interpolated(values.movedim(1, -1), grid.times[symbols], grid.times).mT for values in by_symbol]
 
 
-def _variance(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:
-    """The forecast. Failing that, the posterior's own error, and failing that, the error of least squares."""
+def _forecast(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:
+    """Of each entry's error. Failing that, the posterior's own error, and failing that, the error of least squares."""
     if estimate.error_variance is not None:
         return estimate.error_variance
     if estimate.posterior_nmse is not None:
         noise = estimate.posterior_nmse * estimate.channel.abs().square().flatten(1).mean(1)
-    return noise.reshape(-1, *[1] * (estimate.channel.ndim - 1)).expand(estimate.channel.shape)
+    return per_channel(noise, estimate.channel).expand(estimate.channel.shape)

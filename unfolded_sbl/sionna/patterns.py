@@ -1,11 +1,11 @@
-"""A pilot pattern as groups of streams that share resource elements, and what each group can tell apart.
+"""A resource grid's pilots, as batches of streams that one call of an estimator serves.
 
-Time is counted in symbols, and frequency in subcarriers.
+Streams that share resource elements form a group, and are fitted together. Groups whose pilots differ only by a shift
+along the band and by a common sequence form a batch. Time is counted in symbols, and frequency in bins of the FFT.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Complex, Int
@@ -13,47 +13,66 @@ from torch import Tensor
 
 from ..base.errors import InputError
 
-_DENSEST = 6  # symbols: a Doppler shift that needs closer pilots would mix the subcarriers
-_ALIAS, _SAME = 0.7, 0.95  # correlations from which two paths are mistaken for each other, and two streams are one
-
-
-class Pattern(NamedTuple):
-    """What each of U streams sends on each of E resource elements, and which sounding and subcarrier those are."""
-
-    pilots: Complex[Tensor, "E U"]
-    soundings: Int[Tensor, " E"]
-    tones: Int[Tensor, " E"]
+_SAME = 0.95  # the correlation from which the pilots of two streams are one
 
 
 @dataclass(frozen=True)
-class Group:
-    """Streams that must be fitted together.
+class Batch:
+    """G groups of U streams, each with pilots on S symbols and K subcarriers.
 
     Attributes:
-        symbols, subcarriers: those that the `pattern` counts; the latter among the subcarriers in use.
-        dopplers, delays: the lengths of the ranges in which no two paths look alike.
+        subcarriers: counted among those in use.
+        code: what each stream sends on each of these resource elements, once the group's `sequence` is divided out.
+        sequence: has entries of unit magnitude.
     """
 
-    streams: list[int]
+    streams: Int[Tensor, "G U"]
     symbols: Int[Tensor, " S"]
-    subcarriers: Int[Tensor, " K"]
-    pattern: Pattern
-    dopplers: float
-    delays: float
+    subcarriers: Int[Tensor, "G K"]
+    code: Complex[Tensor, "S K U"]
+    sequence: Complex[Tensor, "G S K"]
+
+    def with_group(self, other: "Batch") -> "Batch":
+        """With the group of an`other` batch too."""
+        streams, subcarriers = (
+            torch.cat([self.streams, other.streams]),
+            torch.cat([self.subcarriers, other.subcarriers]),
+        )
+        return Batch(streams, self.symbols, subcarriers, self.code, torch.cat([self.sequence, other.sequence]))
 
 
-def groups(pilot_pattern: Any, bins: Int[Tensor, " used"]) -> list[Group]:
-    """Of Sionna's pattern, on a grid whose subcarriers in use are these `bins` of the FFT."""
-    mask, pilots = pilot_pattern.mask.bool().flatten(0, 1), pilot_pattern.pilots
-    sent = pilots.new_zeros(mask.shape).masked_scatter(mask.to(pilots.device), pilots)
-    used = ((sent != 0) & mask.all(0).to(sent.device)).cpu()  # under another stream's data, a pilot is of no use
-    for index, own in enumerate(used):
-        if own.any(0).sum() < 2:
-            raise InputError(f"stream {index} needs pilots on at least two subcarriers, where no stream sends data")
-    return [_group(streams, sent[streams], used[streams].any(0), bins) for streams in _joined(used)]
+def sent_pilots(pilot_pattern: Any) -> Complex[Tensor, "streams symbols subcarriers"]:
+    """Of Sionna's pattern. Under another stream's data a pilot is of no use, so it is left out."""
+    pilots = pilot_pattern.pilots
+    mask = pilot_pattern.mask.bool().flatten(0, 1).to(pilots.device)
+    return pilots.new_zeros(mask.shape).masked_scatter(mask, pilots) * mask.all(0)
 
 
-def _joined(used: Bool[Tensor, "streams symbols subcarriers"]) -> list[list[int]]:
+def batches(sent: Complex[Tensor, "streams symbols subcarriers"], bins: Int[Tensor, " subcarriers"]) -> list[Batch]:
+    """Of the pilots `sent` on a grid whose subcarriers in use are these `bins`."""
+    used = (sent != 0).cpu()
+    for stream, elements in enumerate(used):
+        if elements.any(0).sum() < 2:
+            raise InputError(f"stream {stream} needs pilots on at least two subcarriers, where no stream sends data")
+    found: list[Batch] = []
+    for streams in _groups(used):
+        _check_distinct(streams, sent[streams].detach())
+        alone = _alone(streams, sent[streams], used[streams].any(0))
+        place = next((place for place, batch in enumerate(found) if _alike(batch, alone, bins)), None)
+        if place is None:
+            found.append(alone)
+        else:
+            found[place] = found[place].with_group(alone)
+    return found
+
+
+def positions(symbols: Int[Tensor, " S"]) -> list[float]:
+    """The middle of each run of neighbouring pilot symbols."""
+    runs = symbols.tensor_split(((symbols.diff() > 1).nonzero()[:, 0] + 1).tolist())
+    return [float(run.double().mean()) for run in runs]
+
+
+def _groups(used: Bool[Tensor, "streams symbols subcarriers"]) -> list[list[int]]:
     flat = used.flatten(1).float()
     linked = flat @ flat.T > 0
     for _ in range(len(used).bit_length()):
@@ -61,33 +80,28 @@ def _joined(used: Bool[Tensor, "streams symbols subcarriers"]) -> list[list[int]
     return [row.nonzero()[:, 0].tolist() for row in linked.unique(dim=0).flip(0)]
 
 
-def _group(streams: list[int], sent: Tensor, used: Bool[Tensor, "symbols subcarriers"], bins: Tensor) -> Group:
-    rows, columns = used.nonzero().T
-    (symbols, soundings), (subcarriers, tones) = (own.unique(return_inverse=True) for own in (rows, columns))
-    pattern = Pattern(sent[:, rows, columns].T, soundings.to(sent.device), tones.to(sent.device))
-    dopplers = 1 / max([_DENSEST, *symbols.diff().tolist()])
-    likeness = _likeness(pattern.pilots.detach().cpu(), rows, bins[columns], dopplers)
-    if (same := likeness[..., 0].triu(1) > _SAME).any():
+def _check_distinct(streams: list[int], sent: Complex[Tensor, "U symbols subcarriers"]) -> None:
+    units = sent.flatten(1) / sent.flatten(1).norm(dim=1, keepdim=True)
+    if (same := (units @ units.mH).abs().triu(1) > _SAME).any():
         first, second = (streams[index] for index in same.nonzero()[0].tolist())
         raise InputError(
             f"streams {first} and {second} send the same pilots on the same resource elements, so no receiver can tell "
             "them apart; give them other DMRS ports, or other sequences"
         )
-    return Group(streams, symbols, subcarriers, pattern, dopplers, _first_alias(likeness.amax((0, 1))))
 
 
-def _likeness(pilots: Complex[Tensor, "E U"], symbols: Tensor, bins: Tensor, dopplers: float) -> Tensor:
-    """[U, U, delays]: how alike two paths of two streams are that are that far apart, at the worst Doppler shift."""
-    pilots, (symbols, soundings) = pilots / pilots.norm(dim=0), symbols.unique(return_inverse=True)
-    bins, count = bins - bins.min(), pilots.shape[1]
-    size = 24 * math.ceil((int(bins.max()) + 1) / 6)  # the aliases of combs of 2, 3, 4, 6, 8 and 12 fall on its bins
-    products = pilots.new_zeros(len(symbols), size, count, count)
-    products[soundings, bins] = pilots[:, :, None] * pilots[:, None].conj()
-    turns = 2 * math.pi * symbols * torch.linspace(-dopplers / 2, dopplers / 2, 5)[:, None]
-    turned = torch.polar(torch.ones_like(turns), turns).to(pilots) @ torch.fft.fft(products, dim=1).flatten(1)
-    return turned.abs().amax(0).reshape(size, count, count).permute(1, 2, 0)
+def _alone(streams: list[int], sent: Complex[Tensor, "U symbols subcarriers"], used: Tensor) -> Batch:
+    symbols, subcarriers = used.any(1).nonzero()[:, 0], used.any(0).nonzero()[:, 0]
+    pilots = sent[:, symbols][..., subcarriers]
+    first = pilots[0].detach()
+    sequence = first.sgn().where(first != 0, 1)
+    code = (pilots * sequence.conj()).permute(1, 2, 0)
+    return Batch(torch.tensor([streams], device="cpu"), symbols, subcarriers[None], code, sequence[None])
 
 
-def _first_alias(likeness: Tensor) -> float:
-    peaks = (likeness > _ALIAS) & (likeness > likeness.roll(1)) & (likeness >= likeness.roll(-1))
-    return next((index / len(likeness) for index in peaks.nonzero()[:, 0].tolist() if index), 1.0)
+def _alike(batch: Batch, other: Batch, bins: Tensor) -> bool:
+    if batch.code.requires_grad or batch.code.shape != other.code.shape:
+        return False
+    ours, theirs = bins[batch.subcarriers[0]], bins[other.subcarriers[0]]
+    is_shifted = torch.equal(batch.symbols, other.symbols) and torch.equal(ours.diff(), theirs.diff())
+    return is_shifted and torch.allclose(batch.code, other.code, rtol=0, atol=8 * torch.finfo(batch.code.dtype).eps)

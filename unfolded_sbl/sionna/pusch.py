@@ -1,6 +1,7 @@
 """The 5G NR uplink of NVIDIA's neural receiver: two users with one layer each, and four uncorrelated antennas."""
 
 from collections.abc import Sequence
+from itertools import cycle, islice
 from typing import Any
 
 import torch
@@ -18,13 +19,17 @@ class PuschLink:
     """Transmitters, channels and receivers. It draws from Sionna's random streams.
 
     Args:
-        ports: each user's DMRS port.
+        ports: each user's DMRS port. Further users have the channels of the first two in turn.
         blocks: resource blocks of 12 subcarriers.
+        mcs: the modulation and coding scheme, in table 1.
+        positions: of the DMRS in the slot.
     """
 
-    def __init__(self, ports: Sequence[int] = (0, 2), blocks: int = 132, device: str = "cpu") -> None:
+    def __init__(
+        self, ports: Sequence[int] = (0, 2), blocks: int = 132, device: str = "cpu", mcs: int = 14, positions: int = 2
+    ) -> None:
         where: dict[str, Any] = {"precision": "single", "device": device}
-        configs = [_config(port, blocks) for port in ports]
+        configs = [_config(port, blocks, mcs, positions) for port in ports]
         self._sender, self.where = phy.nr.PUSCHTransmitter(configs, **where), where
         self._bits, self._rate = int(configs[0].tb.num_bits_per_symbol), float(configs[0].tb.target_coderate)
         self.grid, self._precoder = self._sender.resource_grid, torch.as_tensor(configs[0].precoding_matrix)
@@ -42,11 +47,11 @@ class PuschLink:
                 self.grid,
                 **where,
             )
-            for name, spread, most in _USERS
+            for name, spread, most in islice(cycle(_USERS), len(ports))
         ]
-        self.least_squares = phy.nr.PUSCHLSChannelEstimator(self.grid, 1, 1, 2, "lin", **where)
-        streams = phy.mimo.StreamManagement(torch.ones(1, 2).numpy(), 1)
-        self._k_best = phy.ofdm.KBestDetector("bit", 2, 64, self.grid, streams, "qam", self._bits, **where)
+        self.least_squares = phy.nr.PUSCHLSChannelEstimator(self.grid, 1, positions - 1, 2, "lin", **where)
+        streams = phy.mimo.StreamManagement(torch.ones(1, len(ports)).numpy(), 1)
+        self._k_best = phy.ofdm.KBestDetector("bit", len(ports), 64, self.grid, streams, "qam", self._bits, **where)
 
     def send(self, count: int, ebno_db: float) -> Slots:
         """`count` slots. Their h is that of the layers, with the precoding in it."""
@@ -62,8 +67,10 @@ class PuschLink:
         return (receiver(slots.y, slots.no) != slots.bits).any(-1)
 
 
-def _config(port: int, blocks: int) -> Any:
+def _config(port: int, blocks: int, mcs: int, positions: int) -> Any:
     carrier = phy.nr.CarrierConfig(subcarrier_spacing=30, n_size_grid=blocks)
-    dmrs = phy.nr.PUSCHDMRSConfig(additional_position=1, num_cdm_groups_without_data=2, dmrs_port_set=[port])
-    block = phy.nr.TBConfig(mcs_index=14, mcs_table=1)
+    dmrs = phy.nr.PUSCHDMRSConfig(
+        additional_position=positions - 1, num_cdm_groups_without_data=2, dmrs_port_set=[port]
+    )
+    block = phy.nr.TBConfig(mcs_index=mcs, mcs_table=1)
     return phy.nr.PUSCHConfig(carrier, dmrs, block, num_antenna_ports=2, precoding="codebook", tpmi=2)

@@ -31,13 +31,9 @@ class OnSite(Estimator):
             raise InputError(f"site must be a Site or a file, not a {type(site).__name__}; for gains, give Site(gains)")
         self.estimator: Any = estimator
         self.site, self.needs = site if isinstance(site, Site) else Site.load(site), getattr(estimator, "needs", ())
+        self.takes_shared_pilots = getattr(estimator, "takes_shared_pilots", False)
         if {"training data", "true paths"} & set(self.needs):
             raise InputError("a site has no use for an estimator that needs training data or the true paths")
-
-    @property
-    def takes_shared_pilots(self) -> bool:
-        """As the estimator does."""
-        return getattr(self.estimator, "takes_shared_pilots", False)
 
     def chunk_size(self, measurement: Measurement) -> int:
         return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)

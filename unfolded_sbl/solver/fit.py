@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -56,7 +55,6 @@ class Fit:
         trace = joined([(slice(None), self.trace), (rows, other.trace)], len(self))
         return replace(self, state=self.state.merged(rows, other.state), trace=trace)
 
-    @torch.no_grad()
     def evidence(self, dearer: float = 1) -> Float[Tensor, " B"]:
         """ln p(y) in the input's units, less `dearer` times what it costs to say where the paths are."""
         columns = self.problem.y[0, 0].numel()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sized
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -19,6 +19,18 @@ _NOISE_STEPS = 2
 _LAYER = 6  # a learned block takes the first layers for a search from nothing
 
 
+class Seed(NamedTuple):
+    """Paths to start from: their coordinates as `Estimate` names them, and their powers in any unit."""
+
+    values: dict[str, Tensor]
+    powers: Float[Tensor, "B P"]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Seed":
+        """Those of an earlier estimate."""
+        return cls(coordinates(estimate), path_powers(estimate))
+
+
 def check_start(start: Any, measurement: Any) -> None:
     """Raise unless `start` has paths for each channel of the `measurement`."""
     if not isinstance(start, Estimate):
@@ -30,10 +42,10 @@ def check_start(start: Any, measurement: Any) -> None:
     check_finite("the gains of start", start.gains)
 
 
-def resumed(first: State, problem: Problem, earlier: Estimate) -> State:
+def resumed(first: State, problem: Problem, earlier: Seed) -> State:
     """The `first` state of the `problem`, with the `earlier` paths as its atoms and their powers as its prior."""
     points = _points(first, problem, earlier)
-    powers = path_powers(earlier).to(points.device)
+    powers = earlier.powers.detach().to(points.device)
     shares = (powers / powers.sum(1, keepdim=True).clamp(min=1e-300)).to(points)
     variances = [shares * _channel_energy(first, link) for link in range(len(first.posteriors))]
     state = first.grid.holding(first, points, variances)
@@ -42,10 +54,8 @@ def resumed(first: State, problem: Problem, earlier: Estimate) -> State:
     return replace(state, layer=_LAYER)
 
 
-def _points(first: State, problem: Problem, earlier: Estimate) -> Float[Tensor, "B P D"]:
-    values = {
-        name: value.detach().to(first.points.device, torch.float64) for name, value in coordinates(earlier).items()
-    }
+def _points(first: State, problem: Problem, earlier: Seed) -> Float[Tensor, "B P D"]:
+    values = {name: value.detach().to(first.points.device, torch.float64) for name, value in earlier.values.items()}
     aperture = first.grid.aperture
     if problem.lateness is not None and "delays" in values:
         values["delays"] = values["delays"] - problem.lateness[:, None]

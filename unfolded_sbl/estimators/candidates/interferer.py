@@ -12,7 +12,7 @@ from ...algebra.link import Link
 from ...axes.aperture import Aperture
 from ...axes.axis import own_gains
 from ...base.linalg import energy, inverse_factor
-from ...base.records import per_channel
+from ...base.records import mapped, per_channel
 from ...problem.noise import Noise, Spectrum
 from ...problem.problem import Problem
 from ...solver.fit import Fit, presence
@@ -50,8 +50,7 @@ class Interferer(Candidate):
         return doubted & noise.has_directions & _is_likelier(noise, fit.problem.noise, samples)
 
     def propose(self, fit: Fit) -> Proposal:
-        with torch.no_grad():
-            return Proposal(replace(fit.problem, noise=_interference(fit)[1]))
+        return Proposal(replace(fit.problem, noise=mapped(_interference(fit)[1], Tensor.detach)))
 
 
 def _most_paths(problem: Problem, state: State) -> int:

@@ -34,7 +34,6 @@ class NoUplink(Candidate):
     def propose(self, fit: Fit) -> Proposal:
         return Proposal(replace(fit.problem, uplink=None))
 
-    @torch.no_grad()
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """A path is cheaper to name where the uplink has power, and dearer elsewhere."""
         odds = _UNRELATED[1] + (1 - _UNRELATED[1]) * _beams(old.state)
