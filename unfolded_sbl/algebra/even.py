@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..arrays import steering
 from ..axes import Axis
 
 _LONG = 96  # entries; with fewer, the plain products take less time than the further calls
@@ -29,19 +30,28 @@ class EvenLine:
         usual = axis.linear and type(axis).response is Axis.response and type(axis).derivative is Axis.derivative
         if not usual or axis.size < _LONG or len(axis.ranges) != 1:
             return None
-        places = axis.places[:, 0]
-        even = torch.linspace(float(places[0]), float(places[-1]), len(places), dtype=places.dtype, device="cpu")
-        if (places - even).abs().max() > 1e-9:
+        places = axis.places.numpy(force=True)[:, 0]
+        even = np.linspace(places[0], places[-1], len(places))
+        if np.abs(places - even).max() > 1e-9:
             return None
         return cls(len(places), float(even[-1] - even[0]) / (len(places) - 1), float(even[-1] + even[0]) / 2)
 
     def response(self, points: Float[Tensor, "B L 1"]) -> Complex[Tensor, "B L size"]:
         """As the outer product of a coarse line's and a fine one's, which takes 2 √size sines."""
-        side = next((n for n in range(math.isqrt(self.size), 5, -1) if self.size % n == 0), math.isqrt(self.size))
-        fine, coarse = (torch.arange(0, *ends, dtype=torch.float64) for ends in ((side, 1), (self.size, side)))
-        places = torch.cat([fine * self.step, (coarse - (self.size - 1) / 2) * self.step + self.middle])
-        both = steering(places[:, None], points.double()).to(points.dtype.to_complex())
+        side, wavenumbers = _coarse_and_fine(self, points.device)
+        phases = points.double() * wavenumbers
+        both = torch.complex(phases.cos(), phases.sin()).to(points.dtype.to_complex())
         return (both[..., side:, None] * both[..., None, :side]).flatten(2)[..., : self.size]
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # what is cached may later be needed for a gradient
+def _coarse_and_fine(line: EvenLine, device: torch.device) -> tuple[int, Tensor]:
+    """The length of the fine line, and −2π times its places and then those of the coarse one."""
+    root = math.isqrt(line.size)
+    side = next((length for length in range(root, 5, -1) if line.size % length == 0), root)
+    fine, coarse = np.arange(side) * line.step, (np.arange(0, line.size, side) - (line.size - 1) / 2) * line.step
+    return side, torch.from_numpy(-2 * math.pi * np.concatenate([fine, coarse + line.middle])).to(device)
 
 
 class Tones(NamedTuple):
@@ -54,11 +64,16 @@ class Tones(NamedTuple):
     def inner(self, other: "Tones") -> Float[Tensor, "B rows other"]:
         """The products of their rows, from Dirichlet's kernel. It cancels, so it is in double precision."""
         rate = math.pi * self.line.step
-        halves = rate * self.points.double() - rate * other.points.double().mT
+        halves = torch.sub(rate * self.points.double(), other.points.mT, alpha=rate)
         kernels = _dirichlet(halves, self.line.size, max(self.orders) + max(other.orders))
-        kernels = [kernel.to(self.points) * rate**order for order, kernel in enumerate(kernels)]
+        kernels = [kernel.to(self.points) for kernel in kernels]
+        kernels[1:] = [kernel * rate**order for order, kernel in enumerate(kernels[1:], 1)]
         blocks = [[-kernels[own + 1] if its else kernels[own] for its in other.orders] for own in self.orders]
-        return torch.cat([torch.cat(row, dim=2) for row in blocks], dim=1)
+        return _side_by_side([_side_by_side(row, dim=2) for row in blocks], dim=1)
+
+
+def _side_by_side(blocks: list[Tensor], dim: int) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim)
 
 
 def _dirichlet(x: Tensor, size: int, order: int) -> list[Tensor]:

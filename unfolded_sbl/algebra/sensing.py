@@ -176,7 +176,7 @@ def multiple_of_identity(X: Tensor) -> Float[Tensor, " #B"] | None:
     if X.shape[-2] != X.shape[-1] or X.requires_grad:
         return None
     scale = X[..., :1, :1].real
-    fits = (scale > 0).all() and (scale * torch.eye(X.shape[-1], device=X.device) == X).all()
+    fits = ((scale > 0) & (scale * torch.eye(X.shape[-1], device=X.device) == X)).all()
     return scale.flatten().double() if fits else None
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -53,8 +54,8 @@ class Aperture:
 
     def wanted(self) -> "Aperture":
         """At the entries where the estimate is wanted; itself, if those are its own."""
-        axes = tuple(axis.wanted() for axis in self.axes)
-        same = all(torch.equal(new.places, old.places) for new, old in zip(axes, self.axes, strict=True))
+        axes = tuple(axis.where_wanted() for axis in self.axes)
+        same = all(np.array_equal(new.places, old.places) for new, old in zip(axes, self.axes, strict=True))
         return self if same else Aperture(axes)
 
     def retuned(self, ratio: float) -> "Aperture":

@@ -60,6 +60,7 @@ class Axis:
     linear, directional, one_sided, squints = True, False, False, False
     ratios: Float[Tensor, " size"] | None = None
     sensing: Complex[Tensor, "*varied rows size"] | None = None
+    _is_wanted_as_sounded = False
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class Axis:
     @property
     def gains(self) -> int:
         """How many a path has along this axis."""
-        return 1 if self.groups is None else int(self.groups.max()) + 1
+        return 1 if self.groups is None else int(self.groups.numpy(force=True).max()) + 1
 
     def masks(self, device: torch.device) -> Bool[Tensor, "gains size"] | None:
         """The entries of each group."""
@@ -101,9 +102,10 @@ class Axis:
     @property
     def coordinates(self) -> list[Coordinate]:
         """Where u is sought. A uniform line of length A has deviation A / √12, and resolves 1 / A."""
+        deviations = self.places.numpy(force=True).std(0).tolist()
         return [
-            Coordinate((low + high) / 2, high - low, (high - low) * float(column.std(correction=0)) * 12**0.5)
-            for (low, high), column in zip(self.ranges, self.places.T, strict=True)
+            Coordinate((low + high) / 2, high - low, (high - low) * deviation * 12**0.5)
+            for (low, high), deviation in zip(self.ranges, deviations, strict=True)
         ]
 
     def response(self, points: Float[Tensor, "*L d"]) -> Complex[Tensor, "*L size"]:
@@ -139,12 +141,20 @@ class Axis:
         """The same coordinates, at the entries where the estimate is wanted."""
         return self if self.wanted_places is None else self.changed(places=self.wanted_places, wanted_places=None)
 
+    def at_the_pilots(self) -> "Axis":
+        """With the estimate wanted at its own entries, whatever `wanted` would say."""
+        return self.changed(wanted_places=None, _is_wanted_as_sounded=True)
+
+    def where_wanted(self) -> "Axis":
+        """`wanted`, unless the axis has come from `at_the_pilots`."""
+        return self if self._is_wanted_as_sounded else self.wanted()
+
     def drift(self) -> Float[Tensor, " wanted"]:
         """What the doubt in a lone path's u adds to its error at the wanted entries, in units of its gain's error.
 
         It is counted from one gap past the sounded entries: within them, a forecast knows of it already.
         """
-        places, sounded = self.wanted().places, self.places.sort(0).values
+        places, sounded = self.where_wanted().places, self.places.sort(0).values
         reach = self.places.abs().amax(0) + (sounded - sounded.roll(1, 0)).amax(0)
         return ((places.square() - reach.square()).clamp(min=0) / (2 * self.places.square().mean(0))).sum(1)
 

@@ -4,21 +4,22 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.records import per_channel
 from .axis import Axis
-from .sampling import Range, Sampled, as_range, as_samples, period
+from .sampling import Range, Sampled, as_range, as_samples, gaps_between
 
 _CLOSEST = 1e3  # subcarriers that are closer were given as indices, or in kHz, MHz or GHz
 _LEAST_SPACING = 1e4  # a lone number below this is more likely a count than a spacing
 _LEAST_CARRIER = 1e8
 EARLY = 0.1  # the share of the window that lies before zero, for a receiver whose timing is a little late
 _LATE = 0.7  # of the window: a strongest path beyond is as likely to be early
-_SNAP = 4  # subcarriers with no period of one window are rounded to a pitch that has this many: off by 0.4 rad at most
 
 
 class Frequency(Sampled):
@@ -55,19 +56,7 @@ class Frequency(Sampled):
         return unit * math.ceil(size / unit)
 
     def scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
-        """By an FFT. The line must divide one window evenly."""
-        windows = 1 if math.isclose(period(self.samples), self.window, rel_tol=1e-3) else _SNAP
-        places, (delays,) = self.places[:, 0], lines
-        bins, size = ((places - places.min()) * windows).round().long(), len(delays) * windows
-        # Rounding is exact in the middle of the window, so that it errs by half as much at the ends.
-        cycles = places * delays.mean() + bins / windows * (delays[0] - delays.mean())
-        tone, bins = torch.polar(torch.ones_like(cycles), 2 * math.pi * cycles).to(like), (bins % size).to(like.device)
-
-        def scan(values: Tensor) -> Tensor:
-            binned = values.new_zeros(*values.shape[:-1], size).index_add_(-1, bins, values * tone)
-            return torch.fft.ifft(binned, norm="forward")[..., : len(delays)]
-
-        return scan
+        return self.fast_scanner(lines, like)
 
 
 def delayed(values: Tensor, offsets: Float[Tensor, " K"], seconds: Float[Tensor, " B"]) -> Tensor:
@@ -93,29 +82,29 @@ def as_offsets(name: str, value: Any, carrier: float, count: int | None = None) 
         return evenly_spaced(count, float(offsets[0]))
     if count not in (None, len(offsets)):
         raise InputError(f"{name} holds {len(offsets)} frequencies, but the last axis of y has {count}")
-    if (offsets > carrier / 2).all():
+    if offsets.numpy().min() > carrier / 2:
         offsets = offsets - carrier
-    if (offsets.abs() > carrier / 2).any():
+    if np.abs(offsets.numpy()).max() > carrier / 2:
         raise InputError(
             f"{name} reach {float(offsets.abs().max()):.3g} Hz from a carrier of {carrier:.3g} Hz; "
             "give offsets from the carrier or absolute frequencies, in Hz"
         )
     if len(offsets) > 1:
-        _check_gaps(name, offsets.sort().values.diff(), rounding)
+        _check_gaps(name, gaps_between(offsets), rounding)
     return offsets
 
 
 def implied_carrier(subcarriers: Any) -> float:
     """Where no carrier is given: the middle of absolute frequencies, and otherwise inf, which no offset exceeds."""
-    given = as_samples("subcarriers", subcarriers, "frequencies")[0]
+    given = as_samples("subcarriers", subcarriers, "frequencies")[0].numpy()
     absolute = len(given) > 1 and given.min() > max(_LEAST_CARRIER, float(given.max() - given.min()))
     return float(given.min() + given.max()) / 2 if absolute else math.inf
 
 
-def _check_gaps(name: str, gaps: Tensor, rounding: float) -> None:
-    if 0 < gaps.median() < _CLOSEST:
-        raise InputError(f"{name} are {float(gaps.median()):.3g} apart; give them in Hz, not as indices, MHz or GHz")
-    if rounding > 2e-3 * gaps.median() and rounding > 10:
+def _check_gaps(name: str, gaps: NDArray[np.float64], rounding: float) -> None:
+    if 0 < np.median(gaps) < _CLOSEST:
+        raise InputError(f"{name} are {float(np.median(gaps)):.3g} apart; give them in Hz, not as indices, MHz or GHz")
+    if rounding > 2e-3 * np.median(gaps) and rounding > 10:
         raise InputError(
             f"{name} are rounded to about {rounding:.0f} Hz, which is too coarse for their spacing; "
             "give them in double precision, or as offsets from the carrier"

@@ -1,12 +1,13 @@
 """What frequency and time share: an axis sampled at any values, whose coordinate is known only up to a period."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float, Shaped
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
@@ -15,6 +16,7 @@ from ..base.records import altered
 from . import ambiguity
 from .axis import Axis, Meaning
 
+_SNAP = 4  # samples with no period of one window are rounded to a pitch that has this many: off by 0.4 rad at most
 _SAME = 0.95  # two paths that correlate so well where the estimate is wanted give about the same estimate
 
 
@@ -95,6 +97,21 @@ class Sampled(Axis):
     def carried(self, values: Shaped[Tensor, "... size"]) -> Tensor:
         return interpolated(values, self.samples, self.outputs)
 
+    def fast_scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+        """`scanner` by an FFT. The line must divide one window evenly."""
+        windows = 1 if math.isclose(period(self.samples), self.window, rel_tol=1e-3) else _SNAP
+        places, (values,) = self.places[:, 0], lines
+        bins, size = ((places - places.min()) * windows).round().long(), len(values) * windows
+        # Rounding is exact in the middle of the window, so that it errs by half as much at the ends.
+        cycles = places * values.mean() + bins / windows * (values[0] - values.mean())
+        tone, bins = torch.polar(torch.ones_like(cycles), 2 * math.pi * cycles).to(like), (bins % size).to(like.device)
+
+        def scan(entries: Tensor) -> Tensor:
+            binned = entries.new_zeros(*entries.shape[:-1], size).index_add_(-1, bins, entries * tone)
+            return torch.fft.ifft(binned, norm="forward")[..., : len(values)]
+
+        return scan
+
     def wanted(self) -> Axis:
         return self.changed(places=self._places(self.outputs), samples=self.outputs)
 
@@ -106,15 +123,16 @@ def as_samples(name: str, value: Any, what: str) -> tuple[Float[Tensor, " K"], f
     if given.is_complex() or given.numel() != max(given.shape, default=1) or given.numel() == 0:
         raise InputError(f"{name} must be a list of real {what}, but has shape {list(given.shape)}")
     samples = given.detach().cpu().double().flatten()
-    check_finite(name, samples)
+    if not np.isfinite(samples.numpy()).all():
+        check_finite(name, samples)
     check_count(f"the number of {name}", len(samples), MAX_SUBCARRIERS)
-    return samples, torch.finfo(given.dtype).eps * float(samples.abs().max())
+    return samples, torch.finfo(given.dtype).eps * float(np.abs(samples.numpy()).max())
 
 
 def as_range(name: str, value: Any, samples: Tensor, what: str, unit: str, source: str) -> tuple[float, float]:
     """The least and the greatest value, if `samples` can tell apart all that lie between."""
-    ends = as_tensor(name, value).flatten()
-    if ends.is_complex() or len(ends) != 2 or not (ends.isfinite().all() and ends[0] < ends[1]):
+    ends = as_tensor(name, value).flatten().numpy(force=True)
+    if np.iscomplexobj(ends) or len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] < ends[1]):
         raise InputError(f"{name} must be the least and the greatest {what} in {unit}, not {ends.tolist()}")
     low, high = ends.tolist()
     if high - low > 1.001 * period(samples):
@@ -123,6 +141,11 @@ def as_range(name: str, value: Any, samples: Tensor, what: str, unit: str, sourc
             f"{period(samples):.3g} {unit}; narrow it, and check the units of both"
         )
     return low, high
+
+
+def gaps_between(samples: Float[Tensor, " K"]) -> NDArray[np.float64]:
+    """From each sample to the next higher one."""
+    return np.diff(np.sort(samples.numpy()))
 
 
 def period(samples: Float[Tensor, " K"]) -> float:

@@ -1,16 +1,19 @@
 """Soundings, as callers give them, and the Doppler shifts that they tell apart. Times are in seconds."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from ..base.errors import InputError
 from .axis import Axis
-from .sampling import Range, Sampled, as_range, as_samples, longest_range
+from .sampling import Range, Sampled, as_range, as_samples, gaps_between, longest_range
 
+_MANY = 128  # soundings
 _FASTEST = 1e-8  # soundings that are closer cannot be in seconds
 _SLOWEST = 0.03  # further apart they miss a walker's Doppler, so they are more likely in ms, in µs or indices
 _FARTHEST = 100  # times the soundings' span: outputs beyond have another unit or origin
@@ -29,6 +32,10 @@ class Time(Sampled):
     def scan_size(self, size: int) -> int:
         """Odd, so that a path which stands still is on the lattice."""
         return size | 1
+
+    def scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+        """A matrix is exact at any times, but its size grows as their square."""
+        return self.fast_scanner(lines, like) if self.size > _MANY else super().scanner(lines, like)
 
     def retuned(self, ratios: Float[Tensor, " 1"]) -> Axis:
         return self.changed(places=self.places * ratios)
@@ -62,8 +69,8 @@ def as_times(value: Any, count: int, slow: bool) -> Float[Tensor, " S"]:
         raise InputError(f"times holds {len(times)} soundings, but y has {count} on their axis; it is [B, T, U, S, K]")
     if count == 1:
         return times
-    gaps = times.sort().values.diff()
-    if rounding > 2e-3 * gaps.median():
+    gaps = gaps_between(times)
+    if rounding > 2e-3 * np.median(gaps):
         raise InputError(
             f"times are rounded to about {rounding:.2g} s, which is too coarse for their interval; "
             "give them in double precision, or from the first sounding"
@@ -79,7 +86,7 @@ def as_times(value: Any, count: int, slow: bool) -> Float[Tensor, " S"]:
 
 def unit_doubt(times: Float[Tensor, " S"]) -> str | None:
     """Why `times` may not be in seconds."""
-    if len(times) == 1 or (gap := float(times.sort().values.diff().min())) <= _SLOWEST:
+    if len(times) == 1 or (gap := float(gaps_between(times).min())) <= _SLOWEST:
         return None
     return f"times are {gap:.3g} apart; they must be in seconds. If they are, give doppler_range"
 
@@ -89,7 +96,7 @@ def as_output_times(value: Any, times: Float[Tensor, " S"]) -> Float[Tensor, " o
     outputs = as_samples("output_times", value, "seconds")[0]
     if len(times) == 1 and not torch.equal(outputs, times):
         raise InputError("one sounding shows no Doppler shift, so it cannot give the channel at other output_times")
-    if (outputs - times.mean()).abs().max() > _FARTHEST * (times.max() - times.min()):
+    if np.abs(outputs.numpy() - times.numpy().mean()).max() > _FARTHEST * np.ptp(times.numpy()):
         raise InputError(
             f"output_times run from {float(outputs.min()):.6g} to {float(outputs.max()):.6g}, and times from "
             f"{float(times.min()):.6g} to {float(times.max()):.6g}; both must be in seconds, from the same origin"

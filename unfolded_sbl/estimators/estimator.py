@@ -149,6 +149,10 @@ class Estimator(nn.Module):
         return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
 
     def _check_output(self, result: Estimate) -> None:
+        fields = attributes(replace(result, distances=None)).values()
+        sums = [values.detach().sum().abs().double() for values in fields if isinstance(values, Tensor)]
+        if result.distances is None and torch.stack(sums).isfinite().all():
+            return
         for name, values in attributes(result).items():
             if name == "distances" and values is not None:
                 values = values.clamp(max=1)  # a plane wave's is inf

@@ -184,8 +184,8 @@ class UnfoldedSBL(Estimator):
 
     def chunk_size(self, measurement: Measurement) -> int:
         grid = self._support(measurement.aperture(bool(self.needs)))
-        cached = measurement.y.is_cpu and not (self.training and torch.is_grad_enabled())
-        return grid.chunk_size(measurement.sensing(grid.aperture), bool(self.needs), cached)
+        training = self.training and torch.is_grad_enabled()
+        return grid.chunk_size(measurement.sensing(grid.aperture), bool(self.needs), measurement.y.device, training)
 
     def estimate(self, measurement: Measurement, trace: bool = False, start: Estimate | None = None) -> Estimate:
         problem = self._problem(measurement)

@@ -65,6 +65,8 @@ class Layout:
     def _set_extra_axes(self, axes: Sequence[Axis]) -> None:
         if not isinstance(axes, Sequence) or not all(isinstance(axis, Axis) for axis in axes):
             raise InputError("extra_axes must be a list of unfolded_sbl.axes.Axis")
+        for axis in axes:
+            _check_attributes(axis)
         self.extra_axes = tuple(axes)
 
     def _set_times(self, count: int, times: Any, outputs: Any, doppler_range: Any) -> None:
@@ -143,7 +145,7 @@ class Layout:
     def wanted_sizes(self) -> tuple[int, ...]:
         """`sizes`, where h and its estimate lie."""
         sizes, first = list(self.sizes), 1 + self.has_user_axis
-        sizes[first : first + len(self.extra_axes)] = [axis.wanted().size for axis in self.extra_axes]
+        sizes[first : first + len(self.extra_axes)] = [axis.where_wanted().size for axis in self.extra_axes]
         if self.output_times is not None:
             sizes[self.time_axis] = len(self.output_times)
         if self.output_subcarriers is not None and self._has_band_axis:
@@ -204,6 +206,17 @@ def _array(given: Any, frequency: Any, polarisation: Any) -> Array:
     if not isinstance(given, Array):
         return Array(given, frequency, polarisation)
     return Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+
+
+def _check_attributes(axis: Axis) -> None:
+    """Raise for those of an axis of the caller's own that would have no effect."""
+    if axis.ratios is not None:
+        raise InputError(
+            f"the axis {axis.name!r} has ratios, but arrays squint only along subcarriers; list the frequencies of all "
+            "bands there"
+        )
+    if axis.squints and type(axis).retuned is Axis.retuned:
+        raise InputError(f"the axis {axis.name!r} squints, so it must override retuned, which says how")
 
 
 def _sought(stated: tuple[float, float] | None, default: Range, share: float) -> Range:

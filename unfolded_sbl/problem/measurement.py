@@ -173,7 +173,7 @@ class Measurement(Layout):
         if X.ndim > 3 and self.subcarriers is None and self.times is None:
             raise InputError(f"X has shape {list(X.shape)}; pilots that differ by subcarrier need subcarriers")
         self._check("X", X, shape, [len(self), *shape], *self._varied_shapes(shape))
-        if not (sent := X.reshape(len(X) if X.ndim > 2 else 1, -1).any(1)).all():
+        if value is not None and not (sent := X.reshape(len(X) if X.ndim > 2 else 1, -1).any(1)).all():
             raise InputError("X is all zero" + (f" in row {int((~sent).nonzero()[0])}" if X.ndim > 2 else ""))
         if X.ndim == 5 and X.shape[1] == 1:
             X = X[:, 0]
@@ -327,7 +327,7 @@ class Measurement(Layout):
 
     def at_the_pilots(self) -> "Measurement":
         """With the channel wanted where it is sounded, and without h."""
-        axes = tuple(axis.changed(wanted_places=None) for axis in self.extra_axes)
+        axes = tuple(axis.at_the_pilots() for axis in self.extra_axes)
         return self.changed(h=None, output_subcarriers=None, output_times=None, extra_axes=axes)
 
     def without_positions(self) -> "Measurement":

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
@@ -58,10 +59,10 @@ def _where_sounded(problem: Problem) -> Int[Tensor, " K"] | slice | None:
     """The entries of the estimate's last axis that y has too. None if the estimate is not wanted at all of y's."""
     band = problem.band
     others = problem.aperture.axes[: -1 if band is not None else None]
-    if not all(torch.equal(axis.wanted().places, axis.places) for axis in others):
+    if not all(np.array_equal(axis.where_wanted().places, axis.places) for axis in others):
         return None
     if band is None or band.outputs is band.samples:
         return slice(None)
     wanted, order = band.outputs.sort()
     tones = order[torch.searchsorted(wanted, band.samples.contiguous()).clamp(max=len(wanted) - 1)]
-    return tones if torch.equal(band.outputs[tones], band.samples) else None
+    return tones if np.array_equal(band.outputs[tones], band.samples) else None

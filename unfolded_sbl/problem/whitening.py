@@ -64,6 +64,9 @@ def _without_empty(measurement: Measurement) -> Iterator[Part]:
     if measurement.h_uplink is not None and (used & ~_heard(measurement.h_uplink, resources)).any():
         what = "subcarriers" if measurement.wideband else "soundings"
         raise InputError(f"h_uplink is zero on {what} that carry pilots in y; both must cover the same {what}")
+    if used.all():
+        yield _everything(measurement)
+        return
     used = used.cpu()
     if (used == used[:1]).all():
         yield _everything(_sounded_at(measurement, used[0]))
@@ -167,7 +170,7 @@ def _seen_through(measurement: Measurement, rows: Complex[Tensor, "#B R T"]) -> 
 def _without_copies(measurement: Measurement) -> Iterator[Part]:
     """Leave out rows of padding, and rows that repeat an earlier one in both y and X."""
     own = _own_rows(as_columns(measurement.y.detach()), measurement.X.detach())
-    if own.all():
+    if own is None or own.all():
         yield _everything(measurement)
         return
     identity = torch.eye(own.shape[1], dtype=torch.complex128, device=own.device)
@@ -180,10 +183,13 @@ def _without_copies(measurement: Measurement) -> Iterator[Part]:
         yield channels, part
 
 
-def _own_rows(y: Complex[Tensor, "B T M"], X: Complex[Tensor, "*B T N"]) -> Bool[Tensor, "B T"]:
+def _own_rows(y: Complex[Tensor, "B T M"], X: Complex[Tensor, "*B T N"]) -> Bool[Tensor, "B T"] | None:
+    """None if all plainly are."""
     own = torch.ones_like(y[..., 0], dtype=torch.bool)
     marks = (y.real + 0.618 * y.imag).sum(2)  # equal rows have equal marks, and nearly all others differ
     suspects = (marks == 0).any(1) | (marks.sort().values.diff() == 0).any(1)
+    if not suspects.any():
+        return None
     for channel in suspects.nonzero()[:, 0].tolist():
         rows = torch.view_as_real(torch.cat([y[channel], X if X.ndim == 2 else X[channel]], dim=1)).flatten(1)
         order, kinds = torch.arange(len(rows), device=y.device), rows.unique(dim=0, return_inverse=True)[1]
@@ -197,7 +203,7 @@ def _whitened(measurement: Measurement) -> Iterator[Part]:
         yield from _decorrelated(measurement)
         return
     combined = _noise_passed_through_pilots(measurement)
-    if not combined.any():
+    if combined is None or not combined.any():
         yield _everything(measurement)
         return
     for channels, part, is_combined in _by_count(measurement, combined.long()):
@@ -209,7 +215,7 @@ def _whitened(measurement: Measurement) -> Iterator[Part]:
             yield channels[inner], white
 
 
-def _noise_passed_through_pilots(measurement: Measurement) -> Bool[Tensor, " B"]:
+def _noise_passed_through_pilots(measurement: Measurement) -> Bool[Tensor, " B"] | None:
     """Where the rows of X depend on each other and y follows suit, the noise cannot have been added after X."""
     X, y = measurement.X.detach(), as_columns(measurement.y.detach())
     if X.shape[-2] <= X.shape[-1]:
@@ -217,8 +223,8 @@ def _noise_passed_through_pilots(measurement: Measurement) -> Bool[Tensor, " B"]
         scaled = torch.view_as_complex(pairs / pairs.abs().amax((-3, -2, -1), keepdim=True))
         factor, failed = torch.linalg.cholesky_ex(scaled @ scaled.mH)
         pivots = factor.diagonal(dim1=-2, dim2=-1).real
-        if not failed.any() and (pivots.amin(-1) > 0.01 * pivots.amax(-1)).all():
-            return torch.zeros_like(y[:, 0, 0], dtype=torch.bool)
+        if ((failed == 0) & (pivots.amin(-1) > 0.01 * pivots.amax(-1))).all():
+            return None
     basis, values, _ = torch.linalg.svd(X.to(torch.complex128), full_matrices=False)
     seen = values.square() > _NULL * values[..., :1].square()
     basis, y = basis * seen[..., None, :], y.to(basis)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..algebra.scan import scan_budget
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
+from ..axes.sampling import Sampled
 from ..base.errors import MAX_MATRIX_ENTRIES, MAX_SET_POINTS, InputError, check_choice, check_count, check_grid_size
 from .support import PLACES_PER_CELL, Support
 from .whole_grid import AngleGrid, Lattice
@@ -16,6 +17,7 @@ from .working_set import WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256
+_MOST_EMPTY = 32  # places of the lattice for each sample; beyond that, the samples are nearly all gap
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -82,6 +84,13 @@ def working_set(aperture: Aperture, points: int | None, oversampling: float) -> 
     ]
     shape, antennas = [size for own in shapes for size in own], aperture.axes[0].size
     sizes = [math.prod(own) for own in shapes]
+    for axis, size in zip(aperture.axes, sizes, strict=True):
+        if isinstance(axis, Sampled) and size > max(_MOST_EMPTY * axis.size, 2**16):
+            values, _, samples, argument = axis.words
+            raise InputError(
+                f"the {axis.size} {samples} lie so far apart, beside their usual spacing, that {values} would be "
+                f"sought at {size} places; look for a stray one among them, or narrow {argument}"
+            )
     if max(scan_budget(sizes), sizes[0] * antennas) > MAX_MATRIX_ENTRIES:
         raise InputError(
             f"paths would be sought at {' × '.join(map(str, shape))} places with {antennas} antennas, above the limit "

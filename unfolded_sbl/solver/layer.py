@@ -42,10 +42,15 @@ class Layer(nn.Module):
         refresh = state.grid.refreshes(state.layer, self.refreshing)
 
         state = state.with_noise([self.noise_update(state, link) for link in links])  # α and ᾱ
-        for link in links:  # γ, then τ
+        if not state.is_empty:
+            state = self._with_atoms_updated(start, state, refresh)
+        state = state.grid.renewed(self.exchange, start, state)
+        return replace(state, layer=state.layer + 1)
+
+    def _with_atoms_updated(self, start: State, state: State, refresh: bool) -> State:
+        for link in range(len(state.posteriors)):  # γ, then τ
             state = state.with_variances(link, self.precision_update(state if refresh else start, link))
         if self.grid_step is not None:
             for axis in range(state.grid.dimensions):  # β, then φ, then any further coordinates
                 state = state.moved(axis, self.grid_step(state if refresh else start, axis))
-        state = state.grid.renewed(self.exchange, start, state)
-        return replace(state, layer=state.layer + 1)
+        return state

@@ -11,15 +11,18 @@ from ..algebra.link import Link, rescale
 from ..algebra.sensing import Sensing
 from ..algebra.table import tabulated
 from ..axes.aperture import Aperture
+from ..base.errors import MAX_MATRIX_ENTRIES, InputError
 from ..problem.problem import Problem
 from .support import Support
 
+_MOST_GAINS = 1024
 _MOST_NOISE = 1e6  # times the power of y: more changes nothing, but could overflow
 
 
 def downlink(problem: Problem, grid: Support, as_printed: bool = False) -> Link:
     """The link of y. `as_printed` leaves it in its own units, and the noise unknown."""
     y, sensing = problem.as_solved(grid.aperture)
+    _check_gains(grid.aperture, sensing)
     antennas = 1 if 0 in sensing.repeats else sensing.sizes[0]
     y, unit = rescale(y, None if as_printed else antennas, problem.dtype)
     channel_unit = unit / sensing.scale
@@ -45,6 +48,20 @@ def uplink(problem: Problem, grid: Support, sensing: Sensing, power: float | Non
     if estimate.ndim < problem.y.ndim:  # one estimate for M observations
         aperture, estimate = aperture.with_one_observation(), estimate[:, :, None]
     return _link(estimate, sensing.bare(aperture), grid, aperture, aperture, unit)
+
+
+def _check_gains(aperture: Aperture, sensing: Sensing) -> None:
+    """Each gain of a path that y mixes with the others takes a column of Φ, and a copy of the mixing matrix."""
+    mixed = {index: axis for index, axis in enumerate(aperture.axes) if index not in sensing.repeats}
+    gains = math.prod(axis.gains for axis in mixed.values())
+    copies = (
+        axis.gains * matrix[0].numel() for index, axis in mixed.items() if (matrix := sensing.matrix(index)) is not None
+    )
+    if gains > _MOST_GAINS or max(copies, default=0) > MAX_MATRIX_ENTRIES:
+        raise InputError(
+            f"the pilots mix {gains} gains of each path, which is more than can be fitted; give the positions of the "
+            "elements that X or user_beams combine"
+        )
 
 
 def _link(y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture, unit: Tensor) -> Link:

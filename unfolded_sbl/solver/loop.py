@@ -22,15 +22,18 @@ def through_layers(
     channels = torch.arange(len(state.points), device=state.points.device)
     for layer in layers:
         start, running = running, layer(running)
+        verdicts = [rule(start, running, channels) for rule in rules]
+        going_on = torch.stack([torch.ones_like(channels, dtype=torch.bool), *verdicts]).all(0)
+        # This is all that a layer reads from the device.
+        atoms, moving = torch.stack([running.atom_count.max(), going_on.sum()]).tolist()
+        running = running.trimmed(atoms)
         state = running if len(channels) == len(state.points) else state.merged(channels, running)
         yield state, channels
-        if not rules:
-            continue
-        going_on = torch.stack([rule(start, running, channels) for rule in rules]).all(0).nonzero()[:, 0]
-        if len(going_on) == 0:
+        if moving == 0:
             return
-        if len(going_on) < len(channels):
-            running, channels = running.select(going_on), channels[going_on]
+        if moving < len(channels):
+            rows = going_on.argsort(descending=True, stable=True)[:moving]
+            running, channels = running.select(rows), channels[rows]
 
 
 @dataclass(frozen=True)

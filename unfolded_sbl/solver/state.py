@@ -6,14 +6,14 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..algebra.link import Link
 from ..algebra.posteriors.cheapest import cheapest_posterior
 from ..algebra.posteriors.posterior import Posterior
-from ..base.records import rows_of
+from ..base.records import mapped, rows_of
 from ..base.threads import cached_property
 from .support import VACANT, Support
 
@@ -30,6 +30,7 @@ class State:
         layer: how many layers lie behind, out of `depth`.
         memory: what a learned network keeps about each atom.
         last_steps: the latest step of each point; 0 for a newcomer to a working set.
+        is_empty: it is known to hold no atom, so a layer has nothing to update but the noise.
     """
 
     grid: Support
@@ -39,6 +40,7 @@ class State:
     depth: int
     memory: Float[Tensor, "B L width"] | None = None
     last_steps: Float[Tensor, "B L D"] | None = None
+    is_empty: bool = False
 
     @cached_property
     def _derived(self) -> dict[Any, Any]:
@@ -58,7 +60,7 @@ class State:
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
         flat = (cheapest_posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
         posteriors = tuple(grid.first_posterior(posterior, start) for posterior in flat)
-        return cls(grid, points, posteriors, 0, depth, last_steps=torch.zeros_like(points))
+        return cls(grid, points, posteriors, 0, depth, last_steps=torch.zeros_like(points), is_empty=grid.starts_empty)
 
     @cached_property
     def occupied(self) -> Bool[Tensor, "B L"] | None:
@@ -138,18 +140,34 @@ class State:
     def exchanged(self, kept: Bool[Tensor, "B L"], points: Tensor, variances: Sequence[Tensor]) -> "State":
         """A working set with only the `kept` atoms, and new `points` that have `variances` on each link.
 
-        The strongest come first. There are as many places as the fullest channel needs, within the capacity.
+        The strongest come first. The number of places follows from shapes alone, so nothing is read from the device.
         """
         pairs = zip(self.posteriors, variances, strict=True)
         joined = [torch.cat([torch.where(kept, old.variances, VACANT), new], dim=1) for old, new in pairs]
-        places = min(max(1, int((joined[0] > 2 * VACANT).sum(1).max())), self.grid.capacity)
+        places = min(joined[0].shape[1], self.grid.capacity)
         order = joined[0].argsort(dim=1, descending=True, stable=True)[:, :places]
 
         def chosen(values: Tensor | None) -> Any:
             return None if values is None else widened(values, joined[0].shape[1]).take_along_dim(order[..., None], 1)
 
         points, variances = chosen(torch.cat([self.points, points], dim=1)), [v.gather(1, order) for v in joined]
-        return self.rebuilt(points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps))
+        return self.rebuilt(
+            points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps), is_empty=False
+        )
+
+    @property
+    def atom_count(self) -> Int[Tensor, " B"]:
+        """How many places each channel has filled. In a working set they are its first."""
+        return self.held.sum(1)
+
+    def trimmed(self, atoms: int | None = None) -> "State":
+        """Without the vacant places at the end. `atoms` is the largest `atom_count`, if the caller has read it."""
+        places = self.grid.places_for(int(self.atom_count.max()) if atoms is None else atoms)
+        if places >= self.points.shape[1]:
+            return self
+        notes = mapped({"memory": self.memory, "last_steps": self.last_steps}, lambda values: values[:, :places])
+        variances = [posterior.variances[:, :places].contiguous() for posterior in self.posteriors]
+        return self.rebuilt(self.points[:, :places].contiguous(), variances, **notes)
 
     def recomputed(self) -> "State":
         """The same hyperparameters, with nothing yet computed from them."""
@@ -186,7 +204,7 @@ class State:
         state = self.with_noise([p.noise_variance.index_copy(0, channels, q.noise_variance) for p, q in pairs])
         notes = {"memory": put(self.memory, part.memory), "last_steps": put(self.last_steps, part.last_steps)}
         variances = [put(p.variances, q.variances, VACANT) for p, q in pairs]
-        return state.rebuilt(put(self.points, part.points), variances, layer=part.layer, **notes)
+        return state.rebuilt(put(self.points, part.points), variances, layer=part.layer, is_empty=False, **notes)
 
 
 def shared(compute: _Function) -> _Function:

@@ -24,6 +24,7 @@ HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place that holds no atom
 STARTS = ("flat", "matched_filter")
 CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
+ACCELERATED = 64  # times as many fill a few gigabytes of an accelerator's memory
 PLACES_PER_CELL = 2  # that can be told apart; in a coarser scan, a path would lose over 1 dB along each axis
 
 
@@ -35,7 +36,8 @@ class Support(ABC):
         start: the points before any step.
         interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
         lines: the values along each coordinate of the lattice that the points come from; none, if there is none.
-        exchanges: it starts empty, and each layer sheds and admits atoms.
+        exchanges: each layer sheds and admits atoms.
+        starts_empty: its one first place is vacant.
         weight_set: which of a learned block's two sets of weights serves it.
         setback: a channel has not settled if its latest layers have lowered its log evidence by more than this.
         least_noise: the least noise variance that single precision resolves, as a share of the signal's energy.
@@ -47,6 +49,7 @@ class Support(ABC):
     lines: tuple[Tensor, ...]
 
     exchanges: ClassVar[bool]
+    starts_empty: ClassVar[bool]
     weight_set: ClassVar[int]
     setback: ClassVar[float]
     least_noise: ClassVar[float]
@@ -66,7 +69,7 @@ class Support(ABC):
     @property
     def reach(self) -> float:
         """A bound on each coordinate u, however the points move."""
-        ends = (float(line.abs().max()) + step for line, step in zip(self.lines, self.interval, strict=False))
+        ends = (float(abs(line.numpy()).max()) + step for line, step in zip(self.lines, self.interval, strict=False))
         return max(ends, default=1.0)
 
     @cached_property
@@ -107,12 +110,16 @@ class Support(ABC):
         """The most atoms that it holds."""
 
     @abstractmethod
+    def places_for(self, atoms: int) -> int:
+        """How many to keep, if the fullest channel holds so many `atoms`."""
+
+    @abstractmethod
     def affordable(self, gains: int) -> "Support":
         """Of the default size, for atoms that each have so many `gains`."""
 
     @abstractmethod
-    def chunk_size(self, sensing: Sensing, uplink: bool, cached: bool) -> int:
-        """How many channels to fit at once. If they should stay `cached`, fewer."""
+    def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
+        """How many channels to fit at once."""
 
     # The start
 

@@ -17,7 +17,7 @@ from ..base.linalg import energy
 from ..base.threads import cached_property
 from .refitting import least_squares
 from .state import State
-from .support import CHUNK_ENTRIES, HYPERPRIOR, Support
+from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, Support
 
 _RISE = 0.04  # less takes more layers, and gains only at a high SNR
 _FRESH_LAYERS = 5  # on a plane the first steps are so large that each block needs a fresh posterior
@@ -28,19 +28,25 @@ _IDLE = 1e-3  # of the mean variance: what a point starts with that no earlier p
 class WholeGrid(Support):
     """Points that cover all directions."""
 
-    exchanges, weight_set, setback, least_noise = False, 0, math.inf, 0.0
+    exchanges = starts_empty = False
+    weight_set = 0
+    setback = math.inf
+    least_noise = 0.0
 
     @property
     def capacity(self) -> int:
         return len(self.start)
 
+    def places_for(self, atoms: int) -> int:
+        return self.capacity
+
     def affordable(self, gains: int) -> Support:
         return self
 
-    def chunk_size(self, sensing: Sensing, uplink: bool, cached: bool) -> int:
+    def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
         pilots, entries = sensing.length, sensing.entries
         check_grid_size(self.capacity, max(pilots, entries))
-        budget = CHUNK_ENTRIES if cached else 16 * CHUNK_ENTRIES
+        budget = CHUNK_ENTRIES * (ACCELERATED if device.type != "cpu" else 16 if training else 1)
         return max(1, budget // (self.capacity * max(pilots, entries if uplink else entries // 4)))
 
     def uplink_power(self, start: str) -> float:

@@ -18,9 +18,10 @@ from ..base.threads import cached_property
 from .crowding import crowding
 from .protocols import Closes
 from .state import State
-from .support import CHUNK_ENTRIES, HYPERPRIOR, VACANT, Support
+from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, VACANT, Support
 
 _COLUMNS = 1024  # of Φ: a layer's time grows as their cube, so more would take minutes a channel
+_BUCKET = 16
 _FEWEST = 8  # atoms, however many gains each has
 _LACKING = 4  # times a known noise level: a larger misfit is no chance
 
@@ -36,7 +37,10 @@ class WorkingSet(Support):
 
     most: int
 
-    exchanges, weight_set, setback, least_noise = True, 1, 20, 3e-7
+    exchanges = starts_empty = True
+    weight_set = 1
+    setback = 20
+    least_noise = 3e-7
 
     @cached_property
     def _bounds(self) -> tuple[Tensor, Tensor]:
@@ -50,14 +54,18 @@ class WorkingSet(Support):
     def capacity(self) -> int:
         return self.most
 
+    def places_for(self, atoms: int) -> int:
+        """On an accelerator a few shapes serve all layers, since vacant places cost next to nothing there."""
+        return max(1, atoms) if self.start.is_cpu else _BUCKET * max(1, math.ceil(atoms / _BUCKET))
+
     def affordable(self, gains: int) -> Support:
         """It holds fewer atoms if each has many gains that y mixes, as X mixes those of unknown geometry."""
         return replace(self, most=min(self.most, max(_COLUMNS // gains, _FEWEST)))
 
-    def chunk_size(self, sensing: Sensing, uplink: bool, cached: bool) -> int:
+    def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
         wanted = math.prod(axis.size for axis in self.aperture.wanted().axes)
         largest = max(math.prod(self.shape), wanted // 2, 32 * sensing.length, sensing.entries * sensing.observations)
-        return max(1, 2 * CHUNK_ENTRIES // largest)
+        return max(1, 2 * CHUNK_ENTRIES * (1 if device.type == "cpu" else ACCELERATED) // largest)
 
     def uplink_power(self, start: str) -> float:
         return 1.0
@@ -70,7 +78,7 @@ class WorkingSet(Support):
 
     def holding(self, first: State, points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> State:
         none = torch.zeros_like(first.downlink.variances, dtype=torch.bool)
-        return first.exchanged(none, self.confine(points), [values.clamp(min=VACANT) for values in variances])
+        return first.exchanged(none, self.confine(points), [values.clamp(min=VACANT) for values in variances]).trimmed()
 
     def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"]:
         return variances > 2 * VACANT
@@ -114,7 +122,7 @@ class WorkingSet(Support):
         return 1
 
     def closed(self, exchange: nn.Module, state: State) -> State:
-        return exchange.close(state) if isinstance(exchange, Closes) else state
+        return exchange.close(state).trimmed() if isinstance(exchange, Closes) else state
 
     def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
         """The set has chosen its atoms already, so the posterior's mean stands."""

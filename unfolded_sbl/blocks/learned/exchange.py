@@ -24,7 +24,7 @@ class OpenExchange(nn.Module):
             used = presence.sum(1, keepdim=True)  # the more degrees of freedom, the more places and newcomers
             kept = (presence > _IDLE) & (presence.argsort(1, descending=True).argsort(1) < 12 + 2 * used)
             wanted = (10 + 0.4 * used).floor().clamp(max=_MOST)
-            offer = search(now, int(wanted.max()), presence, _TEMPER)
+            offer = search(now, min(int(10 + 0.4 * presence.shape[1]), _MOST), presence, _TEMPER)
             variances = offer.hedged(_DOUBT * price(now, presence, offer.points), least=2 * _IDLE)
             admitted = torch.arange(offer.found.shape[1], device=wanted.device) < wanted
         return state.exchanged(kept, offer.points, [_rounded(v).where(admitted, VACANT) for v in variances])

@@ -33,6 +33,8 @@ class AtomMemory(nn.Module):
         self.by_grid = nn.ModuleList([_Mixer(width, 3 * width // 2, OnLattice), _Mixer(width, 2 * width, InSet)])
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
+        if state.is_empty:
+            return state.points.new_zeros(*state.points.shape[:2], self.width)
         memory = state.memory if self.remember else None
         return self.by_grid[state.grid.weight_set](
             state, memory, neighbourhood(state, self.training) if self.neighbours else None
