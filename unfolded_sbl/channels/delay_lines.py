@@ -32,6 +32,8 @@ class CDL(RaySource):
         pattern: of the station's elements: "omni", or the sector pattern "38.901". The user's are isotropic.
     """
 
+    phase_sign = 1  # TR 38.901, (7.5-22)
+
     def __init__(
         self, model: str = "C", delay_spread: float = 300e-9, orientation: str = "level", pattern: str = "omni"
     ) -> None:
@@ -81,14 +83,17 @@ class CDL(RaySource):
 class TDL(RaySource):
     """TDL-A to TDL-E, or A30, B100 and C300, whose delays are fixed. Antennas are uncorrelated.
 
-    A moving user's taps fade as in Jakes's model. `delay_spread` is in seconds.
+    A moving user's taps fade as in Jakes's model. The first ray of TDL-D and TDL-E is their line of sight: it has a
+    constant magnitude, and a random phase at each antenna. `delay_spread` is in seconds.
     """
 
     uncorrelated = True
 
     def __init__(self, model: str = "C", delay_spread: float = 300e-9) -> None:
         check_choice("TDL model", model, (*"ABCDE", *_FIXED))
-        self.model, self.delay_spread = model, as_positive("delay_spread", delay_spread, " of seconds")
+        self.model = model
+        self.delay_spread = as_positive("delay_spread", delay_spread, " of seconds")
+        self._direct_rays = int(model in ("D", "E"))
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         powers, delays = (values.expand(count, -1) for values in _taps(self.model, self.delay_spread))
@@ -98,12 +103,20 @@ class TDL(RaySource):
         rays = self.rays(setup.array, count, generator)
         if setup.motion is None or rays.delays is None:
             return rays
-        shape = (*rays.powers.shape, _SINUSOIDS)
+        direct = self._direct_rays
+        shape = (count, rays.powers.shape[1] - direct, _SINUSOIDS)
         cosines = ((torch.arange(_SINUSOIDS) + uniform(0, 1, shape, generator)) * (2 * math.pi / _SINUSOIDS)).cos()
-        cosines[:, : int(self.model in "DE")] = _DIRECT_COSINE
+        cosines = torch.nn.functional.pad(cosines.flatten(1), [direct, 0], value=_DIRECT_COSINE)
         fastest = uniform(*setup.motion.speeds, (count, 1), generator) * (setup.array.frequency / SPEED_OF_LIGHT)
-        powers, delays = (values.repeat_interleave(_SINUSOIDS, 1) for values in (rays.powers / _SINUSOIDS, rays.delays))
-        return Rays(powers.new_zeros(*powers.shape, 2), powers, delays=delays, dopplers=fastest * cosines.flatten(1))
+        rays_of_a_tap = torch.tensor([1] * direct + [_SINUSOIDS] * shape[1])
+        powers = (rays.powers / rays_of_a_tap).repeat_interleave(rays_of_a_tap, 1)
+        delays = rays.delays.repeat_interleave(rays_of_a_tap, 1)
+        return Rays(powers.new_zeros(*powers.shape, 2), powers, delays=delays, dopplers=fastest * cosines)
+
+    def fading(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        gains = super().fading(shape, generator)
+        gains[:, : self._direct_rays].sgn_()  # a Gaussian's phase is uniform
+        return gains
 
 
 @cache

@@ -25,9 +25,12 @@ class RaySource(ChannelSource):
 
     Attributes:
         normalise: scale each channel to entries of unit mean power.
+        phase_sign: a ray in direction r reaches the element at p with exp(sign · j 2π p·r / λ), at both ends. The
+            paper has −1, and 3GPP has +1. The true paths of a draw are always stated with the paper's sign.
     """
 
     normalise = False
+    phase_sign = -1
 
     @abstractmethod
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
@@ -66,6 +69,8 @@ class RaySource(ChannelSource):
     @single_precision()
     def _channels(self, setup: Setup, count: int, generator: torch.Generator) -> Channels:
         rays = _at_the_user(self._checked(self.rays_for(setup, count, generator), setup), setup, generator)
+        if self.phase_sign > 0:
+            rays = _mirrored(rays)
         groups = [int(self._labels(array).max()) + 1 for array in (setup.array, setup.user_array)]
         amplitudes, shape = rays.powers.sqrt()[..., None], (*rays.powers.shape, *groups, -1)
         gains = amplitudes * self.fading((*rays.powers.shape, math.prod(groups) * setup.observations), generator)
@@ -114,6 +119,12 @@ class RaySource(ChannelSource):
         channels = channels.reshape(len(channels), array.antennas, *(setup.sizes or [1]))
         scale = channels.abs().square().flatten(1).mean(1).rsqrt() if self.normalise else torch.ones(len(channels))
         return channels * scale.reshape(-1, *[1] * (channels.ndim - 1)), scale
+
+
+def _mirrored(rays: Rays) -> Rays:
+    """The same waves under the opposite sign of the arrays' phases. Delays and Doppler shifts do not depend on it."""
+    user_directions = None if rays.user_directions is None else -rays.user_directions
+    return replace(rays, directions=-rays.directions, user_directions=user_directions)
 
 
 def _at_the_user(rays: Rays, setup: Setup, generator: torch.Generator) -> Rays:

@@ -28,6 +28,7 @@ class UrbanMacro(RaySource):
     """
 
     normalise = True
+    phase_sign = 1  # TR 38.901, (7.5-22)
     clusters, sector_deg = 20, 180
     _scenario = "UMa"
 
