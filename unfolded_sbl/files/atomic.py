@@ -1,5 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
+import errno
 import os
 import tempfile
 import uuid
@@ -8,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..base.errors import InputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_writable(path: Path) -> None:
@@ -29,8 +32,20 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(path)
+    except Exception as error:
+        failure = _failed_write(error)
+        if failure is None:
+            raise
+        raise OSError(failure.errno, failure.strerror, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _failed_write(error: BaseException | None) -> OSError | None:
+    """The lack of room behind `error`, if that is its cause. The system names no file, and torch raises its own."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return error if error is not None and error.errno in _NO_ROOM else None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,8 +1,10 @@
 """Estimates into .npz, MATLAB and HDF5 files."""
 
+import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +50,7 @@ def write_variables(path: Path, variables: Mapping[str, Any], mat_version: str =
             with temporary.open("wb") as file:
                 np.savez(file, **variables)
         elif suffix != ".mat":
-            import h5py
-
-            with h5py.File(temporary, "w") as file:
+            with _new_hdf5(temporary) as file:
                 file.update(variables)
         elif mat_version == "7.3" or large:
             _write_mat73(temporary, variables)
@@ -60,11 +60,20 @@ def write_variables(path: Path, variables: Mapping[str, Any], mat_version: str =
             scipy.io.savemat(temporary, variables, appendmat=False, oned_as="column")
 
 
-def _write_mat73(path: Path, variables: Mapping[str, Any]) -> None:
-    """HDF5 behind MATLAB's header, with axes reversed and each variable's class in an attribute."""
+@contextmanager
+def _new_hdf5(path: Path, **options: Any) -> Iterator[Any]:
+    """The file is built in memory, because HDF5 crashes the process when it closes one after a failed write."""
     import h5py
 
-    with h5py.File(path, "w", userblock_size=512) as file:
+    content = io.BytesIO()
+    with h5py.File(content, "w", **options) as file:
+        yield file
+    path.write_bytes(content.getbuffer())
+
+
+def _write_mat73(path: Path, variables: Mapping[str, Any]) -> None:
+    """HDF5 behind MATLAB's header, with axes reversed and each variable's class in an attribute."""
+    with _new_hdf5(path, userblock_size=512) as file:
         for name, value in variables.items():
             if isinstance(value, str):
                 file[name] = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
