@@ -13,7 +13,7 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.drawing.style import published_name, styles
+from unfolded_sbl.drawing.style import plotted_name, styles
 from unfolded_sbl.drawing.style import save as save_figure
 from unfolded_sbl.evaluation.operations import Operations
 from unfolded_sbl.results.rows import Row, write_rows
@@ -115,14 +115,15 @@ def estimators() -> str:
 
 def _row(name: str, case: str, cost: Cost, batch: usbl.Measurement) -> Row:
     level, each = decibels(cost.result, batch), 1000 * cost.seconds / len(batch)
-    return {"method": name, "case": case, "nmse": 10 ** (level / 10), "milliseconds": each, "megabytes": cost.memory}
+    megabytes = cost.memory if cost.megabytes is None else round(cost.megabytes)
+    return {"method": name, "case": case, "nmse": 10 ** (level / 10), "milliseconds": each, "megabytes": megabytes}
 
 
 def _against_time(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(7.2, 4.2), layout="constrained")
     axes, style = figure.subplots(), styles([row["method"] for row in rows])
     for row in rows:
-        look = style[row["method"]] | {"linestyle": "", "ms": 9, "label": published_name(row["method"])}
+        look = style[row["method"]] | {"linestyle": "", "ms": 9, "label": plotted_name(row["method"])}
         axes.plot(row["milliseconds"], 10 * np.log10(row["nmse"]), **look | {"marker": look["marker"] or "_"})
     axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB")
     axes.grid(alpha=0.3)

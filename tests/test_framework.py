@@ -16,7 +16,7 @@ from unfolded_sbl.channels import Clustered, FixedPaths, Motion, Ofdm
 from unfolded_sbl.cli import evaluate as evaluate_command
 from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.drawing.style import styles
-from unfolded_sbl.results.summary import scores
+from unfolded_sbl.evaluation.metrics import scores
 from unfolded_sbl.sbl import FixedSignStep, NetworkStep, ScaledSignStep
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.run import train
@@ -79,7 +79,7 @@ def test_the_rivals_learn_and_their_costs_are_counted(tmp_path):
     assert max(rows["lista"]["nmse"], rows["lamp"]["nmse"]) < 0.5 * rows["ls"]["nmse"]
     assert (rows["lista"]["parameters"], rows["sbl"]["parameters"]) == (1 + 5 * 3 + 2 * 10 * 32, 0)
     assert 50 * 8 * 128 * 10**2 < rows["sbl"]["operations"] < 50 * 8 * 128 * 10**2 * 8
-    assert "LAMP & $-" in (tmp_path / "results.tex").read_text()
+    assert "LAMP (adapted) & $-" in (tmp_path / "results.tex").read_text()
     with pytest.raises(usbl.InputError, match="learns a matrix for one X"):
         usbl.load_estimator(tmp_path / "lamp" / "model.pt")(simulate(ula(16), pilots=10))
 

@@ -17,15 +17,15 @@ _STYLES = {
     "offgrid_mean": ("Off-grid SBL, mean readout", "#5A3A00", "^", "-"),
     "offgrid_uplink": ("Off-grid SBL, uplink-aided", "#56B4E9", "s", "-"),
     "sbl": ("SBL", "#009E73", "D", "-"),
-    "learned_step": ("Unfolded SBL, learned step", "#CC79A7", "P", "-"),
-    "learned_prior": ("Unfolded SBL", "#D55E00", "*", "-"),
-    "learned_prior_uplink": ("Unfolded SBL, uplink-aided", "#E69F00", "X", "-"),
+    "learned_step": ("Learned-step SBL", "#CC79A7", "P", "-"),
+    "learned_prior": ("Learned-prior SBL", "#D55E00", "*", "-"),
+    "learned_prior_uplink": ("Learned-prior SBL, uplink", "#E69F00", "X", "-"),
     "dft_l1": ("DFT", "#8C6D31", "v", "--"),
     "overcomplete_l1": ("Overcomplete DFT", "#999933", "^", "--"),
     "dictionary": ("Dictionary learning", "#882255", "<", "--"),
     "nomp": ("NOMP", "#332288", ">", "--"),
-    "lista": ("LISTA", "#6699CC", "2", "-"),
-    "lamp": ("LAMP", "#AA4499", "3", "-"),
+    "lista": ("LISTA (adapted)", "#6699CC", "2", "-"),
+    "lamp": ("LAMP (adapted)", "#AA4499", "3", "-"),
     "ls": ("LS", "#999999", "p", "-"),
     "lmmse": ("LMMSE", "#666666", "h", "--"),
     "delay_profile": ("Wiener filter", "#44AA99", "1", "-"),
@@ -34,19 +34,9 @@ _STYLES = {
     "oracle": ("Oracle LMMSE", "#000000", "", ":"),
     "crb": ("Cramér-Rao bound", "#000000", "", "-."),
 }
-_SPARE = (
-    "#E41A1C",
-    "#8DA800",
-    "#4DAF4A",
-    "#A65628",
-    "#F781BF",
-    "#17BECF",
-    "#333333",
-    "#BCBD22",
-    "#5A3A00",
-    "#01665E",
-    "#FF7F00",
-)
+# For the user's methods. Each is at least 45 CIELAB units from our SBL estimators, and 30 from any other colour.
+_SPARE_COLOURS = ("#0000FF", "#FF11FF", "#00CC00", "#FF0055", "#8855FF", "#77CC66")
+_SPARE_MARKERS = "odsv^<>"
 AXIS_LABELS = {"pilots": "pilots T", "snr_db": "SNR (dB)", "grid_points": "grid points L", "antennas": "antennas N"}
 METRIC_LABELS = {
     "nmse": "NMSE",
@@ -62,14 +52,43 @@ def published_name(method: str) -> str:
     return _STYLES[name][0] + comma + rest if name in _STYLES else method
 
 
+def literal(text: object) -> str:
+    """`text` for a plot, where dollar signs would start mathematics and an underscore would hide a legend's entry."""
+    escaped = str(text).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped
+
+
+def plotted_name(method: str) -> str:
+    """The `published_name` for a legend or a title."""
+    return literal(published_name(method))
+
+
 def styles(methods: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Line properties for each method. Those of the user's own follow from its label alone."""
+    """Line properties for each method.
 
-    def style(method: str) -> tuple[str, ...]:
-        number = zlib.crc32(method.encode())
-        return _STYLES[method][1:] if method in _STYLES else (_SPARE[number % len(_SPARE)], "odsv^<>"[number % 7], "-")
+    A user's method gets its look from its label, unless another in the same figure has that colour already. A variant
+    of a built-in one, whose label goes on after a comma, keeps that one's colour.
+    """
+    looks: dict[str, tuple[str, str, str]] = {}
+    for method in dict.fromkeys(methods):
+        name, comma, _ = str(method).partition(",")
+        number = zlib.crc32(str(method).encode())
+        if name not in _STYLES:
+            colour = _least_used(_SPARE_COLOURS, number, [look[0] for look in looks.values()])
+            looks[method] = (colour, _SPARE_MARKERS[number % len(_SPARE_MARKERS)], "-")
+        elif comma:
+            _, colour, _, line = _STYLES[name]
+            markers = [look[1] for look in looks.values() if look[0] == colour]
+            looks[method] = (colour, _least_used(_SPARE_MARKERS, number, markers), line)
+        else:
+            looks[method] = _STYLES[name][1:]
+    keys = ("color", "marker", "linestyle")
+    return {method: dict(zip(keys, look, strict=True)) for method, look in looks.items()}
 
-    return {own: dict(zip(("color", "marker", "linestyle"), style(str(own)), strict=True)) for own in methods}
+
+def _least_used(choices: Sequence[str], start: int, used: list[str]) -> str:
+    """The first such choice, counting around from `start`."""
+    return min((choices[(start + step) % len(choices)] for step in range(len(choices))), key=used.count)
 
 
 def save(figure: Figure, stem: Path) -> None:

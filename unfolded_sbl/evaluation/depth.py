@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..base.errors import InputError
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..problem.estimate import layer_errors
 from ..results.rows import Row
 from ..results.summary import summarise
@@ -30,7 +30,7 @@ def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figu
         curve = [{"method": method.label, "layers": layer, **summarise(values)} for layer, values in columns]
         axes.plot(
             *zip(*((row["layers"], row["nmse"]) for row in curve), strict=True),
-            label=published_name(method.label),
+            label=plotted_name(method.label),
             ms=4,
             **style[method.label],
         )

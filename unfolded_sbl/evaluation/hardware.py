@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..base.config import as_list
 from ..base.errors import InputError, check_choice
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..files.runs import digest, kept_point
 from ..problem.estimate import nmse
 from ..registry.calibrating import calibrate
@@ -77,7 +77,7 @@ def _plot(rows: list[Row], scenario: Scenario) -> Figure:
     for axes, ((error,), panel) in zip(columns, panels.items(), strict=True):
         for (method, site), own in group(panel, ["method", "site"]).items():
             look = style[method] | ({} if site == "with" else {"linestyle": ":", "mfc": "none"})
-            label = f"{published_name(method)}, {site} a site" if axes is columns[0] else None
+            label = f"{plotted_name(method)}, {site} a site" if axes is columns[0] else None
             axes.plot([f"{row['level']:g}" for row in own], [row["nmse"] for row in own], label=label, **look)
         axes.set(xlabel=_LABELS[error], yscale="log")
         axes.grid(alpha=0.35)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import steering
 from ..base.errors import InputError
-from ..drawing.style import published_name
+from ..drawing.style import plotted_name
 from ..results.rows import Row
 from .methods import Method
 from .scenario import Scenario, as_list
@@ -68,7 +68,7 @@ def spectra(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figur
                 rows += [
                     {**shared, "angle_deg": a, "modulus": m} for a, m in zip(at.tolist(), modulus.tolist(), strict=True)
                 ]
-            axes.set_title(f"{published_name(method.label)}, L = {angles.shape[1]}", fontsize="medium")
+            axes.set_title(f"{plotted_name(method.label)}, L = {angles.shape[1]}", fontsize="medium")
             axes.set_xlim(float(truth.min()) - 20, float(truth.max()) + 20)
     figure.supxlabel("θ (degrees); dotted lines are the true paths, colours the trials", fontsize="medium")
     figure.supylabel("|w|", fontsize="medium")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..drawing.style import AXIS_LABELS, METRIC_LABELS, published_name, styles
+from ..drawing.style import AXIS_LABELS, METRIC_LABELS, literal, published_name, styles
 from ..results.rows import Row, group, ordered, varying
 from .table import published
 
@@ -29,10 +29,10 @@ def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), met
         first = first or axes
         for (method,), curve in group(panel, ["method"]).items():
             overlaid |= _draw_curve(axes, curve, across, metric, style[method], overlay)
-        axes.set_xlabel(AXIS_LABELS.get(across, across), fontsize=_FONT)
-        axes.set_ylabel(METRIC_LABELS.get(metric, metric), fontsize=_FONT)
+        axes.set_xlabel(literal(AXIS_LABELS.get(across, across)), fontsize=_FONT)
+        axes.set_ylabel(literal(METRIC_LABELS.get(metric, metric)), fontsize=_FONT)
         axes.set_yscale("log" if metric.endswith("mse") else "linear")
-        axes.set_title(_title(panel[0], across, others), fontsize=_FONT)
+        axes.set_title(literal(_title(panel[0], across, others)), fontsize=_FONT)
         axes.tick_params(which="both", labelsize=_FONT)
         if len(ticks := ordered(row[across] for row in panel)) <= 10 and not isinstance(ticks[-1], str):
             axes.set_xticks(ticks)
@@ -41,7 +41,8 @@ def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), met
     if metric == "nmse" and first and min(row["nmse"] for row in rows) < _WORST < first.get_ylim()[1]:
         first.set_ylim(first.dataLim.minposy / 2, _WORST)
     handles = [
-        Line2D([], [], label=_short(published_name(str(name))), ms=4, lw=1, **own) for name, own in style.items()
+        Line2D([], [], label=literal(_short(published_name(str(name)))), ms=4, lw=1, **line)
+        for name, line in style.items()
     ]
     if overlaid:
         handles.append(Line2D([], [], label="open: as published", color="0.3", marker="o", mfc="none", ms=5, lw=0))
@@ -53,7 +54,7 @@ def plot_nmse(rows: Sequence[Row], overlay: bool, extra: Sequence[str] = (), met
 def _draw_curve(axes: Axes, curve: list[Row], across: str, metric: str, style: dict[str, Any], overlay: bool) -> bool:
     order = ordered(row[across] for row in curve)
     curve = sorted(curve, key=lambda row: order.index(row[across]))
-    x = [str(row[across]) if isinstance(order[-1], str) else row[across] for row in curve]
+    x = [literal(row[across]) if isinstance(order[-1], str) else row[across] for row in curve]
     look = style if len(x) > 1 else {**style, "marker": style["marker"] or "_"}
     axes.plot(x, [row[metric] for row in curve], ms=3.5, lw=1, **look)
     if metric == "nmse":

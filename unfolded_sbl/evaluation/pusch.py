@@ -14,7 +14,7 @@ from ..base.config import as_list
 from ..base.errors import InputError, check_count
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..files.runs import digest, kept_point
 from ..results.rows import Row, group
 from .methods import Method
@@ -136,7 +136,7 @@ def _plot(rows: list[Row]) -> Figure:
         axes.plot(
             [row["snr_db"] for row in own],
             [row["bler"] or math.nan for row in own],
-            label=published_name(method),
+            label=plotted_name(method),
             **look,
         )
     for (name, (rate, needed)), marker in zip(PUBLISHED.items(), "osD^v", strict=True):

@@ -14,7 +14,7 @@ from ..base.config import as_list
 from ..base.errors import InputError
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..files.runs import digest, kept_point
 from ..results.rows import Row, group, read_rows
 from .methods import Method
@@ -92,7 +92,7 @@ def _plot(rows: list[Row]) -> Figure:
     style |= {LS: styles(["ls"])["ls"], PERFECT: styles(["oracle"])["oracle"]}
     for (method,), own in group(sorted(rows, key=lambda row: row["snr_db"]), ["method"]).items():
         levels = [row["snr_db"] for row in own]
-        blocks.plot(levels, [row["bler"] or math.nan for row in own], label=published_name(method), **style[method])
+        blocks.plot(levels, [row["bler"] or math.nan for row in own], label=plotted_name(method), **style[method])
         if method != PERFECT:
             errors.plot(levels, [row["nmse"] for row in own], **style[method])
     for entry, marker in zip(read_rows(LEADERBOARD), "osD^v<", strict=True):

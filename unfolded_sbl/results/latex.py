@@ -11,7 +11,11 @@ from ..files.atomic import write_text
 from .rows import Row, group, ordered, varying
 
 _COSTS = ("parameters", "operations")
-_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
+_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+)
 
 
 def write_tex(path: Path, rows: Sequence[Row], metrics: Sequence[str] = (), extra: Sequence[str] = ()) -> None:
@@ -20,7 +24,7 @@ def write_tex(path: Path, rows: Sequence[Row], metrics: Sequence[str] = (), extr
         across, *others = varying(rows, [*extra, *["set"] * ("set" in rows[0])])
         blocks = group(rows, others).items()
         tables = [
-            "".join(f"% {key} = {value}\n" for key, value in zip(others, values, strict=True))
+            "".join(f"% {key} = {' '.join(str(value).split())}\n" for key, value in zip(others, values, strict=True))
             + _scores(own, across, metric)
             for metric in ("nmse", *metrics)
             for values, own in blocks
@@ -54,7 +58,9 @@ def _score(row: Row, metric: str) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{value:.3g}") + "$"
-    return re.sub(r"[\\~^<>&%$#_{}]", lambda found: _ESCAPES.get(found[0], "\\" + found[0]), str(value))
+    text = re.sub("-(?=-)", "-{}", str(value).translate(_ESCAPES))  # two hyphens would become a dash
+    # At the start of a row, these would be taken for an argument of the line break or the rule before it.
+    return "{}" + text if text.lstrip().startswith(("[", "*")) else text
 
 
 def _tabular(header: list[list[str]], lines: list[list[str]]) -> str:

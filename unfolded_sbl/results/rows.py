@@ -10,16 +10,17 @@ from typing import Any
 from ..files.atomic import write_text
 
 Row = dict[str, Any]
+_TEXT_MARK = "'"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
-    """Save `rows` as CSV."""
+    """Save `rows` as CSV. Text that would be read as a formula or a number gets an apostrophe in front."""
+    keys = list(dict.fromkeys(key for row in rows for key in row))
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(
-        {key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()} for row in rows
-    )
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(keys)
+    writer.writerows([_cell(row.get(key, "")) for key in keys] for row in rows)
     write_text(path, text.getvalue())
 
 
@@ -29,7 +30,19 @@ def read_rows(path: Path) -> list[Row]:
         return [{key: _parse(value) for key, value in row.items()} for row in csv.DictReader(file)]
 
 
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return _TEXT_MARK + value if isinstance(value, str) and _needs_mark(value) else value
+
+
+def _needs_mark(text: str) -> bool:
+    return text.lstrip(_TEXT_MARK + " ").startswith(_FORMULA_STARTS) or _parse(text) != text
+
+
 def _parse(text: str) -> Any:
+    if text.startswith(_TEXT_MARK) and _needs_mark(text[1:]):
+        return text[1:]
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
