@@ -21,8 +21,10 @@ def check_device(name: str) -> torch.device:
     """The device that `name` stands for, if this machine has it and estimators can run on it."""
     check_double_precision(name)
     try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
+        probe = torch.zeros(1, device=name)
+        probe.item()  # the meta device holds no numbers
+        return probe.device
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"the device {name} is not available: {str(error).splitlines()[0]}") from None
 
 
@@ -76,10 +78,11 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 def in_precision(model: torch.nn.Module, dtype: torch.dtype) -> Any:
     """`model`, in the precision of `dtype`. Where `.to` would drop the imaginary part of a weight, this keeps it."""
+    return model._apply(partial(cast, dtype=dtype))
 
-    def cast(tensor: torch.Tensor) -> torch.Tensor:
-        if tensor.is_complex():
-            return tensor.to(dtype.to_complex())
-        return tensor.to(dtype.to_real()) if tensor.is_floating_point() else tensor
 
-    return model._apply(cast)
+def cast(tensor: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    """`tensor` in the precision of `dtype`. It stays complex, real or whole."""
+    if tensor.is_complex():
+        return tensor.to(dtype.to_complex())
+    return tensor.to(dtype.to_real()) if tensor.is_floating_point() else tensor

@@ -2,19 +2,24 @@
 
 from omegaconf import DictConfig
 
-from .shell import launch, resolve, run_folder, short_errors
+from ..files.runs import exclusive, without_sources
+from .folders import run_folder
+from .shell import launch, resolve, short_errors
 
 
-def _job(config: DictConfig) -> None:
-    with short_errors():
+def _job(config: DictConfig, swept: list[str]) -> None:
+    with short_errors(noise_advice="known_noise=true gives every method the noise variance"):
         plain = resolve("evaluate", config)
         from ..evaluation.methods import make_methods  # here, so that a mistyped key is reported at once
         from ..evaluation.run import evaluate
         from ..evaluation.scenario import settings
 
         methods = make_methods(plain)
-        identity = settings(plain) | {"methods": {method.label: method.fingerprint() for method in methods}}
-        evaluate(plain, methods, run_folder(plain, identity))
+        # An edited method keeps its folder, so that only its own points are run again.
+        models = {method.label: without_sources(method.fingerprint()) for method in methods}
+        folder = run_folder(plain, settings(plain) | {"methods": models}, swept)
+        with exclusive(folder):
+            evaluate(plain, methods, folder)
 
 
 def main() -> None:

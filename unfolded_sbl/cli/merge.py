@@ -12,7 +12,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the sweep's output_dir; the merged files are written there")
     parser.add_argument("--rivals", nargs="+", default=[], metavar="NAME", help="estimators to set beside trainings")
     flags = parser.parse_args()
-    with short_errors():
+    with short_errors(noise_advice="the rivals are given the noise variance if the sweep has known_noise=1"):
         from ..evaluation.merge import merge_runs  # slow to load
 
         merge_runs(flags.folder, flags.rivals)

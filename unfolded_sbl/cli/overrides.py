@@ -2,6 +2,7 @@
 
 import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 import hydra
@@ -43,6 +44,17 @@ def check_overrides(name: str, arguments: list[str]) -> None:
         raise InputError(str(error).splitlines()[0]) from None
     for key in keys:
         _check_key(key, known)
+
+
+def swept_keys(arguments: list[str]) -> list[str]:
+    """Those to which `arguments` give several values."""
+    keys = []
+    for word in arguments:
+        with suppress(HydraException):  # a flag, or a flag's value
+            (override,) = OverridesParser.create().parse_overrides([word])
+            if override.is_sweep_override():
+                keys.append(override.key_or_group)
+    return keys
 
 
 def _first_choice(override: Override) -> Any:

@@ -9,15 +9,12 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..base.config import CONF
 from ..base.errors import InputError, check_count
-from ..files.runs import digest
-from .overrides import SWEEP_FLAGS, check_keys, check_overrides
+from .overrides import SWEEP_FLAGS, check_keys, check_overrides, swept_keys
 
 
 def warn(message: object) -> None:
@@ -26,9 +23,21 @@ def warn(message: object) -> None:
 
 
 @contextmanager
-def short_errors() -> Iterator[None]:
-    """Turn what the user can mend into one line and a non-zero exit, and each warning into one line."""
-    shown, warnings.showwarning = warnings.showwarning, lambda message, *_, **__: warn(message)
+def short_errors(noise_advice: str | None = None) -> Iterator[None]:
+    """Turn what the user can mend into one line and a non-zero exit, and show each warning once, on one line.
+
+    `noise_advice` says how this command gives the noise variance, where the estimators' own advice does not apply.
+    """
+    said: set[str] = set()
+
+    def warn_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        text = str(message) if noise_advice is None else _with_noise_advice(str(message), noise_advice)
+        if text not in said:  # Python's own record of this is lost whenever a library changes the filters
+            said.add(text)
+            warn(text)
+
+    shown = warnings.showwarning
+    warnings.showwarning = warn_once
     try:
         yield
     except (InputError, FloatingPointError, OSError) as error:
@@ -37,6 +46,12 @@ def short_errors() -> Iterator[None]:
         raise SystemExit(130) from None
     finally:
         warnings.showwarning = shown
+
+
+def _with_noise_advice(warning: str, advice: str) -> str:
+    from ..problem.noise import TOO_SHORT  # here, so that --help does without torch
+
+    return f"with the fewest pilots, {TOO_SHORT}; {advice}" if warning.startswith(TOO_SHORT) else warning
 
 
 def use_working_directory() -> None:
@@ -60,23 +75,15 @@ def resolve(name: str, config: DictConfig) -> dict[str, Any]:
     return plain
 
 
-def run_folder(config: dict[str, Any], settings: dict[str, Any]) -> Path:
-    """`output_dir` if the user chose it for one run; otherwise a folder inside it, named by the settings."""
-    job, folder = HydraConfig.get(), Path(config["output_dir"])
-    if job.mode == RunMode.MULTIRUN:
-        return folder / digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
-    chosen = any(override.lstrip("+").startswith("output_dir=") for override in job.overrides.task)
-    return folder if chosen or folder != Path("outputs", config["name"]) else folder / digest(settings)
-
-
-def launch(name: str, job: Callable[[DictConfig], Any]) -> None:
-    """Run `job` under Hydra, with conf/`name`.yaml."""
+def launch(name: str, job: Callable[[DictConfig, list[str]], Any]) -> None:
+    """Run `job` under Hydra, with conf/`name`.yaml. It is given its configuration and the keys that are swept."""
     # Hydra takes no override after a flag that follows one, and Lightning appends some for each process that it starts.
     sweep = [word for word in sys.argv[1:] if word in SWEEP_FLAGS]
     sys.argv[1:] = sweep + [word for word in sys.argv[1:] if word not in SWEEP_FLAGS]
     with short_errors(), _lazy_help_allowed():
         check_overrides(name, sys.argv[1:])
-        hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(job)()
+        swept = swept_keys(sys.argv[1:])  # a launcher's process does not have this command line
+        hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(lambda config: job(config, swept))()
 
 
 @contextmanager

@@ -2,15 +2,18 @@
 
 from omegaconf import DictConfig
 
-from .shell import launch, resolve, run_folder, short_errors
+from .folders import run_folder
+from .shell import launch, resolve, short_errors
+
+_NOISE_ADVICE = "known_noise=1 gives the network the noise variance, and +reading.noise_variance=... that of captures"
 
 
-def _job(config: DictConfig) -> None:
-    with short_errors():
+def _job(config: DictConfig, swept: list[str]) -> None:
+    with short_errors(_NOISE_ADVICE):
         plain = resolve("train", config)
         from ..training.run import settings, train  # here, so that a mistyped key is reported without loading Lightning
 
-        train(plain, run_folder(plain, settings(plain)))
+        train(plain, run_folder(plain, settings(plain), swept))
 
 
 def main() -> None:

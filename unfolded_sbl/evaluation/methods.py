@@ -1,6 +1,7 @@
 """The estimators that a run compares."""
 
 import warnings
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,17 @@ from tqdm import tqdm
 from ..base.config import CONF, as_list, merge, read_yaml
 from ..base.errors import InputError
 from ..base.precision import in_precision
+from ..base.randomness import global_streams
 from ..estimators.estimator import fairly, needs_of
-from ..files.runs import file_digest
+from ..files.runs import with_sources
+from ..files.sources import code_digests, file_digest, file_digests
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..registry.loading import Blueprint, estimator_names
+from ..training.inputs import input_for
 from .scenario import Scenario
+
+_SEEDING_ENTRIES = 64  # of y: enough to tell batches apart, and too few to add to a method's time
 
 
 class Method:
@@ -37,6 +43,14 @@ class Method:
         self.optional = config["estimators"] in _default_lists()
         self._models: dict[int | None, nn.Module] = {}
         self.needs: tuple[str, ...] = needs_of(self._build(None))
+        self._seed = config["seed"]
+        self._sources = self._find_sources(config)
+
+    def _find_sources(self, config: dict[str, Any]) -> dict[str, str]:
+        """The user's code and files that its scores depend on: its own, the channel's and the metrics'."""
+        model = merge(self._blueprint.config, self._options)
+        code = code_digests([model, config["array"], config["channel"]], as_list(config.get("metrics", [])))
+        return code | file_digests({key: value for key, value in model.items() if key != "site"})
 
     def grid_points(self, wanted: int | None) -> int | None:
         """The run's grid size if it applies: to a model whose configuration leaves `grid_points` null."""
@@ -46,12 +60,12 @@ class Method:
         """Everything about the model that its results depend on."""
         path: Path | None = self._blueprint.path if self._blueprint.weights is not None else None
         site = {"site": file_digest(Path(self._options["site"]))} if self._options.get("site") else {}
-        return {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path), **site}
+        model = {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path), **site}
+        return with_sources(model, self._sources)
 
     def _build(self, grid_points: int | None) -> nn.Module:
         size = {} if grid_points is None else {"grid_points": grid_points}
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)  # so that a module without weights is the same after a resume
+        with global_streams(0):  # so that a module without weights is the same after a resume
             model = self._blueprint.build({**self._options, **size}, self._trust)
         if not isinstance(model, nn.Module):
             raise InputError(f"{self.label} must be a torch.nn.Module, not a {type(model).__name__}")
@@ -63,14 +77,17 @@ class Method:
         if size not in self._models:
             model: Any = self._build(size).to(scenario.device)
             if "training data" in self.needs:
-                scenario.fit(model)
+                with global_streams(self._seed):
+                    scenario.fit(model)
             self._models[size] = model
         return self._models[size]
 
     def estimate(self, model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
         """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
-        with torch.no_grad():
-            estimate = fairly(model, measurement, **options)
+        # A method that draws at random then gives the same numbers, whatever has run before it.
+        seed = zlib.crc32(measurement.y.flatten()[:_SEEDING_ENTRIES].numpy(force=True).tobytes())
+        with torch.no_grad(), global_streams(seed):
+            estimate = fairly(model, input_for(model, measurement, self._dtype), **options)
         if not estimate.channel.isfinite().all():
             raise FloatingPointError(f"{self.label} returned a channel with NaN or inf")
         return estimate

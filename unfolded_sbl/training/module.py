@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..base.errors import InputError
+from ..base.randomness import global_streams
 from ..channels.source import seeded
 from ..files.versions import stamp
+from .callbacks import precision
 from .captures import Captures
 from .data import TrainingData
+from .inputs import input_for
 from .optimizer import MuonAndAdam, schedule
 from .task import Task
 
@@ -47,13 +50,14 @@ class Unfolding(lightning.LightningModule):
         return DataLoader(ticks, batch_size=None)
 
     def training_step(self, *_: Any) -> Tensor:
-        number, rank = self.batches_drawn, self.global_rank
-        batch, generator = (
-            self.data.batch(number, rank).to(self.device),
-            seeded(self.data.seed, "hold out", number, rank),
-        )
+        number = self.batches_drawn
         self.batches_drawn += 1
-        loss, forecasts = self.task.losses(batch, self.data.layers(number), generator)
+        batch = self.data.batch(number, self.global_rank).to(self.device)
+        batch = input_for(self.model, batch, precision(self.trainer))
+        generator = seeded(self.data.seed, "hold out", number, self.global_rank)
+        # A module's dropout is then a function of the batch's number too.
+        with global_streams(seeded(self.data.seed, "module", number, self.global_rank).initial_seed()):
+            loss, forecasts = self.task.losses(batch, self.data.layers(number), generator)
         if not loss.requires_grad:
             raise InputError("no parameter of this model acts on this data, so there is nothing to train")
         self.log(

@@ -31,6 +31,12 @@ class MuonAndAdam(torch.optim.Optimizer):
             self._parts.append(torch.optim.Adam(pilots, pilot_rate, betas=(0.9, 0.98)))
         super().__init__([part.param_groups[0] for part in self._parts], {})
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A run may resume in another precision, to which torch brings the moments of real parameters only."""
+        super().load_state_dict(state_dict)
+        for parameter, moments in self.state.items():
+            moments.update({name: moment.to(parameter) for name, moment in moments.items() if moment.is_complex()})
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         for part, group in zip(self._parts, self.param_groups, strict=True):

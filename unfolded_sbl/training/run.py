@@ -3,18 +3,22 @@
 import inspect
 import logging
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..base.config import build, in_use
 from ..base.errors import InputError, check_choice, check_count
-from ..base.precision import check_double_precision
+from ..base.precision import check_double_precision, in_precision
+from ..base.randomness import global_streams
 from ..files.pilots import write_pilots
-from ..files.runs import check_folder, claim, file_digest
+from ..files.runs import check_folder, claim, exclusive, with_sources
+from ..files.sources import code_digests, file_digest, file_digests
 from ..files.weights import write_model
 from ..legacy.runs import FREE, in_its_own_terms
 from ..problem.measurement import Measurement
@@ -23,6 +27,7 @@ from ..results.latex import write_tex
 from ..results.rows import write_rows
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
+from .inputs import input_for
 from .module import Unfolding, give_up
 from .pilots import LearnedPilots
 from .scores import model_name, validation_rows
@@ -36,7 +41,8 @@ _FILES = ("captures", "site", "pilot_file")
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What a resumed run may not change. Hardware, length and reporting may."""
     files = {key: file_digest(Path(config[key])) for key in _FILES if config[key] and Path(config[key]).is_file()}
-    return in_use({key: value for key, value in config.items() if key not in FREE} | files)
+    fixed = in_use({key: value for key, value in config.items() if key not in FREE} | files)
+    return with_sources(fixed, code_digests(fixed, [fixed.get("loss")]) | file_digests(fixed))
 
 
 def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -62,50 +68,78 @@ def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
     return built
 
 
+def _make_trainer(options: dict[str, Any], folder: Path, callbacks: list[lightning.Callback]) -> lightning.Trainer:
+    """It writes nothing yet. Lightning checks the options against this machine here."""
+    logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    try:
+        return lightning.Trainer(
+            **{"logger": logger, **options},
+            callbacks=callbacks,
+            default_root_dir=folder,
+            enable_checkpointing=False,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+        hardware = f"trainer.accelerator={options['accelerator']} and trainer.devices={options['devices']}"
+        raise InputError(f"cannot set up the trainer, with {hardware}: {error}") from None
+
+
 def train(config: dict[str, Any], folder: Path) -> Path:
     """Train, or resume what `folder` holds, and return the path of model.pt."""
     config = in_its_own_terms(config, folder, lambda name: Blueprint.find(name).config)
-    options, data = _trainer_options(config["trainer"]), make_data(config)
+    options = _trainer_options(config["trainer"])
+    data = make_data(config)
     task = make_task(config, data)
-    validation = Validation(task, data.validation_batches(), config["validation"]["every"])
-    saving, path = Checkpoint(folder / "last.ckpt", config["checkpoint_every"]), folder / "model.pt"
-    earlier = check_folder(folder, settings(config))
-    checkpoint, saved = newest(folder)
-    done = saved.get("global_step", 0)
-    # A checkpoint without `stages` was trained with what the folder's record says.
-    stages = saved.get("stages", [{"steps": done, "trainer": (earlier or config)["trainer"]}] if done else [])
-    if done >= config["trainer"]["max_steps"]:
-        if not path.exists():
-            _write(path, earlier or config, saved["state_dict"], stages, saved["skipped"])
-        if not (folder / "results.csv").exists():
-            Blueprint.find(path).fill(task.model)
-            if task.pilots is not None:
-                task.pilots.load_state_dict({"free": saved["state_dict"]["pilots.free"]})
-            _score(task, validation.batches, config, folder)
-        print(f"{path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
-        return path
-    claim(folder, settings(config), config)
-    logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    trainer = lightning.Trainer(
-        **{"logger": logger, **options},
-        callbacks=[validation, saving],
-        default_root_dir=folder,
-        enable_checkpointing=False,
-        use_distributed_sampler=False,
-    )
-    if not stages or stages[-1]["trainer"] != config["trainer"]:
-        stages.append({"steps": done, "trainer": config["trainer"]})
-    module = Unfolding(task, data, (config["learning_rate"], config["pilot_learning_rate"]), stages).train()
-    with warnings.catch_warnings():
+    dtype = torch.float64 if str(options["precision"]).startswith("64") else torch.float32
+    in_precision(task.model, dtype)  # Lightning's own cast passes over complex weights
+    batches = [input_for(task.model, batch, dtype) for batch in data.validation_batches()]
+    validation = Validation(task, batches, config["validation"]["every"])
+    trainer = _make_trainer(options, folder, [validation, Checkpoint(folder / "last.ckpt", config["checkpoint_every"])])
+    path = folder / "model.pt"
+    with exclusive(folder) if trainer.is_global_zero else nullcontext():
+        recorded = settings(config)
+        earlier = check_folder(folder, recorded) or config
+        checkpoint, saved = newest(folder)
+        done = saved.get("global_step", 0)
+        # A checkpoint without `stages` was trained with what the folder's record says.
+        stages = saved.get("stages", [{"steps": done, "trainer": earlier["trainer"]}] if done else [])
+        if done >= config["trainer"]["max_steps"]:
+            if not path.exists():
+                _write(path, earlier, saved["state_dict"], stages, saved["skipped"])
+            if not (folder / "results.csv").exists():
+                _restore(task, path, saved["state_dict"], dtype)
+                _score(task, batches, config, folder)
+            print(f"{path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
+            return path
+        if trainer.is_global_zero:
+            claim(folder, recorded, config)
+            for name in ("results.csv", "results.tex"):  # or a merge would take them for this longer run's
+                (folder / name).unlink(missing_ok=True)
+        if not stages or stages[-1]["trainer"] != config["trainer"]:
+            stages.append({"steps": done, "trainer": config["trainer"]})
+        module = Unfolding(task, data, (config["learning_rate"], config["pilot_learning_rate"]), stages).train()
+        _fit(trainer, module, checkpoint)
+        if trainer.is_global_zero and trainer.global_step > done:
+            _write(path, config, module.state_dict(), module.stages, module.skipped)
+            _score(task, batches, config, folder)
+    return path
+
+
+def _fit(trainer: lightning.Trainer, module: Unfolding, checkpoint: Path | None) -> None:
+    with warnings.catch_warnings(), global_streams(0):  # each step seeds its own, so this serves the validations
         # The loader only ticks, so Lightning's advice on its workers and on resuming it does not apply.
         warnings.filterwarnings("ignore", ".*(does not have many workers|ended before the epoch ended|LeafSpec).*")
         warnings.filterwarnings("ignore", "the estimated .* is not finite")  # such a batch is skipped and counted
         trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
-    if trainer.is_global_zero and trainer.global_step > done:
-        _write(path, config, module.state_dict(), module.stages, module.skipped)
-        _score(task, validation.batches, config, folder)
-    return path
+
+
+def _restore(task: Task, model_file: Path, state: dict[str, Any], dtype: torch.dtype) -> None:
+    """Give `task` the weights and the pilots of a finished run."""
+    Blueprint.find(model_file).fill(task.model)
+    in_precision(task.model, dtype)
+    if task.pilots is not None:
+        task.pilots.load_state_dict({"free": state["pilots.free"]})
 
 
 def _score(task: Task, batches: list[Measurement], config: dict[str, Any], folder: Path) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from ..base.config import CONF, flatten, read_yaml
+from ..base.randomness import global_streams
 from ..estimators.estimator import needs_of
 from ..problem.estimate import nmse
 from ..problem.measurement import Measurement
@@ -42,7 +43,8 @@ def validation_rows(task: Task, batches: list[Measurement], label: str, snr_db: 
     for batch in batches:
         if batch.h is not None:
             start = time.perf_counter()
-            errors = nmse(task.estimate(batch).channel, batch.h).tolist()
+            with global_streams(0):
+                errors = nmse(task.estimate(batch).channel, batch.h).tolist()
             setting = {
                 "antennas": batch.antennas,
                 "clusters": "",

@@ -8,9 +8,10 @@ import torch
 from torch import nn
 
 from ..base.config import as_list, build, call, import_target, in_use, merge
-from ..base.errors import InputError, check_choice
+from ..base.errors import InputError, check_choice, check_count
 from ..base.inputs import as_positive
 from ..base.precision import in_precision
+from ..base.randomness import global_streams
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..channels.setup import LINK_KEYS, link_options
 from ..estimators.estimator import needs_of
@@ -98,8 +99,7 @@ def _each(options: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _drawn(config: dict[str, Any]) -> Any:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(config["seed"])
+    with global_streams(check_count("seed", config["seed"], 2**63, least=0)):
         model = build(config["model"])
     if not isinstance(model, nn.Module):
         raise InputError("model must be a mapping whose _target_ names a torch.nn.Module")

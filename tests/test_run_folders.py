@@ -1,0 +1,172 @@
+"""A folder's results belong to the code and the settings that it names, and one run at a time writes them."""
+
+import json
+import sys
+import uuid
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from helpers import compose
+
+import unfolded_sbl as usbl
+from unfolded_sbl.cli import evaluate as evaluate_command
+from unfolded_sbl.cli import train as train_command
+from unfolded_sbl.cli.shell import short_errors
+from unfolded_sbl.evaluation.methods import make_methods
+from unfolded_sbl.files import runs, sources
+from unfolded_sbl.problem.noise import TOO_SHORT
+from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.training.run import settings, train
+
+TINY = ["array.antennas=8", "pilots=8", "snr_db=60", "trials=2"]
+SCALED_LS = """
+import torch, unfolded_sbl as usbl
+class Mine(torch.nn.Module):
+    def forward(self, m):
+        from .constants import FACTOR
+        return usbl.Estimate(FACTOR * torch.linalg.solve(m.X, m.y))
+"""
+
+
+class Project:
+    """A user's package in the working directory."""
+
+    def __init__(self, folder):
+        self.name = f"project_{uuid.uuid4().hex}"
+        self.folder = folder / self.name
+        self.folder.mkdir()
+        self.edit("method", SCALED_LS)
+        self.edit("constants", "FACTOR = 1.0")
+
+    def edit(self, module, code):
+        """Also forgets what has been imported, as a new process would."""
+        (self.folder / f"{module}.py").write_text(code)
+        sources.read_module.cache_clear()
+        for name in [name for name in sys.modules if name.startswith(self.name)]:
+            del sys.modules[name]
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    return Project(tmp_path)
+
+
+@pytest.fixture
+def launch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *arguments):
+        monkeypatch.setattr(sys, "argv", ["sbl", *arguments])
+        command.main()
+
+    return run
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_an_edited_method_is_run_again_and_the_others_are_not(project, launch, tmp_path, capsys):
+    def scores():
+        launch(evaluate_command, *TINY, "estimators=[ls,mine]", f"+models.mine._target_={project.name}.method.Mine")
+        (table,) = tmp_path.rglob("results.csv")
+        return read_rows(table)
+
+    ls, mine = scores()
+    assert mine["nmse"] < 1e-3
+    project.edit("constants", "FACTOR = 0")
+    ls_again, mine = scores()
+    assert mine["nmse"] == 1
+    assert ls_again == ls  # down to the time that it took
+    printed = capsys.readouterr().err
+    assert f"{project.name}.constants changed" in printed
+    assert "finished points are reused" in printed
+
+
+@pytest.mark.parametrize("role", ["channel._target_={}.Source", "metrics=[{}.score]"])
+def test_a_channel_model_and_a_metric_count_too_but_comments_do_not(project, role):
+    config = compose("evaluate", "estimators=[ls]", role.format(f"{project.name}.constants"))
+    before = make_methods(config)[0].fingerprint()
+    project.edit("constants", "# A remark.\nFACTOR  =  1.0\n")
+    assert make_methods(config)[0].fingerprint() == before
+    project.edit("constants", "FACTOR = 2.0")
+    assert make_methods(config)[0].fingerprint() != before
+
+
+def test_points_of_other_package_code_are_reused_with_a_warning(tmp_path, monkeypatch):
+    runs.kept_point(tmp_path / "point.json", None, lambda: {"nmse": 1})
+    monkeypatch.setattr(runs, "package_digest", lambda: "edited")
+    with pytest.warns(UserWarning, match="own code changed"):
+        assert runs.kept_point(tmp_path / "point.json", None, lambda: {"nmse": 2})["nmse"] == 1
+
+
+@pytest.mark.parametrize("edited", ["loss", "channels"])
+def test_a_training_does_not_go_on_with_other_code_or_data(project, tmp_path, edited):
+    np.save(tmp_path / "h.npy", np.ones(3))
+    config = compose("train", f"loss={project.name}.constants.loss", "channel=stored", f"channel.path={tmp_path}/h.npy")
+    runs.claim(tmp_path / "run", settings(config), config)
+    runs.claim(tmp_path / "earlier", runs.without_sources(settings(config)), config)
+    assert runs.check_folder(tmp_path / "run", settings(config)) == config
+    if edited == "loss":
+        project.edit("constants", "FACTOR = 2.0")
+    else:
+        np.save(tmp_path / "h.npy", np.zeros(3))
+    with pytest.raises(usbl.InputError, match=r"made before \S*(constants|h.npy) changed"):
+        runs.check_folder(tmp_path / "run", settings(config))
+    with pytest.warns(UserWarning, match="kept no record"):
+        assert runs.check_folder(tmp_path / "earlier", settings(config)) == config
+
+
+def test_a_second_run_in_a_folder_is_refused(launch, tmp_path):
+    with runs.exclusive(tmp_path / "run"):
+        with pytest.raises(SystemExit, match="another run is using"):
+            launch(evaluate_command, *TINY, "estimators=[ls]", "output_dir=run")
+        with pytest.raises(usbl.InputError, match="another run is using"):
+            train(compose("train", "array.antennas=8", "validation.pilots=[]"), tmp_path / "run")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_sweeps_folders_say_what_differs_and_earlier_ones_are_found(launch, tmp_path):
+    sweep = ["-m", *TINY, "estimators=[ls]", "output_dir=sweep"]
+    launch(evaluate_command, *sweep, "channel.paths=1,2")
+    first, second = sorted((tmp_path / "sweep").glob("[!.]*"))
+    assert [folder.name[:-10] for folder in (first, second)] == ["channel.paths-1_", "channel.paths-2_"]
+    config = json.loads((first / "run.json").read_text())["config"]
+    earlier_name = runs.digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
+    renamed = first.rename(first.with_name(earlier_name))
+    launch(evaluate_command, *sweep, "channel.paths=1")
+    assert set((tmp_path / "sweep").glob("[!.]*")) == {renamed, second}
+
+
+@pytest.mark.skipif(torch.cuda.is_available() or torch.backends.mps.is_available(), reason="this machine has a GPU")
+@pytest.mark.parametrize(
+    ("command", "request_"),
+    [
+        (train_command, "trainer.accelerator=gpu"),
+        (evaluate_command, "device=cuda"),
+    ],
+)
+def test_absent_hardware_gets_one_line(launch, tmp_path, command, request_):
+    with pytest.raises(SystemExit, match=r"^error: .*(accelerator|device)[^\n]*$"):
+        launch(command, "array.antennas=8", request_)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("device", ["gpu", "cuda:99", "hpu", "meta"])
+def test_an_absent_device_gets_one_line_when_estimating(command, device):
+    np.savez("in.npz", y=np.ones((2, 4), complex))
+    with pytest.raises(SystemExit, match=f"^error: the device {device} is not available"):
+        command("in.npz", "out.npz", "--device", device)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_short_y_is_mentioned_once_with_the_commands_own_key(capsys):
+    model = usbl.load_estimator("offgrid", layers=1)
+    with short_errors(train_command._NOISE_ADVICE), warnings.catch_warnings(action="always"):
+        for pilots in (4, 6, 4):
+            model(
+                usbl.channels.simulate(usbl.arrays.ula(8), usbl.channels.Clustered(), 1, pilots, 10, torch.Generator())
+            )
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if TOO_SHORT in line]
+    assert "known_noise=1" in line
+    assert "--noise-variance" not in line
