@@ -1,0 +1,133 @@
+"""Tables, plots and files say what was measured, under the names that it was given."""
+
+import csv
+import itertools
+import resource
+
+import numpy as np
+import pytest
+import torch
+from helpers import compose
+from matplotlib.colors import to_rgb
+
+import unfolded_sbl as usbl
+from unfolded_sbl.base.config import merge
+from unfolded_sbl.drawing.style import published_name, styles
+from unfolded_sbl.evaluation.merge import merge_runs
+from unfolded_sbl.evaluation.plots import plot_nmse
+from unfolded_sbl.files.runs import claim
+from unfolded_sbl.files.weights import write_model
+from unfolded_sbl.files.writing import write_variables
+from unfolded_sbl.results.latex import write_tex
+from unfolded_sbl.results.rows import read_rows, write_rows
+
+LABELS = ["[ours].pt", "*best.pt", "=1+1.pt", "-2", "@a", "1e3", "nan", "'=1", "'a", "run_$a_b_c$.pt", "_a", "a--b|<<"]
+
+
+def row(method="lista", nmse=0.1, **changes):
+    point = {"antennas": 16, "clusters": "", "sector_deg": "", "snr_db": 10, "pilots": 5, "grid_points": ""}
+    scores = dict.fromkeys(("nmse", "nmse_median", "nmse_low", "nmse_high"), nmse)
+    rest = {"seconds_per_channel": 0.5, "trials": 4, "needs": ""}
+    return {"figure": "", "method": method} | point | scores | rest | changes
+
+
+def test_labels_stay_text_in_a_spreadsheet(tmp_path):
+    rows = [row(label, snr_db=-10) for label in LABELS]
+    write_rows(tmp_path / "results.csv", rows)
+    assert read_rows(tmp_path / "results.csv") == rows
+    written = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
+    assert not [line["method"] for line in written if line["method"][0] in "=+-@1"]
+    assert written[0]["snr_db"] == "-10"
+
+
+def test_labels_stay_text_in_latex(tmp_path):
+    write_tex(tmp_path / "results.tex", [row(label) for label in LABELS])
+    cells = [line.split(" & ")[0] for line in (tmp_path / "results.tex").read_text().splitlines() if "$-10.0$" in line]
+    assert cells[:2] == ["{}[ours].pt", "{}*best.pt"]
+    assert cells[-3:] == [r"run\_\$a\_b\_c\$.pt", r"\_a", r"a-{}-b\textbar{}\textless{}\textless{}"]
+
+
+def test_labels_and_settings_stay_text_in_a_plot():
+    broken = "$a_b_c$"  # as mathematics, this does not parse
+    rows = [row(label, **{broken: value}) for label in (broken, "_a") for value in (broken, "b")]
+    figure = plot_nmse(rows, overlay=False, extra=[broken])
+    figure.draw_without_rendering()
+    assert [text.get_text().strip() for text in figure.legends[0].get_texts()] == [r"\$a_b_c\$", "_a"]
+
+
+def test_a_users_colour_is_far_from_ours_and_each_of_ours_has_its_name():
+    ours = [name for name in usbl.estimator_names() if name.startswith(("learned", "offgrid"))]
+    theirs = {look["color"] for look in styles([f"method {number}" for number in range(6)]).values()}
+    assert len(theirs) == 6
+    for look, colour in itertools.product(styles(ours).values(), theirs):
+        assert np.linalg.norm(np.subtract(to_rgb(look["color"]), to_rgb(colour))) > 0.35
+    assert "prior" in published_name("learned_prior")
+    plain, variant = styles(["learned_prior", "learned_prior, ports 0 and 2"]).values()
+    assert plain["color"] == variant["color"]
+    assert plain["marker"] != variant["marker"]
+
+
+@pytest.fixture(scope="module")
+def training():
+    return compose("train", "array.antennas=16", "validation.channels=4", "validation.pilots=[5]")
+
+
+@pytest.fixture
+def merged(tmp_path, monkeypatch):
+    """Merges jobs, each of which is its configuration, its rows and the digests of its code."""
+    monkeypatch.setattr("unfolded_sbl.evaluation.merge.save", lambda *_: None)
+    monkeypatch.setattr("unfolded_sbl.evaluation.merge.plot_nmse", lambda *_: None)
+
+    def run(*jobs, rivals=()):
+        for number, (config, rows, sources) in enumerate(jobs):
+            claim(tmp_path / f"job{number}", {"sources": sources}, config)
+            write_rows(tmp_path / f"job{number}" / "results.csv", rows)
+        merge_runs(tmp_path, rivals)
+        return read_rows(tmp_path / "results.csv")
+
+    return run
+
+
+@pytest.mark.parametrize("key", ["pilots", "snr_db"])
+def test_a_training_setting_does_not_overwrite_a_column(merged, training, key):
+    curve = [row(pilots=5, nmse=0.5), row(pilots=7, nmse=0.2)]
+    rows = merged((training | {key: [4, 8]}, curve, {}), (training | {key: [8, 12]}, curve, {}))
+    points = [(line["pilots"], line["snr_db"], line["nmse"], line["seeds"]) for line in rows]
+    assert points == [(5, 10, 0.5, 1), (7, 10, 0.2, 1)] * 2
+    assert [line[f"training.{key}"] for line in rows] == ["[4, 8]"] * 2 + ["[8, 12]"] * 2
+
+
+def test_rivals_are_scored_at_every_validation_point(merged, training):
+    jobs = [(merge(training, {"validation": {"snr_db": level}}), [row(snr_db=level)], {}) for level in (0, 20)]
+    rivals = [line for line in merged(*jobs, rivals=["ls"]) if line["method"] == "ls"]
+    assert [(line["snr_db"], line["pilots"]) for line in rivals] == [(0, 5), (20, 5)]
+
+
+def test_only_other_seeds_of_the_same_code_are_averaged(merged, training):
+    jobs = [({"seed": 0}, 0.1, "a"), ({"threads": 2}, 0.1, "a"), ({"seed": 1}, 0.3, "a"), ({"seed": 2}, 0.9, "b")]
+    rows = merged(*((training | changes, [row(nmse=nmse)], {"mine": code}) for changes, nmse, code in jobs))
+    assert [(line["nmse"], line["seeds"]) for line in rows] == [(0.2, 2), (0.9, 1)]
+
+
+def test_evaluations_that_disagree_both_stay(merged):
+    config = {"kind": "nmse"}
+    rows = merged((config, [row(nmse=0.1)], {}), (config, [row(nmse=0.2)], {}))
+    assert [(line["run"], line["nmse"]) for line in rows] == [("job0", 0.1), ("job1", 0.2)]
+
+
+@pytest.mark.parametrize("name", ["out.h5", "v7.3.mat", "v5.mat", "out.npz", "model.pt"])
+def test_a_full_disk_names_the_file_and_keeps_the_old_one(tmp_path, name):
+    path = tmp_path / name
+    path.write_text("old")
+    values = {key: torch.ones(3000) for key in "abc"}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match=f"too large.*{name}"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+            if name == "model.pt":
+                write_model(path, {}, values, {})
+            else:
+                write_variables(path, values, "7.3" if "7.3" in name else "5")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
