@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import distance, rng
 
+from unfolded_sbl import InputError
 from unfolded_sbl.arrays import panel, steering, ula
 from unfolded_sbl.channels import CDL, TDL, Motion, UrbanMacro
 from unfolded_sbl.channels.setup import Setup
@@ -61,3 +62,11 @@ def test_a_line_of_sight_makes_deep_fades_rare(sionna, model, share, motion):
     h = TDL(model).draw_for(Setup(ula(8), motion=motion), 200, rng()).downlink
     assert float((h.abs().square() < 0.1).float().mean()) == pytest.approx(share, rel=0.25, abs=0.004)
     assert float(h.abs().square().mean()) == pytest.approx(1, abs=0.08)
+
+
+def test_a_gain_scales_the_channel_and_its_true_paths(sionna):
+    plain, stronger = (UrbanMacro(gain_db=level).draw(STATION, 2, rng()) for level in (0, 20))
+    torch.testing.assert_close(stronger.downlink, 10 * plain.downlink)
+    torch.testing.assert_close(stronger.rays.powers, 100 * plain.rays.powers)
+    with pytest.raises(InputError, match="gain_db"):
+        UrbanMacro(gain_db=float("nan"))

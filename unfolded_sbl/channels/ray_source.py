@@ -25,11 +25,13 @@ class RaySource(ChannelSource):
 
     Attributes:
         normalise: scale each channel to entries of unit mean power.
+        gain_db: then amplify it by this much, which raises the SNR above the stated one.
         phase_sign: a ray in direction r reaches the element at p with exp(sign · j 2π p·r / λ), at both ends. The
             paper has −1, and 3GPP has +1. The true paths of a draw are always stated with the paper's sign.
     """
 
     normalise = False
+    gain_db = 0.0
     phase_sign = -1
 
     @abstractmethod
@@ -118,6 +120,7 @@ class RaySource(ChannelSource):
         channels = channels.take_along_dim(self._labels(array).reshape(1, -1, 1, 1, 1), 2)
         channels = channels.reshape(len(channels), array.antennas, *(setup.sizes or [1]))
         scale = channels.abs().square().flatten(1).mean(1).rsqrt() if self.normalise else torch.ones(len(channels))
+        scale = scale * 10 ** (self.gain_db / 20)
         return channels * scale.reshape(-1, *[1] * (channels.ndim - 1)), scale
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..base.errors import check_choice, check_count
+from ..base.errors import InputError, check_choice, check_count
 from ..problem.rays import Rays
 from .ray_source import RaySource
 from .seeded_sionna import seeded_sionna
@@ -16,6 +16,7 @@ from .source import random_phases, seeded, unit_vectors, upright_directions
 
 # TR 38.901, Table 7.5-5: how late each ray of the two strongest clusters is, in units of the cluster's delay spread.
 _LATENESS = (0,) * 8 + (1.28,) * 4 + (2.56,) * 4 + (1.28,) * 2 + (0,) * 2
+_LARGEST_GAIN_DB = 100  # well inside the range of single precision
 
 
 class UrbanMacro(RaySource):
@@ -25,6 +26,7 @@ class UrbanMacro(RaySource):
         orientation: an "upright" array faces the sector; a "level" one lies flat.
         pool: draw the rays of this many users once, and pick from them with fresh phases. Training is
             faster for it. Validation and evaluation take no part of the pool: they draw new rays, as None does.
+        gain_db: of ‖h‖² over N. The paper does not state its own; docs/results.md fits it.
     """
 
     normalise = True
@@ -32,11 +34,15 @@ class UrbanMacro(RaySource):
     clusters, sector_deg = 20, 180
     _scenario = "UMa"
 
-    def __init__(self, orientation: str = "upright", pool: int | None = None) -> None:
+    def __init__(self, orientation: str = "upright", pool: int | None = None, gain_db: float = 0.0) -> None:
         check_choice("orientation", orientation, ("upright", "level"))
         if pool is not None:
             check_count("pool", pool)
-        self.orientation, self.pool = orientation, pool
+        if not isinstance(gain_db, int | float) or not abs(gain_db) <= _LARGEST_GAIN_DB:
+            raise InputError(f"gain_db must be decibels within ±{_LARGEST_GAIN_DB}, not {gain_db!r}")
+        self.orientation = orientation
+        self.pool = pool
+        self.gain_db = gain_db
 
     def part(self, purpose: str) -> "UrbanMacro":
         part = copy.copy(self)
