@@ -1,11 +1,13 @@
 """A user's module repeats, resumes and changes its precision as ours do."""
 
 import random
+import shlex
 
 import numpy as np
 import pytest
 import torch
 from helpers import compose, simulate
+from test_docs import blocks
 from test_framework import ANY
 from test_training import signalled, weights
 
@@ -62,3 +64,13 @@ def test_an_evaluated_module_repeats_and_leaves_the_streams_alone():
     assert torch.equal(method.estimate(model, measurement).channel, first)
     assert torch.equal(torch.get_rng_state(), before)
     assert first.dtype == torch.complex128
+
+
+def test_the_guides_network_trains_as_printed(tmp_path, monkeypatch):
+    (tmp_path / "my_module.py").write_text(blocks("docs/training.md")[0])
+    monkeypatch.syspath_prepend(tmp_path)
+    training, _ = blocks("docs/training.md", "sh")[0].splitlines()
+    brief = ["trainer.max_steps=2", "validation.pilots=[20]", "validation.channels=4"]
+    train(compose("train", *shlex.split(training)[2:], *brief), tmp_path / "run")
+    (row,) = read_rows(tmp_path / "run" / "results.csv")
+    assert (row["method"], row["parameters"]) == ("MyNetwork", 2 * 64 * 128 + 128 + 64)
