@@ -22,6 +22,7 @@ from unfolded_sbl.results.rows import read_rows
 from .measuring import measure, save, table
 from .speed import BATCH, channels
 
+_TIMED_ALONE = ("offgrid", "learned_prior")
 _ALONE = """
 import sys, time, unfolded_sbl as usbl
 batch = usbl.read_measurement(sys.argv[1])
@@ -40,22 +41,27 @@ def _write(path: str, count: int) -> None:
     np.savez(path, y=part.y, X=part.X, positions=part.positions, frequency=part.frequency)
 
 
-def alone(commit: str) -> str:
-    """32 channels, one call each. This tree and that of `commit` take turns."""
-    names = ("offgrid", "learned_prior")
-    with tempfile.TemporaryDirectory() as other:
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", commit]))) as files:
-            files.extractall(other, filter="data")
-        _write(path := f"{other}/channels.npz", 32)
-        line = [sys.executable, "-c", _ALONE, path, *names]
-        runs = [subprocess.check_output(line, cwd=tree).split() for tree in (".", other, other, ".") * 2]
-    seconds = np.array(runs, dtype=float).reshape(2, 4, -1).mean(0)
-    here, there = seconds[[0, 3]].mean(0), seconds[1:3].mean(0)
-    rows = [
-        [f"`{n}`", f"{1e3 * a:.0f}", f"{1e3 * b:.0f}", f"{a / b:.2f}"]
-        for n, a, b in zip(names, here, there, strict=True)
-    ]
-    return table(["one channel alone", "ms", f"at {commit}", "ratio"], rows)
+def _milliseconds_alone(tree: str, path: str) -> np.ndarray:
+    printed = subprocess.check_output([sys.executable, "-c", _ALONE, path, *_TIMED_ALONE], cwd=tree)
+    return 1e3 * np.array(printed.split(), dtype=float)
+
+
+def alone(commit: str | None) -> str:
+    """32 channels, one call each. With a `commit`, its tree takes turns with this one, and gets a column."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/channels.npz"
+        _write(path, 32)
+        trees = {"ms": "."}
+        if commit is not None:
+            with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", commit]))) as files:
+                files.extractall(folder, filter="data")
+            trees[f"ms at {commit}"] = folder
+        times = {column: [] for column in trees}
+        for column in [*trees, *reversed(trees)] * 2:
+            times[column].append(_milliseconds_alone(trees[column], path))
+    means = np.array([np.mean(runs, axis=0) for runs in times.values()]).T
+    rows = [[f"`{name}`", *(f"{mean:.0f}" for mean in row)] for name, row in zip(_TIMED_ALONE, means, strict=True)]
+    return table(["one channel alone", *trees], rows)
 
 
 def starting() -> str:
@@ -102,7 +108,7 @@ def cores() -> str:
 
 def main() -> None:
     parser, names = argparse.ArgumentParser(description=__doc__), ("alone", "starting", "cores")
-    parser.add_argument("--beside", default="2bdce3a", help="the commit to time one channel against")
+    parser.add_argument("--beside", help="a commit to time one channel against")
     parser.add_argument("--only", choices=names, nargs="+", default=names)
     flags = parser.parse_args()
     parts = {"alone": partial(alone, flags.beside), "starting": starting, "cores": cores}

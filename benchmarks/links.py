@@ -45,7 +45,7 @@ def near_panel(_: str, seed: int) -> str:
     far = usbl.Measurement(near.y, near.X, array)
     cases = [(name, near) for name in (*MODELS, "oracle")] + [("learned_prior", far)]
     levels = [f"{decibels(usbl.load_estimator(name)(own).channel, near):.1f}" for name, own in cases]
-    return table([*(f"`{name}`" for name, _ in cases[:-1]), "`learned_prior`, told of no near field"], [levels])
+    return table([*(f"`{name}`" for name, _ in cases[:-1]), "`learned_prior`, assuming the far field"], [levels])
 
 
 def main() -> None:

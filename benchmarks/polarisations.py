@@ -33,7 +33,7 @@ def main() -> None:
             batch = simulate(DUAL, source, TRIALS, pilots, snr_db, generator, snr_reference="entry")
             apart, *together = compare(model, batch, generator)
             rows.append([label, pilots, snr_db, f"{apart:.1f}", *(f"{apart - level:.1f}" for level in together)])
-    header = ["unrelated: NMSE (dB)", "gain from estimating jointly", "and from sounding at once too"]
+    header = ["NMSE of separate estimates (dB)", "gain of a joint estimate", "gain with joint pilots too"]
     save("polarisations", table(["channels", "T", "SNR (dB)", *header], rows))
 
 

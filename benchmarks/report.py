@@ -10,24 +10,17 @@ from contextlib import contextmanager
 
 from matplotlib.figure import Figure
 
-from unfolded_sbl.drawing.style import styles
+from unfolded_sbl.drawing.style import AXIS_LABELS, plotted_name, styles
+from unfolded_sbl.evaluation import depth, pusch, sionna_bench
 from unfolded_sbl.evaluation.plots import plot_nmse
-from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
-from unfolded_sbl.results.rows import read_rows, write_rows
+from unfolded_sbl.evaluation.table import published
+from unfolded_sbl.results.rows import read_rows, varying, write_rows
 
-from .tables import DOCS, FIGURES, KEPT, OUTPUTS, by_name, in_db, results
+from .speed import plot_against_time
+from .tables import DOCS, FIGURES, FITTED, KEPT, OUTPUTS, by_name, curve, in_db, results
 
-PICTURES = {
-    "fig2": "fig2/leakage.png",
-    "fig5": "fig5/spectra.png",
-    "depth": "depth/depth.png",
-    "depth_uma": "depth_uma/depth.png",
-    "sionna_bench": "sionna_bench/sionna_bench.png",
-    "pusch": "pusch/pusch.png",
-    "bound": "bound/direction_rmse.png",
-    "hardware": "hardware/hardware.png",
-    "nmse_time": "bench/nmse_time.png",
-}
+#: The pictures whose rows docs/results.csv does not keep.
+COPIED = {"fig2": "fig2/leakage.png", "fig5": "fig5/spectra.png", "hardware": "hardware/hardware.png"}
 HEADLINE = ("nomp", "sbl", "offgrid", "offgrid_uplink", "learned_prior", "learned_prior_uplink", "oracle")
 
 
@@ -47,18 +40,46 @@ def _rewrite_tables() -> None:
 
 
 def _rewrite_pictures() -> None:
-    for name, source in PICTURES.items():
+    for name, source in COPIED.items():
         with _unless_missing(f"picture {name}"):
             shutil.copy(OUTPUTS / source, DOCS / "figures" / f"{name}.png")
-    pictures = {name: results(name) for name in FIGURES}
-    pictures["headline"] = [row for row in pictures["fig6a"] + pictures["fig6b"] if row["method"] in HEADLINE]
-    for name, rows in pictures.items():
-        plot_nmse(rows, overlay=True).savefig(DOCS / "figures" / f"{name}.png", dpi=170)
+    headline = [row for row in results("fig6a") + results("fig6b") if row["method"] in HEADLINE]
+    pictures = {name: plot_nmse(results(name), overlay=True) for name in FIGURES} | {
+        "headline": plot_nmse(headline, overlay=True),
+        "fitted": _fitted_picture(),
+        "depth": depth.plot(results("depth"), "Fig. 6's channels at a line of 150, T = 70, SNR = 10 dB"),
+        "depth_uma": depth.plot(results("depth_uma"), "UMa at a 20 × 10 panel, T = 80, SNR = 10 dB"),
+        "sionna_bench": sionna_bench.plot(results("sionna_bench")),
+        "pusch": pusch.plot(results("pusch")),
+        "bound": plot_nmse(results("bound"), overlay=False, metric="direction_rmse"),
+        "nmse_time": plot_against_time([row for row in results("estimators") if row["case"] == "ULA 150"]),
+    }
+    for name, figure in pictures.items():
+        figure.savefig(DOCS / "figures" / f"{name}.png", dpi=170)
+
+
+def _fitted_picture() -> Figure:
+    """Each of the paper's curves that depends on a fitted setting, beside ours without and with that setting."""
+    figure = Figure(figsize=(11, 5.4), layout="constrained")
+    for axes, (name, method) in zip(figure.subplots(2, 4).flat, FITTED.items(), strict=True):
+        stated = curve(name, method)
+        across = varying(stated)[0]
+        x = [row[across] for row in stated]
+        colour = styles([method])[method]["color"]
+        axes.plot(x, [in_db(value) for value in published(stated)], "ko", mfc="none", label="published")
+        axes.plot(x, [in_db(row["nmse"]) for row in stated], ":", color=colour, label="ours, at the stated settings")
+        fitted = [in_db(row["nmse"]) for row in curve(f"{name}_fitted", method)]
+        axes.plot(x, fitted, ".-", color=colour, label="ours, with the fitted setting")
+        axes.set(xlabel=AXIS_LABELS[across], ylabel="NMSE (dB)")
+        axes.set_title(f"Fig. {stated[0]['figure']}: {plotted_name(method)}", fontsize="small")
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure
 
 
 def _front_picture() -> None:
     """For the README: ours beside the leader of Sionna Bench and Sionna's own, each curve named at its end."""
-    published = {row.pop("method"): row for row in read_rows(LEADERBOARD)}
+    published = {row.pop("method"): row for row in read_rows(sionna_bench.LEADERBOARD)}
     names = {"LS, linear interpolation": "Sionna's LS", "Sionna's LMMSE": "Sionna's LMMSE", "RKHS": "Leader (RKHS)"}
     grey = {"color": "0.45", "marker": "o", "mfc": "white"}
     curves = [(label, {int(x): y for x, y in published[name].items()}, grey) for name, label in names.items()]

@@ -12,10 +12,12 @@ from statistics import fmean
 import torch
 from sionna import phy
 
+from unfolded_sbl.arrays import ula
 from unfolded_sbl.channels.seeded_sionna import seeded_sionna
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.sionna import ChannelEstimator
 from unfolded_sbl.sionna.link import CARRIER, BenchLink
+from unfolded_sbl.sionna.pusch import CARRIER as PUSCH_CARRIER
 from unfolded_sbl.sionna.pusch import PuschLink
 
 from .measuring import DEVICE, measure, save, table
@@ -34,6 +36,10 @@ def pusch_slot() -> str:
     estimators |= {
         f"`{name}`": ChannelEstimator(link.grid, model=name, **link.where) for name in ("offgrid", "learned_prior")
     }
+    array = ula(
+        4, frequency=PUSCH_CARRIER
+    )  # the antennas are uncorrelated, so these positions cost time and are rejected
+    estimators["`learned_prior`, with the array"] = ChannelEstimator(link.grid, array, **link.where)
     seconds = {label: torch.zeros(2) for label in estimators}
     for turn in range(5):  # the first warms up
         slots = link.send(_SLOTS, 2)

@@ -104,7 +104,7 @@ def estimators() -> str:
             model.fit(Clustered().draw(ARRAY, 2000, seeded(0, "fit")).downlink[..., 0].to(DEVICE), ARRAY)
         rows.append(_row(name, "ULA 150", timed(model, batch), batch))
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    save_figure(_against_time(rows), OUTPUT / "nmse_time")
+    save_figure(plot_against_time(rows), OUTPUT / "nmse_time")
     batch = simulate(usbl.arrays.panel(20, 10), UrbanMacro(), 16, 80, 10, seeded(0, "bench"), uplink=Uplink())
     for name in ("offgrid", "learned_step", "learned_prior", "learned_prior_uplink", "nomp"):
         rows.append(_row(name, "panel 20 × 10", timed(load(name), batch.to(DEVICE)), batch))
@@ -119,7 +119,7 @@ def _row(name: str, case: str, cost: Cost, batch: usbl.Measurement) -> Row:
     return {"method": name, "case": case, "nmse": 10 ** (level / 10), "milliseconds": each, "megabytes": megabytes}
 
 
-def _against_time(rows: list[Row]) -> Figure:
+def plot_against_time(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(7.2, 4.2), layout="constrained")
     axes, style = figure.subplots(), styles([row["method"] for row in rows])
     for row in rows:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
-from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD
+from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD, LS
 from unfolded_sbl.evaluation.table import published
 from unfolded_sbl.results.rows import Row, group, read_rows
 
@@ -14,6 +14,8 @@ from .measuring import table
 
 OUTPUTS, DOCS = Path("outputs"), Path("docs")
 FIGURES = ("fig6a", "fig6b", "fig7a", "fig7b", "fig8a", "fig8b", "fig9a", "fig9b", "snr")
+#: The method of each figure that is run again, as NAME_fitted, with a setting that was fitted to the paper.
+FITTED = dict.fromkeys(FIGURES[:4], "offgrid_uplink") | dict.fromkeys(FIGURES[4:8], "offgrid")
 WIDEBAND = {
     "squint": ("AMP-SBL's setting (`squint`)", 10),
     "near_field_5": ("Cui and Dai's (`near_field`), 5 m", 10),
@@ -39,8 +41,10 @@ KEPT = (
     *(*FIGURES, *WIDEBAND, *LINKS, "score_based", *PREDICTION, *TDL, "measured", "measured_positions", "bound"),
     *("sionna_bench", "sionna_bler", *(f"speeds/{speed}" for speed in SPEEDS), "pusch"),
     *("depth", "depth_uma", "joint", "joint_1", "ablation", "robustness", "estimators"),
+    *(f"{name}_fitted" for name in FITTED),
 )
-MODES = ("blind", "told")
+#: The names of the robustness run's methods, and what the docs call them.
+MODES = {"told": "known noise variance", "blind": "unknown noise variance"}
 
 
 def in_db(ratio: float) -> float:
@@ -52,6 +56,11 @@ def results(name: str) -> list[Row]:
     path, kept = OUTPUTS / name / "results.csv", [row for row in read_rows(DOCS / "results.csv") if row["run"] == name]
     found = group(kept, ["method"]) | (group(read_rows(path), ["method"]) if path.exists() or not kept else {})
     return [{"run": name} | row for own in found.values() for row in own]
+
+
+def curve(name: str, method: str) -> list[Row]:
+    """One method's rows in a run."""
+    return [row for row in results(name) if row["method"] == method]
 
 
 def gains(rows: list[Row], method: str, reference: str) -> dict[int, float]:
@@ -75,17 +84,32 @@ def margins() -> str:
     return table(["mean gain in dB", "of", "over `offgrid`", "over the best baseline", "which is"], rows)
 
 
+def _gaps(rows: list[Row]) -> list[float]:
+    """How many dB each row is above the paper's value."""
+    return [in_db(row["nmse"] / paper) for row, paper in zip(rows, published(rows), strict=True)]
+
+
+def _range_of_gaps(rows: list[Row]) -> str:
+    return f"{min(_gaps(rows)):+.1f} to {max(_gaps(rows)):+.1f}" if rows else ""
+
+
 def against_the_paper() -> str:
-    rows, methods = [], ("paper", "offgrid", "offgrid_uplink", "sbl")
-    for name in FIGURES[:-1]:
-        found = results(name)
-        cells = []
-        for method in methods:
-            own = [row for row in found if row["method"] == method]
-            gaps = [in_db(row["nmse"] / paper) for row, paper in zip(own, published(own), strict=True)]
-            cells.append(f"{min(gaps):+.1f} to {max(gaps):+.1f} ({own[0]['trials']})" if gaps else "")
-        rows.append([name, *cells])
-    return table(["ours over published in dB (trials)", *(f"`{method}`" for method in methods)], rows)
+    methods = ("paper", "offgrid", "offgrid_uplink", "sbl")
+    rows = [
+        [name, curve(name, "offgrid")[0]["trials"], *(_range_of_gaps(curve(name, method)) for method in methods)]
+        for name in FIGURES[:-1]
+    ]
+    return table(["our NMSE minus the paper's, in dB", "channels", *(f"`{method}`" for method in methods)], rows)
+
+
+def fitted_settings() -> str:
+    rows = []
+    for name, method in FITTED.items():
+        fitted = curve(f"{name}_fitted", method)
+        above = sum(gap > 1 for gap in _gaps(fitted))
+        rows.append([name, f"`{method}`", fitted[0]["trials"], _range_of_gaps(fitted), f"{above} of {len(fitted)}"])
+    header = ["figure", "method", "channels", "our NMSE minus the paper's, in dB", "points over 1 dB above the paper's"]
+    return table(header, rows)
 
 
 def figure_6() -> str:
@@ -138,7 +162,7 @@ def measured() -> str:
         for (place, snr_db), own in group(results(name), ["set", "snr_db"]).items():
             levels = [f"{in_db(row['nmse']):.1f}" for row in own]
             rows.append([label.format(place), snr_db, *levels, f"{in_db(own[-1]['expected_nmse']):.1f}"])
-    return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in own), "its forecast"], rows)
+    return table(["NMSE in dB", "SNR (dB)", *(f"`{row['method']}`" for row in own), "its predicted NMSE"], rows)
 
 
 def rivals() -> str:
@@ -174,7 +198,19 @@ def sionna_bench() -> str:
         name, *values = entry.values()
         if name.startswith(("RKHS", "Sionna", "LS")):
             rows.append([f"published: {name}", *(f"{in_db(value):.1f}" for value in values)])
+    rows.append(["lead of `learned_prior` over RKHS, in distance from LS", *(f"{lead:.1f}" for lead in _leads())])
     return table(["NMSE in dB at Eb/N0 =", *list(leaderboard[0])[1:]], rows)
+
+
+def _leads() -> list[float]:
+    """How much further `learned_prior` is below LS on our slots than the leader is on the leaderboard's, in dB."""
+    entries = {entry["method"]: entry for entry in read_rows(LEADERBOARD)}
+    leads = []
+    for least_squares, ours in zip(curve("sionna_bench", LS), curve("sionna_bench", "learned_prior"), strict=True):
+        level = str(ours["snr_db"])
+        leaders_gain = in_db(entries["LS, linear interpolation"][level] / entries["RKHS"][level])
+        leads.append(in_db(least_squares["nmse"] / ours["nmse"]) - leaders_gain)
+    return leads
 
 
 def speeds() -> str:
@@ -190,10 +226,10 @@ def depth() -> str:
     rows = []
     for name, label in (("depth", "Fig. 6, T = 70"), ("depth_uma", "UMa, T = 80")):
         at = {(row["method"], row["layers"]): row["nmse"] for row in results(name)}
-        points = [("offgrid_mean", 12), ("offgrid", 12), ("learned_step", 12), ("offgrid", 50), ("offgrid", 133)]
+        points = [("offgrid_mean", 12), ("offgrid", 12), ("offgrid", 50), ("offgrid", 133), ("learned_step", 12)]
         rows.append([label, *(f"{at[point]:.2g}" for point in points)])
-    header = ["12 fixed-sign, mean readout", "12 fixed-sign, least squares", "`learned_step`", "50 fixed-sign", "133"]
-    return table(["NMSE at 10 dB", *header], rows)
+    header = ["`offgrid`, 12 layers, posterior mean", "12 layers, least squares", "50 layers", "133 layers"]
+    return table(["NMSE at 10 dB", *header, "`learned_step`, 12 layers"], rows)
 
 
 def joint() -> str:
@@ -230,7 +266,7 @@ def robustness() -> str:
 
 def robustness_summary() -> str:
     rows = []
-    for mode in MODES:
+    for mode, label in MODES.items():
         cells = _cells(mode)
         misses = [
             (0.5, [-row["gain"] for row in cells]),
@@ -240,8 +276,8 @@ def robustness_summary() -> str:
         counts = [
             f"{sum(value > limit for value in values)} (at most {max(values):.1f} dB)" for limit, values in misses
         ]
-        rows.append([mode, f"{median(row['gain'] for row in cells):.1f} dB", *counts])
-    header = ["median gain", "over 0.5 dB behind", "worse than zero", "forecast off by over 3 dB"]
+        rows.append([label, f"{median(row['gain'] for row in cells):.1f} dB", *counts])
+    header = ["median gain", "over 0.5 dB behind", "NMSE above 0 dB", "predicted NMSE off by over 3 dB"]
     return table([f"of {len(cells)} cases", *header], rows)
 
 
@@ -250,7 +286,7 @@ def by_name() -> dict[str, Callable[[], str]]:
     makers = (sionna_bench, block_errors, speeds, score_based, margins, against_the_paper, figure_6, depth, joint)
     made = {
         make.__name__: make
-        for make in (*makers, pusch, measured, rivals, bound, ablation, robustness, robustness_summary)
+        for make in (*makers, fitted_settings, pusch, measured, rivals, bound, ablation, robustness, robustness_summary)
     }
     runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION, "tdl": TDL}
     made |= {name: partial(_by_method, own) for name, own in runs.items()}

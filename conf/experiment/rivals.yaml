@@ -1,5 +1,5 @@
 # @package _global_
-# LISTA, LAMP and the learned step, trained here on the same batches, beside the paper's algorithm and our network.
+# Our adaptations of LISTA and LAMP, and the learned step, trained on the same batches, beside other estimators.
 name: rivals
 kind: rivals
 array: {antennas: 64}

@@ -1,4 +1,4 @@
-# Learned AMP, to train: no weights are shipped.
+# An adaptation of learned AMP, to train: no weights are shipped.
 _target_: unfolded_sbl.baselines.LAMP
 layers: 16
 oversampling: 4

@@ -1,4 +1,4 @@
-# Learned ISTA, to train: no weights are shipped.
+# An adaptation of learned ISTA, to train: no weights are shipped.
 _target_: unfolded_sbl.baselines.LISTA
 layers: 16
 oversampling: 4

@@ -58,7 +58,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
             errors = {"bler": lost, "nmse": error / power, "expected_nmse": expected / power}
             rows.append({"method": label, "snr_db": level, **errors, **needed, "blocks": 2 * config["trials"]})
     print(_table(rows))
-    return rows, _plot(rows)
+    return rows, plot(rows)
 
 
 def _curves(config: dict[str, Any], methods: list[Method]) -> list[_Curve]:
@@ -128,11 +128,16 @@ def _table(rows: list[Row]) -> str:
     return "\n".join(lines)
 
 
-def _plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row]) -> Figure:
+    """The block error rate, beside the published receivers'."""
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")
     axes, style = figure.subplots(), styles([row["method"] for row in rows])
     for (method,), own in group(rows, ["method"]).items():
-        look = styles(["oracle"])["oracle"] if method == PERFECT else style[method]
+        look = style[method]
+        if method == PERFECT:
+            look = styles(["oracle"])["oracle"]
+        elif method.startswith(LS):
+            look = styles(["ls"])["ls"]
         axes.plot(
             [row["snr_db"] for row in own],
             [row["bler"] or math.nan for row in own],

@@ -36,7 +36,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         scores = kept_point(path, identity, partial(_measure, scenario, entry, level))["row"]
         rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
-    return rows, _plot(rows)
+    return rows, plot(rows)
 
 
 def check_needs(methods: list[Method]) -> None:
@@ -85,7 +85,8 @@ def _table(rows: list[Row]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row]) -> Figure:
+    """NMSE beside the leaderboard's entries, and the block error rate."""
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     errors, blocks = figure.subplots(1, 2)
     style = styles([row["method"] for row in rows])
