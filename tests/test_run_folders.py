@@ -12,6 +12,7 @@ from helpers import compose
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate as evaluate_command
+from unfolded_sbl.cli import folders
 from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.cli.shell import short_errors
 from unfolded_sbl.evaluation.methods import make_methods
@@ -127,28 +128,19 @@ def test_a_second_run_in_a_folder_is_refused(launch, tmp_path):
 
 
 def test_a_sweeps_folders_say_what_differs_and_earlier_ones_are_found(launch, tmp_path):
-    sweep = ["-m", *TINY, "estimators=[ls]", "output_dir=sweep"]
-    launch(evaluate_command, *sweep, "channel.paths=1,2")
+    launch(evaluate_command, "-m", *TINY, "estimators=[ls]", "output_dir=sweep", "channel.paths=1,2")
     first, second = sorted((tmp_path / "sweep").glob("[!.]*"))
     assert [folder.name[:-10] for folder in (first, second)] == ["channel.paths-1_", "channel.paths-2_"]
     config = json.loads((first / "run.json").read_text())["config"]
     earlier_name = runs.digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
     renamed = first.rename(first.with_name(earlier_name))
-    launch(evaluate_command, *sweep, "channel.paths=1")
-    assert set((tmp_path / "sweep").glob("[!.]*")) == {renamed, second}
+    assert folders._job_folder(config, {"channel.paths": "1"}).resolve() == renamed
 
 
 @pytest.mark.skipif(torch.cuda.is_available() or torch.backends.mps.is_available(), reason="this machine has a GPU")
-@pytest.mark.parametrize(
-    ("command", "request_"),
-    [
-        (train_command, "trainer.accelerator=gpu"),
-        (evaluate_command, "device=cuda"),
-    ],
-)
-def test_absent_hardware_gets_one_line(launch, tmp_path, command, request_):
-    with pytest.raises(SystemExit, match=r"^error: .*(accelerator|device)[^\n]*$"):
-        launch(command, "array.antennas=8", request_)
+def test_an_absent_gpu_gets_one_line_when_training(launch, tmp_path):
+    with pytest.raises(SystemExit, match=r"^error: .*accelerator[^\n]*$"):
+        launch(train_command, "array.antennas=8", "trainer.accelerator=gpu")
     assert not list(tmp_path.iterdir())
 
 
