@@ -14,7 +14,7 @@ from ..base.config import as_list
 from ..base.errors import InputError, check_count
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..files.runs import digest, kept_point
 from ..results.rows import Row, group
 from .methods import Method
@@ -58,7 +58,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
             errors = {"bler": lost, "nmse": error / power, "expected_nmse": expected / power}
             rows.append({"method": label, "snr_db": level, **errors, **needed, "blocks": 2 * config["trials"]})
     print(_table(rows))
-    return rows, _plot(rows)
+    return rows, plot(rows)
 
 
 def _curves(config: dict[str, Any], methods: list[Method]) -> list[_Curve]:
@@ -128,15 +128,20 @@ def _table(rows: list[Row]) -> str:
     return "\n".join(lines)
 
 
-def _plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row]) -> Figure:
+    """The block error rate, beside the published receivers'."""
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")
     axes, style = figure.subplots(), styles([row["method"] for row in rows])
     for (method,), own in group(rows, ["method"]).items():
-        look = styles(["oracle"])["oracle"] if method == PERFECT else style[method]
+        look = style[method]
+        if method == PERFECT:
+            look = styles(["oracle"])["oracle"]
+        elif method.startswith(LS):
+            look = styles(["ls"])["ls"]
         axes.plot(
             [row["snr_db"] for row in own],
             [row["bler"] or math.nan for row in own],
-            label=published_name(method),
+            label=plotted_name(method),
             **look,
         )
     for (name, (rate, needed)), marker in zip(PUBLISHED.items(), "osD^v", strict=True):

@@ -14,7 +14,7 @@ from ..base.config import as_list
 from ..base.errors import InputError
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import published_name, styles
+from ..drawing.style import plotted_name, styles
 from ..files.runs import digest, kept_point
 from ..results.rows import Row, group, read_rows
 from .methods import Method
@@ -36,7 +36,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         scores = kept_point(path, identity, partial(_measure, scenario, entry, level))["row"]
         rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
-    return rows, _plot(rows)
+    return rows, plot(rows)
 
 
 def check_needs(methods: list[Method]) -> None:
@@ -85,14 +85,15 @@ def _table(rows: list[Row]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row]) -> Figure:
+    """NMSE beside the leaderboard's entries, and the block error rate."""
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     errors, blocks = figure.subplots(1, 2)
     style = styles([row["method"] for row in rows])
     style |= {LS: styles(["ls"])["ls"], PERFECT: styles(["oracle"])["oracle"]}
     for (method,), own in group(sorted(rows, key=lambda row: row["snr_db"]), ["method"]).items():
         levels = [row["snr_db"] for row in own]
-        blocks.plot(levels, [row["bler"] or math.nan for row in own], label=published_name(method), **style[method])
+        blocks.plot(levels, [row["bler"] or math.nan for row in own], label=plotted_name(method), **style[method])
         if method != PERFECT:
             errors.plot(levels, [row["nmse"] for row in own], **style[method])
     for entry, marker in zip(read_rows(LEADERBOARD), "osD^v<", strict=True):
