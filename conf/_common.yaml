@@ -22,6 +22,8 @@ motion: # used once soundings is set
   soundings: null # how many, or a list of their times in intervals
   interval: 0.0005 # seconds
   speed_kmh: 30 # or a range [slow, fast]
+  hops: 1 # each sounding covers one of so many parts of the band
+  vary_pilots: false # each sounding has pilots of its own
   ahead: null # seconds after the last sounding, one value or a list; null wants the channel at the soundings
 known_geometry: true # false withholds the positions of the station's antennas
 hardware: # errors of the simulated array, as deviations; the estimators are told the ideal one

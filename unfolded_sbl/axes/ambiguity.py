@@ -129,9 +129,18 @@ def shares_without_aliases(signatures: NDArray[np.complex128], times: Samples, o
     by_chance = math.sqrt(1 - (0.01 / values.size) ** (1 / (draws - 1)))
     least = min(max(ALIKE, by_chance), 0.97)
     values = values.max(2)
-    doppler_share = _first_peak(dopplers, values.max(1), least)
+    doppler_share = _first_peak(dopplers, values.max(1), least, _fringed_until(times))
     near = np.minimum(dopplers, 1 - dopplers) <= doppler_share / 2
-    return doppler_share, _first_peak(delays, values[near].max(0), least)
+    return doppler_share, _first_peak(delays, values[near].max(0), least, _fringed_until(offsets))
+
+
+def _fringed_until(samples: Samples) -> float:
+    """How far the main lobe reaches, if it has fringes."""
+    if len(samples) == 1:
+        return 0
+    found = aliases(samples)
+    fringes = [lobe for lobe in found.lobes if lobe < 0.9 * found.length]
+    return fringes[-1] + fringes[0] if fringes else 0
 
 
 def _distances(samples: Samples) -> Samples:
@@ -146,10 +155,11 @@ def _turns(distances: Samples, samples: Samples) -> NDArray[np.complex64]:
     return np.exp(2j * np.pi * distances[:, None] * (samples - samples.min())).astype(np.complex64)
 
 
-def _first_peak(distances: Samples, values: Samples, least: float) -> float:
-    """One that stands clear of the rounding of a flat function; 1 if there is none."""
+def _first_peak(distances: Samples, values: Samples, least: float, main_lobe: float) -> float:
+    """One that lies beyond the `main_lobe` and stands clear of the rounding of a flat function; 1 if there is none."""
     lowest_before = np.minimum.accumulate(values)
     peaks = [peak for peak in _high_peaks(values, least) if values[peak] > lowest_before[peak] + 0.02]
+    peaks = [peak for peak in peaks if main_lobe < distances[peak] < 1 - main_lobe]
     if not peaks:
         return 1.0
     share = float(distances[peaks[0]])

@@ -119,4 +119,8 @@ def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
         "motion": unset("motion", "soundings"),
         "known_geometry": settings.get("known_geometry") is True,
     }
-    return {key: value for key, value in settings.items() if not off.get(key)}
+    used = {key: value for key, value in settings.items() if not off.get(key)}
+    if isinstance(motion := used.get("motion"), Mapping):
+        plain = {"hops": 1, "vary_pilots": False}
+        used["motion"] = {key: value for key, value in motion.items() if key not in plain or value != plain[key]}
+    return used

@@ -30,6 +30,7 @@ class CramerRao(Estimator):
     It says little where paths are not resolved: a biased estimator then does better. The bound on NMSE stops at 1.
     """
 
+    takes_shared_pilots = True
     needs = ("noise level", "true paths", "true channel")
 
     def chunk_size(self, measurement: Measurement) -> int:
@@ -62,7 +63,10 @@ class CramerRao(Estimator):
         scale = (energy(slopes) + 1e-300).rsqrt()[..., None] * slopes.any(2, keepdim=True)
         slopes, responses = slopes * scale, responses * scale
         inverse = torch.linalg.inv((slopes @ slopes.mH).real + _RIDGE * torch.eye(slopes.shape[1], device=y.device))
-        step = inverse @ (slopes @ (sensing.flattened(y) - seen.columns.combine(weights))).real
+        step = (
+            inverse
+            @ (slopes @ (sensing.flattened(measurement.pattern().listed(y)) - seen.columns.combine(weights))).real
+        )
         covariance = inverse * measurement.noise_variance[:, None, None] / 2
         bound = (covariance * (responses @ responses.mH).real).sum((1, 2)) / energy(h.flatten(1))
         return Bound(

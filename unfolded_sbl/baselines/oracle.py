@@ -7,9 +7,12 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from ..algebra.dictionary import Dictionary
 from ..algebra.sensing import Sensing
 from ..arrays import ula
 from ..base.errors import InputError
+from ..base.linalg import inverse_factor
+from ..base.records import attributes
 from ..channels.waves import link_waves, turns
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate
@@ -22,6 +25,7 @@ class Oracle(Estimator):
     It knows of the antennas what the measurement does, so without positions each has gains of its own.
     """
 
+    takes_shared_pilots = True
     needs = ("noise level", "true paths")
 
     def chunk_size(self, measurement: Measurement) -> int:
@@ -34,6 +38,8 @@ class Oracle(Estimator):
         assert measurement.noise_variance is not None and measurement.rays is not None
         if measurement.extra_axes:
             raise InputError("the true paths have no coordinates on extra_axes, so the oracle cannot serve them")
+        if measurement.sounded is not None or measurement.varies_by_sounding:
+            return Estimate(_on_any_pattern(measurement).to(self.dtype))
         sensing = measurement.sensing(measurement.aperture())
         # From here on y is [B, K, T, U, S], and the repeats become its columns.
         y, repeats = _in_five_axes(measurement.y.to(torch.complex128), measurement), [2] * (0 in sensing.repeats)
@@ -61,6 +67,25 @@ class Oracle(Estimator):
             X = X[:, tones] if X.ndim == 4 else X.reshape(-1, 1, *X.shape[-2:])
             block = (X @ block.flatten(3)).unflatten(3, block.shape[3:])
         return block if beams is None else beams.to(block).reshape(-1, 1, 1, *beams.shape[-2:]) @ block
+
+
+def _on_any_pattern(measurement: Measurement) -> Tensor:
+    """Through the solver's dictionary, whose near field on a line is Fresnel's and not exact."""
+    rays, noise, aperture = measurement.rays, measurement.noise_variance, measurement.aperture()
+    assert rays is not None and noise is not None
+    points = aperture.locate({name: values.double() for name, values in attributes(rays).items() if values is not None})
+    y = measurement.pattern().listed(measurement.y).to(torch.complex128)
+    sensing = measurement.sensing(aperture).to(y)
+    outputs, scale = sensing.bare(aperture.wanted()), torch.as_tensor(sensing.scale, device=y.device).reshape(-1)
+    seen = Dictionary.of(aperture, sensing, y)
+    roots = (rays.powers.double() * seen.antennas).sqrt().repeat_interleave(seen.gains, 1)[..., None]
+    columns = seen.at(points).columns
+    gram = roots * columns.gram * roots.mT
+    floor = 1e-12 * gram.diagonal(dim1=1, dim2=2).real.sum(1)
+    whitener = inverse_factor(gram, torch.maximum(noise / scale.square(), floor))
+    drive = roots * columns.products(sensing.flattened(y) / scale[:, None, None])
+    wanted = Dictionary.of(aperture.wanted(), outputs, y).at(points).columns
+    return outputs.shaped(wanted.combine(roots * (whitener.mH @ (whitener @ drive))))
 
 
 def _in_five_axes(values: Tensor, measurement: Measurement) -> Tensor:

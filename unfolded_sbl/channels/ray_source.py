@@ -11,7 +11,7 @@ from ..arrays import SPEED_OF_LIGHT, Array, steering, ula
 from ..base.errors import InputError
 from ..problem.rays import Rays
 from .setup import Ofdm, Setup
-from .source import Channels, ChannelSource, complex_normal, single_precision, uniform, unit_vectors
+from .source import Channels, ChannelSource, complex_normal, random_phases, single_precision, uniform, unit_vectors
 from .waves import link_waves, turns
 
 _ARRIVAL_ELEVATION = math.radians(15)  # where a source gives no arrivals, they come from all around, within ± this
@@ -80,11 +80,13 @@ class RaySource(ChannelSource):
             gains[..., 0] = torch.polar(amplitudes[..., 0], rays.phases)
         # Drawn even when unused, so that asking for the uplink changes no later draw.
         uplink_gains = amplitudes * self.fading((*rays.powers.shape, math.prod(groups)), generator)
-        downlink, scale = self._sum(setup, rays, gains.reshape(shape), setup.array.frequency)
+        extra = _along_extra_axes(setup, rays, generator)
+        downlink, scale = self._sum(setup, rays, gains.reshape(shape), setup.array.frequency, extra)
         truth = replace(rays, powers=rays.powers * scale.square()[:, None], phases=None)
         if setup.uplink_frequency is None:
             return Channels(downlink, None, truth)
-        uplink = self._sum(replace(setup, observations=1), rays, uplink_gains.reshape(shape), setup.uplink_frequency)
+        once = replace(setup, observations=1)
+        uplink = self._sum(once, rays, uplink_gains.reshape(shape), setup.uplink_frequency, extra)
         return Channels(downlink, uplink[0], truth)
 
     def _checked(self, rays: Rays, setup: Setup) -> Rays:
@@ -100,12 +102,20 @@ class RaySource(ChannelSource):
             return torch.arange(array.antennas)
         return torch.zeros(1, dtype=torch.long) if array is None or array.polarisation is None else array.polarisation
 
-    def _sum(self, setup: Setup, rays: Rays, gains: Tensor, carrier: float) -> tuple[Tensor, Tensor]:
-        """The channels, and what each was scaled by. `gains` are [B, P, at the station, at the user, M]."""
+    def _sum(
+        self, setup: Setup, rays: Rays, gains: Tensor, carrier: float, extra: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The channels, and what each was scaled by. `gains` are [B, P, at the station, at the user, M].
+
+        `extra` is each ray's response along the extra axes.
+        """
         array, ofdm, times = setup.array, setup.ofdm, None if setup.motion is None else setup.motion.all_times
         offsets = None if ofdm is None else ofdm.offsets
         gains = gains[:, :, :, self._labels(setup.user_array)].flatten(3)
-        weights = gains[:, None, ..., None] * turns(rays, times, carrier / array.frequency)[:, None, :, None, None]
+        later = turns(rays, times, carrier / array.frequency)
+        if extra is not None:
+            later = (extra[..., None] * later[:, :, None]).flatten(2)
+        weights = gains[:, None, ..., None] * later[:, None, :, None, None]
         if self.uncorrelated:
             lone, plain = ula(1, frequency=array.frequency), replace(rays, directions=rays.directions[..., :1])
             ends = link_waves(lone, None, plain, offsets, False, carrier)
@@ -122,6 +132,18 @@ class RaySource(ChannelSource):
         scale = channels.abs().square().flatten(1).mean(1).rsqrt() if self.normalise else torch.ones(len(channels))
         scale = scale * 10 ** (self.gain_db / 20)
         return channels * scale.reshape(-1, *[1] * (channels.ndim - 1)), scale
+
+
+def _along_extra_axes(setup: Setup, rays: Rays, generator: torch.Generator) -> Tensor | None:
+    """[B, P, entries]. A ray lies anywhere in each axis's ranges, and has a random phase for each group of entries."""
+    total, shape = None, tuple(rays.powers.shape)
+    for axis in setup.extra_axes:
+        columns = [uniform(low, high, (*shape, 1), generator) for low, high in axis.ranges]
+        response = axis.response(torch.cat([torch.zeros(*shape, 0), *columns], dim=2))
+        if axis.groups is not None:
+            response = response * random_phases((*shape, axis.gains), generator)[..., axis.groups]
+        total = response if total is None else (total[..., None] * response[:, :, None]).flatten(2)
+    return total
 
 
 def _mirrored(rays: Rays) -> Rays:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ..arrays import Array, panel
+from ..axes.axis import Axis
 from ..axes.frequency import evenly_spaced
 from ..base.config import call, in_use
 from ..base.errors import MAX_SUBCARRIERS, InputError, check_choice, check_count
@@ -56,17 +57,22 @@ class Motion:
         soundings: how many, `interval` seconds apart; or their times, in intervals.
         speed_kmh: one speed, or the least and the greatest.
         ahead: the channel is wanted so many seconds after the last sounding. None wants it at the soundings.
+        hops: each sounding covers one of so many equal parts of the band, in turn.
+        vary_pilots: each sounding has pilots of its own.
     """
 
     soundings: int | Sequence[float]
     interval: float = 0.5e-3
     speed_kmh: float | Sequence[float] = 30
     ahead: float | Sequence[float] | None = None
+    hops: int = 1
+    vary_pilots: bool = False
 
     def __post_init__(self) -> None:
         as_positive("the soundings' interval", self.interval, " of seconds")
         count = len(self.soundings) if isinstance(self.soundings, Sequence) else self.soundings
         check_count("soundings", count, MAX_SUBCARRIERS, least=2)
+        check_count("hops", self.hops, count)
         speeds = as_tensor("speed_kmh", self.speed_kmh).flatten()
         if len(speeds) not in (1, 2) or not 0 <= speeds[0] <= speeds[-1] < math.inf:
             raise InputError(f"speed_kmh must be one speed, or the least and the greatest, not {self.speed_kmh}")
@@ -88,6 +94,12 @@ class Motion:
         """When the channel is wanted, if not at the soundings."""
         return None if self.ahead is None else self.times.max() + as_tensor("ahead", self.ahead).flatten()
 
+    def hopping(self, tones: int) -> Bool[Tensor, "S K"]:
+        """Which of so many `tones` each sounding covers. Successive parts lie far apart, as those of 5G's do."""
+        order = sorted(range(self.hops), key=lambda part: f"{part:016b}"[::-1])
+        parts = torch.tensor(order).repeat(len(self.times))[: len(self.times)]
+        return parts[:, None] == torch.arange(tones) * self.hops // tones
+
     @property
     def all_times(self) -> Float[Tensor, " all"]:
         """The soundings, and then any outputs."""
@@ -96,7 +108,7 @@ class Motion:
 
 @dataclass(frozen=True)
 class Setup:
-    """Where channels are drawn: [N, U or M, S, K], without the axes that are not asked for."""
+    """Where channels are drawn: [N, U or M, the `extra_axes`, S, K], without the axes that are not asked for."""
 
     array: Array
     observations: int = 1
@@ -104,6 +116,7 @@ class Setup:
     user_array: Array | None = None
     motion: Motion | None = None
     uplink_frequency: float | None = None
+    extra_axes: tuple[Axis, ...] = ()
 
     def __post_init__(self) -> None:
         if check_count("observations", self.observations) > 1 and self.user_array is not None:
@@ -115,14 +128,20 @@ class Setup:
     @property
     def plain(self) -> bool:
         """Whether there is at most one axis beside N, and it is that of observations or of subcarriers."""
-        return self.user_array is None and self.motion is None and (self.ofdm is None or self.observations == 1)
+        has_more = self.user_array is not None or self.motion is not None or bool(self.extra_axes)
+        return not has_more and (self.ofdm is None or self.observations == 1)
 
     @property
     def sizes(self) -> list[int]:
         """Of the axes after N."""
         users = [self.user_array.antennas] if self.user_array else [self.observations] * (self.observations > 1)
         times = [] if self.motion is None else [len(self.motion.all_times)]
-        return users + times + ([] if self.ofdm is None else [self.ofdm.subcarriers])
+        return (
+            users
+            + [axis.size for axis in self.extra_axes]
+            + times
+            + ([] if self.ofdm is None else [self.ofdm.subcarriers])
+        )
 
 
 LINK_KEYS = ("user_array", "user_beams", "motion", "known_geometry")

@@ -1,6 +1,8 @@
 """Turning channels into measurements: pilots, noise, and the uplink's least-squares estimate."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +11,12 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..arrays import SPEED_OF_LIGHT, Array
+from ..axes.axis import Axis
 from ..axes.time import default_dopplers
 from ..base.errors import MAX_PILOTS, InputError, check_choice, check_count
 from ..base.inputs import as_complex, as_tensor
 from ..problem.measurement import Measurement
-from ..problem.pilots import through_pilots
+from ..problem.pilots import along_axis, through_pilots
 from .pilots import dft_rows, draw_pilots
 from .setup import Motion, Ofdm, Setup
 from .source import ChannelSource, complex_normal, single_precision
@@ -73,6 +76,8 @@ def simulate(
     user_beams: Any = None,
     motion: Motion | None = None,
     known_geometry: bool = True,
+    sounded: Any = None,
+    extra_axes: Sequence[Axis] = (),
 ) -> Measurement:
     """Draw `count` channels and measure each through its own `pilots` pilots, Eq. (5).
 
@@ -82,7 +87,8 @@ def simulate(
     While `blind`, only the methods that need the noise variance read it. `X`, [T, N], takes the place of
     random pilots for every channel, and `pilot_kind="identity"` gives a raw estimate. `user_beams` is a matrix
     [R, U], or how many of random QPSK phases and unit norm to draw. Without `known_geometry`, the measurement
-    has no positions of the station's antennas.
+    has no positions of the station's antennas. `sounded` and `extra_axes` are as for `Measurement`, and so are the
+    shapes of an `X` that differs by sounding or subcarrier. A ray lies anywhere in the ranges of an extra axis.
     """
     count, observations = check_count("the number of channels", count), check_count("observations", observations)
     pilots = check_count("pilots", pilots)
@@ -93,20 +99,22 @@ def simulate(
     at_an_antenna = (10 ** (-levels.float() / 10)).expand(count)
     noise_variance = at_an_antenna * (array.antennas if snr_reference == "entry" else 1)
     uplink_frequency = None if uplink is None else uplink.frequency_ratio * array.frequency
-    setup = Setup(array, observations, ofdm, user_array, motion, uplink_frequency)
+    setup = Setup(array, observations, ofdm, user_array, motion, uplink_frequency, _as_axes(extra_axes))
     channels = source.draw_for(setup, count, generator)
-    sounded, wanted, axes = _sampling(setup)
+    at_the_pilots, wanted, axes = _sampling(setup)
     h = channels.downlink.reshape(count, array.antennas, *setup.sizes)
-    X = _pilots(X, pilot_kind, (count, pilots, array.antennas), ofdm, generator)
+    X = _pilots(X, pilot_kind, (count, pilots, array.antennas), setup, generator)
     beams = _beams(user_beams, user_array, generator)
-    y = through_pilots(X, h[sounded], beams)
+    y = through_pilots(X, h[at_the_pilots], beams)
+    for number, axis in enumerate(extra_axes, 1 + (user_array is not None or observations > 1)):
+        y = y if axis.sensing is None else along_axis(number, axis.sensing[None], y)
     y = y + complex_normal(y.shape, generator) * noise_variance.sqrt().reshape(-1, *[1] * (y.ndim - 1))
     h_uplink = None
     if uplink is not None and channels.uplink is not None:
-        sent = channels.uplink.reshape(count, array.antennas, *replace(setup, observations=1).sizes)[sounded]
+        sent = channels.uplink.reshape(count, array.antennas, *replace(setup, observations=1).sizes)[at_the_pilots]
         h_uplink = uplink.least_squares(sent.flatten(1), at_an_antenna, generator).reshape(sent.shape)
     located = known_geometry and not source.uncorrelated
-    return Measurement(
+    measurement = Measurement(
         y,
         X,
         array if located else None,
@@ -120,8 +128,31 @@ def simulate(
         min_distance=source.min_distance if located else None,
         user_array=None if source.uncorrelated else setup.user_array,
         user_beams=beams,
+        extra_axes=extra_axes,
+        sounded=_sounded(sounded, setup),
         **axes,
     )
+    return measurement if measurement.sounded is None else measurement.changed(y=y * measurement.sounded)
+
+
+def _as_axes(axes: Any) -> tuple[Axis, ...]:
+    if not isinstance(axes, Sequence) or not all(isinstance(axis, Axis) for axis in axes):
+        raise InputError("extra_axes must be a list of unfolded_sbl.axes.Axis")
+    for axis in axes:
+        if axis.wanted() is not axis:
+            raise InputError(
+                f"simulate wants h at the entries of the axis {axis.name!r}; give it a sensing matrix instead"
+            )
+    return tuple(axes)
+
+
+def _sounded(given: Any, setup: Setup) -> Any:
+    if setup.motion is None or setup.motion.hops == 1:
+        return given
+    if setup.ofdm is None or given is not None:
+        raise InputError("hops need ofdm, and take the place of sounded")
+    tones = len(setup.ofdm.offsets[setup.ofdm.sounded])
+    return setup.motion.hopping(check_count("the number of pilot subcarriers", tones, least=setup.motion.hops))
 
 
 def _sampling(setup: Setup) -> tuple[tuple[Any, ...], tuple[Any, ...], dict[str, Any]]:
@@ -143,20 +174,28 @@ def _sampling(setup: Setup) -> tuple[tuple[Any, ...], tuple[Any, ...], dict[str,
     return (..., *sounded), (..., *wanted), axes
 
 
-def _pilots(X: Any, kind: str, shape: tuple[int, int, int], ofdm: Ofdm | None, generator: torch.Generator) -> Tensor:
+def _pilots(X: Any, kind: str, shape: tuple[int, int, int], setup: Setup, generator: torch.Generator) -> Tensor:
     count, pilots, antennas = shape
-    if X is not None:
-        X = as_complex("X", X).to(torch.complex64)
-        if list(X.shape) != [pilots, antennas] or (ofdm is not None and ofdm.vary_pilots):
-            raise InputError(
-                f"the given pilots have shape {list(X.shape)}, and are the same on each subcarrier; "
-                f"that needs pilots={len(X)}, {X.shape[-1]} antennas and no vary_pilots"
-            )
-        return X
-    if ofdm is None or not ofdm.vary_pilots:
-        return draw_pilots(kind, count, pilots, antennas, generator)
-    tones = len(ofdm.offsets[ofdm.sounded])
-    return draw_pilots(kind, count * tones, pilots, antennas, generator).unflatten(0, (count, -1))
+    ofdm, motion = setup.ofdm, setup.motion
+    tones = [] if ofdm is None else [len(ofdm.offsets[ofdm.sounded])]
+    soundings = [] if motion is None else [len(motion.times)]
+    varied = tones if ofdm is not None and ofdm.vary_pilots else []
+    if motion is not None and motion.vary_pilots:
+        varied = soundings + (varied or [1] * len(tones))
+    if X is None:
+        drawn = draw_pilots(kind, count * math.prod(varied), pilots, antennas, generator)
+        return drawn.unflatten(0, (count, *varied)) if varied else drawn
+    X = as_complex("X", X).to(torch.complex64)
+    leading = [
+        [],
+        *([1, *axes] for axes in (tones or soundings, soundings + tones, soundings + [1] * len(tones)) if axes),
+    ]
+    if list(X.shape[-2:]) != [pilots, antennas] or list(X.shape[:-2]) not in leading or varied:
+        raise InputError(
+            f"the given pilots have shape {list(X.shape)}; they need pilots={X.shape[-2] if X.ndim > 1 else 1}, "
+            f"{X.shape[-1]} antennas and no vary_pilots, and may start with {' or '.join(map(str, leading))}"
+        )
+    return X
 
 
 def _beams(beams: Any, user_array: Array | None, generator: torch.Generator) -> Tensor | None:

@@ -128,7 +128,8 @@ class ChannelSource(ABC):
         """`count` users on all the axes of `setup`."""
         if not setup.plain:
             raise InputError(
-                f"{type(self).__name__} has no rays, so it cannot serve user_array, motion, or observations with ofdm"
+                f"{type(self).__name__} has no rays, so it cannot serve user_array, motion, extra_axes, "
+                "or observations with ofdm"
             )
         if setup.ofdm is None:
             return self.draw(setup.array, count, generator, setup.observations, setup.uplink_frequency)

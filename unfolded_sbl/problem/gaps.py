@@ -9,8 +9,7 @@ from .measurement import Measurement
 
 def without_gaps(measurement: Measurement, method: str) -> Measurement:
     """Each entry of y that was not sounded is interpolated from the soundings that cover its subcarrier."""
-    by_sounding = measurement.moving and measurement.X.ndim == 3 + len(measurement.resource_shape)
-    if by_sounding or any(axis.sensing is not None for axis in measurement.extra_axes):
+    if measurement.varies_by_sounding or any(axis.sensing is not None for axis in measurement.extra_axes):
         raise InputError(
             f"{method} takes neither pilots that differ by sounding nor an axis with a sensing matrix; "
             "offgrid, learned_prior and nomp do"

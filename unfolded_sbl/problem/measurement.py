@@ -232,6 +232,11 @@ class Measurement(Layout):
         """Whether y has an axis of M observations."""
         return self.has_user_axis and self.user_array is None and self.user_beams is None
 
+    @property
+    def varies_by_sounding(self) -> bool:
+        """Whether X does."""
+        return self.moving and self.X.ndim == 3 + len(self.resource_shape)
+
     def matrices(self) -> dict[int, Complex[Tensor, "#B *varied rows size"]]:
         """X and each other matrix through which y sees an axis of h, by the number of that axis."""
         given = {0: self.X, 1: self.user_beams}
