@@ -1,0 +1,9 @@
+"""Closing the loop of FDD: a user reports its channel in bits, and the base station precodes for several users."""
+
+from .etype2 import ETypeII
+from .path_report import PathReport
+from .precoding import precode, sum_rate
+from .similarity import sgcs
+from .type1 import TypeI
+
+__all__ = ["ETypeII", "PathReport", "TypeI", "precode", "sgcs", "sum_rate"]
