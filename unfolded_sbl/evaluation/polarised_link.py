@@ -46,7 +46,7 @@ class PolarisedLink(ChannelSource):
         with seeded_sionna(generator) as phy:
             gains, delays = self._taps(phy.channel, setup.array, count)
         turns = torch.exp(-2j * math.pi * delays[..., None] * setup.ofdm.offsets).to(gains)
-        # Sionna's phase grows with an element's position, and ours falls. Reversing each polarisation mirrors the panel.
+        # Sionna's phase grows with an element's position, and ours falls. So each polarisation is reversed.
         h = torch.einsum("bunp,bpk->bnuk", gains, turns).unflatten(1, (2, -1)).flip(2).flatten(1, 2)
         return Channels(h / h.abs().square().mean((1, 2, 3), keepdim=True).sqrt())
 

@@ -22,7 +22,7 @@ from .range_coder import Coder
 
 _PHASES = 6  # on the first ring, and so many more on each further one; with 6 the points are about a step apart
 _DIVISIONS = 0.5  # of a cell, for each step of a beam's norm; more serve lone paths, and fewer serve clusters
-_REACH = 1.5  # cells; how far from an earlier beam a later one is expected
+_REACH = 1.0  # cells; how far from an earlier beam a later one is expected
 _ANYWHERE = 0.5  # the weight of all cells together, against 1 for the neighbourhood of each earlier beam
 _MOST_PULSES = 1023  # in one beam; more would serve only errors below about −50 dB
 _FIRST_PULSES = 0.15  # that the first beam is expected to have, for each bit beyond its cell
@@ -30,8 +30,7 @@ _LATER_PULSES = 0.8  # that a beam is expected to have at most, for each of the 
 # Pulses fall on the taps and polarisations as in Pólya's urn. These are its starting weights, in 1 / _BALL of a pulse.
 _BALL = 256
 _ON_FIRST_TAP = 2.0  # for the first beam, whose strongest path the user moves there
-_ON_NEAR_TAPS = 0.4  # it falls as one over the distance from the first tap
-_EARLY_TAPS = 2.0  # how much further away a tap before the first counts, since most paths come after the strongest
+_ON_NEAR_TAPS = 0.8  # it falls as one over the distance from the first tap
 _ON_USED_TAPS = 2.0  # shared out as the pulses of the earlier beams were
 _ON_POLARISATIONS = 2.0  # more expects a path to be equally strong on both
 _WEIGHT = 2**40  # of the likeliest value of a symbol
@@ -64,7 +63,7 @@ class PathCode:
         self.pulse_bits = _bits(self.pulse_weights)
         self.neighbourhoods = [_neighbourhood(count) for count in grid.shape]
         later = torch.arange(taps, dtype=torch.float64)
-        distances = later.minimum(_EARLY_TAPS * (taps - later))
+        distances = later.minimum(taps - later)
         self.tap_weights = (_BALL * _ON_NEAR_TAPS / distances.clamp(min=1)).ceil().long()
         self.polarisation_weights = torch.full((1, grid.polarisations), int(_BALL * _ON_POLARISATIONS))
         self._resolved = torch.tensor(grid.shape) > 1
@@ -140,7 +139,7 @@ class Message:
         return self.code.tap_weights + learned
 
     def phase_counts(self, rings: Int[Tensor, "*B P S"]) -> Int[Tensor, "*B P S"]:
-        """How many phases each gain can take. A report has no common phase, so the first beam's largest gain is real."""
+        """How many phases each gain can take. No common phase is sent, so the first beam's largest gain is real."""
         counts = (_PHASES * rings).clamp(min=1).flatten(-2)
         if self.is_empty:
             counts = counts.scatter(-1, counts.argmax(-1, keepdim=True), 1)
