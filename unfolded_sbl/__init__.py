@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .legacy.names import keep_old_names
 
 if TYPE_CHECKING:
-    from . import arrays, axes, baselines, channels, sbl
+    from . import arrays, axes, baselines, channels, feedback, sbl
     from .base.errors import InputError
     from .estimators.checking import FitCheck, check_fit
     from .estimators.estimator import Estimator
@@ -36,6 +36,7 @@ __all__ = [
     "channels",
     "check_fit",
     "estimator_names",
+    "feedback",
     "load_estimator",
     "nmse",
     "read_measurement",

@@ -1,5 +1,6 @@
 """Scores of each channel, and their summary."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from ..base.config import as_list, import_target
 from ..base.errors import InputError, check_choice
+from ..feedback.estimates import estimate_sgcs, estimate_sum_rate
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
 from ..problem.pilots import as_columns
@@ -30,25 +32,40 @@ def spectral_efficiency(estimate: Estimate, measurement: Measurement) -> Tensor:
     return (1 + gains / measurement.noise_variance[:, None]).log2().mean(1)
 
 
+def _built_in(users: int) -> dict[str, Any]:
+    return {
+        "spectral_efficiency": spectral_efficiency,
+        "sgcs": estimate_sgcs,
+        "sum_rate": partial(estimate_sum_rate, users=users),
+    }
+
+
 def metric_names(config: dict[str, Any]) -> list[str]:
     """Those of `metrics` that a run does not give anyway."""
     names = [str(name) for name in dict.fromkeys(as_list(config.get("metrics", []))) if name not in _ALWAYS]
     for name in names:
         if "." not in name:
-            check_choice("metric", name, (*_ALWAYS, *PATH_METRICS, "spectral_efficiency"))
+            check_choice("metric", name, (*_ALWAYS, *PATH_METRICS, *_built_in(users=1)))
         elif not callable(import_target(name)):
             raise InputError(f"the metric {name} must be a function of an estimate and its measurement")
     return names
 
 
-def scores(names: list[str], estimate: Estimate, measurement: Measurement) -> dict[str, list[float]]:
-    """Of each channel, under the name of their column. Errors of paths are squared, and empty if there are no paths."""
+def scores(names: list[str], estimate: Estimate, measurement: Measurement, users: int = 1) -> dict[str, list[float]]:
+    """Of each channel or each group of `users`, under the name of their column.
+
+    Errors of paths are squared, and empty if there are no paths.
+    """
     found = path_errors(estimate, measurement, [name for name in names if name in PATH_METRICS])
     for name in (name for name in names if name not in PATH_METRICS):
-        metric = import_target(name) if "." in name else spectral_efficiency
+        metric = import_target(name) if "." in name else _built_in(users)[name]
         values = torch.as_tensor(metric(estimate, measurement))
-        if values.shape != (len(measurement),) or values.is_complex() or not values.isfinite().all():
-            raise InputError(f"the metric {name} must give one finite real number for each channel")
+        shapes = [(len(measurement),), (len(measurement) // users,)]
+        if values.shape not in shapes or values.is_complex() or not values.isfinite().all():
+            raise InputError(
+                f"the metric {name} must give one finite real number for each channel, or for each group of "
+                f"users={users} channels; +users=... sets the size of a group"
+            )
         found[column(name)] = values.tolist()
     return found
 

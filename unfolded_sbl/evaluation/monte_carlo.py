@@ -79,6 +79,7 @@ def _path(folder: Path, method: Method, point: dict[str, Any], config: dict[str,
 
 def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, grid_points: int | None) -> dict[str, Any]:
     model = method.model(grid_points, scenario)
+    names = metric_names(scenario.config)
     scores: dict[str, Any] = {"nmse": [], "beamforming_gain": [], "expected_nmse": [], "seconds": 0.0}
     for measurement in scenario.measurements(pilots, snr_db, "uplink" in method.needs):
         assert measurement.h is not None
@@ -87,7 +88,7 @@ def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, gri
         scores["seconds"] += time.perf_counter() - start
         errors = forecast(estimate) if isinstance(estimate, Bound) else None
         scores["nmse"] += (nmse(estimate.channel, measurement.h) if errors is None else errors).tolist()
-        for name, values in metrics.scores(metric_names(scenario.config), estimate, measurement).items():
+        for name, values in metrics.scores(names, estimate, measurement, scenario.users).items():
             scores.setdefault("metrics", {}).setdefault(name, []).extend(values)
         scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
         scores["expected_nmse"] += [] if (expected := forecast(estimate)) is None else expected.tolist()

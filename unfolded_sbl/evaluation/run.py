@@ -11,7 +11,19 @@ from ..files.runs import check_folder, claim
 from ..problem.estimate import Estimate
 from ..results.latex import write_tex
 from ..results.rows import Row, group, varying, write_rows
-from . import depth, hardware, illustrations, measured, monte_carlo, pusch, rivals, sionna_bench
+from . import (
+    codebooks,
+    depth,
+    extrapolation,
+    hardware,
+    illustrations,
+    measured,
+    monte_carlo,
+    pusch,
+    rivals,
+    sionna_bench,
+    sum_rate,
+)
 from .methods import Method, leave_out
 from .metrics import column, metric_names, scores
 from .plots import plot_nmse
@@ -25,6 +37,9 @@ _RESUMABLE = {
     "measured": measured.run,
     "rivals": rivals.run,
     "hardware": hardware.run,
+    "sum_rate": sum_rate.run,
+    "feedback": codebooks.run,
+    "extrapolation": extrapolation.run,
 }
 
 
@@ -36,9 +51,9 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
         raise InputError(f"kind={config['kind']} has scores of its own, and takes no metrics")
     counts, levels = as_list(config["pilots"]), as_list(config["snr_db"])
     for pilots, snr_db in [(count, levels[0]) for count in counts] + [(counts[0], level) for level in levels[1:]]:
-        trial = next(scenario.measurements(pilots, snr_db, False, trials=1))  # a bad value must not claim the folder
-    assert trial.h is not None
-    scores(names, Estimate(trial.h), trial)
+        next(scenario.measurements(pilots, snr_db, False, trials=1))  # a bad value must not claim the folder
+    if names:
+        _try_metrics(names, scenario, counts[0], levels[0])
     methods = _served(scenario, methods, counts[0], levels[0])
     if (earlier := check_folder(folder, settings(config))) is not None:
         monte_carlo.check_stored(config, earlier, methods, folder)
@@ -61,6 +76,16 @@ def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> Non
             print("\n" + format_table(scored, metric=name))
     print(f"\nWrote results.csv, results.tex, {config['kind']}.pdf and config.yaml in {folder}")
     print(f"The plot is {folder / config['kind']}.png")
+
+
+def _try_metrics(names: list[str], scenario: Scenario, pilots: int, snr_db: float) -> None:
+    """Score the true channels of the run's first batch, so that a metric that cannot work fails at once."""
+    trials = scenario.config["trials"]
+    if trials % scenario.users:
+        raise InputError(f"trials={trials} channels do not divide into groups of users={scenario.users}")
+    batch = next(scenario.measurements(pilots, snr_db, False))
+    assert batch.h is not None
+    scores(names, Estimate(batch.h), batch, scenario.users)
 
 
 def _served(scenario: Scenario, methods: list[Method], pilots: int, snr_db: float) -> list[Method]:

@@ -23,7 +23,7 @@ from ..problem.measurement import Measurement
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "hardware", "pilot_file")
-_OF_A_KIND = ("speed_kmh", "resource_blocks", "training")
+_OF_A_KIND = ("speed_kmh", "resource_blocks", "training", "users", "sector_deg", "sector_pilots")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 
@@ -41,7 +41,12 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
 
 
 class Scenario:
-    """The data of an evaluation. It depends on the seed alone, never on which methods run or in what order."""
+    """The data of an evaluation. It depends on the seed alone, never on which methods run or in what order.
+
+    Attributes:
+        users: so many consecutive channels are served together. No batch divides such a group.
+        X: the pilots of every channel, or None where each has random ones.
+    """
 
     def __init__(self, config: dict[str, Any]) -> None:
         check_count("trials", config["trials"])
@@ -58,7 +63,7 @@ class Scenario:
         if "hardware" in in_use(config):
             self.source = OnHardware(self._ideal, call(Hardware, config["hardware"]))
         path = config.get("pilot_file")
-        self._X = read_pilots(Path(path), self.array.antennas) if path else None
+        self.X = read_pilots(Path(path), self.array.antennas) if path else None
         self.device = check_device(config["device"])
         self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if "ofdm" in in_use(config) else None
         self._link = link_options(config)
@@ -66,6 +71,9 @@ class Scenario:
         self._at_a_time = _DRAW
         if self._setup.sizes:
             self._at_a_time = max(1, min(_DRAW, _DRAW_ENTRIES // (self.array.antennas * math.prod(self._setup.sizes))))
+        least_users = 2 if "sum_rate" in as_list(config.get("metrics", [])) else 1
+        self.users = check_count("users", config.get("users", least_users))
+        self._at_a_time = self.users * max(1, self._at_a_time // self.users)
 
     def single(self, axis: str) -> Any:
         """The value of a key that this kind of experiment does not sweep."""
@@ -104,7 +112,7 @@ class Scenario:
             blind=not self.config["known_noise"],
             ofdm=self.ofdm,
             snr_reference=self.config["snr_reference"],
-            X=self._X,
+            X=self.X,
             **self._link,
         ).to(self.device)
 

@@ -58,7 +58,7 @@ class PathCode:
         self.taps = taps
         self.bits = bits
         spare = bits - (math.prod(grid.shape) - 1).bit_length()
-        self.most_pulses = min(1 + spare**2 // 16, _MOST_PULSES)
+        self.most_pulses = min(1 + spare + spare**2 // 20, _MOST_PULSES)
         self.pulse_weights = _pulse_weights(self.most_pulses, 1 + _FIRST_PULSES * spare)
         self.pulse_bits = _bits(self.pulse_weights)
         self.neighbourhoods = [_neighbourhood(count) for count in grid.shape]

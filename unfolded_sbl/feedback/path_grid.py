@@ -10,6 +10,7 @@ from ..arrays import Array, steering
 from ..axes.antennas import Antennas
 from ..axes.axis import lattice
 from ..base.errors import MAX_MATRIX_ENTRIES, InputError
+from .vectors import unit_norm
 
 _OVERSAMPLING = 2  # cells in a beamwidth; more fit a weak beam better, and each doubling costs it a bit
 
@@ -32,6 +33,7 @@ class PathGrid:
         places, spans = _places_and_spans(array, sector_deg)
         apertures = 12**0.5 * places.std(0, correction=0)  # a uniform line of length A has the deviation A / √12
         counts = (_OVERSAMPLING * spans * apertures).round().clamp(min=1)
+        too_few_bits = counts.prod().log2() > bits
         while counts.prod().log2() > bits:
             counts[counts.argmax()] -= 1
         self.shape: list[int] = counts.long().tolist()
@@ -43,8 +45,10 @@ class PathGrid:
         self._elements = torch.nn.utils.rnn.pad_sequence(groups, batch_first=True, padding_value=-1)
         self.polarisations, self.elements = self._elements.shape
         present = self._elements >= 0
-        self._amplitudes = (present / present.sum(1, keepdim=True).sqrt()).float()
         self._places = (places * spans / counts)[self._elements].flatten(0, 1).float()
+        # Narrow beams would leave gaps between wide cells. There a beam is the mean of the responses in its cell.
+        taper = self._places.sinc().prod(1).reshape(present.shape) if too_few_bits else 1.0
+        self._amplitudes = unit_norm((present * taper).float(), dim=1)
         self._middle = (counts.float() - 1) / 2
         self.cells = lattice([torch.arange(count) for count in self.shape])
         self._filters = self.responses(self.cells.float()).movedim(0, 1).conj_physical()

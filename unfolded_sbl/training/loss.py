@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..feedback.estimates import estimate_sgcs, estimate_sum_rate
 from ..problem.estimate import Estimate, forecast, layer_errors, nmse
 from ..problem.holdout import hold_out, mean_power
 from ..problem.measurement import Measurement
@@ -40,6 +41,16 @@ def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: fl
 def linear_loss(estimate: Estimate, measurement: Measurement) -> Tensor:
     """The NMSE itself, as it is reported. It is least where a doubtful estimate is shrunk by just as much as pays."""
     return 10 * _tempered(nmse(estimate.channel, measurement.h), 10)
+
+
+def sgcs_loss(estimate: Estimate, measurement: Measurement) -> Tensor:
+    """1 − SGCS in dB: the NMSE that is left once each subcarrier has its best scale and phase."""
+    return decibels((1 - estimate_sgcs(estimate, measurement)).clamp(min=0) + _FLOOR)
+
+
+def sum_rate_loss(estimate: Estimate, measurement: Measurement, users: int = 2) -> Tensor:
+    """Minus the sum rate of each group of `users` consecutive channels, when they are precoded from the estimate."""
+    return -estimate_sum_rate(estimate, measurement, users)
 
 
 def noise_loss(estimate: Estimate, true: Tensor | None) -> Tensor | float:

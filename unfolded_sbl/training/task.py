@@ -65,7 +65,7 @@ class Task:
         if self.loss is None:
             loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
         elif not isinstance(loss := self.loss(estimate, batch), Tensor) or loss.is_complex():
-            raise InputError("loss must give a real tensor: one number, or one for each channel")
+            raise InputError("loss must give a real tensor: one number, or one for each channel or group of users")
         loss = loss.mean()
         if self.noise_weight:
             loss = loss + self.noise_weight * noise_loss(estimate, batch.noise_variance)
