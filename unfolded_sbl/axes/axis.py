@@ -129,11 +129,13 @@ class Axis:
     def drift(self) -> Float[Tensor, " wanted"]:
         """What the doubt in a lone path's u adds to its error at the wanted entries, in units of its gain's error.
 
-        It is counted from one gap past the sounded entries: within them, a forecast knows of it already.
+        It grows as the squared distance from the middle. It fades in from one gap past the sounded entries: within
+        them, a forecast knows of it already.
         """
         places, sounded = self.wanted().places, self.places.sort(0).values
         reach = self.places.abs().amax(0) + (sounded - sounded.roll(1, 0)).amax(0)
-        return ((places.square() - reach.square()).clamp(min=0) / (2 * self.places.square().mean(0))).sum(1)
+        fade = 1 - (reach / places.abs().maximum(reach)) ** 4
+        return (fade * places.square() / (2 * self.places.square().mean(0))).sum(1)
 
     def carried(self, values: Shaped[Tensor, "... size"]) -> Tensor:
         """`values` at the wanted entries, for a method that knows no paths."""

@@ -12,8 +12,8 @@ from .vectors import unit_norm
 
 _MOST_ANTENNAS = 512  # each step compares all pairs of directions
 _SAMPLES = 5  # directions in a beamwidth
-_POWER = 1.5  # of the squared coherence; more guards the worst pair of directions, and less the typical one
-_SEPARATION = 1.3  # the weight of low coherence against that of gain
+_POWER = 1.25  # of the squared coherence; more guards the worst pair of directions, and less the typical one
+_SEPARATION = 3.0  # the weight of low coherence against that of gain
 _STEPS = 1000
 _FIRST_RATE = 0.03  # of Adam; it falls linearly to zero
 
