@@ -140,7 +140,7 @@ def _describe(row: Row) -> str:
 def _plot(rows: list[Row], scenario: Scenario) -> Figure:
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
-    style = styles([row["method"] for row in rows]) | {PERFECT: {"color": "black"}}
+    style: dict[str, Any] = styles([row["method"] for row in rows]) | {PERFECT: {"color": "black"}}
     reported = sorted((row for row in rows if row["bits"]), key=lambda row: row["bits"])
     for (label,), curve in group(reported, ["method"]).items():
         bits = [row["bits"] for row in curve]

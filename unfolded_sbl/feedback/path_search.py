@@ -158,7 +158,7 @@ def _best_rings(
     message: Message, sizes: Float[Tensor, "B P S"], room: Float[Tensor, " B"]
 ) -> tuple[Int[Tensor, "B P S"], Float[Tensor, " B"]]:
     """The rings of the gains that are worth their bits and fit in `room`, and those bits. At least one is kept."""
-    rings = (sizes + _ROUNDING).long().clamp(min=1)
+    rings = (sizes + _ROUNDING).long().clamp(1, message.code.most_pulses)
     benefit = sizes.square() - (sizes - rings).square()
     merit = benefit + _WORTH_OF_A_BIT * message.tap_weights().log2()[:, None]
     ranks = merit.flatten(1).argsort(dim=1, descending=True).argsort(dim=1).reshape(rings.shape)
