@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= $(abspath ../shared/data)
 
-.PHONY: demo test docs bench weights results results-varied results-wideband results-links results-sionna results-scripted ablation report
+.PHONY: demo test docs bench weights results results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -50,7 +50,7 @@ EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
 	squint city city_all_antennas office both_ends measured rivals bound pusch hardware
 
-results: $(RUNS:%=result-%) results-varied results-wideband results-links results-sionna results-scripted ablation
+results: $(RUNS:%=result-%) results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
 
 result-%: .venv/.dev
 	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) $(if $(filter fig6%,$*),trials=256) output_dir=outputs/$*
@@ -88,6 +88,13 @@ results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
+
+RATE := $(EVALUATE) experiment=sum_rate bits=30
+
+results-fdd: result-sum_rate result-feedback result-extrapolation
+	for paths in 3 4 6 8; do $(RATE) channel.clusters=$$paths output_dir=outputs/sum_rate_paths_$$paths || exit; done
+	for users in 1 2 4 6; do $(RATE) sector_deg=60 users=$$users trials=4000 output_dir=outputs/sum_rate_users_$$users || exit; done
+	$(BIN)/python -m benchmarks.fdd
 
 # learned_prior with one part taken out.
 without.all_parts :=

@@ -46,6 +46,12 @@ def test_predicting():
     assert 0 < names["paths"].dopplers[0].abs().max() < 420
 
 
+def test_from_pilots_to_the_sum_rate(monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
+    names = run("6_from_pilots_to_the_sum_rate", [("pairs = 300", "pairs = 16"), ("3, 6, 10, 20, 30", "3, 20")])
+    assert names["rates"][3] + 3 < names["rates"][20] < names["rate_from"](names["true"])
+
+
 def test_training_a_layer():
     curves = run("3_train_your_own_layer")["curves"]
     assert curves["mine"][-1] < 0.5 * curves["offgrid"][-1]

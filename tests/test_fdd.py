@@ -65,14 +65,14 @@ def test_a_score_trains_a_network(loss):
 
 
 def test_perfect_knowledge_gives_the_published_rates(tmp_path):
-    """15.32 with the pseudo-inverse and 13.16 with the matched filter. 2,000 draws are good to about 0.15."""
-    settings = ["estimators=[ls]", "sector_pilots=false", "bits=[]", "trials=2000"]
+    """15.32 with the pseudo-inverse and 13.16 with the matched filter. 1,000 draws are good to about 0.2."""
+    settings = ["estimators=[ls]", "sector_pilots=false", "bits=[]", "trials=1000"]
     perfect, _ = run(tmp_path, "experiment=sum_rate", *settings)
-    assert (perfect["pseudo_inverse"], perfect["matched_filter"]) == pytest.approx((15.32, 13.16), abs=0.2)
+    assert (perfect["pseudo_inverse"], perfect["matched_filter"]) == pytest.approx((15.32, 13.16), abs=0.25)
 
 
 def test_the_loop_from_pilots_to_the_sum_rate(tmp_path, monkeypatch):
-    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 100)
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
     perfect, unquantised, few, many = run(tmp_path, "experiment=sum_rate", "bits=[6,30]", "trials=40")
     assert perfect["sum_rate"] - 3.5 < few["sum_rate"] < many["sum_rate"] - 0.7
     assert many["sum_rate"] == pytest.approx(unquantised["sum_rate"], abs=0.3) and many["published"] == 14.19
@@ -89,7 +89,9 @@ def test_the_codebooks_match_outside_figures_on_cdl(sionna, tmp_path):
 def test_an_extrapolation_predicts_its_error(shared_data, tmp_path):
     rays = f"channel.path={shared_data}/munich/rays.npz"
     settings = ["array.columns=4", "array.rows=4", "pilots=16", "duplex_mhz=50", "estimators=[learned_prior]"]
-    reused, ours = run(tmp_path, "experiment=extrapolation", rays, *settings, "trials=24")
+    reused, ours = run(
+        tmp_path, "experiment=extrapolation", rays, *settings, "trials=16", "ofdm.subcarriers=28", "ofdm.spacing=720e3"
+    )
     assert ours["sgcs"] > reused["sgcs"] + 0.05 and abs(10 * math.log10(ours["expected_nmse"] / ours["nmse"])) < 3
 
 

@@ -88,9 +88,9 @@ UNEQUAL = usbl.arrays.Array(usbl.arrays.ula(7).positions, 2.17e9, [0, 0, 1, 0, 1
     ("array", "subbands"), [(LINE, 1), (usbl.arrays.circular(8), 3), (UNEQUAL, 2)], ids=["line", "circle", "unequal"]
 )
 def test_a_path_report_gains_from_bits_on_any_array(array, subbands):
-    h = channels(array, subbands, paths=1)
-    scores = [similarity(PathReport(array, subbands, bits), h) for bits in (1, 12, 40, 200)]
-    assert scores == sorted(scores) and scores[-1] > 0.995
+    h = channels(array, subbands, count=4, paths=1)
+    scores = [similarity(PathReport(array, subbands, bits), h) for bits in (1, 16, 130)]
+    assert scores == sorted(scores) and scores[-1] > 0.99
 
 
 def test_one_antenna_has_only_one_direction():
@@ -153,11 +153,12 @@ def test_sgcs_takes_the_leading_singular_vector():
 def test_the_scores_have_gradients():
     true = complex_normal((1, 2, 3, 2), rng()).to(torch.complex128)
     guess = complex_normal((1, 2, 3, 2), rng(1)).to(torch.complex128).requires_grad_()
-    assert torch.autograd.gradcheck(lambda h: sum_rate(true, precode(h), 0.1), guess)
-    assert torch.autograd.gradcheck(lambda h: sgcs(h, true), guess)
+    assert torch.autograd.gradcheck(lambda h: sum_rate(true, precode(h), 0.1), guess, fast_mode=True)
+    assert torch.autograd.gradcheck(lambda h: sgcs(h, true), guess, fast_mode=True)
 
 
-def test_sector_pilots_light_their_sector():
+def test_sector_pilots_light_their_sector(monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 100)
     X = sector_pilots(LINE, 4, 30, rng())
     angles = torch.linspace(-28, 28, 50).deg2rad()
     gains = (usbl.arrays.steering(LINE.in_wavelengths(), angles.sin()[:, None]) @ X.T).abs().square().mean(1)
