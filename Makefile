@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= $(abspath ../shared/data)
 
-.PHONY: demo test docs bench weights results results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
+.PHONY: demo test docs bench weights results results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -50,10 +50,20 @@ EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
 	squint city city_all_antennas office both_ends measured rivals bound pusch hardware
 
-results: $(RUNS:%=result-%) results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
+results: $(RUNS:%=result-%) results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
 
 result-%: .venv/.dev
 	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) $(if $(filter fig6%,$*),trials=256) output_dir=outputs/$*
+
+# The paper's figures again, with the two settings that docs/results.md fits to it.
+FITTED_SEED ?= 43
+FITTED := $(BIN)/python evaluate.py seed=$(FITTED_SEED)
+
+results-fitted: .venv/.dev
+	for run in fig6a:256 fig6b:256 fig7a:50 fig7b:50; do $(FITTED) experiment=$${run%:*} trials=$${run#*:} \
+		estimators=offgrid_uplink uplink.snr_offset_db=25 output_dir=outputs/$${run%:*}_fitted || exit; done
+	for figure in fig8a fig8b fig9a fig9b; do $(FITTED) experiment=$$figure trials=50 \
+		estimators=offgrid +channel.gain_db=14 output_dir=outputs/$${figure}_fitted || exit; done
 
 results-varied: .venv/.dev
 	$(EVALUATE) experiment=depth array=panel channel=uma pilots=80 grid_points=300 trials=50 output_dir=outputs/depth_uma

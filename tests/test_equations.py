@@ -14,7 +14,7 @@ from unfolded_sbl.algebra.sensing import Sensing
 from unfolded_sbl.algebra.table import TabulatedDictionary, tabulated
 from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep, UnfoldedSBL
-from unfolded_sbl.solver import readout
+from unfolded_sbl.solver.uncertainty import uncertainty
 
 pytestmark = pytest.mark.shapes
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)
@@ -139,7 +139,7 @@ def test_joint_updates_match_dense_algebra():
     np.testing.assert_allclose(posterior.log_likelihood[0], likelihood)
     A = posterior.link.responses.at(state.directions).rows[0].numpy().conj().T
     spread = np.trace(A @ Sigma @ A.conj().T).real
-    np.testing.assert_allclose(readout.uncertainty(state).nmse[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
+    np.testing.assert_allclose(uncertainty(state).nmse[0], spread / (spread + np.linalg.norm(A @ mu) ** 2 / 3))
 
 
 @pytest.mark.parametrize(("array", "name"), [("ula", "offgrid_uplink"), ("panel", "offgrid")])

@@ -37,7 +37,7 @@ def save(path, content):
 
 def assert_holds(measurement, expected):
     for name, value in expected.items():
-        np.testing.assert_allclose(np.asarray(getattr(measurement, name)), value, rtol=1e-6, strict=False)
+        np.testing.assert_allclose(np.asarray(getattr(measurement, name)), value, rtol=1e-6)
         assert np.shape(getattr(measurement, name)) == value.shape
 
 

@@ -59,7 +59,9 @@ def _aliases(packed: bytes) -> Aliases:
     if gaps.max() < 1.001 * gaps.min():
         return Aliases(usual)
     exact = period(samples)
-    longest = min(exact, max(usual, _DENSITY / float(gaps.mean())))
+    # A comb that slips here and there, as around DC, has its first peak split into several lower ones.
+    is_comb = np.abs(np.exp(2j * np.pi * usual * gaps).mean()) > ALIKE
+    longest = min(exact, usual if is_comb else max(usual, _DENSITY / float(gaps.mean())))
     span = float(samples[-1] - samples[0])
     peaks, heights = _peaks(samples - samples[0], 1.05 * longest)
     # A range that holds so few paths side by side is no range: such peaks are fringes within the main lobe.
@@ -128,7 +130,7 @@ def shares_without_aliases(signatures: NDArray[np.complex128], times: Samples, o
     draws = max(2.0, float(np.min(total[heard] ** 2 / np.square(power).sum((0, 1))[heard])) * signatures.shape[3])
     by_chance = math.sqrt(1 - (0.01 / values.size) ** (1 / (draws - 1)))
     least = min(max(ALIKE, by_chance), 0.97)
-    values = values.max(2)
+    values = values.max(2).astype(float)
     doppler_share = _first_peak(dopplers, values.max(1), least, _fringed_until(times))
     near = np.minimum(dopplers, 1 - dopplers) <= doppler_share / 2
     return doppler_share, _first_peak(delays, values[near].max(0), least, _fringed_until(offsets))
