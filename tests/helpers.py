@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.base.config import CONF
 
 ROOT = Path(__file__).resolve().parents[1]
-FIELDS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", "blind")
+FIELDS = set(inspect.signature(usbl.Measurement).parameters) - {"polarisation"}
 
 
 def rng(seed=0):
@@ -25,7 +26,9 @@ def simulate(array=None, count=4, pilots=16, snr_db=10, seed=0, source=None, **o
 
 
 def changed(measurement, **changes):
-    return usbl.Measurement(**{name: getattr(measurement, name) for name in FIELDS} | changes, rays=measurement.rays)
+    """Through the constructor, with every other argument as it was."""
+    fields = {name: getattr(measurement, name) for name in FIELDS} | changes
+    return usbl.Measurement(**fields, polarisation=getattr(measurement.array, "polarisation", None))
 
 
 def error(model, measurement):

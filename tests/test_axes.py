@@ -135,7 +135,9 @@ def test_the_reported_paths_give_the_channel(name):
     for model in models if name in SINGLES else [models[CASES.index(name) % 3]]:
         estimate = estimator(model)(measurement.at_the_pilots() if model == "nomp" else measurement)
         paths = {key: own[0].numpy() for key, own in coordinates(estimate).items()}
-        if paths:  # nomp takes observations one at a time, and then reports none
+        # nomp takes observations one at a time, and then reports no paths.
+        assert bool(paths) != (model == "nomp" and measurement.repeated)
+        if paths:
             values = responses(measurement, paths, model != "nomp")
             channel = (values * estimate.gains[0].numpy().reshape(values.shape[-2:])).sum((-2, -1))
             most = 1e-4 if "near" in name else 1e-14  # a faint atom may lie where no distance describes it

@@ -63,11 +63,11 @@ def test_silence_has_no_paths_and_copies_keep_their_geometry():
     estimate = usbl.load_estimator("learned_prior")(measurement)
     gains = estimate.paths(2).gains
     assert not gains[0].any() and gains[1].all()
-    for other in (copy.deepcopy(estimate), pickle.loads(pickle.dumps(estimate))):
+    for other in (replace(estimate), copy.deepcopy(estimate), pickle.loads(pickle.dumps(estimate))):
         assert torch.equal(other.paths(2).gains, gains)
     for other, message in (
         (usbl.load_estimator("ls")(measurement), "finds no paths"),
-        (replace(estimate, expected_nmse=None), "geometry"),
+        (replace(estimate, aperture=None), "geometry"),
     ):
         with pytest.raises(usbl.InputError, match=message):
             other.paths(2)

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 import torch
+from apertures import case
 from helpers import changed, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
@@ -14,6 +15,16 @@ from unfolded_sbl.sbl import LineSearchStep
 SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
 NAMES = [name for name in usbl.estimator_names() if name not in ("crb", "delay_profile")]
 QUICK = {"dictionary": {"rounds": 2}, "held": {"estimator": {"layers": 10}}}
+WORKING_SETS = [
+    "near line",
+    "line+user",
+    "polarised+band",
+    "unknown+time",
+    "line+outside",
+    "raw+observations+time+band",
+    "panel+varied band",
+    "line+user's beams",
+]
 ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
 
 
@@ -73,6 +84,21 @@ def test_a_channel_does_not_depend_on_its_batch_and_zero_gives_zero(name):
     assert not silent.channel[1].any()
     assert distance(silent.channel[[0, 2, 3]], together[[0, 2, 3]]) < 1e-10
     assert all(value.isfinite().all() for value in vars(silent).values() if value is not None)
+
+
+@pytest.mark.filterwarnings("ignore:paths reach the Doppler", "ignore:y is too short")
+@pytest.mark.parametrize(("index", "axes"), list(enumerate(WORKING_SETS)))
+def test_a_working_set_has_these_properties_on_every_axis(index, axes):
+    model = usbl.load_estimator(("learned_prior", "offgrid")[index % 2], layers=4, dtype=torch.complex128)
+    measurement = case(axes)[[0, 0, 0]]
+    assert model.initial_state(changed(measurement)).grid.exchanges
+    expected = model(measurement).channel
+    factors = torch.tensor([1e-9j, 0, 1e9 * (0.6 - 0.8j)], dtype=torch.complex128).reshape(
+        3, *[1] * (expected.ndim - 1)
+    )
+    model.chunk_size = lambda _: 2
+    found = model(changed(measurement, y=measurement.y * factors * 1e3, X=measurement.X * 1e3)).channel
+    assert not found[1].any() and distance(found[::2], (expected * factors)[::2]) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])

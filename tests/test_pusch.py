@@ -29,12 +29,8 @@ def test_no_dmrs_is_worse_than_least_squares(uplink, ebno_db):
     sender, least_squares, y, no, h, _ = link(**uplink, ebno_db=ebno_db)
     h_hat, err_var = ChannelEstimator(sender.resource_grid)(y, no)
     gain = level(least_squares(y, no)[0] - h) - level(h_hat - h)
-    # From one position in the slot, the users' motion sets the error of any estimator.
-    # Mapping B puts two positions 10 symbols apart, where the fast user costs up to 1 dB of the 6.
-    least = 5 if (uplink["mapping"], uplink["additional"]) == ("B", 1) else 6
-    assert gain > (least if uplink["additional"] and uplink["blocks"] == 24 else 0)
-    if uplink["blocks"] == 24 and (uplink["additional"] or sum(map(len, uplink["ports"])) < 4):
-        assert abs(level(err_var.sqrt()) - level(h_hat - h)) < 3
+    assert gain > (6 if uplink["blocks"] == 24 else 0)
+    assert uplink["blocks"] < 24 or abs(level(err_var.sqrt()) - level(h_hat - h)) < 3
 
 
 @pytest.mark.parametrize(("additional", "fault"), [(1, {"early": 1.2e-6}), (1, {"offset": 600}), (0, {"offset": 600})])
@@ -46,16 +42,87 @@ def test_the_receiver_decodes_users_that_are_early_or_off_the_carrier(additional
     assert torch.equal(phy.nr.PUSCHReceiver(sender, channel_estimator=estimator)(y, no), bits)
 
 
-def test_the_data_show_how_a_user_has_moved_since_the_only_pilot():
-    sender, least_squares, y, no, h, _ = link(**PLAIN | {"ports": [[0]], "additional": 0, "blocks": 12}, seed=100)
-    estimator = ChannelEstimator(sender.resource_grid)
-    h_hat, err_var = estimator(y, no)
-    assert level(h_hat - h) < level(least_squares(y, no)[0] - h) - 2.5  # holding the channel gains next to nothing
+@pytest.mark.parametrize(("offset", "ebno_db"), [(100, 15), (250, 15), (350, 2)])
+def test_the_data_show_how_users_have_moved_since_the_only_pilot(offset, ebno_db):
+    uplink = PLAIN | {"ports": [[0], [2]], "additional": 0, "offset": offset, "ebno_db": ebno_db}
+    sender, least_squares, y, no, h, _ = link(**uplink)
+    h_hat, err_var = ChannelEstimator(sender.resource_grid)(y, no)
+    assert level(h_hat - h) < level(least_squares(y, no)[0] - h) - 14
     assert abs(level(err_var.sqrt()) - level(h_hat - h)) < 3
-    # Symbols that carry no data show nothing, and must not be taken for a fade.
-    y[..., 3:, :] = 0
-    silent = estimator(y, no)[0]
-    assert level(silent[..., 3:, :] - silent[..., 2:3, :]) < level(h) - 40
+
+
+class Slot:
+    """Two users at three antennas, whose data can be replaced."""
+
+    def __init__(self):
+        self.sender, *_, h, _ = link(**PLAIN | {"ports": [[0], [2]], "blocks": 8}, seed=5)
+        self.grid, self.h, self.no, self.x = (
+            self.sender.resource_grid,
+            h[:, :, :3],
+            torch.tensor(0.003),
+            self.sender(2)[0],
+        )
+        self.pilots_alone = self.error(self.x, use_data=False)
+
+    def error(self, data, more=0, **options):
+        phy.config.seed, sent = 1, torch.where(self.grid.pilot_pattern.mask.bool(), self.x, data)
+        y = phy.channel.ApplyOFDMChannel()(sent, self.h, self.no) + more
+        with torch.no_grad():
+            return level(ChannelEstimator(self.grid, **options)(y, self.no)[0] - self.h)
+
+    def drawn(self, points):
+        return points[torch.randint(len(points), self.x.shape, generator=torch.Generator().manual_seed(0))]
+
+
+@pytest.fixture(scope="module")
+def slot():
+    return Slot()
+
+
+def psk(count):
+    return torch.exp(2j * torch.pi * torch.arange(count) / count)
+
+
+@pytest.mark.parametrize(("bits", "power"), [(2, 1), (4, 10), (4, 1.1), (6, 0.5), (8, 1)])
+def test_any_qam_is_found_at_any_power(slot, bits, power):
+    found = slot.error(slot.drawn(phy.mapping.Constellation("qam", bits)()) * power**0.5)
+    assert found < slot.pilots_alone - (3 if bits < 8 else 1.5)
+
+
+@pytest.mark.parametrize(
+    "points", [psk(8), psk(2), torch.randn(500, dtype=torch.cfloat), psk(1), 0 * psk(1)], ids=range(5)
+)
+def test_other_data_do_no_harm(slot, points):
+    assert slot.error(slot.drawn(points)) < slot.pilots_alone + 0.5
+
+
+def test_a_stated_constellation_is_used(slot):
+    ring = phy.mapping.Constellation("custom", 3, points=2 * psk(8), normalize=False)
+    data = torch.stack([slot.drawn(2 * psk(8))[:, 0], slot.x[:, 1]], dim=1)
+    assert slot.error(data, constellation=[ring, 4]) < slot.error(data) - 1
+    for wrong, message in ((3, "bits for a QAM symbol"), ([2, 2, 2], "has 2 transmitters"), ("qam", "not 'qam'")):
+        with pytest.raises(usbl.InputError, match=message):
+            ChannelEstimator(slot.grid, constellation=wrong)
+
+
+def test_the_data_help_under_a_neighbouring_cell(slot):
+    random = torch.Generator().manual_seed(0)
+    direction, sent = (
+        torch.randn(2, 1, *shape, dtype=torch.cfloat, generator=random) for shape in ((3, 1, 1), (1, 14, 96))
+    )
+    assert slot.error(slot.x, direction * sent) < slot.error(slot.x, direction * sent, use_data=False) - 1
+
+
+def test_an_interferer_is_rejected_as_well_under_a_cover_code():
+    errors = []
+    for ports in ([[0, 2]], [[0, 1]]):
+        sender, _, y, no, h, _ = link(**PLAIN | {"ports": ports, "blocks": 12}, ebno_db=25)
+        torch.manual_seed(0)
+        y = y + torch.randn(2, 1, 4, 1, 1, dtype=y.dtype) * torch.randn(2, 1, 1, *y.shape[3:], dtype=y.dtype)
+        h_hat, err_var = ChannelEstimator(sender.resource_grid, use_data=False)(y, no)
+        assert abs(level(err_var.sqrt()) - level(h_hat - h)) < 6
+        errors.append(level(h_hat - h))
+    assert max(errors) < -14 and abs(errors[0] - errors[1]) < 3
 
 
 @pytest.mark.parametrize(("blocks", "kind"), [(4, 1), (8, 2)])

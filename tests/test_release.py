@@ -23,7 +23,7 @@ from unfolded_sbl.base.config import build, flatten
 from unfolded_sbl.cli import estimate_flags
 from unfolded_sbl.cli.overrides import check_overrides
 
-RELEASES = {"3bfa6c1": 18, "2bdce3a": 133, "42420c0": 59}  # and how many results their calls give
+RELEASES = {"3bfa6c1": 18, "2bdce3a": 133, "42420c0": 58}  # and how many results their calls give
 composed, checked = cache(compose), cache(lambda name, words: check_overrides(name, list(words)))  # releases share most
 RECORD = """
 import importlib, pickle, sys, torch, unfolded_sbl as usbl

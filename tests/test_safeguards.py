@@ -41,7 +41,8 @@ def test_autocast_changes_nothing(name):
 
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink", "learned_step", "learned_prior"])
 def test_each_failed_factorisation_is_an_error(name, monkeypatch):
-    measurement, model, factor = simulate(count=2), usbl.load_estimator(name, layers=2), torch.linalg.cholesky_ex
+    model = usbl.load_estimator(name, layers=2, fallbacks=False)  # a candidate that fails is only passed over
+    measurement, factor = simulate(count=2), torch.linalg.cholesky_ex
     calls, failing = [], None
 
     def sometimes_failing(matrix, **options):
@@ -73,7 +74,14 @@ def test_the_posteriors_own_error_is_not_passed_off_as_a_forecast(command):
 
 def test_compiling_runs_and_exporting_is_refused():
     measurement, model = simulate(), usbl.load_estimator("learned_prior", layers=2)
-    assert distance(torch.compile(model)(measurement).channel, model(measurement).channel) == 0
+    graphs = []
+
+    def power(gain):
+        return (model(measurement).channel.abs() * gain).square().sum()
+
+    compiled = torch.compile(power, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    assert compiled(torch.tensor(2.0)) == power(torch.tensor(2.0))
+    assert graphs and not any("linalg" in graph.code for graph in graphs)  # the caller's code, and none of the layers
     with pytest.raises(usbl.InputError, match="traced"), pytest.warns(DeprecationWarning, match="jit"):
         torch.jit.trace(lambda _: model(measurement).channel, measurement.y)
 

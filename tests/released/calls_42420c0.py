@@ -22,8 +22,15 @@ LINK_ERRORS = 0.01867, 0.000806  # what `link_errors` gives in that release, wit
 
 def fields(label, estimate):
     for name in FIELDS:
-        if (values := getattr(estimate, name)) is not None:
+        is_corrected = name == "error_variance" and label.startswith("ahead")  # it was too low beyond the soundings
+        if (values := getattr(estimate, name)) is not None and not is_corrected:
             yield f"{label}: {name}", values
+
+
+def usual_delays(offsets):
+    """The default range. That release moved it by a rule of its own unless it was stated."""
+    period = 1 / float(offsets[1] - offsets[0])
+    return -0.1 * period, 0.9 * period
 
 
 def captures():
@@ -33,8 +40,9 @@ def captures():
     wave = np.exp(-1j * np.arange(12))[None, :, None] * np.exp(-0.4j * np.arange(24))
     uncalibrated = wave * np.exp(2j * np.pi * random.uniform(size=(12, 1)))
     early = wave * np.exp(1.2j * np.arange(24))
+    band = {"delay_range": usual_delays([0, 1e5])}
     for label, h in (("uncalibrated", uncalibrated), ("early", early), ("diffuse", wave + 0.3 * diffuse)):
-        yield label, usbl.Measurement(h + 0.05 * noise, None, ula(12), subcarriers=1e5, noise_variance=0.005)
+        yield label, usbl.Measurement(h + 0.05 * noise, None, ula(12), subcarriers=1e5, noise_variance=0.005, **band)
 
 
 def results(weights):
@@ -45,6 +53,8 @@ def results(weights):
         measurement = simulate(
             array, source, 2, pilots, 5, torch.Generator().manual_seed(0), uplink=Uplink(), **options
         )
+        if measurement.wideband:
+            measurement.delay_range = usual_delays(measurement.subcarriers)
         learned, classical = ("", "_uplink") if index % 2 else ("_uplink", "")
         yield from fields(f"{label}, learned", load(f"{weights}/learned_prior{learned}.pt")(measurement))
         yield from fields(f"{label}, classical", load(f"offgrid{classical}")(measurement))

@@ -12,6 +12,7 @@ from torch.nn.functional import embedding_bag
 from ..arrays import steering
 from ..axes.axis import lattice
 from ..base.linalg import as_pairs, thin_product
+from ..base.records import attributes
 from ..base.threads import cached_property
 from .columns import Columns, Dense
 from .dictionary import Atoms, Dictionary
@@ -128,9 +129,10 @@ def tabulated(direct: Dictionary, reach: float, points: int, like: Tensor) -> Di
     sensed, *others = direct.axes.values()
     if others or not sensed.axis.linear or len(sensed.axis.ranges) > 2:
         return direct
-    positions, taps = sensed.axis.places.to(like.device), 14 if like.dtype == torch.complex128 else 6
-    density = 4 * positions.abs().amax(0)
+    taps = 14 if like.dtype == torch.complex128 else 6
+    density = 4 * sensed.axis.places.abs().amax(0)
     halves = [math.ceil(reach * rate + taps / 2) for rate in density.tolist()]
+    positions, density = sensed.axis.places.to(like.device), density.to(like.device)
     shape = tuple(2 * half + 1 for half in halves)
     if taps ** len(shape) > len(positions) / 2 or math.prod(shape) > 6 * points:
         return direct
@@ -140,5 +142,5 @@ def tabulated(direct: Dictionary, reach: float, points: int, like: Tensor) -> Di
     rows = lattice([torch.arange(-half, half + 1, dtype=positions.dtype, device=positions.device) for half in halves])
     table = (steering(-cycles, rows) / (spectrum * math.sqrt(direct.antennas))).to(like)[None]
     table = table if sensed.matrix is None else table @ sensed.matrix.conj()
-    own = {field.name: getattr(direct, field.name) for field in fields(direct)}
+    own = {field.name: attributes(direct)[field.name] for field in fields(direct)}
     return TabulatedDictionary(**own, table=table, shape=shape, density=density.to(like.real), taps=taps)

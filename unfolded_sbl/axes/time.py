@@ -41,7 +41,7 @@ class Time(Sampled):
         return self.changed(places=self.places * ratios)
 
     def doubt(self, points: Float[Tensor, "B L 1"], shares: Float[Tensor, "B L"]) -> str | None:
-        if self.sought.stated or (shares * (points[..., 0].abs() > _EDGE)).sum(1).max() < _AT_EDGE:
+        if self.sought.stated or (shares * ((points[..., 0].abs() - 0.5).abs() < 0.5 - _EDGE)).sum(1).max() < _AT_EDGE:
             return super().doubt(points, shares)
         return (
             f"paths reach the Doppler shift of ±{self.window / 2:.3g} Hz that these soundings can tell apart. Any "

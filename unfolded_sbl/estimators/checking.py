@@ -83,6 +83,8 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
 
 
 def _of_the_bins(sample: Measurement) -> str | None:
+    if any(part.sounded is not None for _, part in white_parts(sample)):
+        return None  # soundings that cover different bins say nothing of the response across them
     bins, causes = read_bins(sample), []
     if bins.fft_order:
         causes.append("the subcarriers seem to be in FFT order; fftshift that axis, or list their frequencies")

@@ -95,7 +95,7 @@ class Spectrum:
         # The white part ends at the last eigenvalue that stands out from the mean of all smaller ones.
         tails = energies.flip(1).cumsum(1).flip(1) / torch.arange(rank, 0, -1, device=energies.device)
         stands_out = energies[:, :-1] > edge * tails[:, 1:]
-        strong = (stands_out * torch.arange(1, rank, device=energies.device)).amax(1, keepdim=True)
+        strong = (stands_out.flip(1).cumsum(1) > 0).sum(1, keepdim=True)
         floor = tails.gather(1, strong)
         return cls(directions[..., :rank], energies / draws, floor / longer, edge * floor / draws)
 

@@ -30,6 +30,11 @@ class DelayBasis(ByChannel):
     powers: Float[Tensor, "B U J"]
     left_out: Float[Tensor, "B U"]
 
+    @property
+    def dimensions(self) -> Float[Tensor, "B U"]:
+        """How many of the eigenvectors carry the channel."""
+        return (self.powers.sum(2).square() / self.powers.square().sum(2).clamp(min=1e-30)).clamp(min=1)
+
 
 class Band:
     """The subcarriers in use, among the bins of an FFT that oversamples the delays."""

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.linalg import inverse_by_entries, squared, sum_of_products
+from ..base.linalg import energy, inverse_by_entries, real_dot, squared, sum_of_products
 from ..base.records import ByChannel
 from .band import DelayBasis
 from .patterns import positions
@@ -46,13 +46,16 @@ class Evidence(NamedTuple):
 
     Attributes:
         gradient: of the log likelihood.
-        information: Fisher's, in each symbol and for each coefficient along the band.
-        stiffness: the same if the symbols were known. A step that assumes it does not overshoot.
+        scatter: the variance of that gradient, in each symbol and for each coefficient along the band. It is Fisher's
+            information, if the model holds.
+        stiffness: the information if the symbols were known. A step that assumes it does not overshoot.
+        firm: the information along the streams' own channels, where a change of a channel can pass for other symbols.
     """
 
     gradient: Complex[Tensor, "B U N Q J"]
-    information: Float[Tensor, "B U N symbols"]
+    scatter: Float[Tensor, "B U N symbols"]
     stiffness: Float[Tensor, "B U N symbols"]
+    firm: Float[Tensor, "B U N symbols"]
 
 
 class ErrorModel:
@@ -62,15 +65,20 @@ class ErrorModel:
         by_stream = [positions((pilots != 0).any(1).nonzero()[:, 0].cpu()) for pilots in sent]
         count = max(_LEAST_TERMS, max(map(len, by_stream)) + 1)
         self.terms = torch.stack([_polynomials(known, sent.shape[1], count) for known in by_stream]).to(sent.real)
+        self._inverse_terms = torch.linalg.pinv(self.terms.double())
         self._known = torch.tensor([len(known) for known in by_stream], device=sent.device)[:, None]
         self._orders = torch.arange(count, device=sent.device)
         self._is_motion = self._orders >= self._known  # [U, Q]
         self._tones, self._energy = sent.shape[2], squared(sent).sum((1, 2))
         self._at_the_pilots = squared(sent).sum(2) / self._energy[:, None]  # weights, [U, symbols]
 
+    def lags_of_held_streams(self) -> Float[Tensor, "U symbols"]:
+        """Of each symbol behind the pilots, for streams that have them at one position; 0 for the others."""
+        return self.terms[..., 1] * (self._known == 1)
+
     def unseen_motion(self) -> Float[Tensor, "U symbols"]:
         """The error, over the channel's power, of holding a stream that has pilots at one position."""
-        return (TYPICAL * self.terms[..., 1]).square().clamp(max=2) * (self._known == 1)
+        return (TYPICAL * self.lags_of_held_streams()).square().clamp(max=2)
 
     def prior(
         self,
@@ -101,8 +109,11 @@ class ErrorModel:
 
     def updated(self, old: Correction, evidence: Evidence, left_out: Float[Tensor, "B U"]) -> Correction:
         """After MacKay's step on the levels, and Newton's on the coefficients."""
-        information = self._between_terms(evidence.information)
-        stiffness = self._between_terms((evidence.information + evidence.stiffness) / 2)
+        scatter, known = evidence.scatter, evidence.stiffness
+        # More scatter than known symbols would leave is no information, but noise that was understated.
+        by_symbol = scatter.minimum(known.square() / scatter.clamp(min=1e-30))
+        information = self._between_terms(by_symbol)
+        stiffness = self._between_terms((scatter.minimum(known) + known) / 2)
         drive = evidence.gradient + _times(stiffness[..., None], old.coefficients)
 
         def posterior(levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,10 +122,26 @@ class ErrorModel:
 
         levels = self._levels(old, *posterior(old.levels))
         mean, covariance = posterior(levels)
-        within = torch.einsum("usq,bunqr,usr->buns", self.terms, covariance.sum(5).to(levels), self.terms)
+        in_the_span = _covariance(
+            old.shapes * levels[:, :, None, :, None], self._between_terms(evidence.firm.minimum(by_symbol))
+        )
+        _, streams, antennas, _ = scatter.shape
+        covariance = covariance.sum(5).lerp(in_the_span.sum(5), min(1, streams / antennas))
+        within = torch.einsum("usq,bunqr,usr->buns", self.terms, covariance.to(levels), self.terms)
         beyond = ((levels * self._is_motion)[:, :, None] @ self.terms.square().mT) * left_out[..., None, None]
         variance = (within.clamp(min=0) + beyond) / self._tones
         return replace(old, coefficients=mean.to(old.coefficients), levels=levels, variance=variance)
+
+    def fitted(self, channel: Complex[Tensor, "B U N symbols K"]) -> Complex[Tensor, "B U N Q K"]:
+        """The terms that come nearest to a `channel`."""
+        return self._inverse_terms[:, None].to(channel) @ channel
+
+    def share_along(self, values: Complex[Tensor, "B U N Q J"], others: Tensor) -> tuple[Tensor, Tensor]:
+        """The real multiple of the `others` that comes nearest to `values` at the pilots, and their energy."""
+        at_the_pilots = (self.terms * self._at_the_pilots.sqrt()[..., None])[:, None].to(values)
+        values, others = ((at_the_pilots @ terms).flatten(2) for terms in (values, others))
+        size = energy(others).clamp(min=1e-30)
+        return real_dot(others, values) / size, size
 
     def _between_terms(self, by_symbol: Float[Tensor, "B U N symbols"]) -> Float[Tensor, "B U N Q Q"]:
         terms = self.terms.double()[:, None]

@@ -3,7 +3,6 @@
 Tensors have the resource elements last, [..., S, K], since many small matrices are fastest handled entry by entry.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,22 +11,16 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from ..base.linalg import inverse_by_entries, scaled, squared, sum_of_products
+from ..base.linalg import inverse_by_entries, scaled, sum_of_products
 from ..base.records import ByChannel
 from .alphabets import (
-    FOUND_BITS,
     Alphabet,
-    likelihood_on_levels,
     moments_on_levels,
     moments_on_points,
     qam_levels,
 )
 
 _SURE = 1e-3  # the least variance of a symbol, as a share of what y alone leaves
-_SAMPLED = 96  # subcarriers of each symbol are read to tell the constellations apart
-_CHANCE = 4  # deviations
-_BENEFIT = 3  # of log likelihood: less for or against a constellation may be chance
-_FULL = 0.25  # of the stream's power: an OFDM symbol with less is not filled with its data
 
 
 class Look(NamedTuple):
@@ -56,13 +49,17 @@ class Priors(ByChannel):
     Attributes:
         bits: its QAM order, unless it has `points`.
         amplitude: the root of its power.
-        is_discrete: the OFDM symbols that hold that constellation. The others count as Gaussian.
+        is_scaled: the data have shown that this is not 1.
+        is_random: the OFDM symbols whose data lie all around zero. The others say nothing of the channel.
+        is_discrete: those that hold the stream's constellation. The others count as Gaussian.
         power: of the symbols in each OFDM symbol.
     """
 
     alphabets: Sequence[Alphabet]
     bits: Int[Tensor, "B U"]
     amplitude: Float[Tensor, "B U"]
+    is_scaled: Bool[Tensor, "B U"]
+    is_random: Bool[Tensor, "B U S"]
     is_discrete: Bool[Tensor, "B U S"]
     power: Float[Tensor, "B U S"]
 
@@ -87,9 +84,13 @@ class Equations:
     gram: Complex[Tensor, "B U U S K"]
     matched: Complex[Tensor, "B U S K"]
 
-    def sampled(self) -> "Equations":
-        """On a few subcarriers across the band."""
-        return Equations(_sampled(self.gram), _sampled(self.matched))
+    @classmethod
+    def of(
+        cls, y: Complex[Tensor, "B N S K"], channel: Complex[Tensor, "B U N S K"], weights: Float[Tensor, "B N S"]
+    ) -> "Equations":
+        """Where the antennas' noises are uncorrelated, and 1 over their variances are the `weights`."""
+        weighted = scaled(channel, weights[:, None, :, :, None]).conj_physical_()
+        return cls(sum_of_products(weighted[:, :, None], channel[:, None], 3), sum_of_products(weighted, y[:, None], 2))
 
     def solved(self, precision: Float[Tensor, "B U S #K"], pull: Tensor | float = 0) -> tuple[SoftSymbols, Look]:
         """Under Gaussian priors of this `precision`, with the mean `pull` / `precision`."""
@@ -98,7 +99,8 @@ class Equations:
         covariance = inverse_by_entries(loaded)
         soft = SoftSymbols(sum_of_products(covariance, (self.matched + pull)[:, None], 2), covariance)
         total = 1 / soft.variance.clamp(min=1e-20)
-        from_y = (total - precision).maximum(1e-5 * precision)
+        # This is `total` less `precision`, in a form that does not cancel.
+        from_y = (total * sum_of_products(covariance, self.gram.transpose(1, 2), 2).real).clamp(min=1e-10)
         return soft, Look(scaled(scaled(soft.mean, total) - pull, 1 / from_y), from_y)
 
 
@@ -124,89 +126,3 @@ def detected(equations: Equations, priors: Priors) -> tuple[SoftSymbols, Float[T
     scale = (variance / before).sqrt()
     covariance = scaled(soft.covariance, scale[:, None] * scale[:, :, None])
     return SoftSymbols(mean.where(discrete, soft.mean), covariance), 1 - variance * look.precision
-
-
-def believed(
-    equations: Equations, carries_data: Bool[Tensor, "S K"], alphabets: Sequence[Alphabet], before: Priors | None
-) -> Priors:
-    """Each stream's constellation and power, and which OFDM symbols hold it, from a sample of the subcarriers."""
-    equations, weights = equations.sampled(), _sampled(carries_data).to(equations.gram.real)
-    power = equations.matched.real.new_ones(equations.matched.shape[:3]) if before is None else before.power
-    for _ in range(2):
-        look = equations.solved((1 / power)[..., None])[1]
-        power, certainty = _power_by_symbol(look, weights, power)
-    amplitude = _amplitude(power, certainty, alphabets) if before is None else before.amplitude
-    expected = amplitude.square()[..., None]
-    is_stated = torch.tensor([alphabet.is_stated for alphabet in alphabets], device=power.device)
-    is_spread = is_stated[:, None] | _is_spread(look, weights, power)
-    is_full = is_spread & (power > _FULL * expected - _CHANCE * certainty.rsqrt())
-
-    # Symbols far from the pilots show no constellation yet, and must not outvote those that do.
-    orders, gaussian = _orders(alphabets), _gaussian_likelihood(look, power)
-    gains = torch.stack([((_qam_likelihood(look, amplitude, bits) - gaussian) * weights).sum(3) for bits in orders])
-    totals = (gains.clamp(min=-_BENEFIT) * is_full).sum(3) + _stated_orders(alphabets, gains)
-    choice = totals.argmax(0)
-    shown = (gains.take_along_dim(choice[None, ..., None], 0)[0].clamp(min=0) * is_full).sum(2)
-    is_discrete = is_full & (is_stated | (shown > _BENEFIT))[..., None]
-    bits = torch.tensor(orders, device=power.device)[choice]
-    return Priors(alphabets, bits, amplitude, is_discrete, torch.where(is_discrete, expected, power))
-
-
-def _sampled(values: Tensor) -> Tensor:
-    """On a few subcarriers across the band. The step is odd, so that it does not keep to one comb."""
-    return values[..., :: math.ceil(values.shape[-1] / _SAMPLED) | 1]
-
-
-def _orders(alphabets: Sequence[Alphabet]) -> list[int]:
-    """The QAM orders that any stream may have."""
-    possible = ((alphabet.bits or 2,) if alphabet.is_stated else FOUND_BITS for alphabet in alphabets)
-    return sorted({bits for orders in possible for bits in orders})
-
-
-def _stated_orders(alphabets: Sequence[Alphabet], like: Tensor) -> Float[Tensor, "order 1 U"]:
-    """−inf for each order that a stream is known not to have."""
-    allowed = [[alphabet.bits in (None, bits) for alphabet in alphabets] for bits in _orders(alphabets)]
-    return like.new_tensor(allowed).log()[:, None]
-
-
-def _power_by_symbol(look: Look, weights: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """The power of each stream in each OFDM symbol, and 1 over the variance of that estimate."""
-    noise = 1 / look.precision
-    trust = weights / (guess[..., None] + noise).square()
-    certainty = trust.sum(3).clamp(min=1e-30)
-    power = (trust * (squared(look.value) - noise)).sum(3) / certainty
-    return power.clamp(1e-4, 1e6), certainty
-
-
-def _amplitude(power: Tensor, certainty: Tensor, alphabets: Sequence[Alphabet]) -> Float[Tensor, "B U"]:
-    """That of the symbols which carry the most; 1, as Sionna has it, unless they clearly differ."""
-    counts = certainty * power.square() * (power > 0.2 * power.amax(2, keepdim=True))
-    mean = (counts * power).sum(2) / counts.sum(2)
-    is_other = mean.log().abs() > _CHANCE * counts.sum(2).rsqrt() + 0.2
-    amplitude = torch.where(is_other, mean.sqrt(), 1)
-    for stream, alphabet in enumerate(alphabets):
-        if alphabet.is_stated:
-            amplitude[:, stream] = 1 if alphabet.points is None else alphabet.points.abs().square().mean().sqrt()
-    return amplitude
-
-
-def _gaussian_likelihood(look: Look, power: Float[Tensor, "B U S"]) -> Float[Tensor, "B U S K"]:
-    spread = 1 + power[..., None] * look.precision
-    return -spread.log() - squared(look.value) * look.precision / spread
-
-
-def _qam_likelihood(look: Look, amplitude: Tensor, bits: int) -> Float[Tensor, "B U S K"]:
-    levels = qam_levels(torch.tensor(bits, device=amplitude.device), bits, amplitude.dtype) * amplitude[..., None]
-    parts = (
-        likelihood_on_levels(part.flatten(2), look.precision.flatten(2), levels)
-        for part in (look.value.real, look.value.imag)
-    )
-    return (next(parts) + next(parts)).view_as(look.precision)
-
-
-def _is_spread(look: Look, weights: Tensor, power: Tensor) -> Bool[Tensor, "B U S"]:
-    """Whether the symbols lie all around zero. A constant would pass for one point of some QAM, turned a little."""
-    trust = weights / (power[..., None] + 1 / look.precision)
-    total = trust.sum(3).clamp(min=1e-30)
-    means = ((trust * values).sum(3) / total for values in (look.value, look.value.square() * power.rsqrt()[..., None]))
-    return torch.stack([squared(mean) < 0.1 * power + _CHANCE**2 / total for mean in means]).all(0)

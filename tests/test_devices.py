@@ -1,0 +1,55 @@
+"""What a GPU needs of the code, checked without one: few kernels, and next to no values read back."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from counting import Counts
+from helpers import simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.channels import Motion, Ofdm
+from unfolded_sbl.problem.problem import Problem
+from unfolded_sbl.solver import links
+from unfolded_sbl.solver.grids import make_grid
+from unfolded_sbl.solver.state import State
+
+LINKS = {"whole grid": {}, "working set": {"ofdm": Ofdm(100, 1e5), "motion": Motion(3)}}
+
+
+def meta_state(model, measurement):
+    problem = Problem.of(measurement, torch.complex64)
+    pattern = replace(problem.pattern, matrices={0: problem.pattern.X.to("meta")})
+    problem = replace(problem, y=problem.y.to("meta"), pattern=pattern)
+    grid = make_grid(model.grid, problem.aperture, model.grid_points, model.oversampling)
+    link = links.downlink(problem, grid)
+    vars(link)["unheard"] = None  # it is decided once for a link, and here every element is heard
+    return State.initial(grid, [link], model.depth, model.start)
+
+
+@pytest.mark.parametrize("support", LINKS)
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
+def test_a_layer_reads_no_value(name, support):
+    """The meta device has shapes and no values, so any read fails."""
+    model = usbl.load_estimator(name).requires_grad_(False).to("meta")
+    state = meta_state(model, simulate(count=2, uplink=None, **LINKS[support]))
+    for _ in range(3):
+        state = model.layers[0](state)
+    assert state.downlink.mean.is_meta and state.layer == 3
+
+
+def test_a_pusch_slot_keeps_to_its_counts(sionna):
+    from unfolded_sbl.sionna import ChannelEstimator
+    from unfolded_sbl.sionna.pusch import PuschLink
+
+    sionna.config.seed = 0
+    link = PuschLink()
+    slot, block = link.send(1, 2), ChannelEstimator(link.grid, use_data=False)
+    depths = []
+    block.model.register_forward_hook(
+        lambda module, inputs, estimate: depths.append(int(estimate.layers.numpy().max()))
+    )
+    with torch.no_grad():
+        counts = Counts(lambda: block(slot.y, slot.no))
+    (layers,) = depths  # both users are fitted in one call
+    assert counts.calls.total() <= 400 + 1130 * layers and counts.reads.total() <= 20 + layers

@@ -1,0 +1,144 @@
+"""The candidates that challenge a fit, their budget, and starting from an earlier estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from apertures import normal
+from helpers import changed, error, simulate
+
+import unfolded_sbl as usbl
+from unfolded_sbl.channels import Clustered, Motion, Ofdm
+from unfolded_sbl.estimators import candidates
+from unfolded_sbl.estimators.driver import Candidate, Proposal
+
+NETWORK = usbl.load_estimator("learned_prior").requires_grad_(False)
+
+
+def waves(random, count, antennas, tones):
+    directions, delays = random.uniform(-0.8, -0.2, (count, 2, 1)), random.uniform(0, 0.12, (count, 2, 1))
+    turns = np.exp(-1j * np.pi * directions * np.arange(antennas)), np.exp(-2j * np.pi * delays * np.arange(tones))
+    return np.einsum("bp,bpn,bpk->bnk", np.exp(2j * np.pi * random.random((count, 2))) / 2**0.5, *turns)
+
+
+@pytest.mark.parametrize(
+    ("pilots", "stated"), [("raw", None), ("raw", 1e-3), ("mixed", 1e-3), ("by subcarrier", None), ("hopping", 1e-3)]
+)
+def test_an_interferer_is_rejected_under_any_pilots(pilots, stated):
+    random = np.random.default_rng(1)
+    h, more = waves(random, 2, 6, 48), {}
+    X = {"mixed": normal(random, 6, 6) / 6**0.5, "by subcarrier": normal(random, 1, 48, 6, 6) / 6**0.5}.get(pilots)
+    y = h if X is None else np.einsum("ktn,bnk->btk", np.broadcast_to(X, (1, 48, 6, 6))[0], h)
+    y = y + 1e-3**0.5 * normal(random, *y.shape) + normal(random, 2, 6, 1) * normal(random, 2, 1, 48)
+    if pilots == "hopping":
+        sounded = np.arange(48) // 24 == np.arange(2)[:, None]
+        y, h, more = y[:, :, None] * sounded, np.stack([h, h], 2), {"times": 1e-3, "doppler_range": (-1, 1)}
+    measurement = usbl.Measurement(
+        y, X, usbl.arrays.ula(6), subcarriers=120e3, squint=False, noise_variance=stated, **more
+    )
+    estimate = NETWORK(measurement)
+    errors = usbl.nmse(estimate.channel, h)
+    assert errors.max() < 1e-3 and (errors < 10 * estimate.expected_nmse).all() and (estimate.fits > 1).all()
+
+
+@pytest.mark.parametrize("spoil", [torch.conj_physical, lambda uplink: torch.cat([uplink[:, ::2], uplink[:, 1::2]], 1)])
+def test_an_uplink_with_other_paths_is_passed_over_and_named(spoil):
+    model = usbl.load_estimator("learned_prior_uplink").requires_grad_(False)
+    right = simulate(count=24, pilots=14, source=Clustered(3, 1), blind=False)
+    wrong = changed(right, h_uplink=spoil(right.h_uplink))
+    assert model(right).without_uplink is None and model(wrong).without_uplink.float().mean() > 0.7
+    assert "h_uplink does not share the paths" in usbl.check_fit(model, wrong).warning
+    assert error(model, wrong) < 0.8 * error(usbl.load_estimator("learned_prior_uplink", fallbacks=False), wrong)
+
+
+@pytest.mark.parametrize("array", [usbl.arrays.circular(12, frequency=28e9), usbl.arrays.panel(2, 2, frequency=28e9)])
+def test_the_near_field_of_elements_that_are_equally_far_from_the_centre(array):
+    places, tones = (array.positions - array.positions.mean(0)).numpy(), np.arange(13) * 360e3
+    way = np.sqrt((places**2).sum(1) + 0.2 * places @ [0.4, -0.3] + 0.01) - 0.1
+    h = np.exp(-2j * np.pi * (way[:, None] * (28e9 + tones) / 299792458 + tones * 4e-7))[None]
+    y = h + 0.03 * normal(np.random.default_rng(0), *h.shape)
+    assert usbl.nmse(NETWORK(usbl.Measurement(y, None, array, subcarriers=tones, min_distance=0.05)).channel, h) < 3e-4
+
+
+def test_an_atom_stays_though_the_pilots_barely_see_some_of_its_gains():
+    random, tones = np.random.default_rng(0), np.arange(16) * 120e3
+    gains, delays = normal(random, 16, 2, 8), random.uniform(0, 2e-6, (16, 2, 1))
+    h, X = np.einsum("bpn,bpk->bnk", gains, np.exp(-2j * np.pi * delays * tones)) / 2**0.5, normal(random, 16, 8, 8)
+    y = X @ h / 8**0.5 + 1e-3**0.5 * normal(random, 16, 8, 16)
+    measurement = usbl.Measurement(y, X / 8**0.5, subcarriers=tones, noise_variance=1e-3, h=h)[2:6]
+    ours, plain = (
+        usbl.nmse(usbl.load_estimator(name)(measurement).channel, measurement.h) for name in ("offgrid", "ls")
+    )
+    assert (ours < plain).all()
+
+
+def test_no_channel_is_fitted_more_than_ten_times(monkeypatch):
+    class Again(Candidate):
+        def suspects(self, fit):
+            return fit.channels == 1
+
+        def propose(self, fit):
+            return Proposal(fit.problem)
+
+    monkeypatch.setattr(candidates, "in_order", lambda: [Again()] * 30)
+    estimate = usbl.load_estimator("offgrid", layers=2)(simulate(count=3))
+    assert estimate.fits.tolist() == [1, 10, 1] and estimate.layers.tolist() == [2, 20, 2]
+
+
+def test_the_candidates_leave_the_gradient_whole():
+    measurement = simulate(count=1, pilots=8, ofdm=Ofdm(16, 1e5))
+    gradients = []
+    for fallbacks in (True, False):
+        y = measurement.y.clone().requires_grad_()
+        estimate = usbl.load_estimator("offgrid", layers=3, fallbacks=fallbacks)(changed(measurement, y=y))
+        gradients += torch.autograd.grad(estimate.channel.abs().sum(), y)
+        assert estimate.fits.tolist() == [1]
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
+def test_a_sliding_window_continues_from_the_last(name):
+    link = {"ofdm": Ofdm(16, 2e5), "motion": Motion(13, speed_kmh=60), "uplink": None, "snr_reference": "entry"}
+    whole = simulate(usbl.arrays.ula(8), 4, 8, 15, source=Clustered(3, 4), pilot_kind="identity", **link)
+    windows = [
+        changed(whole, y=whole.y[:, :, part], h=whole.h[:, :, part], times=whole.times[part])
+        for part in (slice(12), slice(1, None))
+    ]
+    model = usbl.load_estimator(name).requires_grad_(False)
+    cold, warm = model(windows[1]), model(windows[1], start=model(windows[0]))
+    assert warm.layers.sum() <= cold.layers.sum() / 2
+    assert usbl.nmse(warm.channel, windows[1].h).mean() < 1.15 * usbl.nmse(cold.channel, windows[1].h).mean()
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior", "learned_prior_uplink"])
+@pytest.mark.parametrize("array", [usbl.arrays.ula(32), usbl.arrays.panel(6, 4)], ids=["line", "panel"])
+def test_a_whole_grid_continues_too(name, array):
+    model, measurement = usbl.load_estimator(name).requires_grad_(False), simulate(array, 8, pilots=20)
+    cold = model(measurement)
+    warm = model(measurement, start=cold)
+    assert warm.layers.sum() < cold.layers.sum()
+    assert usbl.nmse(warm.channel, measurement.h).mean() < 1.5 * usbl.nmse(cold.channel, measurement.h).mean()
+
+
+def test_a_start_that_cannot_serve_is_refused():
+    narrow, wide = simulate(count=2), simulate(count=2, ofdm=Ofdm(8, 1e5))
+    earlier = NETWORK(narrow)
+    for model, measurement, start, message in [
+        (NETWORK, narrow[:1], earlier, "start has 2 channels"),
+        (NETWORK, wide, earlier, "start has no delays"),
+        (NETWORK, simulate(usbl.arrays.panel(6, 4), 2), earlier, "another number of dimensions"),
+        (NETWORK, narrow, usbl.load_estimator("ls")(narrow), "start has no paths"),
+        (NETWORK, narrow, earlier.channel, "must be an Estimate"),
+        (usbl.load_estimator("ls"), narrow, earlier, "cannot start from an estimate"),
+    ]:
+        with pytest.raises(usbl.InputError, match=message):
+            model(measurement, start=start)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_copy_of_an_estimate_is_the_same_and_warns_of_nothing():
+    site = usbl.Site(torch.ones(32), covariance=torch.eye(32), weight=0.3)
+    estimate = usbl.load_estimator("offgrid", layers=3, site=site)(simulate(pilots=20))
+    copied = replace(estimate)
+    assert copied.aperture is estimate.aperture is not None and vars(copied)["expected_nmse"] is None
