@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate
-from unfolded_sbl.evaluation.pusch import _needed
+from unfolded_sbl.evaluation.pusch import needed_ebno
 from unfolded_sbl.results.rows import read_rows
 
 phy = pytest.importorskip("sionna.phy")
@@ -149,8 +149,19 @@ def test_the_experiment(tmp_path, monkeypatch):
     assert perfect["nmse"] == ours["bler"] == 0 and 0 < 3 * ours["nmse"] < theirs["nmse"] and ours["blocks"] == 4
 
 
+@pytest.mark.draws
+def test_the_throughput_experiment(tmp_path, monkeypatch):
+    arguments = ["experiment=throughput", "resource_blocks=4", "schemes=[{mcs:14,ebno_db:[12]}]", "trials=2"]
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments, f"output_dir={tmp_path}"])
+    with torch.compiler.set_stance("force_eager"):
+        evaluate.main()
+    rows = {(row["method"], row["positions"]): row for row in read_rows(tmp_path / "results.csv")}
+    assert rows["learned_prior", 1]["throughput_mbps"] > rows["learned_prior", 2]["throughput_mbps"] > 0
+    assert rows["learned_prior", 1]["nmse"] < rows["learned_prior, pilots alone", 1]["nmse"] / 2
+
+
 def test_the_gap_to_perfect_knowledge_and_its_interval():
     needs = np.random.default_rng(0).exponential(1 / np.log(10), 4000)  # so BLER is 10 to the minus Eb/N0
     levels = np.array([[0.5], [1.5]])
-    found = _needed([0.5, 1.5], 1.0 * (needs + 0.2 > levels), 1.0 * (needs > levels))
+    found = needed_ebno([0.5, 1.5], 1.0 * (needs + 0.2 > levels), 1.0 * (needs > levels))
     assert found["ebno_db"] == pytest.approx(1.2, abs=0.05) and 0.15 < found["gap_low"] < 0.2 < found["gap_high"] < 0.25

@@ -181,6 +181,9 @@ def test_the_bench_beats_its_leader(tmp_path, monkeypatch):
     rows = {row["method"]: row for row in read_rows(tmp_path / "results.csv")}
     # The published NMSE of the leader is 0.028 times that of LS.
     assert (
-        rows["learned_prior"]["nmse"] < 0.028 * rows["Sionna's LS"]["nmse"] and (tmp_path / "sionna_bench.png").exists()
+        rows["learned_prior"]["nmse"]
+        < rows["learned_prior, pilots alone"]["nmse"]
+        < 0.028 * rows["Sionna's LS"]["nmse"]
+        and (tmp_path / "sionna_bench.png").exists()
     )
     assert rows["perfect knowledge"]["bler"] <= rows["learned_prior"]["bler"] <= rows["Sionna's LS"]["bler"]

@@ -53,7 +53,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         found.setdefault((curve.label, level), []).extend(slots)
     scores = {curve.label: np.array([found[curve.label, level] for level in levels]) for curve in curves}
     for label, own in scores.items():
-        needed = _needed(levels, own[..., 0], scores[PERFECT][..., 0])
+        needed = needed_ebno(levels, own[..., 0], scores[PERFECT][..., 0])
         for level, (lost, error, expected, power) in zip(levels, own.mean(1).tolist(), strict=True):
             errors = {"bler": lost, "nmse": error / power, "expected_nmse": expected / power}
             rows.append({"method": label, "snr_db": level, **errors, **needed, "blocks": 2 * config["trials"]})
@@ -103,7 +103,7 @@ def _crossing(levels: list[float], rates: np.ndarray) -> float:
     return math.nan
 
 
-def _needed(levels: list[float], lost: np.ndarray, perfect: np.ndarray) -> Row:
+def needed_ebno(levels: list[float], lost: np.ndarray, perfect: np.ndarray) -> Row:
     """Eb/N0 at the target, and its gap to perfect knowledge with a 95% interval, from resampling the slots."""
 
     def gap(slots: np.ndarray | slice) -> float:

@@ -23,6 +23,7 @@ from . import (
     rivals,
     sionna_bench,
     sum_rate,
+    throughput,
 )
 from .methods import Method, leave_out
 from .metrics import column, metric_names, scores
@@ -34,6 +35,7 @@ _ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spe
 _RESUMABLE = {
     "sionna_bench": sionna_bench.run,
     "pusch": pusch.run,
+    "throughput": throughput.run,
     "measured": measured.run,
     "rivals": rivals.run,
     "hardware": hardware.run,

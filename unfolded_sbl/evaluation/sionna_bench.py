@@ -23,17 +23,23 @@ from .scenario import Scenario
 LEADERBOARD = Path(__file__).with_name("sionna_bench.csv")  # the entries of NVlabs/sionna-bench on 2026-11-11
 _SLOTS, _DECODED = 4, 4  # at a time; and one such batch in so many is decoded, which is the slow part
 LS, PERFECT = "Sionna's LS", "perfect knowledge"
+PILOTS_ALONE = "pilots alone"  # ends the label of a method that does not read the data symbols
 
 
 def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[Row], Figure]:
-    """A row for each method at each Eb/N0, with `snr_db` as Eb/N0 and `trials` as slots."""
+    """A row for each method at each Eb/N0, with `snr_db` as Eb/N0 and `trials` as slots.
+
+    The published entries read the pilots alone, so each method has a row that does too.
+    """
     check_needs(methods)
-    entries: list[Any] = [LS, *methods, PERFECT]
-    rows, jobs = [], [(entry, level) for entry in entries for level in as_list(scenario.config["snr_db"])]
-    for entry, level in tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0):
+    ours = [(method, use_data) for method in methods for use_data in (False, True)]
+    entries: list[tuple[Any, bool]] = [(LS, False), *ours, (PERFECT, False)]
+    rows, jobs = [], [(*entry, level) for entry in entries for level in as_list(scenario.config["snr_db"])]
+    for entry, use_data, level in tqdm(jobs, unit="point", desc=scenario.config["name"], smoothing=0):
         label, identity = (entry, None) if isinstance(entry, str) else (entry.label, entry.fingerprint())
+        label += f", {PILOTS_ALONE}" if isinstance(entry, Method) and not use_data else ""
         path = folder / "points" / f"link-{digest([label, identity, level])}.json"
-        scores = kept_point(path, identity, partial(_measure, scenario, entry, level))["row"]
+        scores = kept_point(path, identity, partial(_measure, scenario, entry, use_data, level))["row"]
         rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
     return rows, plot(rows)
@@ -46,7 +52,7 @@ def check_needs(methods: list[Method]) -> None:
             raise InputError(f"{method.label} needs the {lacking.pop()}, which a Sionna link does not give")
 
 
-def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[str, Row]:
+def _measure(scenario: Scenario, entry: Method | str, use_data: bool, ebno_db: float) -> dict[str, Row]:
     """Every entry sees the same users, bits and noise, and every Eb/N0 the same users."""
     config, totals, wrong = scenario.config, torch.zeros(4, dtype=torch.float64), []
     with seeded_sionna(seeded(config["seed"], "sionna bench")) as phy, torch.no_grad():
@@ -56,7 +62,8 @@ def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[st
         link = BenchLink(config.get("speed_kmh", 3), str(scenario.device))
         estimator = phy.ofdm.LSChannelEstimator(link.grid, interpolation_type="lin", **link.where)
         if isinstance(entry, Method):
-            estimator = ChannelEstimator(link.grid, link.array, CARRIER, entry.model(None, scenario), **link.where)
+            model = entry.model(None, scenario)
+            estimator = ChannelEstimator(link.grid, link.array, CARRIER, model, use_data=use_data, **link.where)
         batches = range(0, config["trials"], _SLOTS)
         for index in range(0, len(batches), _DECODED if entry == PERFECT else 1):
             phy.config.seed = int(torch.randint(2**31, (), generator=seeded(config["seed"], "slots", index)))
@@ -79,9 +86,9 @@ def _measure(scenario: Scenario, entry: Method | str, ebno_db: float) -> dict[st
 
 
 def _table(rows: list[Row]) -> str:
-    lines = [f"{'NMSE (BLER) at Eb/N0 =':24}" + "".join(f"{level:<19}" for (level,) in group(rows, ["snr_db"]))]
+    lines = [f"{'NMSE (BLER) at Eb/N0 =':30}" + "".join(f"{level:<19}" for (level,) in group(rows, ["snr_db"]))]
     for (method,), own in group(rows, ["method"]).items():
-        lines.append(f"{method:24}" + "".join(f"{row['nmse']:.3g} ({row['bler']:.2g})".ljust(19) for row in own))
+        lines.append(f"{method:30}" + "".join(f"{row['nmse']:.3g} ({row['bler']:.2g})".ljust(19) for row in own))
     return "\n".join(line.rstrip() for line in lines)
 
 
