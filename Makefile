@@ -48,7 +48,7 @@ ROBUSTNESS_SEED ?= 29
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
-	squint city city_all_antennas office both_ends measured rivals bound pusch hardware
+	squint city city_all_antennas office both_ends measured rivals bound pusch throughput hardware
 
 results: $(RUNS:%=result-%) results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
 
@@ -95,6 +95,7 @@ results-sionna: .venv/.dev
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)
+	$(BIN)/python -m benchmarks.wrong_answers --seed $(SEED)
 	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots

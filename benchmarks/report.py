@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from matplotlib.figure import Figure
 
 from unfolded_sbl.drawing.style import AXIS_LABELS, plotted_name, styles
-from unfolded_sbl.evaluation import depth, pusch, sionna_bench
+from unfolded_sbl.evaluation import depth, pusch, sionna_bench, throughput
 from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.evaluation.table import published
 from unfolded_sbl.results.rows import read_rows, varying, write_rows
@@ -51,6 +51,7 @@ def _rewrite_pictures() -> None:
         "depth_uma": depth.plot(results("depth_uma"), "UMa at a 20 × 10 panel, T = 80, SNR = 10 dB"),
         "sionna_bench": sionna_bench.plot(results("sionna_bench")),
         "pusch": pusch.plot(results("pusch")),
+        "throughput": throughput.plot(results("throughput")),
         "bound": plot_nmse(results("bound"), overlay=False, metric="direction_rmse"),
         "nmse_time": plot_against_time([row for row in results("estimators") if row["case"] == "ULA 150"]),
     }
@@ -84,7 +85,9 @@ def _front_picture() -> None:
     grey = {"color": "0.45", "marker": "o", "mfc": "white"}
     curves = [(label, {int(x): y for x, y in published[name].items()}, grey) for name, label in names.items()]
     for name, label in (("offgrid", "Ours, untrained"), ("learned_prior", "Ours, pretrained")):
-        own = {row["snr_db"]: row["nmse"] for row in results("sionna_bench") if row["method"] == name}
+        own = {
+            row["snr_db"]: row["nmse"] for row in results("sionna_bench") if row["method"] == f"{name}, pilots alone"
+        }
         curves.append((label, own, styles([name])[name] | {"marker": "o"}))
     figure = Figure(figsize=(6.4, 3.7), layout="constrained")
     axes = figure.subplots()
@@ -93,7 +96,12 @@ def _front_picture() -> None:
         axes.plot(x, y, ms=4, **look)
         lift = {3: 4, 4: -5}.get(index, 0)  # our two end close together
         axes.annotate(label, (x[-1], y[-1]), (8, lift), textcoords="offset points", va="center", color=look["color"])
-    axes.set(xlabel="Eb/N0 (dB)", ylabel="NMSE (dB)", xticks=x, title="Channel estimation error on Sionna Bench")
+    axes.set(
+        xlabel="Eb/N0 (dB)",
+        ylabel="NMSE (dB)",
+        xticks=x,
+        title="Channel estimation error on Sionna Bench, from the pilots alone",
+    )
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     figure.savefig(DOCS / "figures" / "front.png", dpi=130)

@@ -12,6 +12,7 @@ from statistics import fmean
 import torch
 from sionna import phy
 
+from tests.counting import Counts
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.channels.seeded_sionna import seeded_sionna
 from unfolded_sbl.channels.source import seeded
@@ -33,13 +34,11 @@ def pusch_slot() -> str:
     """The neural receiver's link at 2 dB, in batches and one slot at a time. The estimators take turns."""
     link = PuschLink(device=str(DEVICE))
     estimators = {"`PUSCHLSChannelEstimator`": link.least_squares}
-    estimators |= {
-        f"`{name}`": ChannelEstimator(link.grid, model=name, **link.where) for name in ("offgrid", "learned_prior")
-    }
-    array = ula(
-        4, frequency=PUSCH_CARRIER
-    )  # the antennas are uncorrelated, so these positions cost time and are rejected
-    estimators["`learned_prior`, with the array"] = ChannelEstimator(link.grid, array, **link.where)
+    ours = partial(ChannelEstimator, link.grid, **link.where)
+    estimators["`offgrid`, pilots alone"] = ours(model="offgrid", use_data=False)
+    estimators["`learned_prior`, pilots alone"] = ours(use_data=False)
+    estimators["the same, given the array"] = ours(ula(4, frequency=PUSCH_CARRIER), use_data=False)
+    estimators["`learned_prior`, with the data"] = ours()
     seconds = {label: torch.zeros(2) for label in estimators}
     for turn in range(5):  # the first warms up
         slots = link.send(_SLOTS, 2)
@@ -52,20 +51,47 @@ def pusch_slot() -> str:
         [label, *(f"{1e3 * s:.1f} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
         for label, own in seconds.items()
     ]
-    covariances = _covariances(14, link.grid.fft_size)
-    lmmse = phy.nr.PUSCHLMMSEChannelEstimator(link.grid, 1, 1, 2, *covariances, order="f-t", **link.where)
-    cost = measure(partial(lmmse, slots.y[:1], slots.no))
-    rows.append(
-        [f"Sionna's LMMSE, in {cost.memory} MB", "", f"{1e3 * cost.seconds:.0f} ({cost.seconds / least[1]:.0f})"]
-    )
     return table(["ms a slot (times LS)", f"in batches of {_SLOTS}", "one at a time"], rows)
+
+
+def lmmse_slot() -> str:
+    """The same link with Sionna's LMMSE estimator, which needs 11 GB."""
+    link = PuschLink(device=str(DEVICE))
+    slot, covariances = link.send(1, 2), _covariances(14, link.grid.fft_size)
+    lmmse = phy.nr.PUSCHLMMSEChannelEstimator(link.grid, 1, 1, 2, *covariances, order="f-t", **link.where)
+    cost = measure(partial(lmmse, slot.y, slot.no))
+    return table(["one slot", "seconds", "peak MB"], [["Sionna's LMMSE", f"{cost.seconds:.0f}", cost.memory]])
+
+
+def counts() -> str:
+    """The same link, from the pilots alone: what a GPU would have to launch and to wait for. The mean of 16 slots."""
+    link = PuschLink()
+    slots, estimator = link.send(_SLOTS, 2), ChannelEstimator(link.grid, use_data=False)
+    rows = []
+    for label, block in (
+        ("`PUSCHLSChannelEstimator`", link.least_squares),
+        ("`learned_prior`, pilots alone", estimator),
+    ):
+        found = [Counts(partial(block, y[None], slots.no)) for y in slots.y]
+        rows.append(
+            [
+                label,
+                *(
+                    f"{fmean(each.total() for each in kind):,.0f}"
+                    for kind in zip(*((one.calls, one.reads) for one in found), strict=True)
+                ),
+            ]
+        )
+    return table(["one slot", "tensor calls, views aside", "values read back"], rows)
 
 
 def slot() -> str:
     """Sionna Bench's slots at 0 dB, one at a time."""
     link, rows = BenchLink(device=str(DEVICE)), []
     slots, ours = [link.send(1, 0) for _ in range(8)], partial(ChannelEstimator, link.grid, link.array, CARRIER)
-    estimators = {f"`{name}`": ours(name, **link.where) for name in ("offgrid", "learned_prior", "nomp")}
+    names = ("offgrid", "learned_prior", "nomp")
+    estimators = {f"`{name}`, pilots alone": ours(name, use_data=False, **link.where) for name in names}
+    estimators["`learned_prior`, with the data"] = ours(**link.where)
     covariances = _covariances(14, 624, 16)
     estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s", **link.where)
     for label, estimator in estimators.items():
@@ -76,7 +102,7 @@ def slot() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (pusch_slot, slot)}
+    parts = {part.__name__: part for part in (pusch_slot, lmmse_slot, counts, slot)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for name in parser.parse_args().only:

@@ -39,7 +39,7 @@ SPEEDS = (3, 30, 60, 120, 240)
 #: The runs whose rows stand in docs/results.csv.
 KEPT = (
     *(*FIGURES, *WIDEBAND, *LINKS, "score_based", *PREDICTION, *TDL, "measured", "measured_positions", "bound"),
-    *("sionna_bench", "sionna_bler", *(f"speeds/{speed}" for speed in SPEEDS), "pusch"),
+    *("sionna_bench", "sionna_bler", *(f"speeds/{speed}" for speed in SPEEDS), "pusch", "throughput"),
     *("depth", "depth_uma", "joint", "joint_1", "ablation", "robustness", "estimators"),
     *(f"{name}_fitted" for name in FITTED),
 )
@@ -192,21 +192,45 @@ def sionna_bench() -> str:
     rows, leaderboard = [], read_rows(LEADERBOARD)
     for (method,), own in group(results("sionna_bench"), ["method"]).items():
         if own[0]["nmse"] > 0:
-            label = f"{method}, rerun here" if method.startswith("Sionna") else f"`{method}`"
+            label = f"{method}, rerun here" if method.startswith("Sionna") else _named(method)
             rows.append([label, *(f"{in_db(row['nmse']):.1f}" for row in own)])
     for entry in leaderboard:
         name, *values = entry.values()
         if name.startswith(("RKHS", "Sionna", "LS")):
             rows.append([f"published: {name}", *(f"{in_db(value):.1f}" for value in values)])
-    rows.append(["lead of `learned_prior` over RKHS, in distance from LS", *(f"{lead:.1f}" for lead in _leads())])
+    rows.append(
+        [
+            "lead of `learned_prior` with the pilots alone over RKHS, in distance from LS",
+            *(f"{lead:.1f}" for lead in _leads()),
+        ]
+    )
     return table(["NMSE in dB at Eb/N0 =", *list(leaderboard[0])[1:]], rows)
+
+
+def _named(method: str) -> str:
+    name, _, rest = method.partition(", ")
+    return f"`{name}`, {rest or 'with the data'}"
+
+
+def throughput() -> str:
+    rows = []
+    for (mcs, positions, method), (first, *_) in group(results("throughput"), ["mcs", "positions", "method"]).items():
+        needed, gap = ("not reached" if first[key] == "" else f"{first[key]:.2f}" for key in ("ebno_db", "gap_db"))
+        gap += f" ({first['gap_low']:.2f} to {first['gap_high']:.2f})" if first["gap_low"] != "" else ""
+        is_ours = first["nmse"] > 0
+        rows.append(
+            [mcs, positions, _named(method) if is_ours else method, needed, gap * (is_ours and first["gap_db"] != "")]
+        )
+    return table(["MCS", "DMRS positions", "", "Eb/N0 (dB) for BLER 0.1", "over perfect knowledge (95%)"], rows)
 
 
 def _leads() -> list[float]:
     """How much further `learned_prior` is below LS on our slots than the leader is on the leaderboard's, in dB."""
     entries = {entry["method"]: entry for entry in read_rows(LEADERBOARD)}
     leads = []
-    for least_squares, ours in zip(curve("sionna_bench", LS), curve("sionna_bench", "learned_prior"), strict=True):
+    for least_squares, ours in zip(
+        curve("sionna_bench", LS), curve("sionna_bench", "learned_prior, pilots alone"), strict=True
+    ):
         level = str(ours["snr_db"])
         leaders_gain = in_db(entries["LS, linear interpolation"][level] / entries["RKHS"][level])
         leads.append(in_db(least_squares["nmse"] / ours["nmse"]) - leaders_gain)
@@ -286,7 +310,18 @@ def by_name() -> dict[str, Callable[[], str]]:
     makers = (sionna_bench, block_errors, speeds, score_based, margins, against_the_paper, figure_6, depth, joint)
     made = {
         make.__name__: make
-        for make in (*makers, fitted_settings, pusch, measured, rivals, bound, ablation, robustness, robustness_summary)
+        for make in (
+            *makers,
+            fitted_settings,
+            pusch,
+            throughput,
+            measured,
+            rivals,
+            bound,
+            ablation,
+            robustness,
+            robustness_summary,
+        )
     }
     runs = {"wideband": WIDEBAND, "both_ends": LINKS, "prediction": PREDICTION, "tdl": TDL}
     made |= {name: partial(_by_method, own) for name, own in runs.items()}

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tests.uplinks import drawn, level, link, time_domain_link
 from unfolded_sbl.sionna import ChannelEstimator
+from unfolded_sbl.sionna.pusch import PuschLink
 
 from .measuring import save, table
 
@@ -38,14 +39,28 @@ def _summary(first: str, groups: dict[str, list[tuple[float, float, float]]]) ->
 
 
 def dmrs(seed: int) -> str:
-    """Two slots of 24 resource blocks for each draw, at Eb/N0 of 2 and 15 dB in turn."""
+    """Two slots of 24 resource blocks for each draw, at Eb/N0 of 2 and 15 dB in turn, and with a carrier offset."""
     random, groups = Random(seed), {label: [] for label in ("1", "2", "3 or 4")}
     for index in range(_DRAWS):
         uplink = drawn(random) | {"blocks": 24, "ebno_db": (2, 15)[index % 2], "seed": random.getrandbits(31)}
-        sender, least_squares, *slots, _ = link(**uplink)
+        sender, least_squares, *slots, _ = link(**uplink, offset=random.choice([0, random.uniform(0, 350)]))
         own = list(groups.values())[min(uplink["additional"], 2)]
         own.append(_scores(ChannelEstimator(sender.resource_grid), least_squares, *slots))
     return _summary("DMRS positions", groups)
+
+
+def data_symbols(seed: int) -> str:
+    """The neural receiver's link on 24 resource blocks with one DMRS position; 48 slots."""
+    rows = []
+    for ports, mcs, ebno_db in (((0, 2), 14, 6), ((0, 2), 24, 16), ((0, 1, 2, 3), 14, 15)):
+        phy.config.seed = seed
+        uplink = PuschLink(ports, 24, mcs=mcs, positions=1)
+        y, no, h, _ = uplink.send(48, ebno_db)
+        alone, gain, _ = _scores(ChannelEstimator(uplink.grid, use_data=False), uplink.least_squares, y, no, h)
+        error, _, excess = _scores(ChannelEstimator(uplink.grid), uplink.least_squares, y, no, h)
+        levels = (alone + gain, alone, error, error + excess)
+        rows.append([len(ports), mcs, ebno_db, *(f"{value - level(h):.1f}" for value in levels)])
+    return table(["users", "MCS", "Eb/N0 (dB)", "LS", "pilots alone", "with the data", "its `err_var`"], rows)
 
 
 def time_domain(seed: int) -> str:
@@ -76,7 +91,7 @@ def fast_slot(seed: int) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (dmrs, time_domain, fast_slot)}
+    parts = {part.__name__: part for part in (data_symbols, dmrs, time_domain, fast_slot)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
