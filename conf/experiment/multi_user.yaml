@@ -5,6 +5,7 @@ estimators: [ls, nomp, offgrid, learned_prior, oracle]
 metrics: [sum_rate, sgcs]
 users: 4 # so many consecutive channels are served together
 array: {antennas: 64}
-pilots: [16, 24, 32, 48]
+pilots: [20, 26, 32, 48]
+known_noise: true
 grid_points: null
 trials: 200

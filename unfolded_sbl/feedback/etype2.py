@@ -29,7 +29,7 @@ _MOST_SUBBANDS = 19  # above this, the specification draws the taps from a windo
 _REFERENCE_LEVELS = 16  # Table 5.2.2.2.5-2: level k is 2^((k − 15) / 4), and 0 is reserved
 _AMPLITUDE_LEVELS = 8  # Table 5.2.2.2.5-3: level k is 2^((k − 7) / 2)
 _PHASES = 16
-_REFINEMENTS = 8  # of the subbands' phases; together they add up to 0.02 of SGCS, and each costs one more choice
+_REFINEMENTS = 8  # of the subbands' phases; together they add about 0.01 of SGCS, and more add nothing
 
 
 class _Coefficients(NamedTuple):

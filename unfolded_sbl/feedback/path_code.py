@@ -6,7 +6,7 @@ is not sent, since a report has no scale. The rings of a beam sum to its number 
 the others are the paths.
 
 The weights use only products and quotients, whose rounding is the same on all hardware. The tuned constants come from
-3GPP's UMa and UMi, and from no CDL.
+3GPP's UMa and UMi and from channels of two paths, and from no CDL.
 """
 
 import math
