@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from helpers import compose, rng, simulate
+from test_docs import blocks
 from test_evaluation import run
 
 import unfolded_sbl as usbl
@@ -69,6 +70,13 @@ def test_perfect_knowledge_gives_the_published_rates(tmp_path):
     settings = ["estimators=[ls]", "sector_pilots=false", "bits=[]", "trials=1000"]
     perfect, _ = run(tmp_path, "experiment=sum_rate", *settings)
     assert (perfect["pseudo_inverse"], perfect["matched_filter"]) == pytest.approx((15.32, 13.16), abs=0.25)
+
+
+def test_the_example_of_the_manual(monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
+    names = {}
+    exec(blocks("docs/fdd.md")[0], names)
+    assert names["rates"].mean() > 13
 
 
 def test_the_loop_from_pilots_to_the_sum_rate(tmp_path, monkeypatch):
