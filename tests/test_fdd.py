@@ -97,9 +97,7 @@ def test_the_codebooks_match_outside_figures_on_cdl(sionna, tmp_path):
 def test_an_extrapolation_predicts_its_error(shared_data, tmp_path):
     rays = f"channel.path={shared_data}/munich/rays.npz"
     settings = ["array.columns=4", "array.rows=4", "pilots=16", "duplex_mhz=50", "estimators=[learned_prior]"]
-    reused, ours = run(
-        tmp_path, "experiment=extrapolation", rays, *settings, "trials=16", "ofdm.subcarriers=28", "ofdm.spacing=720e3"
-    )
+    reused, ours = run(tmp_path, "experiment=extrapolation", rays, *settings, "trials=24")
     assert ours["sgcs"] > reused["sgcs"] + 0.05 and abs(10 * math.log10(ours["expected_nmse"] / ours["nmse"])) < 3
 
 
