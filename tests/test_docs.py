@@ -98,3 +98,17 @@ def test_the_example_from_numpy_to_a_gradient():
     y, h = names["h"] @ X.T + names["noise"], names["h"]
     moved = usbl.Measurement(y, X, names["positions"], names["frequency"], h=h, noise_variance=0.25)
     assert loss < 0.003 and loss - error(names["model"], moved) == pytest.approx(0.05 * float(gradient.norm()), rel=0.3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_sounding_reference_signal():
+    names = run(blocks("docs/patterns.md")[0])
+    estimate, paths = names["estimate"], names["estimate"].paths(3)
+    assert usbl.nmse(estimate.channel, names["h"]) < min(2e-4, 2 * estimate.expected_nmse)
+    assert sorted(paths.delays[0].tolist()) == pytest.approx(sorted(names["delays"]), abs=2e-9)
+    assert sorted(paths.dopplers[0].tolist()) == pytest.approx(sorted(names["dopplers"]), abs=0.5)
+
+
+def test_the_reflecting_surface():
+    names = run(blocks("docs/patterns.md")[1])
+    assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.005
