@@ -27,7 +27,18 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - Use: [python.md, data.md, apertures.md, fdd.md, sionna.md, sites.md]
-  - Research: [algorithm.md, architecture.md, models.md, experiments.md, training.md, extending.md]
-  - Evidence: [results.md, robustness.md, performance.md]
-  - api.md
+  - Tutorials: [python.md]
+  - How-to guides:
+      - data.md
+      - apertures.md
+      - patterns.md
+      - captures.md
+      - paths.md
+      - sionna.md
+      - fdd.md
+      - sites.md
+      - experiments.md
+      - training.md
+      - extending.md
+  - Explanation: [algorithm.md, architecture.md]
+  - Reference: [models.md, results.md, robustness.md, performance.md, api.md]
