@@ -19,9 +19,11 @@ from .beliefs import Sample, sampled
 from .correction import Correction, ErrorModel, Evidence
 from .symbols import Equations, Priors, SoftSymbols, detected
 
-_PASSES = 16
+_PASSES = 24
 _REVIEWS = (0, 1, 3, 7)  # the passes that ask anew which constellation each stream has
-_SETTLED = 0.05  # of its variance: a pass that changes each stream's estimate by less is the last
+_SETTLED = 0.03  # of its variance: a pass that changes each stream's estimate by less is the last
+_MOMENTUM, _ALIGNED = 0.8, 0.5  # a step that correlates so well with the last takes that much of it along
+_AHEAD = 4  # times such a step's square is still to come, and counts as error
 _UNRESOLVED = 0.01  # a firmness below this shows no constellation
 _LEAST_TRUST = 1e-3
 _OFFSET = 0.06  # rms radians a symbol of a carrier offset: 270 Hz at 30 kHz
@@ -161,23 +163,32 @@ class Passes:
         return Evidence(gradient, *(nothing.index_copy(3, self._symbols, values) for values in by_symbol))
 
     def _stepped(self, slots: Slots, evidence: Evidence) -> Slots:
-        """The step treats the streams as apart. With few symbols they are not, and an overshoot turns back."""
+        """The step treats the streams as apart. With few symbols they are not, and an overshoot turns back.
+
+        Where symbols are in doubt it falls far short instead, and successive steps point the same way.
+        """
         old = slots.correction
         new = self._model.updated(old, evidence, slots.basis.left_out)
         step = new.coefficients - old.coefficients
-        now, before = (_real_product(self._model.terms[:, None], values) for values in (step, slots.step))
-        turns_back = real_dot(now.flatten(1), before.flatten(1)) < -0.5 * energy(before.flatten(1))
-        stride = torch.where(turns_back, slots.stride / 2, slots.stride)
-        step = scaled(step, per_channel(stride, step))
+        now, before = (self._over_the_slot(values).flatten(2) for values in (step, slots.step))
+        overlap, sizes = real_dot(now, before), energy(before)
+        stride = torch.where(overlap.sum(1) < -0.5 * sizes.sum(1), slots.stride / 2, slots.stride)
+        momentum = _MOMENTUM * (overlap > _ALIGNED * (sizes * energy(now)).sqrt())
+        step = scaled(step, per_channel(stride, step)) + scaled(slots.step, momentum[..., None, None, None])
+        moved = energy(self._over_the_slot(step)) / slots.y.shape[3]
+        unsettled = _AHEAD * moved * (momentum > 0)[..., None, None]
         noise = slots.noise * evidence.scatter.sum((1, 3)) / evidence.stiffness.sum((1, 3)).clamp(min=1e-30)
         return replace(
             slots,
             noise=noise.maximum(slots.least_noise),
-            correction=replace(new, coefficients=old.coefficients + step),
+            correction=replace(new, coefficients=old.coefficients + step, variance=new.variance + unsettled),
             step=step,
             stride=stride,
-            moved=energy(now).mean((2, 3)) * stride.square()[:, None] / slots.y.shape[3],
+            moved=moved.mean((2, 3)),
         )
+
+    def _over_the_slot(self, coefficients: Complex[Tensor, "B U N Q J"]) -> Complex[Tensor, "B U N symbols J"]:
+        return _real_product(self._model.terms[:, None], coefficients)
 
     def _turned(self, slots: Slots, equations: Equations, soft: SoftSymbols, trust: Float[Tensor, "B U S"]) -> Slots:
         """Fisher's scoring step on the rates, as far as the step on the coefficients has not made it.
