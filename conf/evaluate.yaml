@@ -8,12 +8,12 @@ defaults:
   - override hydra/hydra_logging: none
 
 name: demo
-kind: nmse # or leakage, spectra, depth, sionna_bench, pusch, throughput, measured, rivals, hardware
+kind: nmse # or leakage, spectra, depth, sionna_bench, pusch, throughput, measured, rivals, hardware, sum_rate, feedback, extrapolation
 # Names from conf/model, paths of model.pt files, or labels that `models` defines.
 estimators: [ls, overcomplete_l1, nomp, sbl, offgrid, offgrid_uplink, learned_step, learned_prior, oracle]
 models: {} # label: options, with `model` (a name or a path) or `_target_` (your own module) where needed
 trust: [] # classes outside the package that a model.pt may name
-metrics: [nmse] # also direction_rmse, delay_rmse, spectral_efficiency, or my_module.my_function
+metrics: [nmse] # also direction_rmse, delay_rmse, spectral_efficiency, sum_rate, sgcs, or my_module.my_function
 trials: 16
 # Each of these three is a value or a list; every combination is a point.
 pilots: [40, 55, 70, 100]

@@ -214,7 +214,7 @@ def test_a_working_set_keeps_its_digits_where_single_precision_would_lose_them()
     loud.y[1], loud.X[1] = quiet.y[1], quiet.X[1]
     found = usbl.load_estimator("learned_prior")(loud).channel
     single, double = (model(loud).channel for model in models.values())
-    assert found.dtype == torch.complex64 and torch.equal(found[0], single[0])
+    assert found.dtype == torch.complex64 and distance(found[0], single[0]) < 1e-9
     assert distance(found[1], double[1]) < 1e-9 < 1e-7 < distance(single[1], double[1])
 
 

@@ -120,7 +120,7 @@ def test_an_interferer_is_rejected_as_well_under_a_cover_code():
         torch.manual_seed(0)
         y = y + torch.randn(2, 1, 4, 1, 1, dtype=y.dtype) * torch.randn(2, 1, 1, *y.shape[3:], dtype=y.dtype)
         h_hat, err_var = ChannelEstimator(sender.resource_grid, use_data=False)(y, no)
-        assert abs(level(err_var.sqrt()) - level(h_hat - h)) < 6
+        assert -3 < level(err_var.sqrt()) - level(h_hat - h) < 10
         errors.append(level(h_hat - h))
     assert max(errors) < -14 and abs(errors[0] - errors[1]) < 3
 

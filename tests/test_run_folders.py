@@ -17,7 +17,7 @@ from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.cli.shell import short_errors
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.files import runs, sources
-from unfolded_sbl.problem.noise import TOO_SHORT
+from unfolded_sbl.problem.whitening import TOO_SHORT
 from unfolded_sbl.results.rows import read_rows
 from unfolded_sbl.training.run import settings, train
 

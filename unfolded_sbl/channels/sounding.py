@@ -192,8 +192,9 @@ def _pilots(X: Any, kind: str, shape: tuple[int, int, int], setup: Setup, genera
     ]
     if list(X.shape[-2:]) != [pilots, antennas] or list(X.shape[:-2]) not in leading or varied:
         raise InputError(
-            f"the given pilots have shape {list(X.shape)}; they need pilots={X.shape[-2] if X.ndim > 1 else 1}, "
-            f"{X.shape[-1]} antennas and no vary_pilots, and may start with {' or '.join(map(str, leading))}"
+            f"the given pilots have shape {list(X.shape)}; that needs pilots={X.shape[-2] if X.ndim > 1 else 1}, "
+            f"{X.shape[-1]} antennas and no vary_pilots"
+            + "".join(f"; they may also start with {axes}" for axes in leading[1:])
         )
     return X
 

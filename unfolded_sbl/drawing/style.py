@@ -43,6 +43,8 @@ METRIC_LABELS = {
     "direction_rmse": "RMSE of the direction cosines",
     "delay_rmse": "RMSE of the delays (s)",
     "spectral_efficiency": "spectral efficiency (bit/s/Hz)",
+    "sum_rate": "sum rate (bit/s/Hz)",
+    "sgcs": "squared generalised cosine similarity",
 }
 
 

@@ -172,7 +172,7 @@ class Passes:
         step = new.coefficients - old.coefficients
         now, before = (self._over_the_slot(values).flatten(2) for values in (step, slots.step))
         overlap, sizes = real_dot(now, before), energy(before)
-        stride = torch.where(overlap.sum(1) < -0.5 * sizes.sum(1), slots.stride / 2, slots.stride)
+        stride = torch.where(overlap.sum(1) < -0.5 * sizes.sum(1), slots.stride / 2, (1.3 * slots.stride).clamp(max=1))
         momentum = _MOMENTUM * (overlap > _ALIGNED * (sizes * energy(now)).sqrt())
         step = scaled(step, per_channel(stride, step)) + scaled(slots.step, momentum[..., None, None, None])
         moved = energy(self._over_the_slot(step)) / slots.y.shape[3]

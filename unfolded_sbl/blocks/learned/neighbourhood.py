@@ -167,11 +167,11 @@ def neighbourhood(state: State, steady: bool) -> Neighbourhood:
 @torch.inference_mode(False)  # what is cached may later be needed for a gradient
 def _stencil(shape: tuple[int, ...], device: torch.device) -> tuple[Int[Tensor, "1 L k"], Int[Tensor, "k D"]]:
     """Each point's neighbours, and the steps to them: two each way on a line, and otherwise one."""
-    units = torch.eye(len(shape), dtype=torch.long, device=device)
+    units = torch.eye(len(shape), dtype=torch.long, device="cpu")
     moves = torch.cat([units, 2 * units] if len(shape) == 1 else [units])
-    moves, places = torch.cat([moves, -moves]), torch.arange(math.prod(shape), device=device).reshape(shape)
+    moves, places = torch.cat([moves, -moves]), torch.arange(math.prod(shape), device="cpu").reshape(shape)
     index = [places.roll((-move).tolist(), list(range(len(shape)))).flatten() for move in moves]
-    return torch.stack(index, dim=1)[None], moves
+    return torch.stack(index, dim=1)[None].to(device), moves.to(device)
 
 
 @lru_cache(maxsize=8)
