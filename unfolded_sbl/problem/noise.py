@@ -78,9 +78,9 @@ class Spectrum:
     threshold: Float[Tensor, "B 1"]
 
     @classmethod
-    def of(cls, samples: Complex[Tensor, "B T n"], draws: int | None = None) -> "Spectrum":
-        """`draws` is the number of independent samples, if a fit has used up some of the n."""
-        rows, draws = samples.shape[1], draws or samples.shape[2]
+    def of(cls, samples: Complex[Tensor, "B T n"]) -> "Spectrum":
+        """Of n independent `samples`."""
+        _, rows, draws = samples.shape
         samples = samples.detach().to(torch.complex128)
         if rows <= samples.shape[2]:
             energies, directions = torch.linalg.eigh(samples @ samples.mH)

@@ -179,7 +179,7 @@ def _without_copies(measurement: Measurement) -> Iterator[Part]:
         rows = identity[kept[:1] if (kept == kept[0]).all() else kept]
         part = _seen_through(part, rows)
         if part.noise_covariance is not None and not part.combiner:
-            part.noise_covariance = rows @ part.noise_covariance.to(rows) @ rows.mH
+            part = part.changed(noise_covariance=rows @ part.noise_covariance.to(rows) @ rows.mH)
         yield channels, part
 
 
@@ -207,10 +207,10 @@ def _whitened(measurement: Measurement) -> Iterator[Part]:
         yield _everything(measurement)
         return
     for channels, part, is_combined in _by_count(measurement, combined.long()):
-        part.combiner = bool(is_combined)
+        part = part.changed(combiner=bool(is_combined))
         if is_combined and part.noise_variance is not None:  # it was stated for an entry of y
             power = part.X.detach().abs().square().sum(-1).mean(-1)
-            part.noise_variance = part.noise_variance / power
+            part = part.changed(noise_variance=part.noise_variance / power)
         for inner, white in _decorrelated(part) if is_combined else [_everything(part)]:
             yield channels[inner], white
 
@@ -250,5 +250,4 @@ def _decorrelated(measurement: Measurement) -> Iterator[Part]:
         basis = vectors[own, :, -rank:].mH
         factor = torch.linalg.cholesky(basis @ covariance[own] @ basis.mH)
         part = _seen_through(part, torch.linalg.solve_triangular(factor, basis, upper=False))
-        part.combiner, part.noise_covariance = False, None
-        yield channels, part
+        yield channels, part.changed(combiner=False, noise_covariance=None)

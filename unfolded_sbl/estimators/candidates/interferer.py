@@ -72,9 +72,13 @@ def _interference(fit: Fit) -> tuple[Complex[Tensor, "B T n"], Noise]:
         samples = samples if problem.noise.is_white else torch.linalg.solve(problem.noise.whitener(), samples)
         return samples, Spectrum.of(samples).noise()
     link = _link_of_rows(problem)
-    samples, draws = _without_strongest_paths(link, fit)
-    spectrum = Spectrum.of(samples, draws)
-    return samples, spectrum.noise(most=_quiet_power(link, spectrum.directions))
+    samples = _without_strongest_paths(link, fit)
+    spectrum = Spectrum.of(samples)
+    count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), _MOST_DIRECTIONS)
+    most = torch.zeros_like(spectrum.powers)
+    for index in range(count):
+        most[:, index] = _quiet_power(link, spectrum.directions[..., index])
+    return samples, spectrum.noise(most)
 
 
 def _link_of_rows(problem: Problem) -> Link:
@@ -88,8 +92,8 @@ def _link_of_rows(problem: Problem) -> Link:
     return downlink(bare, working_set(aperture, None, 1))
 
 
-def _without_strongest_paths(link: Link, fit: Fit) -> tuple[Complex[Tensor, "B T n"], int]:
-    """y less all that could come at the delays of the strongest atoms, from any direction; and its free columns."""
+def _without_strongest_paths(link: Link, fit: Fit) -> Complex[Tensor, "B T n"]:
+    """y less all that could come at the delays of the strongest atoms, from any direction."""
     state, y = fit.state, link.observations
     count = min(_most_paths(fit.problem, state), state.points.shape[1])
     strongest = energy(state.downlink.mean).topk(count).indices[..., None]
@@ -99,24 +103,18 @@ def _without_strongest_paths(link: Link, fit: Fit) -> tuple[Complex[Tensor, "B T
     gram = columns.gram * (held & held.mT)
     whitener = inverse_factor(gram, 1e-9 * gram.diagonal(dim1=1, dim2=2).real.sum(1) + 1e-30)
     gains = whitener.mH @ (whitener @ (columns.products(y) * held))
-    samples = link.sensing.by_row(y - columns.combine(gains))
-    return samples, samples.shape[2]
+    return link.sensing.by_row(y - columns.combine(gains))
 
 
-def _quiet_power(link: Link, directions: Complex[Tensor, "B T R"]) -> Float[Tensor, "B R"]:
-    """The power of each beam of y where it is weak, as noise would show it there. Paths leave room between them."""
+def _quiet_power(link: Link, direction: Complex[Tensor, "B T"]) -> Float[Tensor, " B"]:
+    """The power of a beam of y where it is weak, as noise would show it there. Paths leave room between them."""
     assert link.scan is not None
-    y, rows = link.observations, directions.shape[1]
-    by_row = y.unflatten(2, (rows, -1))
-    levels = []
-    for direction in directions.unbind(2)[:_MOST_DIRECTIONS]:
-        beam = torch.einsum("bt,betm->bem", direction.conj(), by_row)
-        alone = torch.nn.functional.pad(beam, [0, y.shape[2] - beam.shape[2]])
-        power = link.scan(alone).power.flatten(1)
-        draws = beam.shape[2] * link.dictionary.gains
-        quiet = power.kthvalue(max(1, int(_QUIET * power.shape[1])), dim=1).values
-        levels.append(quiet / _quantile_of_noise(draws))
-    return torch.nn.functional.pad(torch.stack(levels, dim=1), [0, directions.shape[2] - len(levels)])
+    y = link.observations
+    beam = torch.einsum("bt,betm->bem", direction.conj(), y.unflatten(2, (direction.shape[1], -1)))
+    as_first_row = torch.nn.functional.pad(beam, [0, y.shape[2] - beam.shape[2]])
+    power = link.scan(as_first_row).power.flatten(1)
+    quiet = power.kthvalue(max(1, int(_QUIET * power.shape[1])), dim=1).values
+    return quiet / _quantile_of_noise(beam.shape[2] * link.dictionary.gains)
 
 
 def _quantile_of_noise(draws: int) -> float:
