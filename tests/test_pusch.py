@@ -157,7 +157,7 @@ def test_the_throughput_experiment(tmp_path, monkeypatch):
         evaluate.main()
     rows = {(row["method"], row["positions"]): row for row in read_rows(tmp_path / "results.csv")}
     assert rows["learned_prior", 1]["throughput_mbps"] > rows["learned_prior", 2]["throughput_mbps"] > 0
-    assert rows["learned_prior", 1]["nmse"] < rows["learned_prior, pilots alone", 1]["nmse"] / 2
+    assert rows["learned_prior", 1]["throughput_mbps"] == rows["perfect knowledge", 1]["throughput_mbps"]
 
 
 def test_the_gap_to_perfect_knowledge_and_its_interval():

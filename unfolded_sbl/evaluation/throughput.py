@@ -1,4 +1,4 @@
-"""What reading the data symbols is worth on the neural receiver's link, with one DMRS position and with two."""
+"""Block errors and throughput on the neural receiver's link, with one DMRS position and with two."""
 
 import math
 from functools import partial
@@ -20,7 +20,7 @@ from ..results.rows import Row, group
 from .methods import Method
 from .pusch import needed_ebno
 from .scenario import Scenario
-from .sionna_bench import PERFECT, PILOTS_ALONE, check_needs
+from .sionna_bench import PERFECT, check_needs
 
 _BATCH = 20  # slots are sent, decoded and saved so many at a time
 _SLOT_SECONDS = 0.5e-3
@@ -32,7 +32,6 @@ class _Curve(NamedTuple):
 
     label: str
     method: Method | None
-    use_data: bool
     mcs: int
     positions: int
 
@@ -46,8 +45,10 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for curve, levels in tqdm(curves, unit="curve", desc=config["name"], smoothing=0):
         scores = np.array([_slots(scenario, folder, curve, level) for level in levels])
         if curve.method is None:
-            perfect = scores[..., 0]
+            perfect, compared = scores[..., 0], curve.positions
         needed = needed_ebno(levels, scores[..., 0], perfect)
+        if curve.positions != compared:
+            needed |= dict.fromkeys(("gap_db", "gap_low", "gap_high"), "")
         for level, (lost, error, expected, power, noise, bits) in zip(levels, scores.mean(1).tolist(), strict=True):
             setting = {"method": curve.label, "mcs": curve.mcs, "positions": curve.positions, "snr_db": level}
             errors = {"bler": lost, "nmse": error / power, "expected_nmse": expected / power}
@@ -65,15 +66,10 @@ def _schemes(config: dict[str, Any]) -> list[tuple[int, list[float]]]:
 
 
 def _curves(config: dict[str, Any], methods: list[Method], mcs: int) -> list[_Curve]:
-    """For each number of positions, perfect knowledge comes first."""
-    curves = []
-    for positions in as_list(config["positions"]):
-        check_count("positions", positions, 4)
-        curves.append(_Curve(PERFECT, None, False, mcs, positions))
-        for method in methods:
-            curves.append(_Curve(method.label, method, True, mcs, positions))
-            curves.append(_Curve(f"{method.label}, {PILOTS_ALONE}", method, False, mcs, positions))
-    return curves
+    """Decoding is the slow part, so perfect knowledge is run only with the first number of positions."""
+    counts = [check_count("positions", count, 4) for count in as_list(config["positions"])]
+    ours = [_Curve(method.label, method, mcs, count) for count in counts for method in methods]
+    return [_Curve(PERFECT, None, mcs, counts[0]), *ours]
 
 
 def _slots(scenario: Scenario, folder: Path, curve: _Curve, ebno_db: float) -> list[list[float]]:
@@ -97,7 +93,7 @@ def _measure(scenario: Scenario, curve: _Curve, ebno_db: float, start: int) -> d
         h_hat, err_var = slots.h, torch.zeros_like(slots.h.real)
         if curve.method is not None:
             model = curve.method.model(None, scenario)
-            estimator = ChannelEstimator(link.grid, model=model, use_data=curve.use_data, **link.where)
+            estimator = ChannelEstimator(link.grid, model=model, **link.where)
             h_hat, err_var = estimator(slots.y, slots.no)
         lost = link.block_errors(slots, h_hat, err_var, k_best=False).float()
         powers = (lost, (h_hat - slots.h).abs().square(), err_var, slots.h.abs().square())
@@ -127,8 +123,6 @@ def plot(rows: list[Row]) -> Figure:
         for (positions, method), curve in group(of_scheme, ["positions", "method"]).items():
             label = f"{plotted_name(method)}: {positions} DMRS position{'s' * (positions > 1)}"
             look = style[method] | {"linestyle": "-" if positions == 1 else ":"}
-            if method.endswith(PILOTS_ALONE):
-                look |= {"mfc": "none", "alpha": 0.55}
             axes.plot(
                 [-row["noise_db"] for row in curve], [row["throughput_mbps"] for row in curve], label=label, **look
             )
