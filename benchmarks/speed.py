@@ -98,7 +98,8 @@ def efficiency() -> str:
 def estimators() -> str:
     """Every estimator that serves the ULA as shipped, and some at the panel: rows for results.csv, and a plot."""
     batch, rows = channels(), []
-    for name in sorted(set(usbl.estimator_names()) - {"crb", "delay_profile", "held", "lamp", "lista", "prony"}):
+    special = {"aligned_mean", "crb", "delay_profile", "esprit", "held", "lamp", "lista", "prony", "root_music"}
+    for name in sorted(set(usbl.estimator_names()) - special):
         model = load(name)
         if "training data" in model.needs:
             model.fit(Clustered().draw(ARRAY, 2000, seeded(0, "fit")).downlink[..., 0].to(DEVICE), ARRAY)

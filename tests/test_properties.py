@@ -12,7 +12,8 @@ from unfolded_sbl.arrays import circular, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep
 
 SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
-NAMES = [name for name in usbl.estimator_names() if name not in ("crb", "delay_profile")]
+_SPECIAL = ("crb", "delay_profile", "root_music", "esprit", "aligned_mean")
+NAMES = [name for name in usbl.estimator_names() if name not in _SPECIAL]
 QUICK = {"dictionary": {"rounds": 2}, "held": {"estimator": {"layers": 10}}}
 ARRAYS = {"ula": ula(32), "panel": panel(6, 4)}
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .problem.estimate import Estimate, Paths, nmse
     from .problem.measurement import Measurement
     from .registry.calibrating import calibrate
+    from .registry.finding import find_paths
     from .registry.loading import estimator_names, load_estimator
     from .registry.saving import save_model
     from .sites.calibration import Calibration
@@ -36,6 +37,7 @@ __all__ = [
     "channels",
     "check_fit",
     "estimator_names",
+    "find_paths",
     "load_estimator",
     "nmse",
     "read_measurement",
@@ -55,6 +57,7 @@ _HOMES = {
     "problem.estimate": ("Estimate", "Paths", "nmse"),
     "problem.measurement": ("Measurement",),
     "registry.calibrating": ("calibrate",),
+    "registry.finding": ("find_paths",),
     "sites.calibration": ("Calibration",),
     "sites.site": ("Site",),
 }

@@ -20,12 +20,18 @@ class Array:
 
     Args:
         positions: [N], [N, 2] or [N, 3], metres. They are kept as [N, 1] if they lie on a line and as
-            [N, 2] if they lie in a plane. Axes along which nothing varies are dropped; a slanted line or
-            plane is expressed in its principal axes. Errors of a survey, up to 0.01 wavelengths or the rounding of
-            the coordinates, are taken out.
+            [N, 2] if they lie in a plane. Axes along which nothing varies are dropped. A slanted plane is
+            expressed along its level line and then up its slope, with z as the height. Errors of a survey, up to
+            0.01 wavelengths or the rounding of the coordinates, are taken out.
         frequency: carrier, Hz.
         polarisation: 0 or 1 for each element, [N]. A place may then hold one element of each.
+
+    Attributes:
+        axes: the unit vectors along which `positions`, and so all directions, are expressed. They are rows, in the
+            coordinates that were given.
     """
+
+    axes: Float[Tensor, "D C"] | None = None
 
     def __init__(self, positions: Any, frequency: Any, polarisation: Any = None) -> None:
         self.frequency = as_frequency("frequency", frequency)
@@ -49,7 +55,9 @@ class Array:
         wavelength = SPEED_OF_LIGHT / self.frequency
         if several := len(points.unique(dim=0)) > 1:
             _check_units(points.unique(dim=0) / wavelength)
-        self.positions = in_plane(points, wavelength) if several else points.new_zeros(len(points), 1)
+        self.positions = points.new_zeros(len(points), 1)
+        if several:
+            self.positions, self.axes = in_plane(points, wavelength)
 
     @property
     def antennas(self) -> int:

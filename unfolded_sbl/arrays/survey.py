@@ -14,8 +14,8 @@ _FLAT = 0.01  # wavelengths; a thinner dimension is an error of the survey
 _COARSEST = 0.1  # wavelengths; coarser steps in the coordinates are taken as meant, not as rounding
 
 
-def in_plane(points: Float[Tensor, "N C"], wavelength: float) -> Float[Tensor, "N D"]:
-    """`points` along the one or two axes that they span: their own if those do, or else their principal axes."""
+def in_plane(points: Float[Tensor, "N C"], wavelength: float) -> tuple[Float[Tensor, "N D"], Float[Tensor, "D C"]]:
+    """`points` along the one or two axes that they span, and those as rows. They are the given axes if those do."""
     tolerance = max(_FLAT * wavelength, _rounding(points, wavelength))
     axes, thickness = _spread(points)
     rank = max(1, int((thickness > tolerance).sum()))
@@ -29,7 +29,18 @@ def in_plane(points: Float[Tensor, "N C"], wavelength: float) -> Float[Tensor, "
         points = _evened(points, (points - points.mean(0)) @ axes[:rank].T, 2 * error)
         axes, _ = _spread(points)
     varying = (points - points.mean(0)).abs().amax(0) > tolerance
-    return points[:, varying] if int(varying.sum()) == rank else points @ axes[:rank].T
+    if int(varying.sum()) == rank:
+        return points[:, varying], torch.eye(points.shape[1], device="cpu").to(points)[varying]
+    axes = axes[:1] if rank == 1 else _level_and_up(axes[:2])
+    return points @ axes.T, axes
+
+
+def _level_and_up(plane: Float[Tensor, "2 3"]) -> Float[Tensor, "2 3"]:
+    """The edges of a panel that is tilted and turned, whatever its shape. As if upright, the first points along +y."""
+    rise = plane[:, 2] / plane[:, 2].norm()
+    level = rise[1] * plane[0] - rise[0] * plane[1]
+    leading = level[1] if level[1].abs() > 1e-6 else level[0]
+    return torch.stack([level * leading.sign(), rise @ plane])
 
 
 def row_axes(centred: Float[Tensor, "N D"]) -> Float[Tensor, "D D"]:

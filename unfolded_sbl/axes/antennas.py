@@ -20,6 +20,7 @@ class Antennas(Axis):
     """
 
     directional = True
+    given_axes: Float[Tensor, "D C"] | None = None  # `Array.axes`
 
     def __init__(
         self,
@@ -30,6 +31,7 @@ class Antennas(Axis):
         all_visible: bool = False,
     ) -> None:
         positions = array.in_wavelengths(carrier)
+        self.given_axes = array.axes
         self.carrier, self.squints, self.centre = carrier, squints, positions.mean(0)
         self.frame = row_axes(positions - self.centre)  # so that a lattice follows the rows and columns of a panel
         places = (positions - self.centre) @ self.frame

@@ -9,6 +9,7 @@ from .lmmse import LMMSE
 from .nomp import NOMP
 from .oracle import Oracle
 from .predictors import Held, Prony
+from .subspace import Esprit, RootMusic
 from .unfolded import LAMP, LISTA
 
 __all__ = [
@@ -19,10 +20,12 @@ __all__ = [
     "CramerRao",
     "DelayProfile",
     "DftL1",
+    "Esprit",
     "Held",
     "LearnedDictionary",
     "LeastSquares",
     "Oracle",
     "OvercompleteL1",
     "Prony",
+    "RootMusic",
 ]

@@ -10,7 +10,7 @@ from ..algebra.fitting import PathFit
 from ..algebra.link import Link
 from ..base.errors import InputError, check_count
 from ..base.linalg import energy
-from ..problem.estimate import Estimate, path_fields
+from ..problem.estimate import Estimate, path_fields, phases_as_reported
 from ..problem.measurement import Measurement
 from ..problem.problem import Problem
 from ..solver import readout
@@ -67,6 +67,7 @@ class NOMP(Baseline):
         scale = readout.plausible(energy(channel.flatten(1)) / channel[0].numel())[:, None, None]
         channel = link.outputs.shaped(channel * scale * link.channel_unit.to(like)[:, None, None])
         values, phases = link.aperture.meaning(points)
+        phases = phases_as_reported(link.aperture, values, phases, self.dtype)
         return Estimate(channel, **path_fields(values, readout.gains(link, gains * scale, phases), self.dtype))
 
     def _threshold(self, link: Link) -> float:

@@ -57,7 +57,21 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     model.add_argument(
         "--site", "--gains", type=Path, metavar="FILE", help="from sbl-calibrate, or with measured gains under gains"
     )
-    return _parsed(parser, arguments)
+    found = parser.add_argument_group("paths")
+    found.add_argument(
+        "--paths",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="CSV",
+        help="count the paths, print them with their errors, and write the table (default: OUTPUT as .csv)",
+    )
+    found.add_argument("--path-count", type=int, metavar="L", help="for --paths (default: the evidence decides)")
+    flags = _parsed(parser, arguments)
+    if flags.path_count is not None and flags.paths is None:
+        parser.error("--path-count needs --paths")
+    flags.paths = flags.output.with_suffix(".csv") if flags.paths is True else flags.paths
+    return flags
 
 
 def parse_calibration(arguments: list[str] | None) -> argparse.Namespace:
@@ -67,7 +81,7 @@ def parse_calibration(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("input", type=Path, help="the captures: a file that sbl-estimate reads")
     parser.add_argument("output", type=Path, help="the site to write, such as site.npz, for sbl-estimate --site")
     _add_shared(parser, "where to draw the gains")
-    parser.set_defaults(plot=True, training=None, site=None)
+    parser.set_defaults(plot=True, training=None, site=None, paths=None)
     return _parsed(parser, arguments)
 
 

@@ -21,8 +21,13 @@ from ..files.contents import Contents
 from ..files.reading import read_file
 from ..files.writing import write_estimate
 from ..problem.bins import listed, read_bins
-from ..problem.estimate import Estimate, assemble, forecast, nmse
+from ..problem.estimate import Estimate, Paths, assemble, forecast, nmse
 from ..problem.measurement import Measurement
+from ..registry.finding import find_paths
+from ..results.paths import format_paths, write_paths
+from ..sites.delays import undelayed
+from ..sites.estimator import OnSite
+from ..sites.site import Site
 from .options import reading_options
 from .preparing import check_outputs, load
 from .shell import warn
@@ -44,12 +49,16 @@ def run(flags: argparse.Namespace) -> None:
     estimate = _run(model.to(device), measurement, device)
     settings = {"model": name, "config": config, "version": version("unfolded-sbl")}
     settings["flags"] = {key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items()}
+    paths = None if flags.paths is None else _paths(model, estimate, measurement, flags.path_count, device)
     if flags.plot is not None:
-        _plot(flags.plot, estimate, measurement, flags.phase_sign)
+        _plot(flags.plot, estimate, measurement, flags.phase_sign, paths)
     written = _as_in_the_file(estimate, contents)
     write_estimate(flags.output, written, settings, flags.mat_version)
     print(f"Estimator: {name}" + " (chosen for this file; --model picks another)" * (not flags.model))
     print(f"Wrote h of shape {list(written.channel.shape)} to {flags.output}")
+    if paths is not None:
+        write_paths(flags.paths, paths)
+        print(f"{format_paths(paths)}\nWrote the paths to {flags.paths}")
     _report(estimate, measurement)
     _check(model, estimate, measurement, device)
 
@@ -73,11 +82,28 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
         return assemble(map(chunk, range(0, count, size)), count)
 
 
-def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int) -> None:
+def _paths(model: Any, estimate: Estimate, measurement: Measurement, count: int | None, device: torch.device) -> Paths:
+    if estimate.gains is None:
+        raise InputError("--paths needs an estimator that finds paths, such as learned_prior, offgrid or nomp")
+    if isinstance(model, OnSite):
+        measurement = _of_the_ideal_array(measurement, model.site)
+    start = mapped(estimate, lambda values: values.to(device))
+    return mapped(find_paths(measurement.to(device), count, start=start), torch.Tensor.cpu)
+
+
+def _of_the_ideal_array(measurement: Measurement, site: Site) -> Measurement:
+    """With the elements' gains and delays as part of the pilots, so that the paths are those of `Estimate`."""
+    if measurement.combiner or measurement.noise_covariance is not None:
+        raise InputError("--paths with --site needs white noise; whiten y and X first")
+    ideal = undelayed(measurement, site.delays)
+    return ideal.changed(X=ideal.X * (site.gains / site.gains.abs().square().mean().sqrt()).to(ideal.X))
+
+
+def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int, paths: Paths | None) -> None:
     from ..drawing.overview import overview  # slow to load
 
     with replacing(path) as temporary:
-        overview(estimate, measurement, phase_sign).savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+        overview(estimate, measurement, phase_sign, paths).savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
 
 def _say_what_was_assumed(contents: Contents, measurement: Measurement) -> None:

@@ -23,13 +23,16 @@ def check_outputs(flags: argparse.Namespace) -> None:
     """Raise if an output cannot be written, or would replace an input."""
     given = (flags.input, flags.positions, flags.user_positions, flags.training, flags.model, flags.site)
     inputs = [Path(path) for path in given if path]
-    for output in filter(None, (flags.output, flags.plot)):
+    for output in filter(None, (flags.output, flags.plot, flags.paths)):
         if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is also an input, which is never replaced; choose another name")
     check_output(flags.output)
     if flags.plot is not None:
         check_choice("plot format", flags.plot.suffix.lower(), (".png", ".pdf", ".svg"))
         check_writable(flags.plot)
+    if flags.paths is not None:
+        check_choice("format of --paths", flags.paths.suffix.lower(), (".csv",))
+        check_writable(flags.paths)
 
 
 def load(name: str, flags: argparse.Namespace, measurement: Measurement) -> tuple[torch.nn.Module, dict[str, Any]]:

@@ -1,7 +1,7 @@
 """One estimate's power over two coordinates of its paths, or over one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,14 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from torch import Tensor
 
+from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
 from ..axes.axis import Axis, lattice
 from ..axes.near_field import NearLine
 from ..axes.sampling import Sampled
 from ..base.errors import InputError
-from ..problem.estimate import Estimate, coordinates
+from ..problem.estimate import Estimate, Paths, coordinates
 from ..problem.measurement import Measurement
-from .spectrum import RANGE_DB, decibels
+from .spectrum import RANGE_DB, decibels, draw_bars, with_ends
 
 _FARTHEST = 30  # times min_distance; paths from further away are drawn at the top
 _MARGIN = 0.03  # of the range of delays, beside the outermost path
@@ -36,12 +37,14 @@ class PathMap:
     Attributes:
         channel: the sum of its paths where it is sounded; of an estimator that finds none, the estimate.
         points, powers: those paths, and their levels in dB.
+        errors: the standard errors of their fields, if they have any.
     """
 
     aperture: Aperture
     channel: Tensor
     points: Tensor
     powers: Tensor
+    errors: dict[str, Tensor] | None = None
 
     @classmethod
     def of(cls, estimate: Estimate, measurement: Measurement) -> "PathMap":
@@ -59,6 +62,14 @@ class PathMap:
             aperture, points[0], gains / aperture.meaning(points)[1][0].view(-1, *[1] * channel.ndim)
         )
         return cls(aperture, channel, points[0], decibels(estimate.gains[0]))
+
+    def showing(self, found: Paths) -> "PathMap":
+        """The same map, under the first channel's paths from `find_paths`."""
+        assert found.count is not None and found.errors is not None
+        count = int(found.count[0])
+        points = self.aperture.locate({name: value[:1, :count] for name, value in coordinates(found).items()})
+        errors = {name: error[0, :count] for name, error in found.errors.items()}
+        return replace(self, points=points[0], powers=decibels(found.gains[0])[:count], errors=errors)
 
     @property
     def drawn(self) -> list[int]:
@@ -87,7 +98,15 @@ class PathMap:
         return values.clamp(-0.9995, 0.9995).asin().rad2deg() if axis.name in _LABELS else values
 
     def _marks(self, number: int) -> Tensor:
-        return self._shown(number, self.aperture.split(self.points)[number][:, 0])
+        """Where the paths lie along an axis, between the ends of their intervals: [3, paths]."""
+        axis, values = self.aperture.axes[number], self.aperture.split(self.points)[number][:, 0]
+        if self.errors is None:
+            errors = torch.zeros_like(values)
+        elif isinstance(axis, Antennas):
+            errors = (self.errors[axis.name] * axis.frame[:, 0]).norm(dim=1)
+        else:
+            errors = axis.locate({axis.name: self.errors[axis.name][None]})[0, :, 0]
+        return self._shown(number, with_ends(values, errors))
 
     def _label(self, number: int) -> str:
         axis = self.aperture.axes[number]
@@ -107,9 +126,14 @@ class PathMap:
         mesh = axes.pcolormesh(*(own.expand_as(levels).numpy() for own in (*places, levels)), **colours)
         axes.figure.colorbar(mesh, ax=axes, label="power of the estimate (dB)")
         strength = self.powers - top + RANGE_DB
-        if (shown := strength > 0).any():
+        if self.errors is not None:
+            draw_bars(axes, *marks)
+            axes.legend(loc="best", fontsize="small")
+        elif (shown := strength > 0).any():
             style: dict[str, Any] = {"facecolors": "none", "edgecolors": "red", "label": "estimated paths"}
-            axes.scatter(marks[0][shown].numpy(), marks[1][shown].numpy(), (8 + 2 * strength[shown]).numpy(), **style)
+            axes.scatter(
+                marks[0][1, shown].numpy(), marks[1][1, shown].numpy(), (8 + 2 * strength[shown]).numpy(), **style
+            )
             axes.legend(loc="best", fontsize="small")
 
     def draw_pair(self, axes: Axes, across: int, up: int) -> None:
@@ -127,8 +151,10 @@ class PathMap:
         lines, levels = self._power(number)
         places, levels = self._shown(number, lines[0]), levels.reshape(len(lines[0]), -1).amax(1)
         axes.plot(places, levels, color="C0", lw=0.9, label="estimate")
-        if len(self.powers):
-            axes.plot(self._marks(number), self.powers, "o", color="C3", ms=4, label="estimated paths")
+        if self.errors is not None:
+            draw_bars(axes, self._marks(number), self.powers.expand(3, -1))
+        elif len(self.powers):
+            axes.plot(self._marks(number)[1], self.powers, "o", color="C3", ms=4, label="estimated paths")
         top = float(levels.max())
         axes.set(xlabel=self._label(number), xlim=self._limits(number, places, levels))
         axes.set(ylabel="power (dB)", ylim=(top - RANGE_DB, top + 9))
@@ -146,7 +172,9 @@ class PathMap:
             antennas.meaning(own[None].double()).values["distances"][0]
             for own in (places, self.aperture.split(self.points)[0])
         )
-        marks = marks.clamp(1.03 * nearest, 0.97 * _FARTHEST * nearest)
+        marks = marks.clamp(max=0.97 * _FARTHEST * nearest)
+        marks = with_ends(marks, torch.zeros_like(marks) if self.errors is None else self.errors["distances"])
+        marks = marks.nan_to_num(0).clamp(1.03 * nearest, 0.97 * _FARTHEST * nearest)
         self._mesh(axes, (self._shown(0, lines[0])[:, None], mesh.view(levels.shape)), levels, (self._marks(0), marks))
         axes.set(xlabel=self._label(0), xlim=(-90, 90), facecolor="0.85")
         axes.set(ylabel="distance (m)", yscale="log", ylim=(nearest, _FARTHEST * nearest))

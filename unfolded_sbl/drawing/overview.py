@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..problem.estimate import Estimate
+from ..problem.estimate import Estimate, Paths
 from ..problem.measurement import Measurement
 from .maps import PathMap
 from .spectrum import draw_array, draw_spectrum
@@ -16,9 +16,9 @@ _NOUNS = {"directions": "angles", "user_directions": "user's angles", "dopplers"
 _Panel = tuple[str, Callable[[Axes], None]]
 
 
-def overview(estimate: Estimate, measurement: Measurement, phase_sign: int = -1) -> Figure:
-    """`phase_sign` is that which the positions were read with."""
-    panels, array = _paths(estimate, measurement), measurement.array
+def overview(estimate: Estimate, measurement: Measurement, phase_sign: int = -1, found: Paths | None = None) -> Figure:
+    """`phase_sign` is that which the positions were read with. Paths `found` take the place of the estimate's atoms."""
+    panels, array = _paths(estimate, measurement, found), measurement.array
     if array is not None and array.positions.any():
         given = Array(-phase_sign * array.positions, array.frequency, array.polarisation)
         panels.append((f"Array of {array.antennas} elements", partial(draw_array, array=given)))
@@ -31,11 +31,14 @@ def overview(estimate: Estimate, measurement: Measurement, phase_sign: int = -1)
     return figure
 
 
-def _paths(estimate: Estimate, measurement: Measurement) -> list[_Panel]:
+def _paths(estimate: Estimate, measurement: Measurement, found: Paths | None) -> list[_Panel]:
     aperture = measurement.aperture()
     if aperture.directional and aperture.axes[0].ranges:
-        return [("Angular spectrum of channel 0", partial(draw_spectrum, estimate=estimate, measurement=measurement))]
+        draw = partial(draw_spectrum, estimate=estimate, measurement=measurement, found=found)
+        return [("Angular spectrum of channel 0", draw)]
     paths, panels = PathMap.of(estimate, measurement), list[_Panel]()
+    if found is not None:
+        paths = paths.showing(found)
     nouns = [_NOUNS.get(axis.name, axis.name) for axis in aperture.axes]
     for other in paths.drawn[1:]:
         title = f"{nouns[paths.drawn[0]].capitalize()} and {nouns[other]} of channel 0"

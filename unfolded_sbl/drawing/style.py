@@ -31,6 +31,9 @@ _STYLES = {
     "delay_profile": ("Wiener filter", "#44AA99", "1", "-"),
     "held": ("Last estimate", "#B5A642", "x", "-"),
     "prony": ("Prony", "#117733", "+", "--"),
+    "root_music": ("Root-MUSIC", "#332288", "s", "--"),
+    "esprit": ("ESPRIT", "#44AA99", "^", "--"),
+    "aligned_mean": ("Mean of the aligned packets", "#332288", "s", "-"),
     "oracle": ("Oracle LMMSE", "#000000", "", ":"),
     "crb": ("Cramér-Rao bound", "#000000", "", "-."),
 }

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from ..axes.frequency import delayed
-from ..problem.estimate import Estimate, forecast, path_fields
+from ..problem.estimate import Estimate, forecast, path_fields, phases_as_reported
 from ..problem.problem import Problem
 from ..solver import readout
 from ..solver.fit import Fit
@@ -32,6 +32,7 @@ class Reader:
             channel = channel * (whole[:, None] * by_element)[..., None]
             weights = weights * whole[:, None, None]
         values, phases = readout.paths(state)
+        phases = state.masked(phases_as_reported(state.grid.aperture, values, phases, self.dtype))
         if fit.problem.lateness is not None:
             values["delays"] = state.masked(values["delays"] + fit.problem.lateness[:, None])
         estimate = Estimate(

@@ -11,7 +11,7 @@ from ..files.runs import check_folder, claim
 from ..problem.estimate import Estimate
 from ..results.latex import write_tex
 from ..results.rows import Row, group, varying, write_rows
-from . import depth, hardware, illustrations, measured, monte_carlo, pusch, rivals, sionna_bench
+from . import depth, directions, hardware, illustrations, measured, monte_carlo, pusch, rivals, sionna_bench
 from .methods import Method, leave_out
 from .metrics import column, metric_names, scores
 from .plots import plot_nmse
@@ -25,6 +25,7 @@ _RESUMABLE = {
     "measured": measured.run,
     "rivals": rivals.run,
     "hardware": hardware.run,
+    "directions": directions.run,
 }
 
 

@@ -18,8 +18,12 @@ from ..base.linalg import energy
 from ..base.records import ByChannel, attributes, joined
 from .pilots import as_columns
 
+if TYPE_CHECKING:
+    from .measurement import Measurement
+
 _COORDINATES = ("directions", "delays", "distances", "user_directions", "dopplers")
 _MOST_PATHS = 256
+_UNTOLD_NMSE = 0.01  # taken for the error of a method that gives none
 _Result = TypeVar("_Result", "Estimate", "Paths")
 
 
@@ -42,7 +46,16 @@ class Trace(ByChannel):
 
 @dataclass(frozen=True)
 class Paths(ByChannel):
-    """L paths of each channel. The fields are those of `Estimate`."""
+    """L paths of each channel, the strongest first. The fields up to `extras` are those of `Estimate`.
+
+    Attributes:
+        count: how many paths each channel has. Its places after those have gains of 0.
+        errors: from `find_paths`, the standard error of each field under its name, in that field's shape. That of a
+            gain is the root of E|ĝ − g|².
+        noise_variance: from `find_paths`, of one entry of what the paths leave of y.
+        axes: under "directions" and "user_directions", the D unit vectors along which those are cosines, in the
+            C coordinates that the positions were given in.
+    """
 
     gains: Complex[Tensor, "B L *PM"]
     directions: Float[Tensor, "B L D"] | None = None
@@ -51,6 +64,31 @@ class Paths(ByChannel):
     user_directions: Float[Tensor, "B L user"] | None = None
     dopplers: Float[Tensor, "B L"] | None = None
     extras: dict[str, Tensor] | None = None
+    count: Int[Tensor, " B"] | None = None
+    errors: dict[str, Tensor] | None = None
+    noise_variance: Float[Tensor, " B"] | None = None
+    axes: dict[str, Float[Tensor, "B D C"]] | None = None
+
+    def channel(self, measurement: "Measurement") -> Complex[Tensor, "B N ..."]:
+        """The sum of the paths, where `measurement` wants the channel. Its y is not read.
+
+        Example:
+            dataclasses.replace(paths, delays=paths.delays + 50e-9).channel(measurement)
+        """
+        from .distinct import channel_of
+
+        return channel_of(self, measurement)
+
+
+def phases_as_reported(aperture: Aperture, values: Mapping[str, Tensor], phases: Tensor, dtype: torch.dtype) -> Tensor:
+    """The `phases` of `Aperture.meaning`, for its `values` once they are rounded to the precision of `dtype`.
+
+    Gains hold at time 0. If the soundings are hours later, the last digit of a Doppler shift turns them by radians.
+    """
+    if "dopplers" not in values:
+        return phases
+    rounded = {name: value.to(dtype.to_real()).double() for name, value in values.items()}
+    return aperture.meaning(aperture.locate(rounded).nan_to_num(0))[1]
 
 
 def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype) -> dict[str, Any]:
@@ -165,7 +203,8 @@ class Estimate(_Located):
         """The `count` strongest distinct paths of each channel, the strongest first; gains of 0 if it has fewer.
 
         The largest `gains` need not be these, since several atoms may share a path. They are the paths whose sum best
-        fits the estimate; those less than half a beamwidth apart count as one. No gradient flows through them.
+        fits the estimate. Two that are close count as one, unless the second explains more than the estimate's own
+        error. No gradient flows through them. `find_paths` refines paths on y, counts them, and gives their errors.
         """
         from .distinct import distinct_paths
 
@@ -173,7 +212,10 @@ class Estimate(_Located):
             raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")
         if self.aperture is None:
             raise InputError("paths needs the geometry, which only an estimate that an Estimator returned has")
-        return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS))
+        error = forecast(self) if self.posterior_nmse is None else self.posterior_nmse
+        if error is None:
+            error = torch.full((len(self.gains),), _UNTOLD_NMSE, device=self.gains.device)
+        return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS), error)
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in attributes(self).items())

@@ -203,7 +203,9 @@ class Layout:
 def _array(given: Any, frequency: Any, polarisation: Any) -> Array:
     if not isinstance(given, Array):
         return Array(given, frequency, polarisation)
-    return Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+    array = Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+    array.axes = given.axes
+    return array
 
 
 def _sought(stated: tuple[float, float] | None, default: Range, share: float) -> Range:

@@ -1,0 +1,32 @@
+"""Paths with their number and their errors, from the default estimator or from a given estimate."""
+
+import torch
+
+from ..base.errors import InputError
+from ..estimators.finding import refined_paths
+from ..problem.estimate import Estimate, Paths
+from ..problem.measurement import Measurement
+from ..solver.resuming import check_start
+from .loading import load_estimator
+
+
+def find_paths(measurement: Measurement, count: int | None = None, *, start: Estimate | None = None) -> Paths:
+    """The paths of each channel by maximum likelihood on y, in double precision and the strongest first.
+
+    The result also has their `count`, the standard `errors` of each field, and the `noise_variance` that is left.
+
+    Args:
+        count: how many paths each channel has. With None, the evidence decides for each channel.
+        start: an estimate of this measurement, whose atoms are the first guesses. The default is `learned_prior`'s.
+
+    Example:
+        paths = find_paths(Measurement(snapshots, None, arrays.ula(16)))
+        paths.count, paths.directions, paths.errors["directions"]
+    """
+    if not isinstance(measurement, Measurement):
+        raise InputError(f"find_paths takes a Measurement, not a {type(measurement).__name__}")
+    if start is None:
+        with torch.no_grad():
+            start = load_estimator("learned_prior").to(measurement.y.device)(measurement)
+    check_start(start, measurement)
+    return refined_paths(measurement, start, count)
