@@ -67,7 +67,7 @@ def test_silence_has_no_paths_and_copies_keep_their_geometry():
         assert torch.equal(other.paths(2).gains, gains)
     for other, message in (
         (usbl.load_estimator("ls")(measurement), "finds no paths"),
-        (replace(estimate, expected_nmse=None), "geometry"),
+        (replace(estimate, aperture=None), "geometry"),
     ):
         with pytest.raises(usbl.InputError, match=message):
             other.paths(2)

@@ -164,16 +164,22 @@ class Likelihood:
     def evidence(self, paths: Placed) -> Float[Tensor, " B"]:
         """ln p(y) up to a constant, given the number of paths.
 
-        Each path's gains have a Gaussian prior of their best variance, as in sparse Bayesian learning. Each coordinate
+        Each path's gains have a Gaussian prior of their best variance, as in sparse Bayesian learning. Many
+        observations may instead show their whole covariance, at the cost of ln M for each correlation. Each coordinate
         is uniform in its range, and is integrated out by Laplace's approximation.
         """
         noise, (_, length, observations) = self.noise(paths), paths.residual.shape
-        misfit, volume = total_energy(paths.residual) / noise, length * observations * noise.log()
-        if paths.points.shape[1] > 0:
+        columns = paths.projection.shape[1]
+        likelihood = -total_energy(paths.residual) / noise
+        if columns > 0:
             explained, log_determinant = self._under_best_prior(paths, noise)
-            misfit = misfit + explained
-            volume = volume + observations * log_determinant + self._cost_of_places(paths, noise)
-        return -misfit - volume
+            likelihood = likelihood - explained - observations * log_determinant
+            if observations >= 2 * columns:
+                correlations = columns * (columns - 1) / 2
+                correlated = self._log_likelihood(paths, noise) - correlations * math.log(observations)
+                likelihood = likelihood.maximum(correlated)
+            likelihood = likelihood - self._cost_of_places(paths, noise)
+        return likelihood - length * observations * noise.log()
 
     def _under_best_prior(self, paths: Placed, noise: Float[Tensor, " B"]) -> tuple[Tensor, Tensor]:
         """wᴴ C⁻¹ w and ln det (C Φᴴ Φ), for the covariance C of the least-squares weights w in units of the noise."""

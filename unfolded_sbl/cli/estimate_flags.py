@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..base.choices import LAYOUTS, MAT_VERSIONS, UNITS
+from ..base.choices import INTERLEAVINGS, LAYOUTS, MAT_VERSIONS, UNITS
 from ..base.errors import InputError
 
 
@@ -36,6 +36,17 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not made of numbers with colons between them") from None
 
 
+def _bins(text: str) -> list[int]:
+    """The list is empty for "all"."""
+    if text == "all":
+        return []
+    runs = [re.fullmatch(r"\s*(\d{1,5})(?:[-:](\d{1,5}))?\s*", part) for part in text.split(",")]
+    spans = [range(int(run[1]), int(run[2] or run[1]) + 1) for run in runs if run is not None]
+    if len(spans) < len(runs) or not all(spans):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither all nor of the form 6-31,33-58, counting from 0")
+    return [index for span in spans for index in span]
+
+
 def _joined(arguments: list[str]) -> list[str]:
     """A value such as -1e6:1e5:1e6 joined to its flag, lest argparse take it for one."""
     joined: list[str] = []
@@ -57,6 +68,11 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     model.add_argument(
         "--site", "--gains", type=Path, metavar="FILE", help="from sbl-calibrate, or with measured gains under gains"
     )
+    capture = parser.add_argument_group("captures")
+    capture.add_argument(
+        "--bins", type=_bins, metavar="LIST", help="that hold the channel, as in 6-31,33-58, or all (default: found)"
+    )
+    capture.add_argument("--bin-order", choices=("ascending", "fft"), help="of the subcarriers (default: found)")
     found = parser.add_argument_group("paths")
     found.add_argument(
         "--paths",
@@ -101,6 +117,9 @@ def _add_shared(parser: argparse.ArgumentParser, plot: str) -> Any:
         "--key", type=_pair, metavar="KEY=NAME", help="the file's name for a key, such as y=rx", **repeated
     )
     data.add_argument("--axes", type=_pair, metavar="KEY=ORDER", help="a variable's axes, such as y=TB", **repeated)
+    data.add_argument(
+        "--interleaved", choices=INTERLEAVINGS, help="y's last axis alternates real and imaginary parts in this order"
+    )
     data.add_argument("--combiner", action="store_true", help="the noise passes through X too: y = X (h + n)")
     data.add_argument("--hermitian", action="store_true", help="the file's X is the N x T matrix W of y = W^H h")
     data.add_argument("--frequency", type=float, metavar="HZ", help="downlink carrier")

@@ -20,7 +20,6 @@ from ..files.axes import restored
 from ..files.contents import Contents
 from ..files.reading import read_file
 from ..files.writing import write_estimate
-from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate, Paths, assemble, forecast, nmse
 from ..problem.measurement import Measurement
 from ..registry.finding import find_paths
@@ -28,6 +27,7 @@ from ..results.paths import format_paths, write_paths
 from ..sites.delays import undelayed
 from ..sites.estimator import OnSite
 from ..sites.site import Site
+from .bins import near_the_frame, on_every_bin, with_bins_settled
 from .options import reading_options
 from .preparing import check_outputs, load
 from .shell import warn
@@ -42,8 +42,8 @@ def run(flags: argparse.Namespace) -> None:
     device = check_device(flags.device)
     measurement, contents = read_file(flags.input, **reading_options(flags))
     _say_what_was_assumed(contents, measurement)
-    if measurement.wideband and np.size(contents.values["subcarriers"]) == 1:
-        _mend_bins(measurement)
+    measurement = with_bins_settled(measurement, flags, np.size(contents.values.get("subcarriers", ())) == 1)
+    measurement, near = near_the_frame(measurement)
     name = flags.model or ("learned_prior" if flags.site else best_estimator(measurement))
     model, config = load(name, flags, measurement)
     estimate = _run(model.to(device), measurement, device)
@@ -52,7 +52,7 @@ def run(flags: argparse.Namespace) -> None:
     paths = None if flags.paths is None else _paths(model, estimate, measurement, flags.path_count, device)
     if flags.plot is not None:
         _plot(flags.plot, estimate, measurement, flags.phase_sign, paths)
-    written = _as_in_the_file(estimate, contents)
+    written = _as_in_the_file(estimate if near is None else on_every_bin(estimate, near), contents)
     write_estimate(flags.output, written, settings, flags.mat_version)
     print(f"Estimator: {name}" + " (chosen for this file; --model picks another)" * (not flags.model))
     print(f"Wrote h of shape {list(written.channel.shape)} to {flags.output}")
@@ -117,18 +117,6 @@ def _say_what_was_assumed(contents: Contents, measurement: Measurement) -> None:
         )
     if measurement.array is None and measurement.antennas > 1:
         print("Assumed: with no positions, the antennas share their paths, and each has gains of its own")
-
-
-def _mend_bins(measurement: Measurement) -> None:
-    """A spacing alone leaves open which bins are in use, and their order."""
-    assert measurement.subcarriers is not None
-    bins, offsets = read_bins(measurement[:: math.ceil(len(measurement) / 32)]), measurement.subcarriers
-    if bins.fft_order:
-        measurement.subcarriers = torch.fft.ifftshift(offsets - offsets[len(offsets) // 2])
-        print("Assumed: the subcarriers are in FFT order, from DC on (a list of frequencies is taken as it is)")
-    if bins.unused:
-        measurement.y = measurement.y.index_fill(-1, torch.tensor(bins.unused), 0)
-        print(f"Assumed: bins {listed(bins.unused)} (counting from 0) hold no channel, so h there is from the others")
 
 
 def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:

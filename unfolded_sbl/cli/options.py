@@ -38,6 +38,7 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
     user = (flags.user_ula, 1) if flags.user_ula is not None else flags.user_panel
     plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
     return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance", "doppler_range")} | {
+        "interleaved": flags.interleaved,
         "keys": dict(flags.key),
         "axes": dict(flags.axes),
         "positions": positions,

@@ -89,7 +89,7 @@ def _of_the_bins(sample: Measurement) -> str | None:
     if bins.unused:
         causes.append(
             f"bins {listed(bins.unused)} (counting from 0) seem to hold no channel, as guards, DC and unused pilots "
-            "do; set them to zero"
+            "do; leave them out with sounded (--bins), or set them to zero"
         )
     if bins.jumps:
         causes.append(

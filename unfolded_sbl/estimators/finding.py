@@ -127,7 +127,8 @@ def _standard_errors(likelihood: Likelihood, paths: Placed) -> dict[str, Tensor]
     moves = _moves_of_gains(paths, curvature, turns)
     variances = (moves.conj() * (moves @ covariance[:, None].to(moves))).real.sum(3)
     variances = variances.abs() + per_channel(noise, variances) * paths.weight_variances[..., None]
-    return errors | {"gains": readout.gains(link, variances.sqrt(), torch.ones_like(paths.points[..., 0]))}
+    unturned = paths.weights.new_ones(batch, count)
+    return errors | {"gains": readout.gains(link, variances.sqrt().to(unturned), unturned).real}
 
 
 def _slopes(aperture: Aperture, points: Tensor) -> tuple[dict[str, Tensor], Float[Tensor, "B D L"]]:

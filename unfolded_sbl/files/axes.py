@@ -19,7 +19,7 @@ from .variable import Variable
 #: The order that each variable is put in, less the U, S and K that it lacks.
 ORDERS = {
     "y": "BTUSK",
-    "X": "BKTN",
+    "X": "BSKTN",
     "h": "BNUSK",
     "h_uplink": "BNUSK",
     "positions": "ND",
@@ -27,7 +27,7 @@ ORDERS = {
     "user_beams": "BRU",
 }
 _FIXED = {"positions": ("N", "DN", "ND"), "user_array": ("U", "DU", "UD"), "user_beams": ("RU", "RUB", "BRU")}
-_SHARED = {("X", "B"), ("X", "K"), ("h_uplink", "U"), ("user_beams", "B")}  # one entry serves for all
+_SHARED = {("X", "B"), ("X", "S"), ("X", "K"), ("h_uplink", "U"), ("user_beams", "B")}  # one entry serves for all
 
 
 class DisagreementError(InputError):
@@ -100,7 +100,7 @@ def _disagreement(variables: Mapping[str, Variable], known: Known) -> str:
     names = {"N": "antennas", "U": "user antennas", "S": "times", "K": "subcarriers"}
     names |= {"S′": "output_times", "K′": "output_subcarriers"}
     given = "".join(f" and {count} {names[letter]}" for letter, count in known.sizes.items())
-    orders = {key: ORDERS[key].replace("BK", "B").replace("USK", known.letters) for key in variables}
+    orders = {key: ORDERS[key].replace("BSK", "B").replace("USK", known.letters) for key in variables}
     expected = ", ".join(f"{key} [{', '.join(order)}]" for key, order in orders.items())
     if "y" in variables and "X" not in variables:
         advice = "the file has no X, so y is taken for a raw estimate with T = N; name the pilots with --key X=NAME"
@@ -117,7 +117,11 @@ def _usual(key: str, known: Known, tails: list[str], single: bool) -> tuple[str,
     if key in _FIXED:
         return _FIXED[key]
     if key == "X":
-        return ("TN", "TNB", "BTN", *(("TNKB", "BKTN") + ("TNK", "KTN") * single) * ("K" in known.letters))
+        resources = known.letters.replace("U", "")
+        orders = ["TN", "TNB", "BTN"]
+        for varied in dict.fromkeys([resources[-1:], resources]) if resources else ():
+            orders += [f"TN{varied}B", f"B{varied}TN"] + [f"TN{varied}", f"{varied}TN"] * single
+        return tuple(orders)
     first = ORDERS[key][1]
     if key == "h_uplink" and "U" not in known.letters:
         tails = [*dict.fromkeys([*(tail.replace("U", "") for tail in tails), *tails])]

@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from ..base.errors import InputError
 from .variable import Variable
 
 _TONES = (30, 52, 56, 64, 114, 117, 128, 242, 245, 256, 484, 512, 996, 1024)  # that Wi-Fi cards report
 _FEWEST = 8  # along a shorter axis, anything looks smooth
 _CLOSE = 0.1  # scores that differ by less leave the choice in doubt
 _ALIKE = 0.8  # the likeness of delay profiles from which they count as those of one packet's antennas
+_IN_LINE = 0.7  # |Σ y²| over Σ |y|²: near 0 for complex values, and from 0.78 for pairs of amplitudes
+_ENOUGH = 32  # values; the phases of fewer may be alike by chance
 _SAMPLE = 2**10  # entries of each axis that are looked at
 
 
@@ -20,6 +24,45 @@ def lone_estimate(variables: Mapping[str, Variable]) -> str | None:
     found = [name for name, own in arrays.items() if own.kind == "complex"]
     found = found or [name for name, own in arrays.items() if own.kind == "real" and own.shape[2:][-1:] == (2,)]
     return found[0] if len(found) == 1 else None
+
+
+def deinterleaved(variable: Variable, order: str) -> Variable:
+    """The complex array whose two parts alternate along the last axis of `variable`, in this `order`."""
+    if variable.kind != "real" or not variable.shape or variable.shape[-1] % 2:
+        raise InputError(
+            f"--interleaved needs a real y whose last axis is even, but it is {variable.kind} {list(variable.shape)}"
+        )
+
+    def read() -> np.ndarray:
+        values = variable.read()
+        first, second = values[..., ::2], values[..., 1::2]
+        return first + 1j * second if order == "re-im" else second + 1j * first
+
+    return replace(variable, shape=(*variable.shape[:-1], variable.shape[-1] // 2), kind="complex", read=read)
+
+
+def warn_if_without_phase(y: np.ndarray, order: str, named: bool) -> None:
+    """A channel's phase varies. If it does not, the file's real numbers are not what they were taken for.
+
+    Args:
+        order: that of y in the file, which the user has `named` or not.
+    """
+    values = y[(slice(_SAMPLE),) * y.ndim].astype(complex)
+    if values.size < _ENOUGH or not values.any():
+        return
+    values = values / abs(values).max()
+    if not values.imag.any():
+        warnings.warn(
+            "y is real, but a channel has a phase. If its last axis alternates real and imaginary parts, give "
+            "--interleaved re-im or im-re. Amplitudes alone cannot be used",
+            stacklevel=4,
+        )
+    elif "C" in order and not named and abs((values**2).sum()) > _IN_LINE * (abs(values) ** 2).sum():
+        warnings.warn(
+            "the last axis of y is read as real and imaginary parts, but then its phases are all alike, as if it held "
+            f"amplitudes or dB. Those cannot be used: export complex values. If it is right, say --axes y={order}",
+            stacklevel=4,
+        )
 
 
 def guessed_order(values: np.ndarray, rows: Collection[int], tones: int | None) -> str | None:

@@ -8,14 +8,14 @@ from typing import Any
 from ..base.errors import MAX_ANTENNAS, MAX_PILOTS, check_choice, check_count
 from ..base.inputs import as_tensor
 from .axes import ORDERS, DisagreementError, Known, arrange, settle, sizes
-from .captures import guessed_order, lone_estimate
+from .captures import deinterleaved, guessed_order, lone_estimate
 from .containers import open_variables
 from .names import find
 from .variable import Variable, check_size
 
 LINK_KEYS = ("user_array", "user_beams", "times", "output_times", "doppler_range")
 _BAND_KEYS = ("subcarriers", "output_subcarriers", "delay_range")
-OPTIONAL_KEYS = (*LINK_KEYS, "noise_covariance", *_BAND_KEYS, "min_distance", "polarisation")
+OPTIONAL_KEYS = (*LINK_KEYS, "noise_covariance", *_BAND_KEYS, "min_distance", "polarisation", "sounded")
 KEYS = ("y", "X", "positions", "frequency", "h_uplink", "uplink_frequency", "h", "noise_variance", *OPTIONAL_KEYS)
 _LETTERS = {"U": ("user_array", "user_beams"), "S": ("times",), "K": ("subcarriers",)}
 
@@ -37,6 +37,7 @@ def read_contents(
     axes: Mapping[str, str],
     known: Known,
     given: Mapping[str, Any],
+    interleaved: str | None = None,
 ) -> Contents:
     """Those `wanted` that the file has, under their own names or those in `keys`, and the `given` values."""
     for key in keys:
@@ -44,6 +45,8 @@ def read_contents(
     with open_variables(path) as variables:
         names = _names(path, variables, wanted, keys, given)
         chosen = {key: variables[name] for key, name in names.items()}
+        if interleaved is not None:
+            chosen["y"] = deinterleaved(chosen["y"], interleaved)
         check_size(path, sum(variable.bytes for variable in chosen.values()))
         values = {key: variable.read() for key, variable in chosen.items() if key not in ORDERS} | dict(given)
         ordered = {key: variable for key, variable in chosen.items() if key in ORDERS}

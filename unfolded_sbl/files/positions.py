@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +11,28 @@ from ..base.errors import InputError
 from .text import number, read_lines
 
 _COORDINATE = re.compile(r"(?:pos(?:ition)?[\s_.-]*)?([xyz])(?![a-z])", re.IGNORECASE)
-_UNIT = re.compile(r"[\s_(\[/](mm|cm|m|wavelengths?|lambda|λ)[)\]]?$", re.IGNORECASE)
+_UNITS = {
+    "mm": r"mm|millimet(?:re|er)s?",
+    "cm": r"cm|centimet(?:re|er)s?",
+    "m": r"m|met(?:re|er)s?",
+    "wavelengths": r"wavelengths?|lambda|λ",
+    "another": r"in|inch(?:es)?|ft|feet|mils?|[uµμ]m|dm|km",
+}
+_ANY_UNIT = "|".join(f"(?P<{name}>{words})" for name, words in _UNITS.items())
+_UNIT = re.compile(rf"(?:^|[\s_(\[/])(?:{_ANY_UNIT})[)\]]?$", re.IGNORECASE)
+_UNIT_IN_TEXT = re.compile(rf"(?:\bin\s+|units?\W+|[(\[])(?:{_ANY_UNIT})\b", re.IGNORECASE)
 _LABELS = ("", "#", "n", "no", "no.", "nr", "i", "id", "idx", "index", "element", "antenna", "name", "label")
 
 
-def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
-    """One to three columns of coordinates, and their unit if the header states one.
+def read_positions(path: Path, unit_known: bool = False) -> tuple[np.ndarray, str | None]:
+    """One to three columns of coordinates, and their unit if the header, a row under it or a column states one.
 
     Title rows, empty rows and comment lines are passed over. Under a header, the columns named x, y and z are
-    read; without such names, all but a column of labels.
+    read; without such names, all but a column of labels. Unless the `unit_known`, one that only a title names gets a
+    warning.
     """
-    lines = [(at, line) for at, line in enumerate(read_lines(path, 2**24), 1) if line.strip(' \t,;"')]
+    text = read_lines(path, 2**24)
+    lines = [(at, line) for at, line in enumerate(text, 1) if line.strip(' \t,;"')]
     lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%] +[^\s,;])', line)]
     delimiter = _delimiter(path, [line for _, line in lines])
     rows = [(at, _fields(line, delimiter)) for at, line in lines]
@@ -30,7 +42,7 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     start = next(iter(data), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers")
-    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    header, rows = _header([fields for _, fields in rows[:start]]), rows[start:]
     columns = _columns(header, [fields for _, fields in rows])
     if not 1 <= len(columns) <= 3:
         raise InputError(f"{path} has {len(columns)} columns of numbers; head the coordinates x, y and z")
@@ -46,10 +58,42 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     named = [header[column] for column in columns if column < len(header)]
     if len(columns) > 1 and not any(map(_COORDINATE.match, named)) and _counts_up(table[:, 0]):
         raise InputError(f"{path}: the first column may number the rows; add a header that names the x and y columns")
-    units = {found.group(1).lower() for found in map(_UNIT.search, named) if found}
+    cells = [cell for _, fields in rows for at, cell in enumerate(fields) if _is_unit_column(header, at)]
+    unit = _unit(path, [*named, *cells])
+    titles = (_UNIT_IN_TEXT.search(line) for line in text[: rows[0][0] - 1])
+    mentioned = next((found for found in titles if found and found.lastgroup != "m"), None)
+    if unit is None and mentioned and not unit_known:
+        message = f"{path} says {mentioned.string.strip()!r}, but its positions are read as metres; give --unit"
+        warnings.warn(message, stacklevel=2)
+    return table, unit
+
+
+def _header(above: list[list[str]]) -> list[str]:
+    """The last of the rows `above` the numbers. If that holds only units, they are joined to the names above them."""
+    if len(above) < 2 or not any(above[-1]) or any(map(_COORDINATE.match, above[-1])):
+        return above[-1] if above else []
+    names, units = above[-2:]
+    if not any(map(_COORDINATE.match, names)):
+        return units
+    if len(units) < len(names) and all(units):  # spaces leave no empty cell under a column of labels
+        units = [""] * next(at for at, name in enumerate(names) if _COORDINATE.match(name)) + units
+    return [f"{name} {unit}".strip() for name, unit in zip(names, [*units, *[""] * len(names)], strict=False)]
+
+
+def _is_unit_column(header: list[str], column: int) -> bool:
+    return column < len(header) and header[column].lower() in ("unit", "units")
+
+
+def _unit(path: Path, cells: list[str]) -> str | None:
+    """The one that these cells end in."""
+    units = {str(found.lastgroup): found.string for found in map(_UNIT.search, cells) if found}
+    if "another" in units:
+        raise InputError(
+            f"{path}: the unit of {units['another']!r} is not one of m, cm, mm and wavelengths; convert it"
+        )
     if len(units) > 1:
         raise InputError(f"{path}: the header mixes the units {' and '.join(sorted(units))}")
-    return table, next((unit if unit in ("m", "cm", "mm") else "wavelengths" for unit in units), None)
+    return next(iter(units), None)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

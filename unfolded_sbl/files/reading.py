@@ -16,11 +16,12 @@ from torch import Tensor
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array
 from ..axes.frequency import implied_carrier
 from ..axes.time import as_times, unit_doubt
-from ..base.choices import UNITS
+from ..base.choices import INTERLEAVINGS, UNITS
 from ..base.errors import InputError, check_choice
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..problem.measurement import Measurement
 from .axes import Known
+from .captures import warn_if_without_phase
 from .containers import open_variables
 from .contents import KEYS, LINK_KEYS, OPTIONAL_KEYS, Contents, read_contents
 from .positions import read_positions
@@ -48,6 +49,8 @@ def read_measurement(
     times: Any = None,
     output_times: Any = None,
     doppler_range: Any = None,
+    sounded: Any = None,
+    interleaved: str | None = None,
 ) -> Measurement:
     """Read a .npz, .pt, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.
 
@@ -60,6 +63,7 @@ def read_measurement(
         phase_sign: −1 if the data follow exp(−j 2π p·u) as the paper does, +1 for exp(+j 2π p·u). It decides
             only the sign of the directions that are reported; +1 is applied by mirroring the positions.
         hermitian: the file's X is the W of y = Wᴴh, so it is conjugated, and is [N, T] unless `axes` names its order.
+        interleaved: "re-im" or "im-re", if the last axis of y alternates real and imaginary parts.
         all others: as for `Measurement`.
     """
     return read_file(**locals())[0]
@@ -75,11 +79,13 @@ def read_file(
     combiner: bool,
     hermitian: bool,
     squint: bool,
+    interleaved: str | None = None,
     **given: Any,
 ) -> tuple[Measurement, Contents]:
     """`read_measurement`, and how the file held it."""
     check_choice("phase_sign", phase_sign, (-1, 1))
     check_choice("unit", unit or "m", UNITS)
+    check_choice("interleaved", interleaved or INTERLEAVINGS[0], INTERLEAVINGS)
     given, keys = {key: value for key, value in given.items() if value is not None}, keys or {}
     arrays = {key: _Geometry.of(given.get(key), unit) for key in ("user_array", "positions")}
     given |= {key: own.places for key, own in arrays.items() if own.places is not None}
@@ -89,8 +95,8 @@ def read_file(
 
     def read(passed_over: Collection[str], single: bool) -> tuple[Measurement, Contents]:
         kept, known = [key for key in wanted if key not in passed_over], Known(transposed=hermitian)
-        contents = read_contents(Path(path), kept, keys, axes or {}, replace(known, single=single), given)
-        values = _squared_up(dict(contents.values))
+        contents = read_contents(Path(path), kept, keys, axes or {}, replace(known, single=single), given, interleaved)
+        values = _squared_up(dict(contents.values), contents.orders)
         if "times" in unnamed and "times" in values and "doppler_range" not in values:
             soundings = values["y"].shape[-1 - ("subcarriers" in values)]
             if doubt := unit_doubt(as_times(values["times"], soundings, slow=True)):
@@ -102,7 +108,10 @@ def read_file(
             values["X"] = as_tensor("X", values["X"]).conj()
         return Measurement(**values, combiner=combiner, squint=squint), contents
 
-    return _passing_over_strangers(Path(path), read, unnamed)
+    measurement, contents = _passing_over_strangers(Path(path), read, unnamed)
+    if "X" not in contents.values or measurement.wideband:
+        warn_if_without_phase(contents.values["y"], contents.orders["y"], "y" in (axes or {}))
+    return measurement, contents
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ class _Geometry:
             return cls(given.in_wavelengths(), "wavelengths", given.polarisation, given.frequency)
         if not isinstance(given, str | os.PathLike):
             return cls(given, unit or "m")
-        places, stated = read_positions(Path(given))
+        places, stated = read_positions(Path(given), unit_known=unit is not None)
         if stated and unit and stated != unit:
             raise InputError(f"the header of {given} gives the unit {stated}, but the unit {unit} was asked for")
         return cls(places, unit or stated or "m")
@@ -173,9 +182,13 @@ def _passing_over_strangers(
     return read((), True)
 
 
-def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
+def _squared_up(values: dict[str, Any], orders: Mapping[str, str]) -> dict[str, Any]:
     """Without the axes of size one that only the file needed, and with each batch axis first."""
     y = values["y"]
+    if "S" in orders.get("X", "") and "K" not in orders["X"] and "K" in orders["y"]:
+        values["X"] = values["X"][:, :, None]
+    if "sounded" in values:
+        values["sounded"] = _as_y_has_it(as_tensor("sounded", values["sounded"]), y.shape)
     if "X" in values and values["X"].ndim == 4 and values["X"].shape[1] == 1:
         values["X"] = values["X"][:, 0]
     for key in values.keys() & {"X", "user_beams"}:
@@ -186,6 +199,13 @@ def _squared_up(values: dict[str, Any]) -> dict[str, Any]:
     if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
         values["noise_covariance"] = np.moveaxis(values["noise_covariance"], 2, 0)
     return values
+
+
+def _as_y_has_it(sounded: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """MATLAB saves a list as a row or a column, and a table may lie either way round."""
+    if sounded.ndim != 2 or (sounded.shape == shape[-2:] and len(shape) > 3):
+        return sounded
+    return sounded.flatten() if 1 in sounded.shape else sounded.T if sounded.T.shape == shape[-2:] else sounded
 
 
 def read_channels(

@@ -19,9 +19,9 @@ _CLEAR = 3  # an interferer is so many times the largest eigenvalue that white n
 
 @torch.no_grad()
 def quiet_samples(measurement: Measurement) -> Complex[Tensor, "B T n"] | None:
-    """Independent draws of the noise along T. None if the subcarriers are too few, or their pilots differ."""
+    """Independent draws of the noise along T. None if the subcarriers are too few, or the pilots vary."""
     y, offsets = measurement.y, measurement.subcarriers
-    if offsets is None or y.shape[-1] < 16 or measurement.X.ndim == 4:
+    if offsets is None or y.shape[-1] < 16 or measurement.pattern().elements:
         return None
     size, cycles = min(_BLOCK, len(offsets)), offsets * longest_range(offsets)
     lines = y.reshape(*y.shape[:2], -1, len(offsets))[:, :, : _MOST // 16]
