@@ -8,7 +8,7 @@ from .least_squares import LeastSquares
 from .lmmse import LMMSE
 from .nomp import NOMP
 from .oracle import Oracle
-from .predictors import Held, Prony
+from .predictors import AlignedMean, Held, Prony
 from .subspace import Esprit, RootMusic
 from .unfolded import LAMP, LISTA
 
@@ -17,6 +17,7 @@ __all__ = [
     "LISTA",
     "LMMSE",
     "NOMP",
+    "AlignedMean",
     "CramerRao",
     "DelayProfile",
     "DftL1",

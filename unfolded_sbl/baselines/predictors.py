@@ -1,17 +1,21 @@
 """The usual ways to carry a channel forward in time. Without `output_times`, each is the estimator it builds on."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from ..axes.frequency import Frequency
+from ..axes.sampling import interpolated
 from ..base.errors import InputError, check_count
 from ..base.inputs import as_positive
 from ..base.linalg import energy
 from ..estimators.estimator import Estimator
 from ..problem.estimate import Estimate
 from ..problem.measurement import Measurement
+from ..problem.offsets import as_series, find_offsets
 from .least_squares import LeastSquares
 
 
@@ -30,6 +34,37 @@ class Held(Estimator):
                 (torch.searchsorted(times, measurement.output_times, right=True) - 1).clamp(min=0)
             ]
         return Estimate(self.estimator(sounded).channel)
+
+
+class AlignedMean(LeastSquares):
+    """The mean of the least-squares estimates of all soundings, each brought to one gain, phase and timing.
+
+    That is the usual way to clean the packets of a Wi-Fi card. Each output has the offsets of the latest sounding.
+    """
+
+    def estimate(self, measurement: Measurement) -> Estimate:
+        estimate = super().estimate(measurement)
+        if not measurement.moving:
+            return estimate
+        return replace(
+            estimate, unsynchronised=torch.ones(len(measurement), dtype=torch.bool, device=measurement.y.device)
+        )
+
+    def solve_axes(self, scaled: Measurement) -> Tensor:
+        if scaled.times is None or scaled.channel_times is None or not scaled.moving:
+            return super().solve_axes(scaled)
+        sounded = scaled.at_the_pilots()
+        last = sounded.aperture().axes[-1]
+        band = last if isinstance(last, Frequency) else None
+        series = as_series(super().solve_axes(sounded), scaled.time_axis)
+        offsets = find_offsets(series, scaled.times, band, still=True)
+        mean = (series / offsets.factors(None if band is None else band.samples)).mean(2, keepdim=True)
+        if band is not None:
+            mean = interpolated(mean, band.samples, scaled.output_subcarriers)
+        wanted = offsets.held_at(scaled.times, scaled.channel_times)
+        return (mean * wanted.factors(None if band is None else scaled.channel_subcarriers)).reshape(
+            scaled.channel_shape
+        )
 
 
 class Prony(LeastSquares):

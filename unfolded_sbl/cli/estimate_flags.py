@@ -145,6 +145,11 @@ def _add_shared(parser: argparse.ArgumentParser, plot: str) -> Any:
     user.add_argument("--user-panel", type=_panel_size, metavar="COLUMNSxROWS", help="such a rectangle")
     user.add_argument("--user-positions", type=Path, metavar="CSV", help="one row for each element")
     link.add_argument("--times", type=_numbers, metavar="SECONDS", help="the soundings' interval, or FIRST:STEP:LAST")
+    link.add_argument(
+        "--synchronised",
+        choices=("yes", "no"),
+        help="no: each sounding has its own gain, phase and timing (default: found)",
+    )
     link.add_argument("--output-times", type=_numbers, metavar="SECONDS", help="one time, or FIRST:STEP:LAST")
     link.add_argument(
         "--doppler-range", type=_numbers, metavar="LOW:HIGH", help="Hz (default: 0.5 over the interval, either way)"

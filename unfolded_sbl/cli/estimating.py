@@ -55,6 +55,11 @@ def run(flags: argparse.Namespace) -> None:
     written = _as_in_the_file(estimate if near is None else on_every_bin(estimate, near), contents)
     write_estimate(flags.output, written, settings, flags.mat_version)
     print(f"Estimator: {name}" + " (chosen for this file; --model picks another)" * (not flags.model))
+    if estimate.unsynchronised is not None and measurement.synchronised is None:
+        print(
+            f"Found: in {int(estimate.unsynchronised.sum())} of {len(measurement)} channels, each sounding has its own "
+            "gain, phase and timing (--synchronised no)"
+        )
     print(f"Wrote h of shape {list(written.channel.shape)} to {flags.output}")
     if paths is not None:
         write_paths(flags.paths, paths)

@@ -39,6 +39,7 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
     plain = ("unit", "phase_sign", "frequency", "uplink_frequency", "noise_variance", "combiner", "hermitian")
     return {key: getattr(flags, key) for key in (*plain, "delay_range", "min_distance", "doppler_range")} | {
         "interleaved": flags.interleaved,
+        "synchronised": flags.synchronised and flags.synchronised == "yes",
         "keys": dict(flags.key),
         "axes": dict(flags.axes),
         "positions": positions,

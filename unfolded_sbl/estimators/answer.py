@@ -7,6 +7,7 @@ from torch import nn
 
 from ..axes.frequency import delayed
 from ..problem.estimate import Estimate, forecast, path_fields, phases_as_reported
+from ..problem.pilots import along_axis
 from ..problem.problem import Problem
 from ..solver import readout
 from ..solver.fit import Fit
@@ -56,6 +57,15 @@ def _on_time(problem: Problem, channel: torch.Tensor) -> torch.Tensor:
     if problem.lateness is None or problem.band is None:
         return channel
     return delayed(channel, problem.band.outputs, problem.lateness)
+
+
+def channel_as_sensed(fit: Fit) -> torch.Tensor:
+    """The y that the posterior's mean would give where the channel is wanted, if the pilots are the same throughout."""
+    link = fit.state.downlink.link
+    channel = _on_time(fit.problem, link.outputs.shaped(readout.channel(fit.state, "mean")[0]))
+    for axis, matrix in fit.problem.pattern.matrices.items():
+        channel = along_axis(axis, matrix.squeeze(1), channel)
+    return channel
 
 
 def with_paths_of(located: Estimate, free: Estimate) -> Estimate:

@@ -12,7 +12,16 @@ from ..base.errors import InputError, check_count
 from ..base.records import mapped
 from ..problem.bins import listed, read_bins
 from ..problem.estimate import Estimate
-from ..problem.holdout import SHARE, can_hold_out, hold_out, holding_out, mean_power
+from ..problem.holdout import (
+    SHARE,
+    HeldOut,
+    can_hold_out,
+    hold_out,
+    hold_out_the_last,
+    holding_out,
+    mean_power,
+    rehearsal_of,
+)
 from ..problem.measurement import Measurement
 from ..problem.problem import Problem
 from ..problem.quiet import interference, quiet_samples
@@ -21,6 +30,7 @@ from ..problem.whitening import white_parts
 _MISFIT = 0.25  # past this, the estimate explains too little of what it did not see to be of use
 _DOUBT = 0.4  # of the allowance for chance in the noise, for chance in the misses: with all of it, real misfits pass
 _MOSTLY = 0.5
+_FEWEST_SOUNDINGS = 4  # half of them show a Doppler shift
 _OFTEN = 0.25  # even a right uplink is passed over for up to a tenth of the channels, if y says little
 _GEOMETRY = (
     "a wrong element order or geometry, an uncalibrated array (sbl-calibrate learns it from such captures, for --site)"
@@ -47,17 +57,20 @@ class FitCheck:
             of it, unless its variance was given. None if there are too few pilots to hold any out.
         channels: how many were tried.
         warning: why the estimate should not be trusted, and the likely causes. None if the model fits.
+        predicts: the pilots were those of the last soundings, since the measurement asks for a prediction.
     """
 
     error: float | None
     channels: int
     warning: str | None
+    predicts: bool = False
 
     def __str__(self) -> str:
         if self.error is None:
             return "Check on held-out pilots: not possible"
         level = 10 * math.log10(max(self.error, 1e-12))
-        return f"Check on held-out pilots: error {self.error:.3g} ({level:.1f} dB), on {self.channels} channels"
+        what = "a prediction of the last soundings" if self.predicts else "held-out pilots"
+        return f"Check on {what}: error {self.error:.3g} ({level:.1f} dB), on {self.channels} channels"
 
 
 @torch.no_grad()
@@ -65,7 +78,9 @@ class FitCheck:
 def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measurement, channels: int = 32) -> FitCheck:
     """Estimate up to `channels` of the channels without an eighth of their pilots, and predict those.
 
-    It finds a model that does not fit. It cannot see an error in directions that no pilot reaches.
+    Where the measurement asks for a prediction, the last soundings are predicted too, from as far back. The error is
+    then that of the prediction. It finds a model that does not fit.
+    It cannot see an error in directions that no pilot reaches.
     """
     check_count("channels", channels)
     if not isinstance(measurement, Measurement):
@@ -79,7 +94,59 @@ def check_fit(estimator: Callable[[Measurement], Estimate], measurement: Measure
     found = _held_out(estimator, sample)
     if found is None:
         return FitCheck(None, 0, "there are too few independent pilots to check the estimate")
-    return FitCheck(found.error, len(sample), _of_the_bins(sample) or _of_the_model(estimator, sample, found))
+    warning = _of_the_bins(sample) or _of_the_copies(sample) or _of_the_model(estimator, sample, found)
+    if sample.times is None or (rehearsed := rehearsal_of(sample.times, sample.output_times)) is None:
+        return FitCheck(found.error, len(sample), warning)
+    predicted = _summary(
+        [_shares(estimator, part, _the_last(part)) for _, part in white_parts(sample) if _can_predict(part)]
+    )
+    if predicted is None:
+        return FitCheck(found.error, len(sample), warning or "there are too few soundings to check a prediction")
+    return FitCheck(
+        predicted.error, len(sample), warning or _of_the_prediction(sample, predicted, rehearsed.reaches), True
+    )
+
+
+def _can_predict(part: Measurement) -> bool:
+    """A part has lost any soundings that were empty."""
+    return part.times is not None and len(part.times) >= _FEWEST_SOUNDINGS
+
+
+def _the_last(part: Measurement) -> HeldOut:
+    assert part.times is not None
+    rehearsed = rehearsal_of(part.times, part.output_times)
+    assert rehearsed is not None
+    return hold_out_the_last(part, rehearsed)
+
+
+def _of_the_prediction(sample: Measurement, found: _Found, reaches: bool) -> str | None:
+    if found.misfit > _MISFIT:
+        causes = ["output_times that lie too far ahead for so few soundings", "Doppler shifts beyond their range"]
+        if sample.synchronised is not False:
+            causes.append("a phase and timing of each sounding's own (--synchronised no)")
+        return (
+            f"the prediction fails: from the earlier soundings, the last have an error of {found.error:.2g}; "
+            f"likely causes are {', '.join(causes)}"
+        )
+    if not reaches:
+        return "output_times lie further ahead than these soundings can test, so the error may be larger than checked"
+    return None
+
+
+def _of_the_copies(sample: Measurement) -> str | None:
+    """Antennas of a raw estimate that hold the same values, noise and all. Without positions, that does no harm."""
+    if (
+        sample.array is None
+        or Problem.of(sample, torch.complex128).as_raw() is None
+        or sample.y[0, 0].numel() < 1 / SHARE
+    ):
+        return None
+    rows = torch.view_as_real(sample.y.resolve_conj()).transpose(0, 1).flatten(1)
+    kinds = rows.unique(dim=0, return_inverse=True)[1].tolist()
+    copies = [row for row, kind in enumerate(kinds) if kinds.index(kind) < row]
+    if not copies:
+        return None
+    return f"antennas {listed(copies)} (counting from 0) are exact copies of earlier ones; leave them out"
 
 
 def _of_the_bins(sample: Measurement) -> str | None:
@@ -159,7 +226,12 @@ def _held_out(estimator: Callable[[Measurement], Estimate], sample: Measurement)
             continue
         # A few channels take several turns each, so that no verdict rests on a handful of numbers.
         turns = min(8, math.ceil(32 / (len(sample) * SHARE * part.y[0].numel())))
-        shares += [_shares(estimator, part, generator) for _ in range(turns)]
+        splits = (hold_out(part, generator, whole_beams=_by_whole_beams(part)) for _ in range(turns))
+        shares += [_shares(estimator, part, held) for held in splits]
+    return _summary(shares)
+
+
+def _summary(shares: list[Tensor]) -> _Found | None:
     if not shares:
         return None
     missed, whole, told, noise, variance, *dropped = torch.cat(shares).mean(0).tolist()
@@ -175,16 +247,16 @@ def _by_whole_beams(part: Measurement) -> bool:
     return part.antennas <= part.y.shape[1] < 1 / SHARE or Problem.of(part, torch.complex128).as_raw() is not None
 
 
-def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, generator: torch.Generator) -> Tensor:
+def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, held: HeldOut) -> Tensor:
     """[B, 7], of powers over each channel's mean.
 
     They are the misses, the held-out pilots, the stated noise, the noise as far as it is known at all, and the
     variance by which chance moves their difference; and then whether the positions and the uplink were dropped.
     """
-    held, power = hold_out(part, generator, whole_beams=_by_whole_beams(part)), mean_power(part.y)
+    power = mean_power(part.y)
     estimate, quiet = estimator(held.seen), quiet_samples(part)
     alike = 1 if interference(part) is None else part.y.shape[1]  # an interferer is one draw on all antennas
-    missed, count = held.misses(estimate.channel), held.y[0].numel() / alike
+    missed, count = held.misses(estimate.channel, estimate.unsynchronised), held.y[0].numel() / alike
     told = noise = 0 * power if part.known_noise is None else torch.minimum(part.known_noise, 0.95 * power)
     rarity = 1 / count
     if part.known_noise is None and quiet is not None:

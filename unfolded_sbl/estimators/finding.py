@@ -16,6 +16,7 @@ from ..axes.aperture import Aperture
 from ..base.errors import InputError, check_count
 from ..base.linalg import energy
 from ..base.records import mapped, per_channel, rows_of
+from ..problem.aligning import aligned, as_stated, why_not_alignable
 from ..problem.distinct import direction_axes, points_of
 from ..problem.estimate import Estimate, Paths, assemble, coordinates, path_fields, path_powers
 from ..problem.measurement import Measurement
@@ -52,7 +53,10 @@ def refined_paths(measurement: Measurement, start: Estimate, count: int | None) 
 
 def _of_white_part(part: Measurement, start: Estimate, count: int | None) -> Iterator[tuple[Tensor, Paths]]:
     grid = working_set(part.aperture(), None, _OVERSAMPLING)
-    likelihood = Likelihood(downlink(Problem.of(part, torch.complex128), grid))
+    problem = as_stated(Problem.of(part, torch.complex128))
+    if problem.offsets is None and start.unsynchronised is not None and not why_not_alignable(problem):
+        problem = replace(problem, y=aligned(problem).y.where(per_channel(start.unsynchronised, problem.y), problem.y))
+    likelihood = Likelihood(downlink(problem, grid))
     hints = _hints(start, likelihood.link)
     if count is None:
         found = counting.by_evidence(likelihood, hints)

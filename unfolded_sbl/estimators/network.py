@@ -21,6 +21,7 @@ from ..base.records import altered, attributes, rows_of
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
+from ..problem.aligning import as_received, as_stated
 from ..problem.estimate import Estimate, Trace, assemble
 from ..problem.measurement import Measurement
 from ..problem.problem import Problem
@@ -196,12 +197,13 @@ class UnfoldedSBL(Estimator):
         solve = partial(self._solve, trace=trace)
         fits = [replace(solve(first), channels=rows) for rows, first in firsts]
         outcome = drive(solve, fits, candidates.in_order() if challenges else [])
-        parts = [(fit.channels, self._answer(fit, challenges)) for fit in outcome.winners]
+        parts = [(fit.channels, as_received(fit.problem, self._answer(fit, challenges))) for fit in outcome.winners]
         estimate = parts[0][1] if len(parts) == 1 else assemble(parts, len(problem))
         return replace(estimate, layers=outcome.layers, fits=outcome.fits)
 
     def _problem(self, measurement: Measurement) -> Problem:
-        return Problem.of(measurement, torch.complex128 if self.as_printed else self.dtype, bool(self.needs))
+        dtype = torch.complex128 if self.as_printed else self.dtype
+        return as_stated(Problem.of(measurement, dtype, bool(self.needs)))
 
     def _first_proposals(self, problem: Problem, choose_precision: bool) -> list[tuple[Tensor, Proposal]]:
         """The channels in single precision, and those whose stated noise is too weak for it."""

@@ -50,6 +50,7 @@ def read_measurement(
     output_times: Any = None,
     doppler_range: Any = None,
     sounded: Any = None,
+    synchronised: bool | None = None,
     interleaved: str | None = None,
 ) -> Measurement:
     """Read a .npz, .pt, MATLAB or HDF5 file; docs/data.md lists the forms. Arguments take the place of variables.

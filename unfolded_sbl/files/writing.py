@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.choices import MAT_VERSIONS
 from ..base.errors import InputError, check_choice
+from ..problem.distinct import direction_axes
 from ..problem.estimate import Estimate
 from .atomic import check_writable, replacing
 from .versions import stamp
@@ -32,8 +33,11 @@ def write_estimate(
 ) -> None:
     """Save `estimate`, with its channel under `h` and `settings` as JSON text. The suffix chooses the format."""
     names = ("directions", "gains", "delays", "distances", "user_directions", "dopplers", "noise_variance")
-    errors = ("expected_nmse", "error_variance", "posterior_nmse", "without_positions", "without_uplink")
-    tensors = {"h": estimate.channel} | {name: vars(estimate)[name] for name in names + errors}
+    errors = ("expected_nmse", "error_variance", "posterior_nmse")
+    choices = ("without_positions", "without_uplink", "unsynchronised")
+    tensors = {"h": estimate.channel} | {name: vars(estimate)[name] for name in names + errors + choices}
+    axes = None if estimate.aperture is None else direction_axes(estimate.aperture, estimate.channel[:1])
+    tensors |= {name.replace("directions", "direction_axes"): rows[0] for name, rows in (axes or {}).items()}
     tensors = (estimate.extras or {}) | tensors
     arrays = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
     write_variables(Path(path), {**arrays, **stamp("estimate"), "settings": json.dumps(settings or {})}, mat_version)

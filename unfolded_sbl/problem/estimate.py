@@ -168,6 +168,8 @@ class Estimate(_Located):
             them and is not the sum of the paths. None if there are none.
         without_uplink: likewise, the channels whose uplink did not share their paths, and was passed over.
         fits: how many times each channel was fitted. Each fit after the first tried another model or another start.
+        unsynchronised: the channels whose soundings were each given their own gain, phase and timing. Their paths have
+            the last sounding's phase and timing, and the mean gain. None if there are none.
         aperture: the axes that the paths lie on.
     """
 
@@ -188,6 +190,7 @@ class Estimate(_Located):
     without_positions: Bool[Tensor, " B"] | None = None
     without_uplink: Bool[Tensor, " B"] | None = None
     fits: Int[Tensor, " B"] | None = None
+    unsynchronised: Bool[Tensor, " B"] | None = None
     if TYPE_CHECKING:  # a checker takes an InitVar for no attribute
         aperture: Aperture | None = None
     else:

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
@@ -54,6 +55,15 @@ def as_sounded(value: Any, resources: tuple[int, ...]) -> Bool[Tensor, "*last"] 
     if not given.any():
         raise InputError("sounded is false everywhere, so no entry of y carries a pilot")
     return None if given.all() else given != 0
+
+
+def as_synchronised(value: Any, has_times: bool) -> bool | None:
+    """True, False or None."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"synchronised must be True, False or None, not {value!r}")
+    if value is not None and not value and not has_times:
+        raise InputError("synchronised=False needs times: it gives each sounding its own gain, phase and timing")
+    return None if value is None else bool(value)
 
 
 def as_variances(value: Any, y: Tensor) -> Float[Tensor, " B"]:

@@ -4,13 +4,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from ..axes.frequency import Frequency
 from ..axes.sampling import Sampled
+from ..base.records import per_channel
 from .measurement import Measurement
+from .offsets import as_series, fitted_to
 from .pilots import through_pilots
 from .whitening import TOO_SHORT
 
@@ -30,9 +34,20 @@ class HeldOut:
         """The pilots that are held out."""
         return self._listed(self.unseen.y)
 
-    def misses(self, channel: Complex[Tensor, "B N ..."]) -> Float[Tensor, " B"]:
-        """The mean power by which an estimate from `seen` misses them."""
-        return mean_power(self._listed(self.unseen.y - self.unseen.sense(channel.to(torch.complex128))))
+    def misses(
+        self, channel: Complex[Tensor, "B N ..."], free: Bool[Tensor, " B"] | None = None
+    ) -> Float[Tensor, " B"]:
+        """The mean power by which an estimate from `seen` misses them.
+
+        In the `free` channels, a sounding that was held out has a gain, a phase and a timing that nothing foretells.
+        """
+        y, sensed = self.unseen.y, self.unseen.sense(channel.to(torch.complex128))
+        if free is not None and self.seen.output_times is not None:
+            last, place = self.unseen.aperture().axes[-1], self.unseen.time_axis
+            band = last if isinstance(last, Frequency) else None
+            fitted = fitted_to(as_series(y, place), as_series(sensed, place), band).reshape(y.shape)
+            sensed = fitted.where(per_channel(free, y), sensed)
+        return mean_power(self._listed(y - sensed))
 
     def _listed(self, y: Tensor) -> Tensor:
         return (y if self.unseen.sounded is None else y[..., self.unseen.sounded.to(y.device)]).flatten(1)
@@ -102,7 +117,43 @@ def _without_soundings(part: Measurement, generator: torch.Generator) -> HeldOut
     assert part.times is not None
     held = _some(part.times, generator)
     seen = _with_ranges_of(part, part.on_soundings(~held))
-    return HeldOut(seen.changed(output_times=part.times[held]), part.on_entries(part.time_axis, held))
+    return HeldOut(
+        seen.changed(output_times=part.times[held]),
+        part.on_entries(part.time_axis, held).changed(times=part.times[held]),
+    )
+
+
+class Rehearsed(NamedTuple):
+    """The soundings from which to predict, and those to predict. If it `reaches`, they are as far ahead as is asked."""
+
+    earlier: Int[Tensor, " earlier"]
+    last: Int[Tensor, " last"]
+    reaches: bool
+
+
+def rehearsal_of(times: Float[Tensor, " S"], outputs: Tensor | None, fewest: int = 1) -> Rehearsed | None:
+    """A prediction among the soundings that is like the one to the `outputs`. None if none lies after the last.
+
+    At least the `fewest` last soundings are withheld, and at most half.
+    """
+    if outputs is None or outputs.max() <= times.max():
+        return None
+    times, order = times.sort()
+    leads, slack = outputs[outputs > times[-1]] - times[-1], times.diff().median() / 2
+    count = min(int((times <= times[-1] - leads.max() + slack).sum()), len(times) - fewest)
+    least = (len(times) + 1) // 2
+    ahead = times - times[max(count, least) - 1]
+    last = (ahead > 0) & (ahead >= torch.minimum(leads.min() - slack, ahead[-1]))
+    return Rehearsed(order[: max(count, least)], order[last], count >= max(least, _FEW - 1))
+
+
+def hold_out_the_last(part: Measurement, rehearsed: Rehearsed) -> HeldOut:
+    """Split a measurement whose noise is white, so that the estimator must predict."""
+    part = part.at_the_pilots()
+    assert part.times is not None
+    seen = _with_ranges_of(part, part.on_soundings(rehearsed.earlier))
+    unseen = part.on_entries(part.time_axis, rehearsed.last).changed(times=part.times[rehearsed.last])
+    return HeldOut(seen.changed(output_times=unseen.times), unseen)
 
 
 def _with_ranges_of(whole: Measurement, part: Measurement) -> Measurement:

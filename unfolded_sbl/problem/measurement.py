@@ -18,7 +18,7 @@ from ..axes.time import as_doppler_range
 from ..base.errors import MAX_ANTENNAS, InputError, check_count
 from ..base.inputs import as_complex, as_frequency, as_tensor, check_finite
 from ..base.records import altered, mapped
-from .given import as_covariance, as_received, as_sounded, as_variances, batched
+from .given import as_covariance, as_received, as_sounded, as_synchronised, as_variances, batched
 from .layout import Layout
 from .pattern import Pattern
 from .pilots import along_axis
@@ -66,10 +66,13 @@ class Measurement(Layout):
         extra_axes: axes of your own, which follow U.
         sounded: booleans [S, K], [K] or, without subcarriers, [S]: the entries of y that carry pilots. An entry at
             which y or X is zero on all antennas carries none either.
+        synchronised: False if each sounding has a gain, a phase and a timing of its own, as Wi-Fi packets do. With
+            None, the SBL estimators let the evidence decide for each channel.
     """
 
     user_beams: Complex[Tensor, "*B R U"] | None = None
     sounded: Bool[Tensor, "*last"] | None = None
+    synchronised: bool | None = None
 
     def __init__(
         self,
@@ -99,6 +102,7 @@ class Measurement(Layout):
         doppler_range: Any = None,
         extra_axes: Sequence[Axis] = (),
         sounded: Any = None,
+        synchronised: bool | None = None,
     ) -> None:
         self._set_arrays(positions, frequency, polarisation, user_array)
         self._set_extra_axes(extra_axes)
@@ -115,6 +119,7 @@ class Measurement(Layout):
         self.user_beams = self._beams(user_beams)
         self._check_sensing_of_axes()
         self.sounded = None if sounded is None else as_sounded(sounded, self.resource_shape)
+        self.synchronised = as_synchronised(synchronised, self.times is not None)
 
         self.h = None if h is None else batched("h", h, len(letters))
         if self.h is not None:

@@ -10,7 +10,7 @@ from ..base.linalg import total_energy
 from ..base.records import ByChannel
 
 _CLEAR = 3  # an interferer has so many times the largest eigenvalue that white noise would give
-_ROUNDING = 1e-9  # of the largest eigenvalue: a floor for samples that hold no noise at all
+_ROUNDING = 1e-9  # of the largest eigenvalue: a direction with less is empty, as where antennas are dead or copies
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,14 @@ class Spectrum:
             directions, roots, _ = torch.linalg.svd(samples, full_matrices=False)
             energies = roots.square()
         rank, longer = sorted((rows, draws))
+        filled = (energies[:, :rank] > _ROUNDING * energies[:, :1]).sum(1, keepdim=True)
         energies = energies[:, :rank].maximum(_ROUNDING * energies[:, :1]).clamp(min=1e-300)
         # By Marchenko and Pastur's law, with room for how far a few samples stray from it.
         edge = _CLEAR * (1 + (rank / longer) ** 0.5) ** 2 * (1 + 12 / longer)
         # The white part ends at the last eigenvalue that stands out from the mean of all smaller ones.
-        tails = energies.flip(1).cumsum(1).flip(1) / torch.arange(rank, 0, -1, device=energies.device)
-        stands_out = energies[:, :-1] > edge * tails[:, 1:]
+        remaining = filled - torch.arange(rank, device=energies.device)
+        tails = energies.flip(1).cumsum(1).flip(1) / remaining.clamp(min=1)
+        stands_out = (energies[:, :-1] > edge * tails[:, 1:]) & (remaining[:, 1:] > 0)
         strong = (stands_out * torch.arange(1, rank, device=energies.device)).amax(1, keepdim=True)
         floor = tails.gather(1, strong)
         return cls(directions[..., :rank], energies / draws, floor / longer, edge * floor / draws)

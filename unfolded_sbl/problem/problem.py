@@ -14,6 +14,7 @@ from ..axes.frequency import Frequency, delayed
 from ..base.records import rows_of
 from .measurement import Measurement
 from .noise import Noise
+from .offsets import Offsets
 from .pattern import Pattern
 from .pilots import through_pilots
 
@@ -37,6 +38,8 @@ class Problem:
         y: with an axis for each of the aperture's; the last two as the pattern lists them.
         dtype: the complex type to compute in.
         lateness: how many seconds later than the aperture's range of delays each channel's paths are sought.
+        synchronised: as in `Measurement`.
+        offsets: the gain, phase and timing of each sounding, if they have been taken out of y.
     """
 
     y: Complex[Tensor, "B T ..."]
@@ -46,6 +49,8 @@ class Problem:
     dtype: torch.dtype
     uplink: Uplink | None = None
     lateness: Float[Tensor, " B"] | None = None
+    synchronised: bool | None = None
+    offsets: Offsets | None = None
 
     @classmethod
     def of(cls, measurement: Measurement, dtype: torch.dtype, uplink: bool = False) -> "Problem":
@@ -55,7 +60,8 @@ class Problem:
             assert measurement.h_uplink is not None
             second = Uplink(measurement.h_uplink, measurement.uplink_ratio)
         noise = Noise(measurement.known_noise)
-        return cls(pattern.listed(measurement.y), measurement.aperture(uplink), pattern, noise, dtype, second)
+        y, aperture = pattern.listed(measurement.y), measurement.aperture(uplink)
+        return cls(y, aperture, pattern, noise, dtype, second, synchronised=measurement.synchronised)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -69,6 +75,7 @@ class Problem:
             noise=rows_of(self.noise, channels),
             uplink=None if self.uplink is None else self.uplink._replace(channel=self.uplink.channel[channels]),
             lateness=rows_of(self.lateness, channels),
+            offsets=rows_of(self.offsets, channels),
         )
 
     @property

@@ -54,6 +54,7 @@ class Sounding:
             "times": grid.times[batch.symbols] if moving else grid.times[:1],
             "output_times": grid.times if moving else None,
             "squint": False,  # Sionna's channels have none
+            "synchronised": True,
         }
         self._code = batch.code[:, :, None] if moving else batch.code.transpose(0, 1)[None]  # [S, K, rows, U]
         self._energy = self._divisible_energy()

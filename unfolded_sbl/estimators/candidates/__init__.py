@@ -6,10 +6,16 @@ from .positions import NoPositions
 from .precision import DoublePrecision
 from .ranges import MovedRange, OtherLobes
 from .restart import restarts
+from .still import rehearsal_then_still
+from .unsynchronised import Unsynchronised
 from .uplink import NoUplink
 
 
 def in_order() -> list[Candidate]:
-    """The noise comes first, since every later comparison rests on it. Removing an interferer may expose rounding."""
-    noise = [DoublePrecision(), Interferer(), Interferer()]
-    return [*noise, MovedRange(), OtherLobes(), OtherLobes(), NoUplink(), NoPositions(), DoublePrecision(), *restarts()]
+    """The soundings' offsets and the noise come first, since every later comparison rests on them.
+
+    Removing an interferer may expose rounding.
+    """
+    noise = [DoublePrecision(), Unsynchronised(), Interferer(), Interferer()]
+    model = [MovedRange(), OtherLobes(), OtherLobes(), NoUplink(), NoPositions(), *rehearsal_then_still()]
+    return [*noise, *model, DoublePrecision(), *restarts()]
