@@ -2,6 +2,9 @@
 
 The gains of the paths are Gaussian over the M observations, with any covariance, so sources may be coherent. That is
 the stochastic model of array processing. With one observation its maximum is the least-squares fit.
+
+Two paths that coincide, with huge gains of opposite sign, can fit a cluster a little better than any real pair. A wide
+prior on each path's power keeps the search from those.
 """
 
 import math
@@ -20,6 +23,7 @@ _RIDGE = 1e-11  # of a diagonal, so that paths which coincide can still be facto
 _LEAST_NOISE = 1e-11  # of the power of y: below it, rounding would be taken for paths
 _SETTLED = 3e-3  # of log likelihood: a step that promises less moves the paths by under a tenth of their errors
 _POWER_STEPS = 4
+_WIDE = 3  # a path's prior power over the channel's: less would push apart close paths that do cancel
 
 
 @dataclass(frozen=True)
@@ -126,20 +130,38 @@ class Likelihood:
 
     def curvature(self, paths: Placed, noise: Float[Tensor, " B"]) -> Curvature:
         """The gradient and the Fisher information, in which the gains are their posterior means."""
-        batch, count, coordinates = paths.points.shape
         left, roots, right = torch.linalg.svd(paths.projection, full_matrices=False)
         wiener = (1 - paths.residual.shape[2] * noise[:, None] / roots.square().clamp(min=1e-300)).clamp(min=0)
-        means = (paths.whitener.mH @ (left * (wiener * roots)[:, None]) @ right).repeat(1, coordinates, 1)
+        means = paths.whitener.mH @ (left * (wiener * roots)[:, None]) @ right
 
         atoms = self.link.dictionary.at(paths.points)
         slopes = atoms.derivatives
         along = paths.whitener @ atoms.columns.inner(slopes)
         across = slopes.gram - along.mH @ along  # what the gains cannot make up for
-        size, gains = coordinates * count, self.link.dictionary.gains
-        information = (across * (means.conj() @ means.mT)).real.reshape(batch, size, gains, size, gains).sum((2, 4))
-        gradient = (slopes.products(paths.residual) * means.conj()).real.reshape(batch, size, -1).sum(2)
+        gradient, information = self._by_coordinate(slopes.products(paths.residual), across, means)
         scale = 2 / noise[:, None]
         return Curvature(scale * gradient, scale[..., None] * information, paths.whitener.mH @ along)
+
+    def _by_coordinate(self, pull: Tensor, gram: Tensor, weights: Complex[Tensor, "B LP M"]) -> tuple[Tensor, Tensor]:
+        """A gradient and a Hessian, from their terms for each column of the derivatives."""
+        coordinates, gains = len(self.link.aperture.coordinates), self.link.dictionary.gains
+        weights = weights.repeat(1, coordinates, 1)
+        batch, size = len(weights), weights.shape[1] // gains
+        hessian = (gram * (weights.conj() @ weights.mT)).real.reshape(batch, size, gains, size, gains).sum((2, 4))
+        return (pull * weights.conj()).real.reshape(batch, size, -1).sum(2), hessian
+
+    @property
+    def _prior_energy(self) -> float:
+        """The mean of the exponential prior on a path's energy, summed over the observations."""
+        return _WIDE * self.link.antennas * self.link.observations.shape[2]
+
+    def _log_posterior(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        return self._log_likelihood(paths, noise) - total_energy(paths.weights) / self._prior_energy
+
+    def _with_prior(self, curvature: Curvature, paths: Placed) -> Curvature:
+        following, scale = curvature.following, 2 / self._prior_energy
+        gradient, hessian = self._by_coordinate(following.mH @ paths.weights, following.mH @ following, paths.weights)
+        return Curvature(curvature.gradient + scale * gradient, curvature.information + scale * hessian, following)
 
     def maximise(self, points: Float[Tensor, "B L D"], steps: int) -> Placed:
         """The paths after at most so many damped `steps` of Fisher scoring from `points`."""
@@ -148,12 +170,12 @@ class Likelihood:
         moving = torch.ones(len(points), dtype=torch.bool, device=points.device)
         for _ in range(steps if points.shape[1] else 0):
             noise = self.noise(paths)
-            curvature = self.curvature(paths, noise)
+            curvature = self._with_prior(self.curvature(paths, noise), paths)
             step = (curvature.covariance(damping) @ curvature.gradient[..., None])[..., 0]
             moves = step.reshape(len(points), -1, points.shape[1]).mT
             reach = 1 / self.link.sharpness  # a longer move would leave the path's lobe
             trial = self.place(paths.points + moves.clamp(-reach, reach))
-            better = self._log_likelihood(trial, noise) > self._log_likelihood(paths, noise)
+            better = self._log_posterior(trial, noise) > self._log_posterior(paths, noise)
             paths = trial.where(better & moving, paths)
             damping = torch.where(better[:, None], damping / 5, (10 * damping).clamp(min=0.1))
             moving = moving & ((step * curvature.gradient).sum(1) > _SETTLED)

@@ -36,7 +36,7 @@ _SMALL = 1e-6  # a move of a coordinate, for the slopes of what is reported
 def refined_paths(measurement: Measurement, start: Estimate, count: int | None) -> Paths:
     """The paths of each channel, from the atoms of `start`. With no `count`, the evidence chooses their number."""
     grid = working_set(measurement.aperture(), None, _OVERSAMPLING)
-    size = min(_MOST_CHANNELS, grid.chunk_size(measurement.sensing(grid.aperture), False, True))
+    size = min(_MOST_CHANNELS, grid.chunk_size(measurement.sensing(grid.aperture), False, measurement.y.device, False))
 
     def parts() -> Iterator[tuple[Tensor, Paths]]:
         for first in range(0, len(measurement), size):

@@ -38,6 +38,7 @@ from ..solver.state import State, widened
 from ..solver.support import STARTS, Support
 from . import candidates, printed
 from .answer import Reader, with_paths_of
+from .bounding import no_larger_than_sounded
 from .candidates.precision import needs_double
 from .driver import Proposal, drive
 from .estimator import Estimator
@@ -302,7 +303,7 @@ class UnfoldedSBL(Estimator):
             estimate = with_paths_of(self._answer(fit.located, may_blend=False), estimate)
         if self.needs and fit.problem.uplink is None:
             estimate = replace(estimate, without_uplink=torch.ones_like(fit.confirmed))
-        return no_worse_than_raw(fit.problem, estimate) if may_blend else estimate
+        return no_worse_than_raw(fit.problem, no_larger_than_sounded(fit, estimate)) if may_blend else estimate
 
 
 def _check_blocks(**blocks: Any) -> None:

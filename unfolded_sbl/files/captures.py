@@ -121,6 +121,7 @@ def _antennas(
 def _share_delays(values: np.ndarray, band: int) -> bool:
     """Packets differ in their timing, and antennas do not."""
     lines = np.moveaxis(values, band, -1).reshape(-1, values.shape[band])
+    lines = lines / np.maximum(abs(lines), np.quantile(abs(lines), 0.9) + 1e-30)  # lest a few bins of junk decide
     profiles = abs(np.fft.ifft(lines * np.hanning(lines.shape[1] + 2)[1:-1]))
     profiles = profiles / (np.linalg.norm(profiles, axis=1, keepdims=True) + 1e-30)
     return len(lines) <= _TONES[3] and float(np.linalg.norm(profiles.mean(0)) ** 2) > _ALIKE

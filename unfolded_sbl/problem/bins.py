@@ -17,7 +17,7 @@ from ..base.linalg import squared
 from .measurement import Measurement
 
 _UNLIKE = 0.2  # neighbours that differ by more than this share of their power may be a break
-_STRONG = 0.9  # this quantile of a row's power lies in the frame, even in a narrow one, and below any junk
+_STRONG = 0.9  # this quantile of a channel's power lies in the frame, even in a narrow one, and below any junk
 _NEARBY = 12  # bins on either side give the turn from one bin to the next
 _FEWEST = 16  # bins; fewer show nothing
 _SHORTEST = 3  # bins in a piece that can show itself to be smooth
@@ -40,17 +40,18 @@ class Bins(NamedTuple):
 
 @dataclass(frozen=True)
 class _Band:
-    """The responses on the `bins` that are not empty, in rising order, each row at its frame's level.
+    """The responses on the `bins` that are not empty, in rising order, each channel at its frame's level.
 
     Attributes:
         places: of the bins, in spacings.
-        turns: the phase from each bin to one spacing further, as the nearby bins show it.
+        turns: the phase from each bin to one spacing further, as the nearby bins show it. Rows may be packets,
+            each with its own timing.
     """
 
     y: Complex[Tensor, "B rows n"]
     bins: Int[Tensor, " n"]
     places: Float[Tensor, " n"]
-    turns: Float[Tensor, "B n"]
+    turns: Float[Tensor, "B rows n"]
 
     @classmethod
     def of(cls, y: Complex[Tensor, "B rows K"], offsets: Float[Tensor, " K"]) -> "_Band":
@@ -59,15 +60,15 @@ class _Band:
         y, places = y[..., bins], offsets[bins] / offsets[bins].diff().median()
         level = squared(y).mean(1).quantile(_STRONG, dim=1)
         y = y / level.sqrt().clamp(min=1e-150)[:, None, None]
-        products = (y[..., 1:] * y[..., :-1].conj()).mean(1) * ((places.diff() - 1).abs() < 0.01)
+        products = y[..., 1:] * y[..., :-1].conj() * ((places.diff() - 1).abs() < 0.01)
         products = torch.nn.functional.pad(products / products.abs().clamp(min=1), [0, 1])
-        windows = torch.nn.functional.pad(products, [_NEARBY, _NEARBY]).unfold(1, 2 * _NEARBY + 1, 1)
-        return cls(y, bins, places, (windows.sum(2) - products).angle())  # a pair must not vouch for itself
+        windows = torch.nn.functional.pad(products, [_NEARBY, _NEARBY]).unfold(2, 2 * _NEARBY + 1, 1)
+        return cls(y, bins, places, (windows.sum(3) - products).angle())  # a pair must not vouch for itself
 
     def compare(self, first: Tensor, second: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
         """For pairs of bins so many spacings apart: the power of their difference, and the sum of their powers."""
-        turns = self.turns[:, first] * gaps
-        before = self.y[..., first] * torch.polar(torch.ones_like(turns), turns)[:, None]
+        turns = self.turns[..., first] * gaps
+        before = self.y[..., first] * torch.polar(torch.ones_like(turns), turns)
         after = self.y[..., second]
         both = (before != 0) & (after != 0)  # pilots may hop
         return (squared(after - before) * both).mean((0, 1)), ((squared(before) + squared(after)) * both).mean((0, 1))
@@ -83,8 +84,6 @@ def read_bins(measurement: Measurement) -> Bins:
     pilots_vary = any(matrix.ndim > 3 for matrix in measurement.matrices().values())
     if offsets is None or pilots_vary or y.any((0, 1)).sum() < _FEWEST:
         return Bins([], False, [])
-    if measurement.moving:  # each sounding may have a timing of its own, and so a turn
-        y = y.unflatten(1, (-1, measurement.y.shape[-2])).transpose(1, 2).flatten(0, 1)
     band = _Band.of(y, offsets)
     index, gaps = torch.arange(len(band.bins)), band.places.diff()
     steps, powers = band.compare(index[:-1], index[1:], gaps)
