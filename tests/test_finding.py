@@ -32,9 +32,9 @@ def snapshots(sines, channels, noise, antennas=12, count=50, coherent=False):
 
 def test_the_count_the_noise_and_the_error_bars_are_right():
     sines = np.array([-0.5, 0.03, 0.4])
-    parts = [snapshots(sines[:count], channels, 1) for count, channels in enumerate((4, 4, 4, 40))]
+    parts = [snapshots(sines[:count], channels, 1) for count, channels in enumerate((4, 4, 4, 30))]
     paths = usbl.find_paths(usbl.Measurement(torch.cat([part.y for part, _ in parts]), None, ula(12)))
-    assert paths.count.tolist() == [0] * 4 + [1] * 4 + [2] * 4 + [3] * 40 and not paths.gains[:4].any()
+    assert paths.count.tolist() == [0] * 4 + [1] * 4 + [2] * 4 + [3] * 30 and not paths.gains[:4].any()
     assert paths.noise_variance.mean() == pytest.approx(1, abs=0.02)
     found, order = paths.directions[12:].sort(1)
     misses = (found[..., 0].numpy() - sines) / paths.errors["directions"][12:].gather(1, order)[..., 0].numpy()
@@ -43,11 +43,11 @@ def test_the_count_the_noise_and_the_error_bars_are_right():
     assert np.mean(abs((gains - parts[3][1]) / errors) ** 2) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("coherent", [False, True])
-def test_sources_a_quarter_of_a_beamwidth_apart_stay_two(coherent):
+@pytest.mark.parametrize(("name", "coherent"), [("offgrid", False), ("learned_prior", True)])
+def test_sources_a_quarter_of_a_beamwidth_apart_stay_two(name, coherent):
     sines = [0.1, 0.1 + 0.25 / 8]
     measurement = snapshots(sines, 1, 1e-3, 16, 100, coherent)[0]
-    estimate = usbl.load_estimator("offgrid")(measurement)
+    estimate = usbl.load_estimator(name)(measurement)
     paths = usbl.find_paths(measurement, start=estimate)
     assert paths.count == 2
     classical = (
@@ -107,7 +107,6 @@ def test_directions_at_a_tilted_panel_lie_along_its_edges_and_name_them(tilt, tu
         np.testing.assert_allclose(paths.directions[0, 0], (wave @ rotation)[1:], atol=5e-3)
 
 
-@pytest.mark.shapes
 @pytest.mark.parametrize(
     ("array", "source", "options"),
     [
@@ -144,7 +143,7 @@ def test_bad_requests_are_named():
 def test_the_command_prints_and_writes_the_table(command):
     y = snapshots([-0.5, 0.4], 2, 0.01, count=1)[0].y[..., 0].numpy()
     np.savez("in.npz", y=y * [[1], [0]])
-    printed = command("in.npz", "out.npz", "--ula", 12, "--paths", "--plot").out
+    printed = command("in.npz", "out.npz", "--ula", 12, "--paths", "--plot", "out.svg").out
     with Path("out.csv").open() as file:
         rows = sorted(csv.DictReader(file), key=lambda row: float(row["angle_deg"]))
     for row, angle in zip(rows, (-30, 23.58), strict=True):

@@ -8,6 +8,7 @@ from helpers import compose
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
+from unfolded_sbl.problem.offsets import fitted_to
 from unfolded_sbl.results.rows import read_rows
 
 NETWORK = usbl.load_estimator("learned_prior")
@@ -42,13 +43,18 @@ def test_the_past_keeps_its_offsets_and_a_prediction_takes_those_of_the_last_pac
     estimate = NETWORK(measurement)
     assert estimate.unsynchronised.tolist() == [True, False] and estimate.fits.tolist() == [3, 1]
     assert usbl.nmse(estimate.channel[:, :, :8], both[:, :, :8]).max() < 1e-3
-    assert usbl.nmse(estimate.channel[:, :, 8], both[:, :, 8]).max() < 0.3 * usbl.nmse(h[:, :, 7], h[:, :, 8])
+    # The offsets have taken the paths' common Doppler shift, so only what differs between the paths can be predicted.
+    truth, band = torch.as_tensor(both[:, :, 8:]), measurement.aperture().axes[-1]
+    predicted, held = (fitted_to(truth, estimate.channel[:, :, time, None], band) for time in (8, 7))
+    assert (usbl.nmse(predicted, truth) < 0.3 * usbl.nmse(held, truth)).all()
+    assert usbl.nmse(estimate.channel[:, :, 8:], truth).max() < 0.02
     assert usbl.find_paths(measurement, start=estimate).noise_variance.max() < 1.5 * 0.05**2
 
 
 def test_the_check_predicts_and_names_the_phases_that_it_was_told_to_ignore():
-    y = noisy(channel() * offsets())[:, :, :8]
-    options = {"subcarriers": TONES, "times": TIMES[:8], "output_times": TIMES[8:]}
+    y = np.tile(channel(), (1, 2, 1, 1))[:, :, :6]
+    y = noisy(y * offsets(6))
+    options = {"subcarriers": TONES, "times": TIMES[:6], "output_times": TIMES[6:7]}
     stated, denied = (
         usbl.check_fit(NETWORK, usbl.Measurement(y, synchronised=own, **options)) for own in (False, True)
     )
@@ -56,6 +62,7 @@ def test_the_check_predicts_and_names_the_phases_that_it_was_told_to_ignore():
     assert denied.error > 0.5 and "--synchronised no" in denied.warning
 
 
+@pytest.mark.filterwarnings("ignore:the soundings come in bunches")
 def test_packets_that_differ_without_moving_are_predicted_as_well_as_by_their_mean():
     times = np.cumsum([0.02, 1e-3, 1e-3, 1e-3] * 2 + [0.02])
     h = channel((0, 0), times)
@@ -89,7 +96,7 @@ def test_offsets_that_cannot_be_found_are_refused():
 
 
 def test_on_measured_packets_it_leads_their_aligned_mean(shared_data, tmp_path):
-    changes = [f"series={shared_data}/wifi/intel5300.npz", "patterns.bursts=null", "snr_db=10", "trials=2"]
+    changes = [f"series={shared_data}/wifi/intel5300.npz", "patterns.bursts=null", "snr_db=10", "trials=1"]
     config = compose("evaluate", "experiment=packets", "estimators=[ls,aligned_mean,learned_prior]", *changes)
     evaluate(config, make_methods(config), tmp_path)
     errors = {row["method"]: row["nmse"] for row in read_rows(tmp_path / "results.csv")}

@@ -141,7 +141,7 @@ def _slopes(aperture: Aperture, points: Tensor) -> tuple[dict[str, Tensor], Floa
     def reported(moved: Tensor) -> dict[str, Tensor]:
         meanings = (axis.meaning(part) for axis, part in zip(aperture.axes, aperture.split(moved), strict=True))
         cycles = sum((meaning.cycles for meaning in meanings), torch.zeros_like(moved[..., 0]))
-        return aperture.meaning(moved)[0] | {"gains": 2 * math.pi * cycles}
+        return aperture.meaning(moved)[0] | {"gains": torch.as_tensor(2 * math.pi * cycles)}
 
     here = reported(points)
     nearby = [reported(points + step) for step in _SMALL * torch.eye(points.shape[2]).to(points)]
