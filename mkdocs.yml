@@ -27,7 +27,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - Use: [python.md, data.md, apertures.md, fdd.md, sionna.md, sites.md]
+  - Use: [python.md, data.md, captures.md, apertures.md, paths.md, fdd.md, sionna.md, sites.md]
   - Research: [algorithm.md, architecture.md, models.md, experiments.md, training.md, extending.md]
   - Evidence: [results.md, robustness.md, performance.md]
   - api.md

@@ -38,6 +38,13 @@ def test_the_prediction_example():
     assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.01
 
 
+def test_the_examples_of_paths_and_packets():
+    names = run("".join(blocks("docs/paths.md")))
+    assert names["paths"].directions.flatten().sort().values.tolist() == pytest.approx([0.1, 0.13], abs=3e-3)
+    names = run(blocks("docs/captures.md")[0])
+    assert usbl.nmse(names["estimate"].channel, (names["h"] * names["offsets"][-1])[None]) < 0.002
+
+
 def test_the_site_example():
     names = run(blocks("docs/sites.md")[0])
     assert usbl.nmse(names["estimate"].channel, names["measurement"].h).mean() < 0.03
