@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from helpers import compose, rng, simulate
+from test_docs import blocks
 from test_evaluation import run
 
 import unfolded_sbl as usbl
@@ -71,6 +72,13 @@ def test_perfect_knowledge_gives_the_published_rates(tmp_path):
     assert (perfect["pseudo_inverse"], perfect["matched_filter"]) == pytest.approx((15.32, 13.16), abs=0.25)
 
 
+def test_the_example_of_the_manual(monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
+    names = {}
+    exec(blocks("docs/fdd.md")[0], names)
+    assert names["rates"].mean() > 13
+
+
 def test_the_loop_from_pilots_to_the_sum_rate(tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
     perfect, unquantised, few, many = run(tmp_path, "experiment=sum_rate", "bits=[6,30]", "trials=40")
@@ -89,9 +97,7 @@ def test_the_codebooks_match_outside_figures_on_cdl(sionna, tmp_path):
 def test_an_extrapolation_predicts_its_error(shared_data, tmp_path):
     rays = f"channel.path={shared_data}/munich/rays.npz"
     settings = ["array.columns=4", "array.rows=4", "pilots=16", "duplex_mhz=50", "estimators=[learned_prior]"]
-    reused, ours = run(
-        tmp_path, "experiment=extrapolation", rays, *settings, "trials=16", "ofdm.subcarriers=28", "ofdm.spacing=720e3"
-    )
+    reused, ours = run(tmp_path, "experiment=extrapolation", rays, *settings, "trials=24")
     assert ours["sgcs"] > reused["sgcs"] + 0.05 and abs(10 * math.log10(ours["expected_nmse"] / ours["nmse"])) < 3
 
 

@@ -150,6 +150,8 @@ def _of_the_copies(sample: Measurement) -> str | None:
 
 
 def _of_the_bins(sample: Measurement) -> str | None:
+    if any(part.sounded is not None for _, part in white_parts(sample)):
+        return None  # soundings that cover different bins say nothing of the response across them
     bins, causes = read_bins(sample), []
     if bins.fft_order:
         causes.append("the subcarriers seem to be in FFT order; fftshift that axis, or list their frequencies")

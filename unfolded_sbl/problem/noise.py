@@ -97,7 +97,7 @@ class Spectrum:
         remaining = filled - torch.arange(rank, device=energies.device)
         tails = energies.flip(1).cumsum(1).flip(1) / remaining.clamp(min=1)
         stands_out = (energies[:, :-1] > edge * tails[:, 1:]) & (remaining[:, 1:] > 0)
-        strong = (stands_out * torch.arange(1, rank, device=energies.device)).amax(1, keepdim=True)
+        strong = (stands_out.flip(1).cumsum(1) > 0).sum(1, keepdim=True)
         floor = tails.gather(1, strong)
         return cls(directions[..., :rank], energies / draws, floor / longer, edge * floor / draws)
 
