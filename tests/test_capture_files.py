@@ -28,17 +28,26 @@ def test_the_ffts_order_shows_at_every_width(count, first, last):
     assert as_saved == (np.flatnonzero(~used).tolist(), True, []) and shifted.fft_order is False
 
 
-@pytest.mark.parametrize("flags", [(), ("--bins", "134-159,161-186", "--bin-order", "fft")], ids=["found", "stated"])
-def test_a_narrow_frame_in_a_wide_capture_is_kept(flags, command):
+def test_an_order_that_the_noise_hides_is_left_in_doubt():
+    tones = np.fft.fftfreq(128, 1 / 128)
+    y = response(tones, 8, 2) * (abs(tones) <= 58) + 0.35 * normal(8, 2, 128, seed=1)
+    orders = [read_bins(usbl.Measurement(own, subcarriers=SPACING)).fft_order for own in (y, np.fft.fftshift(y, 2))]
+    assert orders == [None, False]
+
+
+def test_a_narrow_frame_in_a_wide_capture_is_kept(command):
     used = np.isin(np.arange(256), np.r_[134:160, 161:187])
     h = response(np.arange(256), 4) * used
     y = h + 0.03 * normal(4, 256, seed=1)
     y[:, [0, 1, 128, 129, 131]] = [12, 30j, 4, -9j, 7]
     np.savez("in.npz", csi=y)
-    printed = command("in.npz", "out.npz", "--subcarriers", SPACING, "--axes", "y=BK", *flags)
+    printed = command("in.npz", "out.npz", "--subcarriers", SPACING, "--axes", "y=BK")
     estimate = np.load("out.npz")["h"]
-    assert ("0-133, 160, 187-255" in printed.out) == (not flags) and not printed.err
+    assert "0-133, 160, 187-255" in printed.out and not printed.err
     assert np.mean(abs(estimate - h)[:, used] ** 2) < 0.3 * 0.03**2 and not estimate[:, :120].any()
+    flags = ["--bins", "134-159", "--bin-order", "fft", "--model", "ls"]
+    assert "hold no" not in command("in.npz", "out.npz", "--subcarriers", SPACING, "--axes", "y=BK", *flags).out
+    assert np.flatnonzero(np.load("out.npz")["h"][0]).tolist() == list(range(132, 162))
 
 
 def test_the_frame_of_a_nexmon_capture_is_found(shared_data):

@@ -52,9 +52,9 @@ def test_the_past_keeps_its_offsets_and_a_prediction_takes_those_of_the_last_pac
 
 
 def test_the_check_predicts_and_names_the_phases_that_it_was_told_to_ignore():
-    y = np.tile(channel(), (1, 2, 1, 1))[:, :, :6]
-    y = noisy(y * offsets(6))
-    options = {"subcarriers": TONES, "times": TIMES[:6], "output_times": TIMES[6:7]}
+    y = np.tile(channel(), (1, 4, 1, 1))[:, :, :4]
+    y = noisy(y * offsets(4))
+    options = {"subcarriers": TONES, "times": TIMES[:4], "output_times": TIMES[4:5]}
     stated, denied = (
         usbl.check_fit(NETWORK, usbl.Measurement(y, synchronised=own, **options)) for own in (False, True)
     )
@@ -75,8 +75,8 @@ def test_packets_that_differ_without_moving_are_predicted_as_well_as_by_their_me
 
 def test_paths_that_cancel_do_not_blow_up_a_prediction():
     ramps = 1 + normal(8, 1, 1) * TIMES * 100 + normal(8, 1, 1, seed=1) * (TIMES * 100) ** 2
-    options = {"times": TIMES, "output_times": [0.02, 0.04], "noise_variance": 1e-6}
-    measurement = usbl.Measurement(ramps + 1e-3 * normal(8, 1, 9, seed=2), **options)
+    options = {"times": TIMES, "output_times": [0.02, 0.04], "noise_variance": 1e-4}
+    measurement = usbl.Measurement(ramps + 1e-2 * normal(8, 1, 9, seed=2), **options)
     peak = measurement.y.abs().square().amax(2, keepdim=True)
     bounded, free = (
         (usbl.load_estimator("learned_prior", fallbacks=own)(measurement).channel.abs().square() / peak).max()

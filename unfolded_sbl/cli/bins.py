@@ -39,7 +39,9 @@ def with_bins_settled(measurement: Measurement, flags: argparse.Namespace, spaci
     if flags.bin_order is None and found.fft_order:
         print("Assumed: the subcarriers are in FFT order, from DC on (--bin-order fft)")
     elif flags.bin_order is None and found.fft_order is None:
-        warn("the subcarriers are read as ascending, but the gap in their middle suggests FFT order; give --bin-order")
+        warn(
+            "the subcarriers are read as ascending, but their weak middle suggests FFT order; give --bin-order, --bins"
+        )
     if flags.bin_order == "fft" or (flags.bin_order is None and found.fft_order):
         assert measurement.subcarriers is not None
         offsets = measurement.subcarriers

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def read_positions(path: Path, unit_known: bool = False) -> tuple[np.ndarray, st
     read; without such names, all but a column of labels. Unless the `unit_known`, one that only a title names gets a
     warning.
     """
-    text = read_lines(path, 2**24)
+    text = [unicodedata.normalize("NFKC", line) for line in read_lines(path, 2**24)]
     lines = [(at, line) for at, line in enumerate(text, 1) if line.strip(' \t,;"')]
     lines = [(at, line) for at, line in lines if not re.match(r'\s*("?sep=|[#%] +[^\s,;])', line)]
     delimiter = _delimiter(path, [line for _, line in lines])

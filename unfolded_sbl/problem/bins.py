@@ -96,6 +96,9 @@ def read_bins(measurement: Measurement) -> Bins:
     jumps = [int(band.bins[place]) for place in breaks if used[place] and used[place + 1]]
     evenly_rising = torch.allclose(offsets.diff(), offsets.diff()[0].abs())
     fft_order = evenly_rising and _is_in_fft_order(band, index[used], len(offsets), least)
+    middle = (band.bins[1:] - len(offsets) / 2).abs() <= _WIDEST_DC / 2
+    if evenly_rising and not fft_order and used[1:][middle].all() and _is_like_a_guard(middle, steps, powers):
+        fft_order = None
     return Bins(sorted(band.bins[~used].tolist()), fft_order, [] if fft_order else jumps)
 
 
@@ -131,6 +134,11 @@ def _is_in_fft_order(band: _Band, used: Int[Tensor, " used"], count: int, least:
     if not 0 < in_the_middle <= _WIDEST_DC and around < least / 3 and across > max(least, 4 * around):
         return True
     return None if in_the_middle > _WIDEST_DC else False
+
+
+def _is_like_a_guard(middle: Bool[Tensor, " pairs"], steps: Tensor, powers: Tensor) -> bool:
+    """Whether those bins are weak and unlike. In noise, no break marks a guard band off."""
+    return bool(powers[middle].mean() < _UNLIKE * powers.median() and 2 * steps[middle].sum() > powers[middle].sum())
 
 
 def listed(bins: list[int]) -> str:
