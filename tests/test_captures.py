@@ -46,7 +46,7 @@ def test_a_file_of_estimates_alone_comes_back_cleaner_and_in_its_order(order, co
 
 
 def test_an_order_in_doubt_gets_a_warning_and_two_candidates_an_error(tmp_path):
-    np.savez(tmp_path / "flat.npz", csi=np.ones((3, 40, 44, 2), complex))
+    np.savez(tmp_path / "flat.npz", csi=np.full((3, 40, 44, 2), 1j))
     with pytest.warns(UserWarning, match="but could be"):
         usbl.read_measurement(tmp_path / "flat.npz", subcarriers=3e4)
     np.savez(tmp_path / "two.npz", first=capture()[0], second=capture()[1])
