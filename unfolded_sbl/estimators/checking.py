@@ -245,8 +245,13 @@ def _summary(shares: list[Tensor]) -> _Found | None:
 
 
 def _by_whole_beams(part: Measurement) -> bool:
-    """Whether the pilots determine a small array, which they would be far from doing without one beam; or y is raw."""
-    return part.antennas <= part.y.shape[1] < 1 / SHARE or Problem.of(part, torch.complex128).as_raw() is not None
+    """Whether an eighth of the subcarriers or soundings is a fairer test than a beam.
+
+    That is so if y is raw, or if it has a few beams that either determine a small array or hop across the band. Then
+    the pilots would be far from enough without one beam.
+    """
+    needs_each = part.antennas <= part.y.shape[1] or part.sounded is not None
+    return (needs_each and part.y.shape[1] < 1 / SHARE) or Problem.of(part, torch.complex128).as_raw() is not None
 
 
 def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, held: HeldOut) -> Tensor:
