@@ -8,7 +8,8 @@ from .least_squares import LeastSquares
 from .lmmse import LMMSE
 from .nomp import NOMP
 from .oracle import Oracle
-from .predictors import Held, Prony
+from .predictors import AlignedMean, Held, Prony
+from .subspace import Esprit, RootMusic
 from .unfolded import LAMP, LISTA
 
 __all__ = [
@@ -16,13 +17,16 @@ __all__ = [
     "LISTA",
     "LMMSE",
     "NOMP",
+    "AlignedMean",
     "CramerRao",
     "DelayProfile",
     "DftL1",
+    "Esprit",
     "Held",
     "LearnedDictionary",
     "LeastSquares",
     "Oracle",
     "OvercompleteL1",
     "Prony",
+    "RootMusic",
 ]

@@ -6,7 +6,8 @@ import torch
 from torch import nn
 
 from ..axes.frequency import delayed
-from ..problem.estimate import Estimate, forecast, path_fields
+from ..problem.estimate import Estimate, forecast, path_fields, phases_as_reported
+from ..problem.pilots import along_axis
 from ..problem.problem import Problem
 from ..solver import readout
 from ..solver.fit import Fit
@@ -32,6 +33,7 @@ class Reader:
             channel = channel * (whole[:, None] * by_element)[..., None]
             weights = weights * whole[:, None, None]
         values, phases = readout.paths(state)
+        phases = state.masked(phases_as_reported(state.grid.aperture, values, phases, self.dtype))
         if fit.problem.lateness is not None:
             values["delays"] = state.masked(values["delays"] + fit.problem.lateness[:, None])
         estimate = Estimate(
@@ -55,6 +57,15 @@ def _on_time(problem: Problem, channel: torch.Tensor) -> torch.Tensor:
     if problem.lateness is None or problem.band is None:
         return channel
     return delayed(channel, problem.band.outputs, problem.lateness)
+
+
+def channel_as_sensed(fit: Fit) -> torch.Tensor:
+    """The y that the posterior's mean would give where the channel is wanted, if the pilots are the same throughout."""
+    link = fit.state.downlink.link
+    channel = _on_time(fit.problem, link.outputs.shaped(readout.channel(fit.state, "mean")[0]))
+    for axis, matrix in fit.problem.pattern.matrices.items():
+        channel = along_axis(axis, matrix.squeeze(1), channel)
+    return channel
 
 
 def with_paths_of(located: Estimate, free: Estimate) -> Estimate:

@@ -21,6 +21,7 @@ from ..base.records import altered, attributes, rows_of
 from ..blocks.classical.exchange import EvidenceExchange
 from ..blocks.classical.steps import FixedSignStep
 from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
+from ..problem.aligning import as_received, as_stated
 from ..problem.estimate import Estimate, Trace, assemble
 from ..problem.measurement import Measurement
 from ..problem.problem import Problem
@@ -37,6 +38,7 @@ from ..solver.state import State, widened
 from ..solver.support import STARTS, Support
 from . import candidates, printed
 from .answer import Reader, with_paths_of
+from .bounding import no_larger_than_sounded
 from .candidates.precision import needs_double
 from .driver import Proposal, drive
 from .estimator import Estimator
@@ -196,12 +198,13 @@ class UnfoldedSBL(Estimator):
         solve = partial(self._solve, trace=trace)
         fits = [replace(solve(first), channels=rows) for rows, first in firsts]
         outcome = drive(solve, fits, candidates.in_order() if challenges else [])
-        parts = [(fit.channels, self._answer(fit, challenges)) for fit in outcome.winners]
+        parts = [(fit.channels, as_received(fit.problem, self._answer(fit, challenges))) for fit in outcome.winners]
         estimate = parts[0][1] if len(parts) == 1 else assemble(parts, len(problem))
         return replace(estimate, layers=outcome.layers, fits=outcome.fits)
 
     def _problem(self, measurement: Measurement) -> Problem:
-        return Problem.of(measurement, torch.complex128 if self.as_printed else self.dtype, bool(self.needs))
+        dtype = torch.complex128 if self.as_printed else self.dtype
+        return as_stated(Problem.of(measurement, dtype, bool(self.needs)))
 
     def _first_proposals(self, problem: Problem, choose_precision: bool) -> list[tuple[Tensor, Proposal]]:
         """The channels in single precision, and those whose stated noise is too weak for it."""
@@ -300,7 +303,7 @@ class UnfoldedSBL(Estimator):
             estimate = with_paths_of(self._answer(fit.located, may_blend=False), estimate)
         if self.needs and fit.problem.uplink is None:
             estimate = replace(estimate, without_uplink=torch.ones_like(fit.confirmed))
-        return no_worse_than_raw(fit.problem, estimate) if may_blend else estimate
+        return no_worse_than_raw(fit.problem, no_larger_than_sounded(fit, estimate)) if may_blend else estimate
 
 
 def _check_blocks(**blocks: Any) -> None:

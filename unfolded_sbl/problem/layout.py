@@ -205,7 +205,9 @@ class Layout:
 def _array(given: Any, frequency: Any, polarisation: Any) -> Array:
     if not isinstance(given, Array):
         return Array(given, frequency, polarisation)
-    return Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+    array = Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
+    array.axes = given.axes
+    return array
 
 
 def _check_attributes(axis: Axis) -> None:
