@@ -121,6 +121,13 @@ def test_a_whole_grid_continues_too(name, array):
     assert usbl.nmse(warm.channel, measurement.h).mean() < 1.5 * usbl.nmse(cold.channel, measurement.h).mean()
 
 
+def test_a_start_whose_paths_have_moved_catches_up():
+    h = waves(np.random.default_rng(0), 2, 4, 32)
+    later, noise = h * np.exp(-0.07j * np.arange(32)), 0.03 * normal(np.random.default_rng(1), 2, 4, 32)
+    before, after = (usbl.Measurement(own + noise, None, usbl.arrays.ula(4), subcarriers=1e5) for own in (h, later))
+    assert usbl.nmse(NETWORK(after, start=NETWORK(before)).channel, later).max() < 2e-4
+
+
 def test_a_start_that_cannot_serve_is_refused():
     narrow, wide = simulate(count=2), simulate(count=2, ofdm=Ofdm(8, 1e5))
     earlier = NETWORK(narrow)

@@ -39,6 +39,7 @@ def test_a_range_ends_at_the_first_alias():
         (ranges(tones=np.delete(STEPS, [5, 6, 20, 33]) * 2), [0.5]),  # a comb with holes
         (ranges(tones=np.r_[:16, 400:416]), [1]),  # two bands, whose fringes are no alias of this kind
         (ranges(X=shifts[None, :, None]), [0.25]),
+        (ranges(X=shifts[None, :32, None], tones=STEPS[:32], positions=usbl.arrays.ula(4)), [0.25]),
         (ranges(np.ones((1, 1, 1, 48)), extra_axes=[Streams(2, code)]), [0.5]),
         (ranges(X=normal(random, 1, 48, 1, 16)), [1]),  # pilots that are alike only by chance
         (ranges(times=np.arange(8), sounded=hops), [0.25, 1]),
@@ -72,6 +73,15 @@ def test_an_alias_that_cannot_be_excluded_is_named():
         NETWORK(usbl.Measurement(np.ones((1, 1, 48)), shifts, subcarriers=1e5, delay_range=(0, 9e-6)))
 
 
+def test_pilots_that_confuse_a_direction_with_a_doppler_shift_predict_that():
+    in_turn = np.eye(4)[None, :, None, None]  # each antenna is sounded once
+    y = np.exp(-1j * np.arange(4))[:, None] * np.exp(-0.5j * np.arange(16)) + 0.03 * normal(
+        np.random.default_rng(0), 4, 16
+    )
+    band = {"subcarriers": 1e5, "squint": False, "noise_variance": 1e-3}
+    assert NETWORK(usbl.Measurement(y[None, None], in_turn, usbl.arrays.ula(4), times=1e-3, **band)).expected_nmse > 0.1
+
+
 def hopping(**motion):
     link = {"ofdm": Ofdm(32, 2e5), "motion": Motion(8, speed_kmh=3, **motion), "snr_reference": "entry"}
     return simulate(usbl.arrays.ula(6), 2, 4, 20, source=Clustered(2, 1), uplink=None, blind=False, **link)
@@ -89,7 +99,7 @@ def test_simulated_patterns_come_near_the_oracle(motion):
 def test_entries_that_were_not_sounded_are_not_read():
     measurement = hopping(hops=4)
     expected = NETWORK(measurement).channel
-    junk = changed(measurement, y=measurement.y + 9 * ~measurement.sounded)
+    junk = changed(measurement, y=measurement.y.masked_fill(~measurement.sounded, torch.nan))
     assert torch.equal(NETWORK(junk).channel, expected)
     assert torch.equal(NETWORK(changed(measurement, sounded=None)).channel, expected)
     least_squares = usbl.load_estimator("ls")
@@ -100,7 +110,7 @@ def test_entries_that_were_not_sounded_are_not_read():
 
 def test_a_reflecting_surface_needs_no_subclass():
     patterns = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 32))) / 32**0.5
-    surface = Axis((torch.arange(32) - 15.5)[:, None] / 2, [(-1.0, 1.0)], "surface", sensing=patterns)
+    surface = Axis((np.arange(32) - 15.5)[:, None] / 2, [(-1.0, 1.0)], "surface", sensing=patterns)
     measurement = simulate(usbl.arrays.ula(8), 2, 8, 10, source=Clustered(2, 1), uplink=None, extra_axes=[surface])
     assert measurement.y.shape == (2, 8, 12) and measurement.h.shape == (2, 8, 32)
     assert error(NETWORK, measurement) < 0.005 and usbl.check_fit(NETWORK, measurement).warning is None

@@ -113,6 +113,16 @@ def test_the_data_help_under_a_neighbouring_cell(slot):
     assert slot.error(slot.x, direction * sent) < slot.error(slot.x, direction * sent, use_data=False) - 1
 
 
+@pytest.mark.parametrize("power", [1, 0.1, 0.01])
+def test_a_neighbour_that_spares_the_pilots_does_no_harm(slot, power):
+    random = torch.Generator().manual_seed(0)
+    direction, sent = (
+        torch.randn(2, 1, *shape, dtype=torch.cfloat, generator=random) for shape in ((3, 1, 1), (1, 14, 96))
+    )
+    on_the_data = power**0.5 * direction * sent * ~slot.grid.pilot_pattern.mask[0, 0].bool()
+    assert slot.error(slot.x, on_the_data) < slot.pilots_alone + 0.5
+
+
 def test_an_interferer_is_rejected_as_well_under_a_cover_code():
     errors = []
     for ports in ([[0, 2]], [[0, 1]]):

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int, Shaped
+from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor
 
 from ..arrays import steering
 from ..base.errors import InputError
-from ..base.inputs import as_complex, check_finite
+from ..base.inputs import as_complex, as_tensor, check_finite
 from ..base.records import altered
 
 
@@ -64,16 +64,20 @@ class Axis:
 
     def __init__(
         self,
-        places: Float[Tensor, "size d"],
+        places: Any,
         ranges: Sequence[tuple[float, float]] = (),
         name: str = "",
-        wanted_places: Float[Tensor, "wanted d"] | None = None,
-        groups: Int[Tensor, " size"] | None = None,
+        wanted_places: Any = None,
+        groups: Any = None,
         sensing: Any = None,
     ) -> None:
-        self.wanted_places = None if wanted_places is None else wanted_places.cpu().double()
-        self.places, self.ranges, self.name, self.groups = places.cpu().double(), tuple(ranges), name, groups
-        if places.shape[1] != len(self.ranges) or not all(0 < own.cells < math.inf for own in self.coordinates):
+        self.places = as_tensor("places", places).cpu().double()
+        self.wanted_places = None if wanted_places is None else as_tensor("wanted_places", wanted_places).cpu().double()
+        self.ranges, self.name = tuple(ranges), name
+        self.groups = None if groups is None else torch.as_tensor(groups)
+        if self.places.shape[1:] != (len(self.ranges),) or not all(
+            0 < own.cells < math.inf for own in self.coordinates
+        ):
             raise InputError("an axis needs a range of some length for each column of its places, and each must vary")
         if sensing is not None:
             self.sensing = _as_sensing(sensing, self.size)

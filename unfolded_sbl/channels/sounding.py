@@ -114,7 +114,7 @@ def simulate(
         sent = channels.uplink.reshape(count, array.antennas, *replace(setup, observations=1).sizes)[at_the_pilots]
         h_uplink = uplink.least_squares(sent.flatten(1), at_an_antenna, generator).reshape(sent.shape)
     located = known_geometry and not source.uncorrelated
-    measurement = Measurement(
+    return Measurement(
         y,
         X,
         array if located else None,
@@ -132,7 +132,6 @@ def simulate(
         sounded=_sounded(sounded, setup),
         **axes,
     )
-    return measurement if measurement.sounded is None else measurement.changed(y=y * measurement.sounded)
 
 
 def _as_axes(axes: Any) -> tuple[Axis, ...]:

@@ -10,6 +10,7 @@ from ..problem.estimate import Estimate, forecast, path_fields, phases_as_report
 from ..problem.pilots import along_axis
 from ..problem.problem import Problem
 from ..solver import readout
+from ..solver.confusion import confused_nmse
 from ..solver.fit import Fit
 from ..solver.protocols import ForecastsEntries, Shrinks
 from ..solver.uncertainty import uncertainty
@@ -43,13 +44,18 @@ class Reader:
             trace=None if fit.trace is None else replace(fit.trace, channel=_on_time(fit.problem, fit.trace.channel)),
         )
         real = self.dtype.to_real()
+        least = confused_nmse(state) if fit.problem.pattern.varies else channel.real.new_zeros(())
         if judge is None:
             doubt = uncertainty(state)
-            return replace(estimate, posterior_nmse=doubt.nmse.maximum(doubt.least_nmse).to(real))
-        estimate = replace(estimate, expected_nmse=judge(state).to(real))
+            return replace(estimate, posterior_nmse=doubt.nmse.maximum(doubt.least_nmse).maximum(least).to(real))
+        expected = judge(state)
+        estimate = replace(estimate, expected_nmse=expected.maximum(least).to(real))
         if not isinstance(judge, ForecastsEntries):
             return estimate
-        return replace(estimate, error_variance=link.outputs.shaped(judge.variances(state).expand_as(channel)))
+        variances = judge.variances(state)
+        if fit.problem.pattern.varies:
+            variances = variances * (least / expected.detach()).clamp(min=1)[:, None, None]
+        return replace(estimate, error_variance=link.outputs.shaped(variances.expand_as(channel)))
 
 
 def _on_time(problem: Problem, channel: torch.Tensor) -> torch.Tensor:

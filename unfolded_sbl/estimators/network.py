@@ -31,7 +31,7 @@ from ..solver import links, readout
 from ..solver.fit import Fit
 from ..solver.grids import GRIDS, make_grid
 from ..solver.layer import Layer
-from ..solver.loop import Rule, StillChanging, StillRising, through_layers
+from ..solver.loop import Rule, StillChanging, StillRising, still_catching_up, through_layers
 from ..solver.protocols import Limits
 from ..solver.resuming import Seed, check_start, resumed
 from ..solver.state import State, widened
@@ -241,9 +241,14 @@ class UnfoldedSBL(Estimator):
         if self.settles and self.gain_forecast is None:
             rules.append(StillRising(state, partial(self._call, lambda state: state.log_evidence)))
         elif self.settles:
-            rules.append(lambda start, state, channels: self._call(self.gain_forecast.worthwhile, state))
+            rules.append(partial(self._is_worthwhile, is_resumed=state.layer > 0))
         layers = (partial(self._call, layer) for layer in islice(cycle(self.layers), self.depth))
         return through_layers(state, layers, rules)
+
+    def _is_worthwhile(self, start: State, state: State, channels: Tensor, is_resumed: bool) -> Tensor:
+        """The forecast takes a late layer for a settled one, which a fit that has resumed need not be."""
+        worthwhile = self._call(self.gain_forecast.worthwhile, state)
+        return worthwhile | still_catching_up(start, state, channels) if is_resumed else worthwhile
 
     def _solve(self, proposal: Proposal, trace: bool) -> Fit:
         state = proposal.start or self._first_state(proposal.problem)

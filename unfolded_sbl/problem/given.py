@@ -37,7 +37,6 @@ def as_received(value: Any, letters: list[str], may_repeat: bool, raw: bool) -> 
     check_double_precision(y.device)
     for size in y.shape[2:]:
         check_count("the number of observations or subcarriers", size, MAX_OBSERVATIONS)
-    check_finite("y", y)
     return y
 
 

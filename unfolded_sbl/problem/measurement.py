@@ -117,8 +117,11 @@ class Measurement(Layout):
         self.squint = bool(squint)
         self.X = self._pilots(X)
         self.user_beams = self._beams(user_beams)
-        self._check_sensing_of_axes()
+        self.extra_axes = tuple(map(self._with_checked_sensing, self.extra_axes))
         self.sounded = None if sounded is None else as_sounded(sounded, self.resource_shape)
+        if self.sounded is not None:
+            self.y = self.y.where(self.sounded.to(self.y.device), 0)
+        check_finite("y", self.y)
         self.synchronised = as_synchronised(synchronised, self.times is not None)
 
         self.h = None if h is None else batched("h", h, len(letters))
@@ -190,15 +193,22 @@ class Measurement(Layout):
         varied = [lengths[-1:], lengths, [lengths[0], 1]] if len(lengths) == 2 else [lengths] * len(lengths)
         return [[batch, *axes, *matrix] for axes in varied for batch in (len(self), 1)]
 
-    def _check_sensing_of_axes(self) -> None:
-        for axis in self.extra_axes:
-            varied = () if axis.sensing is None else axis.sensing.shape[:-2]
-            whole = self.resource_shape[len(self.resource_shape) - len(varied) :]
-            if len(varied) > len(whole) or any(size not in (1, own) for size, own in zip(varied, whole, strict=True)):
-                raise InputError(
-                    f"the sensing of the axis {axis.name!r} starts with the shape {list(varied)}, but the soundings "
-                    f"and subcarriers of y have the shape {list(self.resource_shape)}"
-                )
+    def _with_checked_sensing(self, axis: Axis) -> Axis:
+        """A 1 may stand in for an S that y lacks."""
+        if axis.sensing is None:
+            return axis
+        resources, sensing = self.resource_shape, axis.sensing
+        while sensing.ndim - 2 > len(resources) and len(sensing) == 1:
+            sensing = sensing[0]
+        varied = sensing.shape[:-2]
+        if len(varied) > len(resources) or any(
+            size not in (1, own) for size, own in zip(varied[::-1], resources[::-1], strict=False)
+        ):
+            raise InputError(
+                f"the sensing of the axis {axis.name!r} starts with the shape {list(varied)}, but the soundings "
+                f"and subcarriers of y have the shape {list(resources)}"
+            )
+        return axis if sensing is axis.sensing else axis.changed(sensing=sensing)
 
     def _check(self, name: str, value: Tensor, *shapes: list[int]) -> None:
         if list(value.shape) not in shapes:

@@ -60,6 +60,11 @@ class Pattern:
         """The station's pilots."""
         return self.matrices[0]
 
+    @property
+    def varies(self) -> bool:
+        """Whether any matrix differs from one element to the next."""
+        return any(matrix.shape[1] > 1 for matrix in self.matrices.values())
+
     def with_X(self, X: Complex[Tensor, "#B #E T N"]) -> "Pattern":
         """With other pilots at the station."""
         return replace(self, matrices={**self.matrices, 0: X})

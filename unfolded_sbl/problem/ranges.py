@@ -14,7 +14,7 @@ from ..axes.ambiguity import aliases, shares_without_aliases
 from ..axes.axis import Axis
 
 _MOST_SOUNDINGS, _MOST_TONES = 24, 192  # a pattern repeats within so many
-_PROBES = 12  # test paths along an axis
+_PROBES, _ELEMENTS = 12, 4  # test paths along an axis, and single elements of an array
 
 _Packed = tuple[bytes, tuple[int, ...]]
 
@@ -78,4 +78,6 @@ def _probes(axis: Axis) -> NDArray[np.complex128]:
     steps = (np.arange(count)[:, None] + 0.5) / count * np.sqrt([1, 2, 3, 5, 7, 11])[: len(axis.ranges)] ** 3 % 1
     ends = np.array(axis.ranges).reshape(-1, 2)
     points = torch.from_numpy(ends[:, 0] + steps * (ends[:, 1] - ends[:, 0]))
-    return axis.response(points).numpy(force=True)
+    responses = axis.response(points).numpy(force=True)
+    # Cyclic shifts make one element pass for another exactly, while a whole path only nearly passes for itself.
+    return np.concatenate([responses, np.eye(axis.size)[:_ELEMENTS]]) if axis.directional else responses

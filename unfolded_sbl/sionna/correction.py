@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..base.linalg import energy, inverse_by_entries, real_dot, squared, sum_of_products
@@ -31,6 +31,7 @@ class Correction(ByChannel):
         coefficients: for each of Q terms along the slot, and J vectors along the band.
         shapes, levels: the prior variance of a coefficient is their product.
         first_levels: the levels before any data were read. They count for as much as one coefficient.
+        is_capped: the noise is too roughly known for the data to raise the levels above those.
         variance: of what is left of the error, in one entry of the channel.
     """
 
@@ -38,6 +39,7 @@ class Correction(ByChannel):
     shapes: Float[Tensor, "B U N Q J"]
     levels: Float[Tensor, "B U Q"]
     first_levels: Float[Tensor, "B U Q"]
+    is_capped: Bool[Tensor, " B"]
     variance: Float[Tensor, "B U N symbols"]
 
 
@@ -101,7 +103,14 @@ class ErrorModel:
         motion = self._motion(speed.clamp(min=_CAUTIOUS**2)[..., None])
         levels = torch.where(self._is_motion, motion, at_the_pilots).clamp(min=1e-20)
         variance = (shapes.sum(4) * levels[:, :, None]) @ self.terms.square().mT / self._tones
-        return Correction(torch.zeros_like(shapes, dtype=first.dtype), shapes, levels, levels, variance)
+        return Correction(
+            torch.zeros_like(shapes, dtype=first.dtype),
+            shapes,
+            levels,
+            levels,
+            torch.zeros_like(noise[:, 0], dtype=torch.bool),
+            variance,
+        )
 
     def _motion(self, speed: Float[Tensor, "B U 1"]) -> Float[Tensor, "B U Q"]:
         """The mean square of each derivative of a channel that turns by √`speed` radians a symbol."""
@@ -154,6 +163,7 @@ class ErrorModel:
         determined = ((1 - left).clamp(min=0) * (old.shapes > 0)).sum((2, 4))
         found = (squared(mean) / shapes).sum((2, 4))
         levels = ((found + old.first_levels) / (determined + 1)).to(old.levels)
+        levels = torch.where(old.is_capped[:, None, None], levels.minimum(old.first_levels), levels)
         speed = (levels * (self._orders == self._known)).sum(2, keepdim=True) ** (1 / self._known)
         return torch.where(self._is_motion, self._motion(speed), levels)
 

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from .state import State, widened
 
+_CHANCE = 2  # of log likelihood for each coordinate of each path, which new noise alone lets a step gain
+_FALLING = 0.8
+
 #: From the states before and after a layer, and the channels that they hold, to which of those should go on.
 Rule = Callable[[State, State, Int[Tensor, " B"]], Bool[Tensor, " B"]]
 
@@ -46,6 +49,17 @@ class StillChanging:
         before, after = start.downlink.variances, state.downlink.variances
         places = max(before.shape[1], after.shape[1])
         return (widened(after, places) - widened(before, places)).norm(dim=1) > self.tolerance * before.norm(dim=1)
+
+
+def still_catching_up(start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+    """Whether a fit that continues from earlier paths still moves them, or lowers its noise, by more than chance."""
+    before = start.downlink
+    assert state.last_steps is not None
+    moves = (state.last_steps * before.link.sharpness).square().sum(2)
+    strengths = state.downlink.variances * (before.draws * before.link.mean_norm / before.gains)
+    gain = (strengths * moves).sum(1) / before.loading
+    by_chance = _CHANCE * state.grid.dimensions * (1 + (before.variances * before.sparsity).sum(1))
+    return (gain > by_chance) | (state.downlink.noise_variance < _FALLING * before.noise_variance)
 
 
 class StillRising:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...algebra.columns import Columns
 from ...axes.aperture import Aperture
-from ...axes.sampling import Sampled
+from ...axes.sampling import Sampled, longest_range
 from ...base.linalg import energy
 from ...solver.fit import Fit, presence
 from ...solver.resuming import Seed
@@ -39,6 +39,8 @@ class MovedRange(Candidate):
         band = fit.problem.band
         if band is None or band.sought.stated or band.coordinates[0].cells < 6:
             return None
+        if band.window < 0.99 * longest_range(band.samples):
+            return None  # the pilots have cut this range, so its aliases belong to other ports
         stretch = _widest_stretch(fit.state)
         return stretch.length > _ODDS * stretch.at_the_ends
 
