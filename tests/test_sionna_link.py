@@ -68,6 +68,16 @@ def test_it_beats_least_squares_and_knows_its_error(resources, array, gain):
     check_variance(err_var, h_hat - h)
 
 
+def test_the_array_is_used_where_the_pilots_show_directions_and_only_there():
+    resources, array, no = grid(1), panel(), torch.tensor(0.05)
+    y = slots(resources, array, no, count=1)[0]
+    line = MODELS.TDL("C", 3e-7, CARRIER, num_rx_ant=8)
+    x = phy.ofdm.ResourceGridMapper(resources)(phy.mapping.QAMSource(2)([1, 1, 1, resources.num_data_symbols]))
+    y = torch.cat([y, phy.channel.OFDMChannel(line, resources)(x, no)])
+    located, free = (ChannelEstimator(resources, own, CARRIER, use_data=False)(y, no)[0] for own in (array, None))
+    assert power((located - free)[1]) < 1e-8 and power((located - free)[0]) > 1e-4
+
+
 def test_it_follows_a_moving_user_and_a_frequency_offset():
     resources, array, no = grid(1), panel(), torch.tensor(0.01)
     y, h = slots(resources, array, no, speed=30.0)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..base.config import build
 from ..base.errors import InputError
 from ..base.inputs import plain
+from ..base.records import attributes
 from ..files.atomic import check_writable
 from ..files.weights import write_model
 from .loading import BUILT_IN
@@ -70,8 +71,8 @@ def _outline(model: nn.Module) -> dict[str, Any]:
     outline: dict[str, Any] = {name: weight.shape for name, weight in model.state_dict().items()}
     for path, module in model.named_modules():
         outline[path] = type(module)
-        for name, value in vars(module).items():
-            if name not in ("training", "checkpointing", *vars(nn.Module())):
+        for name, value in attributes(module).items():
+            if name not in ("training", "checkpointing", *attributes(nn.Module())):
                 value = plain(value)
                 content = value.tolist() if isinstance(value, Tensor) else value if _is_plain(value) else type(value)
                 outline[f"{path}.{name}".lstrip(".")] = content

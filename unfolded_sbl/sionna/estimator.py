@@ -13,7 +13,6 @@ from ..arrays import Array
 from ..base.errors import InputError
 from ..base.inputs import as_frequency, as_tensor, check_finite
 from ..base.precision import in_precision
-from ..estimators.estimator import Estimator
 from ..registry.loading import load_estimator
 from .alphabets import as_alphabets
 from .data import DataReader
@@ -83,7 +82,7 @@ class ChannelEstimator(BaseChannelEstimator):
         self._analysed = pattern.pilots.detach().clone()
         sent = sent_pilots(pattern).to(self.device, self.cdtype)
         found = batches(sent, self._elements.bins)
-        finds_paths = isinstance(self.model, Estimator) and self.model.takes_shared_pilots
+        finds_paths = getattr(self.model, "takes_shared_pilots", False)
         kind = WholeSlot if finds_paths else BySymbol
         self._fitters = [kind(batch, self._elements, self._delay_range) for batch in found]
         self._order = torch.cat([batch.streams.flatten() for batch in found]).argsort().to(self.device)
