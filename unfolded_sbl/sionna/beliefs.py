@@ -53,18 +53,22 @@ class Sample:
         """Symbols far from the pilots show no constellation yet, and must not outvote those that do."""
         expected = self._amplitude.square()[..., None]
         is_full = self._power > _FULL * expected - _CHANCE * self._certainty.rsqrt()
+        pooled = (self._power * self._certainty).sum(2, keepdim=True) / self._certainty.sum(2, keepdim=True)
+        # A symbol is given that benefit of the doubt only if the stream as a whole shows data.
+        is_full &= (pooled > 2 * _FULL * expected) | (
+            self._power > 2 * _FULL * expected + _CHANCE * self._certainty.rsqrt() / 2
+        )
         is_random = self._is_stated[:, None] | self._is_centred(1)
         may_be_qam = is_full & (self._is_stated[:, None] | (is_random & self._is_centred(2)))
         gains, barred = self._gains(self._look.value[:, :, :, None])
         gains = gains[..., 0] * may_be_qam
-        choice = (gains.clamp(min=-_BENEFIT).sum(3) + barred).argmax(0)
+        # Where the data cannot tell, the densest QAM is the safest to assume.
+        bits = torch.tensor(self._orders, device=gains.device)
+        choice = (gains.clamp(min=-_BENEFIT).sum(3) + barred + _BENEFIT / 2 * bits[:, None, None]).argmax(0)
         shown = gains.take_along_dim(choice[None, ..., None], 0)[0].clamp(min=0).sum(2)
         is_discrete = may_be_qam & (self._is_stated | (shown > _BENEFIT))[..., None]
-        bits = torch.tensor(self._orders, device=choice.device)[choice]
-        power = torch.where(
-            is_full & (self._power > _CHANCE * self._certainty.rsqrt()) | is_discrete, expected, self._power
-        )
-        return Priors(self._alphabets, bits, self._amplitude, self._is_scaled, is_random, is_discrete, power)
+        power = torch.where(is_full, expected, self._power)
+        return Priors(self._alphabets, bits[choice], self._amplitude, self._is_scaled, is_random, is_discrete, power)
 
     def rates(self, lags: Float[Tensor, "U S"]) -> Float[Tensor, "B U"]:
         """The radians a symbol by which each stream's QAM is turned; 0 unless that is clear, or if it sends no QAM."""
@@ -97,7 +101,9 @@ class Sample:
         spread = self._power[..., None] + 1 / self._look.precision
         count = self._counts.sum(1)
         mean = ((self._look.value * spread.rsqrt()) ** exponent * self._counts).sum(3) / count
-        return squared(mean) < _CHANCE**2 * exponent / 2 / count
+        chance = _CHANCE**2 * exponent / 2
+        throughout = squared((mean * count).sum(2, keepdim=True)) < chance * count.sum()
+        return (squared(mean) < chance / count) & throughout
 
     def _gains(self, values: Tensor) -> tuple[Float[Tensor, "order B U S tries"], Float[Tensor, "order B U"]]:
         """The log likelihood of each QAM for `values` [B, U, S, tries, K], over that of any phase and magnitude.

@@ -21,6 +21,7 @@ from .symbols import Equations
 
 _NEAREST = 4  # symbols show at first how fast a stream turns
 _DISTURBED, _FLAT = 3, 1.25  # times the noise beside the pilots; and times that, one symbol further on
+_LEAK = 10  # times its share of the power of y, since streams with similar channels amplify it
 _ANY_POWER, _RIDGE = 0.01, 0.02  # a precision of the symbols that says next to nothing; a share of the interference
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
 _CHUNK = 2**18  # entries of the channels: more leave a CPU's cache
@@ -131,7 +132,9 @@ class DataReader:
         spare = y.shape[1] - channel.shape[1]
         # What motion leaves grows with the distance from the pilots, and interference does not.
         is_disturbed = (beside > _DISTURBED * spare) & (further < _FLAT * beside) & (spare > 0)
-        is_disturbed &= _share_that_follows(outside, symbols.mean) < 0.5
+        # An error of the channels follows the symbols. So does strong interference, since it leaks into them.
+        leak = _LEAK * squared(outside).mean((1, 2, 3)) * y.shape[1] / max(spare, 1)
+        is_disturbed &= _share_that_follows(outside, symbols.mean) < 0.5 + leak
         count = counts.sum()
         y, outside = (values.flatten(2).to(torch.complex128) for values in (y, outside))
         cross, own = y @ outside.mH / count, outside @ outside.mH / count
@@ -163,7 +166,7 @@ class DataReader:
 def _share_that_follows(
     outside: Complex[Tensor, "B N S K"], symbols: Complex[Tensor, "B U S K"]
 ) -> Float[Tensor, " B"]:
-    """Of the power of `outside`, what the streams' `symbols` explain. That is an error of their channels."""
+    """Of the power of `outside`, what the streams' `symbols` explain."""
     products = outside[:, None] * symbols.conj()[:, :, None]
     apart = squared(products).sum((1, 2, 3, 4))
     together = squared(products.sum(3)).sum((1, 2, 3))
