@@ -254,6 +254,7 @@ class UnfoldedSBL(Estimator):
         state = proposal.start or self._first_state(proposal.problem)
         if proposal.paths is not None:
             state = resumed(state, proposal.problem, proposal.paths)
+            state = state.grid.reopened(cast(Layer, self.layers[0]).exchange, state)
         channels = torch.arange(len(state.points), device=state.points.device)
         layers, records = torch.zeros_like(channels), []
         for latest, worked_on in self.iterate(state):

@@ -17,6 +17,14 @@ class Closes(Protocol):
 
 
 @runtime_checkable
+class Reopens(Protocol):
+    """An exchange that sifts the atoms of an earlier estimate."""
+
+    def reopen(self, state: State) -> State:
+        """The state to continue from."""
+
+
+@runtime_checkable
 class ForecastsEntries(Protocol):
     """An error forecast that also tells where the error lies."""
 

@@ -135,6 +135,10 @@ class Support(ABC):
     def holding(self, first: "State", points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> "State":
         """The `first` state with atoms at `points` alone, which have these `variances` on each link."""
 
+    def reopened(self, exchange: nn.Module, state: "State") -> "State":
+        """The state to continue from, once it is `holding` earlier paths."""
+        return state
+
     # A layer
 
     @abstractmethod

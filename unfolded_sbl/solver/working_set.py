@@ -16,7 +16,7 @@ from ..axes.aperture import Aperture
 from ..base.linalg import energy
 from ..base.threads import cached_property
 from .crowding import crowding
-from .protocols import Closes
+from .protocols import Closes, Reopens
 from .state import State
 from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, VACANT, Support
 
@@ -79,6 +79,9 @@ class WorkingSet(Support):
     def holding(self, first: State, points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> State:
         none = torch.zeros_like(first.downlink.variances, dtype=torch.bool)
         return first.exchanged(none, self.confine(points), [values.clamp(min=VACANT) for values in variances]).trimmed()
+
+    def reopened(self, exchange: nn.Module, state: State) -> State:
+        return exchange.reopen(state).trimmed() if isinstance(exchange, Reopens) else state
 
     def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"]:
         return variances > 2 * VACANT

@@ -34,6 +34,13 @@ class EvidenceExchange(nn.Module):
         variances = offer.hedged(price(state, _presence(state), offer.points))
         return state.exchanged(_presence(state) > 0, offer.points, variances)
 
+    def reopen(self, state: State) -> State:
+        """Without the peaks that `close` added. Free to move, they would soon fit enough noise to earn their price."""
+        posterior = state.downlink
+        strength = posterior.draws * posterior.variances * posterior.norms / posterior.loading[:, None]
+        no_variances = [link.variances[:, :0] for link in state.posteriors]
+        return state.exchanged(strength > state.grid.price, state.points[:, :0], no_variances)
+
 
 def _presence(state: State) -> Float[Tensor, "B L"]:
     return state.held.to(state.points)
