@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
-from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD, LS
+from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD, LS, PERFECT
 from unfolded_sbl.evaluation.table import published
 from unfolded_sbl.results.rows import Row, group, read_rows
 
@@ -139,7 +139,7 @@ def score_based() -> str:
 
 def block_errors() -> str:
     curves = group(results("sionna_bler"), ["method"])
-    rows = [[method, *(f"{row['bler']:.3f}" for row in own)] for (method,), own in curves.items()]
+    rows = [[_label(method), *(f"{row['bler']:.3f}" for row in own)] for (method,), own in curves.items()]
     first = next(iter(curves.values()))
     return table(
         [f"BLER of {first[0]['codewords']} codewords at Eb/N0 =", *(str(row["snr_db"]) for row in first)], rows
@@ -207,6 +207,10 @@ def sionna_bench() -> str:
     return table(["NMSE in dB at Eb/N0 =", *list(leaderboard[0])[1:]], rows)
 
 
+def _label(method: str) -> str:
+    return method if method in (LS, PERFECT) else _named(method)
+
+
 def _named(method: str) -> str:
     name, _, rest = method.partition(", ")
     return f"`{name}`, {rest or 'with the data'}"
@@ -238,9 +242,9 @@ def _leads() -> list[float]:
 
 
 def speeds() -> str:
-    runs = {speed: results(f"speeds/{speed}")[:-1] for speed in SPEEDS}
+    runs = {speed: [row for row in results(f"speeds/{speed}") if row["nmse"] > 0] for speed in SPEEDS}
     rows = [
-        [same[0]["method"], *(f"{in_db(row['nmse']):.1f} ({in_db(row['expected_nmse']):.1f})" for row in same)]
+        [_label(same[0]["method"]), *(f"{in_db(row['nmse']):.1f} ({in_db(row['expected_nmse']):.1f})" for row in same)]
         for same in zip(*runs.values(), strict=True)
     ]
     return table(["NMSE (and `err_var`) in dB, at km/h =", *map(str, runs)], rows)
