@@ -19,6 +19,13 @@ _READS = {
 }
 
 
+def decomposed(operator, args, kwargs):
+    """The result of a composite operator, from its parts. They must heed lazy conjugates, as they do outside a mode."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        return operator.decompose(*args, **kwargs)
+
+
 def _caller():
     frames = [frame for frame in traceback.extract_stack() if "unfolded_sbl/" in frame.filename]
     return f"{frames[-1].filename.rpartition('unfolded_sbl/')[2]}:{frames[-1].name}" if frames else "elsewhere"
@@ -31,7 +38,7 @@ class _Kernels(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         with self:  # in inference mode a composite arrives whole, and its parts are the kernels
-            result = func.decompose(*args, **kwargs or {})
+            result = decomposed(func, args, kwargs or {})
         if result is not NotImplemented:
             return result
         name = func.overloadpacket.__name__

@@ -8,7 +8,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Inexact, Int
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from ..base.linalg import thin_product
@@ -67,13 +67,13 @@ class Dense(Columns):
         return (weights.mH @ self.adjoint).mH
 
     def inner(self, other: "Dense") -> Tensor:
-        return self.adjoint @ other.adjoint.mH
+        return torch.bmm(self.adjoint, other.adjoint.mH)
 
 
 class Factor(NamedTuple):
     """One factor of Φᴴ, at R nodes or 1. Many columns share a row of it, so `taken` says which each takes.
 
-    `tones` are the same rows, where their products have a closed form.
+    `tones` are the same rows, where their products have a short cut.
     """
 
     rows: Complex[Tensor, "B R distinct entries"]
@@ -84,12 +84,12 @@ class Factor(NamedTuple):
         """From a value for each distinct row, along `dim`, to one for each column."""
         return values if self.taken is None else values.index_select(dim, self.taken)
 
-    def inner(self, other: "Factor") -> Inexact[Tensor, "B R L other"]:
+    def inner(self, other: "Factor") -> Complex[Tensor, "B R L other"]:
         """The products of their rows, at each node."""
         if self.tones is not None and other.tones is not None:
             products = self.tones.inner(other.tones)[:, None]
         elif other.rows.shape[1] == 1:
-            products = (self.rows.flatten(1, 2) @ other.rows[:, 0].mH).unflatten(1, self.rows.shape[1:3])
+            products = torch.bmm(self.rows.flatten(1, 2), other.rows[:, 0].mH).unflatten(1, self.rows.shape[1:3])
         else:
             products = self.rows @ other.rows.mH
         return other.spread(self.spread(products, 2), 3)
@@ -140,7 +140,7 @@ class Product(Columns):
         if self.blend is not None and len(self.blend) * sum(sizes) > 0.7 * math.prod(sizes):
             return self.rows @ other.rows.mH
         terms = _product(list(map(Factor.inner, (*self.factors[:-1], self._last), other.factors)))
-        return (terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)).to(self._last.rows.dtype)
+        return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
 
     @cached_property
     def _at_one_node(self) -> list[Tensor]:

@@ -10,63 +10,16 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..axes import Axis
 from ..axes.aperture import Aperture
 from ..axes.squint import squint_nodes
+from ..base.constants import kept
 from ..base.threads import cached_property
 from .columns import Columns, Dense, Factor, Product
-from .even import EvenLine, Tones
+from .sensed import Response, SensedAxis
 from .sensing import Sensing, selected
-
-
-@dataclass(frozen=True)
-class SensedAxis:
-    """An axis at `nodes` frequencies, with what maps it to the rows of its factor.
-
-    Attributes:
-        matrix: transposed, and with a copy for each of the `gains`, in which the entries of the others are zero.
-        picks: the entry that each row takes.
-        line: its places, if they are evenly spaced.
-    """
-
-    axis: Axis
-    nodes: int
-    gains: int
-    matrix: Complex[Tensor, "#B size columns"] | None
-    picks: Tensor | None
-    line: EvenLine | None
-
-    @classmethod
-    def of(cls, axis: Axis, rows: Tensor | None, ratios: Tensor | None, like: Tensor) -> "SensedAxis":
-        """`rows` is the axis's entry of `Sensing.maps`."""
-        matrix, picks = (rows, None) if rows is not None and rows.is_complex() else (None, rows)
-        if (masks := axis.masks(like.device)) is not None:
-            matrix = torch.eye(axis.size, dtype=like.dtype, device=like.device)[None] if matrix is None else matrix
-            matrix = (matrix[:, None] * masks[:, None]).flatten(1, 2)
-        tuned = axis.retuned(ratios) if ratios is not None and axis.squints else axis
-        matrix = None if matrix is None else matrix.mT
-        return cls(tuned, tuned.size // axis.size, axis.gains, matrix, picks, EvenLine.of(tuned))
-
-    def response(self, points: Float[Tensor, "B L d"]) -> Complex[Tensor, "B L entries"]:
-        """That of the axis."""
-        return (self.line or self.axis).response(points)
-
-    def tones(self, points: Float[Tensor, "B L d"], orders: tuple[int, ...]) -> Tones | None:
-        """Its rows, if they are those of a bare, centred line."""
-        bare = self.matrix is None and self.picks is None
-        return Tones(self.line, points, orders) if bare and self.line and abs(self.line.middle) < 1e-9 else None
-
-    def __call__(self, responses: Complex[Tensor, "B L entries"]) -> Complex[Tensor, "B R LP rows"]:
-        """The conjugates of the rows that these responses give."""
-        batch, points, _ = responses.shape
-        values = responses.reshape(batch, points * self.nodes, -1)
-        values = values if self.matrix is None else values @ self.matrix.squeeze(0)
-        values = values if self.picks is None else values.index_select(2, self.picks)
-        by_node = values.conj_physical().unflatten(1, (points, self.nodes)).transpose(1, 2)
-        return by_node.reshape(batch, self.nodes, points * self.gains, -1)
 
 
 @dataclass(frozen=True)
@@ -139,25 +92,25 @@ class Atoms:
         return self._dictionary.aperture.split(self.directions)
 
     @cached_property
-    def _responses(self) -> dict[int, Tensor]:
-        responses = {index: own.response(self._points[index]) for index, own in self._dictionary.axes.items()}
-        if 0 in responses:
-            responses[0] = responses[0] * self._dictionary.antennas**-0.5
+    def _responses(self) -> dict[int, Response]:
+        responses = {index: axis.waves.response(self._points[index]) for index, axis in self._dictionary.axes.items()}
+        if 0 in responses:  # scaled, it is no longer the product of its halves
+            responses[0] = Response(responses[0].values * self._dictionary.antennas**-0.5)
         return responses
 
     @cached_property
     def _rows(self) -> dict[int, Tensor]:
-        return {index: own(self._responses[index]) for index, own in self._dictionary.axes.items()}
+        return {index: axis.rows(self._responses[index].values) for index, axis in self._dictionary.axes.items()}
 
     def _factor(self, number: int, rows: Tensor, blocks: list[int], orders: tuple[int, ...] = (0,)) -> Factor:
         """Of columns in blocks of L P. Each takes one block of the `rows` of an axis: derivatives of these `orders`."""
-        axes, points = self._dictionary.axes, self.directions.shape[1]
-        tones = axes[number].tones(self._points[number], orders) if number else None  # the first axis is scaled
+        axes = self._dictionary.axes
+        tones = axes[number].tones(self._responses[number], orders)
         if axes[number].gains == self._dictionary.gains and blocks == list(range(len(blocks))):
             return Factor(rows, None, tones)
-        own = [sensed.gains if index == number else 1 for index, sensed in axes.items()]
-        index = torch.arange(rows.shape[2], device=rows.device).reshape(-1, points, *own)[blocks]
-        return Factor(rows, index.expand(-1, -1, *(sensed.gains for sensed in axes.values())).flatten(), tones)
+        gains = tuple(axis.gains for axis in axes.values())
+        taken = _rows_taken(tuple(blocks), self.directions.shape[1], gains, list(axes).index(number), rows.device)
+        return Factor(rows, taken, tones)
 
     @cached_property
     def columns(self) -> Columns:
@@ -168,15 +121,16 @@ class Atoms:
     def derivatives(self) -> Columns:
         """Φ′ along the first coordinate, then along the second, and so on."""
         parts, first, dimensions = {}, 0, self.directions.shape[2]
-        for index, own in self._dictionary.axes.items():
+        for index, axis in self._dictionary.axes.items():
             count, rows = self._points[index].shape[2], []
             if count > 0:
-                slopes = own.axis.derivative(self._points[index], self._responses[index])
-                rows.append(own(slopes.transpose(1, 2).flatten(1, 2)))
+                slopes = axis.waves.derivative(self._points[index], self._responses[index].values)
+                rows.append(axis.rows(slopes.flatten(1, 2)))
             rows += [self._rows[index]] * (count < dimensions)
             blocks = [block - first if 0 <= block - first < count else count for block in range(dimensions)]
             orders = (1,) * count + (0,) * (count < dimensions)
-            parts[index], first = self._factor(index, torch.cat(rows, dim=2), blocks, orders), first + count
+            parts[index] = self._factor(index, torch.cat(rows, dim=2), blocks, orders)
+            first += count
         return self._dictionary.joined(parts)
 
     @cached_property
@@ -193,3 +147,13 @@ class Atoms:
         """Φ′ᴴ `columns` along each coordinate."""
         batch, points, axes = self.directions.shape
         return self.derivatives.products(columns).reshape(batch, axes, points, -1).transpose(1, 2)
+
+
+@kept
+def _rows_taken(
+    blocks: tuple[int, ...], points: int, gains: tuple[int, ...], place: int, device: torch.device
+) -> Int[Tensor, " columns"]:
+    """The row that each column takes of the axis at this `place`, among axes with so many `gains`."""
+    varied = [count if other == place else 1 for other, count in enumerate(gains)]
+    rows = torch.arange(points * gains[place], device=device).reshape(points, *varied).expand(-1, *gains).flatten()
+    return torch.cat([rows + block * points * gains[place] for block in blocks])

@@ -1,92 +1,120 @@
-"""Closed forms along a long axis whose entries are evenly spaced, such as the subcarriers of a band."""
+"""Short cuts along a long axis whose entries are evenly spaced, such as the subcarriers of a band.
+
+A tone on K such entries is the outer product of a tone on a coarse line and one on a fine line, each about √K long.
+So it takes 2 √K sines, and the inner product of two tones takes 2 √K terms.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Complex, Float
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..axes import Axis
+from ..base.constants import kept
+from ..base.threads import cached_property
 
 _LONG = 96  # entries; with fewer, the plain products take less time than the further calls
-_SAME = 1e-5  # beamwidths: for points that are closer, the limit is more exact than the formula
 
 
 @dataclass(frozen=True)
 class EvenLine:
-    """`size` places, `step` apart about their `middle`."""
+    """`size` places, `step` apart from the `first`."""
 
     size: int
     step: float
-    middle: float
+    first: float
 
     @classmethod
-    def of(cls, axis: Axis) -> "EvenLine | None":
-        """None unless the axis is such a line, with the usual response."""
-        usual = axis.linear and type(axis).response is Axis.response and type(axis).derivative is Axis.derivative
-        if not usual or axis.size < _LONG or len(axis.ranges) != 1:
+    def of(cls, places: Float[Tensor, "size d"]) -> "EvenLine | None":
+        """None unless the `places` are such a line."""
+        if len(places) < _LONG or places.shape[1] != 1:
             return None
-        places = axis.places.numpy(force=True)[:, 0]
-        even = np.linspace(places[0], places[-1], len(places))
-        if np.abs(places - even).max() > 1e-9:
+        given = places.numpy(force=True)[:, 0]
+        if np.abs(given - np.linspace(given[0], given[-1], len(given))).max() > 1e-9:
             return None
-        return cls(len(places), float(even[-1] - even[0]) / (len(places) - 1), float(even[-1] + even[0]) / 2)
+        return cls(len(given), float(given[-1] - given[0]) / (len(given) - 1), float(given[0]))
 
-    def response(self, points: Float[Tensor, "B L 1"]) -> Complex[Tensor, "B L size"]:
-        """As the outer product of a coarse line's and a fine one's, which takes 2 √size sines."""
-        side, wavenumbers = _coarse_and_fine(self, points.device)
-        phases = points.double() * wavenumbers
-        both = torch.complex(phases.cos(), phases.sin()).to(points.dtype.to_complex())
-        return (both[..., side:, None] * both[..., None, :side]).flatten(2)[..., : self.size]
+    @cached_property
+    def sides(self) -> tuple[int, int]:
+        """The lengths of the coarse line and of the fine one. Where it costs little, their product is `size`."""
+        root = math.isqrt(self.size)
+        fine = next((length for length in range(root, root // 2, -1) if self.size % length == 0), root)
+        return math.ceil(self.size / fine), fine
 
+    @cached_property
+    def wavenumbers(self) -> NDArray[np.float64]:
+        """2π times the places of the coarse line, and of the fine one, which is padded to the same length."""
+        coarse, fine = self.sides
+        steps = np.arange(coarse) * self.step
+        return 2 * math.pi * np.stack([self.first + fine * steps, steps])
 
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)  # what is cached may later be needed for a gradient
-def _coarse_and_fine(line: EvenLine, device: torch.device) -> tuple[int, Tensor]:
-    """The length of the fine line, and −2π times its places and then those of the coarse one."""
-    root = math.isqrt(line.size)
-    side = next((length for length in range(root, 5, -1) if line.size % length == 0), root)
-    fine, coarse = np.arange(side) * line.step, (np.arange(0, line.size, side) - (line.size - 1) / 2) * line.step
-    return side, torch.from_numpy(-2 * math.pi * np.concatenate([fine, coarse + line.middle])).to(device)
+    def halves(self, points: Float[Tensor, "B L 1"]) -> Complex[Tensor, "B 2 L side"]:
+        """The conjugate responses of the coarse line and of the fine one. The phases need double precision."""
+        phases = points[:, None] * _wavenumbers(self, points.device)
+        return torch.complex(phases.cos(), phases.sin()).to(points.dtype.to_complex())
+
+    def whole(self, halves: Complex[Tensor, "B 2 L side"]) -> Complex[Tensor, "B L size"]:
+        """The conjugate response of the line."""
+        coarse, fine = halves.unbind(1)
+        return (coarse[..., None] * fine[..., None, : self.sides[1]]).flatten(2)[..., : self.size]
 
 
 class Tones(NamedTuple):
-    """Blocks of rows on a centred `line`. Each is the conjugate response to `points` (order 0), or its derivative."""
+    """Blocks of rows on a `line`. Each is the conjugate response with these `halves` (order 0), or its derivative."""
 
     line: EvenLine
-    points: Float[Tensor, "B L 1"]
+    halves: Complex[Tensor, "B 2 L side"]
     orders: tuple[int, ...]
 
-    def inner(self, other: "Tones") -> Float[Tensor, "B rows other"]:
-        """The products of their rows, from Dirichlet's kernel. It cancels, so it is in double precision."""
-        rate = math.pi * self.line.step
-        halves = torch.sub(rate * self.points.double(), other.points.mT, alpha=rate)
-        kernels = _dirichlet(halves, self.line.size, max(self.orders) + max(other.orders))
-        kernels = [kernel.to(self.points) for kernel in kernels]
-        kernels[1:] = [kernel * rate**order for order, kernel in enumerate(kernels[1:], 1)]
-        blocks = [[-kernels[own + 1] if its else kernels[own] for its in other.orders] for own in self.orders]
-        return _side_by_side([_side_by_side(row, dim=2) for row in blocks], dim=1)
+    def inner(self, other: "Tones") -> Complex[Tensor, "B rows other"]:
+        """The products of their rows.
+
+        A derivative multiplies each entry by its wavenumber, which is a coarse one plus a fine one. By the binomial
+        theorem, each product is then a sum of terms that are a moment of the coarse line times one of the fine.
+        """
+        batch, _, count, side = self.halves.shape
+        weights, mixing = _moments(self.line, self.orders, other.orders, self.halves.dtype, self.halves.device)
+        weighted = (self.halves[:, :, None, None] * weights).reshape(2 * batch, -1, side)
+        moments = torch.bmm(weighted, other.halves.flatten(0, 1).mH)
+        coarse, fine = moments.reshape(batch, *weights.shape[:3], -1).unbind(1)
+        terms = (coarse[:, :, :, None] * fine[:, :, None]).flatten(1, 3)
+        blocks = terms if terms.shape[1] == 1 else torch.bmm(mixing.expand(batch, -1, -1), terms)
+        blocks = blocks.reshape(batch, len(self.orders), len(other.orders), count, -1)
+        return blocks.transpose(2, 3).reshape(batch, len(self.orders) * count, -1)
 
 
-def _side_by_side(blocks: list[Tensor], dim: int) -> Tensor:
-    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim)
+@kept
+def _wavenumbers(line: EvenLine, device: torch.device) -> Float[Tensor, "2 1 side"]:
+    return torch.from_numpy(line.wavenumbers[:, None]).to(device)
 
 
-def _dirichlet(x: Tensor, size: int, order: int) -> list[Tensor]:
-    """sin(size · x) / sin x, and its derivatives up to that `order`."""
-    sine = x.sin()
-    apart = sine.abs() > _SAME / size
-    sine, peak = sine.where(apart, 1), size if size % 2 else size * x.detach().cos().sign()
-    kernels = [((size * x).sin() / sine).where(apart, peak)]
-    if order > 0:
-        cosine = x.cos()
-        kernels.append((size * (size * x).cos() - kernels[0] * cosine) / sine * apart)
-    if order > 1:
-        kernels.append(
-            ((1 - size**2) * kernels[0] - 2 * cosine / sine * kernels[1]).where(apart, peak * (1 - size**2) / 3)
-        )
-    return kernels
+@kept
+def _moments(
+    line: EvenLine, ours: tuple[int, ...], theirs: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Complex[Tensor, "2 pieces powers 1 side"], Complex[Tensor, "blocks terms"]]:
+    """The weights that give the moments, and the matrix that sums their products for each pair of orders."""
+    masks = _pieces(line)
+    powers = np.arange(max(ours) + max(theirs) + 1)
+    weights = masks[:, :, None] * (1j * line.wavenumbers[:, None, None]) ** powers[:, None]
+    mixing = np.zeros((len(ours) * len(theirs), masks.shape[1], len(powers), len(powers)))
+    for block, (our, their) in enumerate(product(ours, theirs)):
+        for power in range(our + their + 1):
+            mixing[block, :, power, our + their - power] = (-1) ** their * math.comb(our + their, power)
+    return (
+        torch.from_numpy(weights[..., None, :]).to(device, dtype),
+        torch.from_numpy(mixing).flatten(1).to(device, dtype),
+    )
+
+
+def _pieces(line: EvenLine) -> NDArray[np.bool_]:
+    """[2, pieces, side]: the coarse and the fine entries of all whole fine lines, and then of any that is left over."""
+    coarse, fine = line.sides
+    whole, rest = divmod(line.size, fine)
+    entries = np.arange(coarse)
+    pieces = [(entries < whole, entries < fine)] + [(entries == whole, entries < rest)] * (rest > 0)
+    return np.array(pieces).transpose(1, 0, 2)

@@ -13,6 +13,7 @@ from .dictionary import Dictionary
 from .scan import Scan
 from .sensing import Sensing
 
+_ROUNDINGS = 64  # errors, of which a residual is made at the least
 _ROOM = 30  # times the rounding error of y's energy, since the prior may hold more than y does
 
 
@@ -44,6 +45,28 @@ class Link:
     def aperture(self) -> Aperture:
         """Where it samples the field."""
         return self.dictionary.aperture
+
+    @cached_property
+    def power(self) -> Float[Tensor, " B"]:
+        """The mean of |y|². Rescaling has fixed it, so it needs no gradient."""
+        return total_energy(self.observations.detach()) / self.observations[0].numel()
+
+    @cached_property
+    def least_noise(self) -> Float[Tensor, " B"]:
+        """The variance of what rounding leaves of y, once a fit is taken from it."""
+        return (_ROUNDINGS * torch.finfo(self.power.dtype).eps) ** 2 * self.power
+
+    @cached_property
+    def knows_noise(self) -> Bool[Tensor, " B"]:
+        """Where the user has stated it."""
+        return self.stated_noise > 0
+
+    @cached_property
+    def stated_noise(self) -> Float[Tensor, " B"]:
+        """`known_noise`, with 0 for each channel if there is none."""
+        return (
+            self.observations.real.new_zeros(len(self.observations)) if self.known_noise is None else self.known_noise
+        )
 
     @cached_property
     def spread(self) -> Float[Tensor, "D D"]:
@@ -90,7 +113,7 @@ class Link:
 
     def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         """1 / α: the known one, and otherwise the `estimated`."""
-        return estimated if self.known_noise is None else torch.where(self.known_noise > 0, self.known_noise, estimated)
+        return estimated if self.known_noise is None else torch.where(self.knows_noise, self.known_noise, estimated)
 
     def select(self, channels: Tensor) -> "Link":
         """The link of some of the channels."""

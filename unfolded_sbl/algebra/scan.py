@@ -17,6 +17,7 @@ from ..axes import Axis
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..axes.squint import squint_nodes
+from ..base.constants import constant, indices
 from ..base.linalg import energy
 from .sensing import Sensing, selected
 
@@ -103,7 +104,7 @@ class Scan:
             blend = blend.reshape(len(blend), *[1] * (values.ndim - axis - 2), -1)
             values = (values.unsqueeze(axis + 1) * blend).flatten(axis + 1, axis + 2)
         values = values.unsqueeze(1)  # for the gains
-        taken = list(chosen) or [torch.arange(len(line), device=line.device)[None] for line in self.lines]
+        taken = list(chosen) or [indices(len(line), line.device)[None] for line in self.lines]
         for stage in self.stages:
             values = values.movedim(stage.axis + 2, -1)
             if stage.masks is not None:
@@ -122,10 +123,19 @@ class Scan:
         power = _power(values).sum((1, *(index + 2 for index in self.sensing.repeats)))
         return Scanned(power.reshape(len(power), *self.kept), taken)
 
-    def points(self, indices: Int[Tensor, "B L"], chosen: Sequence[Tensor]) -> Float[Tensor, "B L D"]:
-        """The coordinates of entries of the flattened power."""
-        places = zip(self.lines, chosen, torch.unravel_index(indices, self.kept), strict=True)
-        return torch.stack([line[own.take_along_dim(place, 1)] for line, own, place in places], dim=-1)
+    def narrowed(self, values: Float[Tensor, "B all"], chosen: Int[Tensor, "#B kept"]) -> Float[Tensor, "B kept"]:
+        """Of the `values` along one coordinate, those that it has `chosen`."""
+        return values if chosen.shape[1] == values.shape[1] else values.take_along_dim(chosen, 1)
+
+    def points(self, entries: Int[Tensor, "B L"], chosen: Sequence[Tensor]) -> Float[Tensor, "B L D"]:
+        """The coordinates of `entries` of the flattened power."""
+        strides = [math.prod(self.kept[axis + 1 :]) for axis in range(len(self.kept))]
+        places = entries[..., None] // constant(strides, entries) % constant(self.kept, entries)
+        coordinates = [
+            line[place if taken.shape[1] == len(line) else taken.take_along_dim(place, 1)]
+            for line, taken, place in zip(self.lines, chosen, places.unbind(2), strict=True)
+        ]
+        return torch.stack(coordinates, dim=2)
 
 
 def _power(values: Tensor) -> Tensor:
@@ -167,5 +177,5 @@ def peaks(power: Float[Tensor, "B *lattice"], count: int) -> tuple[Float[Tensor,
     highest = power
     for axis in range(1, power.ndim):
         highest = torch.maximum(highest, torch.maximum(highest.roll(1, axis), highest.roll(-1, axis)))
-    heights, indices = power.masked_fill(power != highest, -math.inf).flatten(1).topk(min(count, power[0].numel()))
-    return heights, indices
+    heights, entries = power.masked_fill(power != highest, -math.inf).flatten(1).topk(min(count, power[0].numel()))
+    return heights, entries

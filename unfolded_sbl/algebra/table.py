@@ -141,6 +141,6 @@ def tabulated(direct: Dictionary, reach: float, points: int, like: Tensor) -> Di
     spectrum = ((2 * math.pi * cycles[..., None] * nodes).cos() @ weights).prod(-1)
     rows = lattice([torch.arange(-half, half + 1, dtype=positions.dtype, device=positions.device) for half in halves])
     table = (steering(-cycles, rows) / (spectrum * math.sqrt(direct.antennas))).to(like)[None]
-    table = table if sensed.matrix is None else table @ sensed.matrix.conj()
+    table = table if sensed.matrix is None else table @ sensed.matrix
     own = {field.name: attributes(direct)[field.name] for field in fields(direct)}
     return TabulatedDictionary(**own, table=table, shape=shape, density=density.to(like.real), taps=taps)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -70,7 +71,8 @@ class Aperture:
     def outside(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
         """Above 0 where no real path can lie."""
         pairs = zip(self.axes, self.split(points), strict=True)
-        return torch.stack([axis.outside(own) for axis, own in pairs]).amax(0)
+        bounded = [axis.outside(part) for axis, part in pairs if type(axis).outside is not Axis.outside]
+        return reduce(torch.maximum, bounded) if bounded else self.axes[0].outside(points)
 
     def meaning(self, points: Float[Tensor, "B L D"]) -> tuple[dict[str, Tensor], Complex[Tensor, "B L"]]:
         """`points` by their names in `Estimate`, and the phases that turn the weights of their atoms into gains."""

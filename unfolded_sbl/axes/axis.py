@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import steering
 from ..base.errors import InputError
 from ..base.inputs import as_complex, as_tensor, check_finite
-from ..base.records import altered
+from ..base.records import altered, attributes, mapped
 
 
 class Coordinate(NamedTuple):
@@ -181,6 +181,10 @@ class Axis:
     def unturned(self) -> "Axis":
         """With the coordinates in which they are reported, if those that it works in are turned against them."""
         return self
+
+    def on(self, device: torch.device) -> "Axis":
+        """With its tensors on `device`, so that a layer's calls of `response` and `derivative` upload nothing."""
+        return self.changed(**mapped(attributes(self), lambda values: values.to(device)))
 
     def changed(self, **attributes: Any) -> "Axis":
         """A copy with other attributes, such as `places`."""

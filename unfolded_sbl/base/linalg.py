@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .constants import identity
+
 _BAND = 40  # narrower products lose more to their overhead than they save
 
 
@@ -53,8 +55,7 @@ class _InverseFactor(torch.autograd.Function):
     def forward(ctx: Any, matrix: Tensor) -> Tensor:
         # Transposed throughout, because LAPACK is a fifth faster that way round.
         factor, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=True, left=False).mT
+        inverse = torch.linalg.solve_triangular(factor, identity(matrix.shape[-1], matrix), upper=True, left=False).mT
         # A failure marks its own channel, which the estimator reports, and leaves the batch running.
         inverse.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None] > 0, torch.nan)
         ctx.save_for_backward(inverse)

@@ -1,6 +1,7 @@
 """Where a working set might find further paths, and what they would be worth."""
 
 import math
+from functools import reduce
 from typing import NamedTuple, cast
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..algebra.posteriors.posterior import Posterior
 from ..algebra.scan import Scan, peaks
+from ..base.constants import scalar
 from ..base.linalg import energy, inverse_factor
 from .crowding import crowding
 from .state import State
@@ -33,28 +35,35 @@ class Offer(NamedTuple):
     def hedged(self, price: Float[Tensor, "B new"], least: float = 0) -> list[Tensor]:
         """Variances that shrink each atom about as much as its existence is in doubt, but leave v s at `least`."""
         odds = ((self.worth - price) / 2 - 0.5).clamp(max=40).exp()
-        pairs = zip(self.variances, self.sparsities, strict=True)
-        return [torch.where(self.found, torch.minimum(v, odds / s) + least / s + 4 * VACANT, VACANT) for v, s in pairs]
+        hedged = (
+            torch.minimum(best, odds / sparsity).addcdiv(scalar(least, best), sparsity) + 4 * VACANT
+            for best, sparsity in zip(self.variances, self.sparsities, strict=True)
+        )
+        return [variances.where(self.found, scalar(VACANT, variances)) for variances in hedged]
 
 
 def search(state: State, count: int, presence: Float[Tensor, "B L"], temper: float = 1) -> Offer:
     """The `count` highest peaks of the residuals' scans plus `temper` times the prior. `presence` is as for `price`."""
     lines = enumerate(cast(Scan, state.downlink.link.scan).lines)
     favoured = [
-        temper * crowding(state.grid, state.points, axis, line[None], presence[:, None]) for axis, line in lines
+        temper * crowding(state.grid, state.points, slice(axis, axis + 1), line[None, None], presence[:, None])[:, 0]
+        for axis, line in lines
     ]
     powers, chosen = [], list[Tensor]()
     for posterior in reversed(state.posteriors):  # an uplink shows best where to look
         scan = cast(Scan, posterior.link.scan)
         power, chosen = scan((posterior.residual * posterior.loading.sqrt()[:, None, None]).detach(), favoured, chosen)
         powers.append(power)
-    likelier = state.points.new_zeros(len(state.points))
-    for axis, own in enumerate(chosen):
-        likelier = likelier[..., None] + favoured[axis].take_along_dim(own, 1).reshape(len(likelier), *[1] * axis, -1)
+    likelier = reduce(_outer_sum, map(scan.narrowed, favoured, chosen))
     heights, indices = peaks(sum(powers, likelier), count)
-    points, found = scan.points(indices, chosen), heights > -math.inf
+    points = scan.points(indices, chosen)
+    found = heights > -math.inf
     worths, variances, sparsities = zip(*(_tested(posterior, points) for posterior in state.posteriors), strict=True)
-    return Offer(points, found, torch.stack(worths).sum(0) * found, list(variances), list(sparsities))
+    return Offer(points, found, reduce(torch.add, worths) * found, list(variances), list(sparsities))
+
+
+def _outer_sum(lattice: Float[Tensor, "B *sizes"], line: Float[Tensor, "B size"]) -> Float[Tensor, "B *sizes size"]:
+    return lattice[..., None] + line.reshape(len(line), *[1] * (lattice.ndim - 1), -1)
 
 
 def price(state: State, presence: Float[Tensor, "B L"], points: Tensor | None = None) -> Float[Tensor, "B P"]:
@@ -73,16 +82,16 @@ def _tested(posterior: Posterior, points: Float[Tensor, "B new D"]) -> tuple[Ten
     columns = posterior.link.dictionary.at(points).columns
     alone = columns.gram.diagonal(dim1=1, dim2=2).real / posterior.loading[:, None]
     typical = alone[:, : posterior.gains].amax(1, keepdim=True)  # of the first, however many are asked for
-    overlap = posterior.overlap(columns) + torch.diag_embed(1e-4 * alone)
+    overlap = posterior.overlap(columns)
+    overlap.diagonal(dim1=1, dim2=2).add_(alone, alpha=1e-4)
     whitener = inverse_factor(overlap, 1e-6 * typical[:, 0] + VACANT)
     fit = energy(posterior.by_point(whitener @ columns.products(posterior.residual))) / posterior.draws
-    sparsity = posterior.by_point(whitener.diagonal(dim1=1, dim2=2).real[..., None] ** -2).mean(2)
+    sparsity = posterior.mean_by_point(whitener.diagonal(dim1=1, dim2=2).real ** -2)
     # Unless the noise is known, it falls by the share of the residual that the newcomer explains.
     room = posterior.length / posterior.gains
-    gain = worth(-room * (1 - fit / room).clamp(min=1e-3).log(), posterior.draws)
-    if (known := posterior.link.known_noise) is not None:
-        gain = torch.where(known[:, None] > 0, worth(fit, posterior.draws), gain)
+    under_less_noise = -room * (1 - fit / room).clamp(min=1e-3).log()
+    gain = worth(fit.where(posterior.link.knows_noise[:, None], under_less_noise), posterior.draws)
     variances = ((fit - 1).clamp(min=0.1) / sparsity).clamp(1e-15, posterior.link.antennas)
     # Where the set leaves next to nothing of the candidates, rounding can fail their factorisation: none is a path.
     gain, variances = gain.nan_to_num(0), variances.nan_to_num(1e-15)
-    return gain, variances, posterior.by_point(alone[..., None]).mean(2) + 1e-3 * typical + 1e-12
+    return gain, variances, posterior.mean_by_point(alone).add(typical, alpha=1e-3) + 1e-12

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ..algebra.link import Link
 from ..algebra.posteriors.cheapest import cheapest_posterior
 from ..algebra.posteriors.posterior import Posterior
+from ..base.constants import scalar
 from ..base.records import mapped, rows_of
 from ..base.threads import cached_property
 from .support import VACANT, Support
@@ -98,14 +99,17 @@ class State:
 
     def curvature(self, count: int) -> Float[Tensor, "B moves moves"]:
         """Gauss and Newton's, of the evidence as the first `count` points move; coordinate by coordinate."""
+        first, *others = (self._curvature_on(posterior, count) for posterior in self.posteriors)
+        return 2 * sum(others, first)
+
+    def _curvature_on(self, posterior: Posterior, count: int) -> Float[Tensor, "B moves moves"]:
         batch, points, axes = self.points.shape
-        total, size = self.points.new_zeros(()), axes * count
-        for own in self.posteriors:
-            atoms = own.atoms if count == points else own.link.dictionary.at(self.directions[:, :count])
-            mean = own.by_column(own.mean[:, :count]).repeat(1, axes, 1)
-            terms = (own.overlap(atoms.derivatives) * (mean.conj() @ mean.mT)).real
-            total = total + 2 * terms.reshape(batch, size, -1, size, own.gains).sum((2, 4))
-        return total
+        atoms = posterior.atoms if count == points else posterior.link.dictionary.at(self.directions[:, :count])
+        mean = posterior.by_column(posterior.mean[:, :count]).repeat(1, axes, 1)
+        terms = (posterior.overlap(atoms.derivatives) * torch.bmm(mean, mean.mH).mT).real
+        if posterior.gains == 1:
+            return terms
+        return terms.reshape(batch, axes * count, -1, axes * count, posterior.gains).sum((2, 4))
 
     @property
     def log_evidence(self) -> Float[Tensor, " B"]:
@@ -143,12 +147,14 @@ class State:
         The strongest come first. The number of places follows from shapes alone, so nothing is read from the device.
         """
         pairs = zip(self.posteriors, variances, strict=True)
-        joined = [torch.cat([torch.where(kept, old.variances, VACANT), new], dim=1) for old, new in pairs]
+        joined = [torch.cat([old.variances.where(kept, scalar(VACANT, new)), new], dim=1) for old, new in pairs]
         places = min(joined[0].shape[1], self.grid.capacity)
         order = joined[0].argsort(dim=1, descending=True, stable=True)[:, :places]
 
         def chosen(values: Tensor | None) -> Any:
-            return None if values is None else widened(values, joined[0].shape[1]).take_along_dim(order[..., None], 1)
+            if values is None:
+                return None
+            return widened(values, joined[0].shape[1]).gather(1, order[..., None].expand(-1, -1, values.shape[2]))
 
         points, variances = chosen(torch.cat([self.points, points], dim=1)), [v.gather(1, order) for v in joined]
         return self.rebuilt(

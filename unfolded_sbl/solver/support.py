@@ -15,6 +15,7 @@ from ..algebra.posteriors.posterior import Posterior
 from ..algebra.scan import Scan
 from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
+from ..base.constants import identity
 from ..base.threads import cached_property
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ class Support(ABC):
 
     def tangent(self, points: Float[Tensor, "B L D"], axis: int) -> Float[Tensor, "B L D"]:
         """The derivative of `directions` with respect to one coordinate."""
-        return torch.eye(self.dimensions, dtype=points.dtype, device=points.device)[axis].expand_as(points)
+        return identity(self.dimensions, points)[axis].expand_as(points)
 
     # Sizes
 

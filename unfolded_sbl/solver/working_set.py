@@ -13,11 +13,12 @@ from ..algebra.posteriors.posterior import Posterior
 from ..algebra.scan import Scan
 from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
+from ..base.constants import identity, scalar
 from ..base.linalg import energy
 from ..base.threads import cached_property
-from .crowding import crowding
+from .crowding import crowding, normaliser
 from .protocols import Closes, Reopens
-from .state import State
+from .state import State, shared
 from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, VACANT, Support
 
 _COLUMNS = 1024  # of Φ: a layer's time grows as their cube, so more would take minutes a channel
@@ -87,10 +88,10 @@ class WorkingSet(Support):
         return variances > 2 * VACANT
 
     def masked(self, state: State, values: Tensor, vacant: float) -> Tensor:
-        return values.where(state.held.reshape(*values.shape[:2], *[1] * (values.ndim - 2)), vacant)
+        return values.where(state.held.reshape(*values.shape[:2], *[1] * (values.ndim - 2)), scalar(vacant, values))
 
     def mean(self, state: State, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
-        return (state.held[:, None].to(values) @ values)[:, 0] / state.held.sum(1, keepdim=True).clamp(min=1)
+        return (_equal_shares(state) @ values)[:, 0]
 
     def scan(self, aperture: Aperture, sensing: Sensing, like: Tensor) -> Scan:
         return Scan.of(aperture, sensing, self.lines, like)
@@ -113,9 +114,11 @@ class WorkingSet(Support):
         """The odds rise near the other atoms, and with their number."""
         others = presence[:, None]
         if points is None:
-            points, others = atoms, others * (1 - torch.eye(others.shape[2], device=others.device))
-        likelier = sum(crowding(self, atoms, axis, points[..., axis], others) for axis in range(self.dimensions))
-        return self.price - likelier - 0.5 * others.sum(2).log1p()
+            points, others = atoms, others.addcmul(others, identity(others.shape[2], others), value=-1)
+        total = others.sum(2)
+        likelier = crowding(self, atoms, slice(None), points.mT, others).sum(1)
+        likelier = likelier.sub(normaliser(total), alpha=self.dimensions)
+        return self.price - likelier.add(total.log1p(), alpha=0.5)
 
     @property
     def patience(self) -> int:
@@ -130,3 +133,9 @@ class WorkingSet(Support):
     def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
         """The set has chosen its atoms already, so the posterior's mean stands."""
         return posterior.by_column(posterior.mean)
+
+
+@shared
+def _equal_shares(state: State) -> Float[Tensor, "B 1 L"]:
+    held = state.held[:, None]
+    return held.to(state.points) / held.sum(2, keepdim=True).clamp(min=1)

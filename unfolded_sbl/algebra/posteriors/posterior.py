@@ -87,6 +87,11 @@ class Posterior:
         return (self._whitened.mH @ self.whitener).mH.resolve_conj()
 
     @cached_property
+    def residual_energy(self) -> Float[Tensor, " B"]:
+        """‖r‖²."""
+        return total_energy(self.residual)
+
+    @cached_property
     def inverse_trace(self) -> Float[Tensor, " B"]:
         """tr C⁻¹."""
         return total_energy(self.whitener)
@@ -104,13 +109,14 @@ class Posterior:
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
         """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
-        return self._by_point_mean(column_dots(self._whitened_rows, self._whitened_rows))
+        return self.mean_by_point(column_dots(self._whitened_rows, self._whitened_rows))
 
     @cached_property
     def _whitened_rows(self) -> list[Tensor]:
         return whitened_bands(self.atoms.rows, self.whitener)
 
-    def _by_point_mean(self, values: Float[Tensor, "B LP"]) -> Float[Tensor, "B L"]:
+    def mean_by_point(self, values: Float[Tensor, "B LP"]) -> Float[Tensor, "B L"]:
+        """Over each point's columns."""
         return values if self.gains == 1 else self.by_point(values[..., None]).mean(2)
 
     def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
@@ -132,7 +138,7 @@ class Posterior:
     @property
     def expected_misfit(self) -> Float[Tensor, " B"]:
         """η = ‖y − Φμ‖² + tr ΦΣΦᴴ of Lemma 3, summed over the observations."""
-        return self.loading.square() * total_energy(self.residual) + self.observations * self.unexplained
+        return self.loading.square() * self.residual_energy + self.observations * self.unexplained
 
     @cached_property
     def unexplained(self) -> Float[Tensor, " B"]:
@@ -150,7 +156,7 @@ class Posterior:
         """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
         slopes = self.atoms.slopes(tangent)
         pull = real_dot(self.by_point(thin_product(slopes, self.residual)), self.correlation)
-        drag = self._by_point_mean(column_dots(whitened_bands(slopes, self.whitener), self._whitened_rows))
+        drag = self.mean_by_point(column_dots(whitened_bands(slopes, self.whitener), self._whitened_rows))
         return 2 * self.variances * (pull - self.draws * drag)
 
     @property

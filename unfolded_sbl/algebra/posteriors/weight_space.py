@@ -23,23 +23,30 @@ class WeightPosterior(Posterior):
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
         """1 / α, held above what rounding leaves of y."""
-        y = self.link.observations
-        floor = (_RIDGE * torch.finfo(y.dtype).eps) ** 2 * total_energy(y) / y[0].numel()
-        return torch.maximum(self.noise_variance, floor)
+        return torch.maximum(self.noise_variance, self.link.least_noise)
+
+    @cached_property
+    def _precision(self) -> Float[Tensor, "B 1 1"]:
+        """α."""
+        return self.loading.reciprocal()[:, None, None]
 
     @cached_property
     def norms(self) -> Float[Tensor, "B L"]:
-        return self._by_point_mean(self.atoms.columns.gram.diagonal(dim1=1, dim2=2).real)
+        return self.mean_by_point(self.atoms.columns.gram.diagonal(dim1=1, dim2=2).real)
+
+    @cached_property
+    def _column_variances(self) -> Float[Tensor, "B LP"]:
+        return self.for_columns(self.variances).clamp(min=1e-24)
 
     @cached_property
     def _scale(self) -> Float[Tensor, "B LP 1"]:
-        return self.for_columns(self.variances).clamp(min=1e-24).sqrt()[..., None]
+        return self._column_variances.sqrt()[..., None]
 
     @cached_property
     def _scaled_gram(self) -> Complex[Tensor, "B LP LP"]:
         gram = self.atoms.columns.gram * (self._scale * self._scale.mT)
-        diagonal = gram.diagonal(dim1=1, dim2=2) * (1 + _RIDGE * torch.finfo(gram.dtype).eps)
-        return gram.diagonal_scatter(diagonal, dim1=1, dim2=2)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE * torch.finfo(gram.dtype).eps)
+        return gram
 
     @cached_property
     def _factor(self) -> Complex[Tensor, "B LP LP"]:
@@ -47,7 +54,7 @@ class WeightPosterior(Posterior):
 
     @cached_property
     def _inverse(self) -> Complex[Tensor, "B LP LP"]:
-        return self._factor.mH @ self._factor
+        return torch.bmm(self._factor.mH, self._factor)
 
     @cached_property
     def _covariance(self) -> Complex[Tensor, "B LP LP"]:
@@ -58,12 +65,12 @@ class WeightPosterior(Posterior):
     def _standardised(self) -> Complex[Tensor, "B LP M"]:
         """S⁻¹μ."""
         drive = self._scale * self.atoms.columns.products(self.link.observations)
-        return self._factor.mH @ (self._factor @ drive)
+        return torch.bmm(self._factor.mH, self._factor @ drive)
 
     @cached_property
     def residual(self) -> Complex[Tensor, "B T M"]:
         fitted = self.atoms.columns.combine(self._scale * self._standardised)
-        return (self.link.observations - fitted) * self.loading.reciprocal()[:, None, None]
+        return (self.link.observations - fitted) * self._precision
 
     @cached_property
     def correlation(self) -> Complex[Tensor, "B L PM"]:
@@ -76,7 +83,7 @@ class WeightPosterior(Posterior):
 
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
-        return self._by_point_mean(self._determined / self._scale[..., 0].square())
+        return self.mean_by_point(self._determined / self._column_variances)
 
     @cached_property
     def inverse_trace(self) -> Float[Tensor, " B"]:
@@ -101,7 +108,7 @@ class WeightPosterior(Posterior):
 
     def overlap(self, others: Columns) -> Complex[Tensor, "B columns columns"]:
         shared = self._factor @ (self._scale * self.atoms.columns.inner(others))
-        return (others.gram - shared.mH @ shared) / self.loading[:, None, None]
+        return torch.baddbmm(others.gram, shared.mH, shared, alpha=-1) * self._precision
 
     def errors(self, responses: Columns) -> list[Tensor]:
         return [self.loading[:, None] * m.clamp(min=1e-30) for m in responses.margins(self._factor * self._scale.mT)]
@@ -110,5 +117,5 @@ class WeightPosterior(Posterior):
     def log_likelihood(self) -> Float[Tensor, " B"]:
         noise, diagonal = self.loading, self._factor.diagonal(dim1=1, dim2=2).real
         normaliser = self.length * (math.pi * noise).log() - (diagonal.square() * noise[:, None]).log().sum(1)
-        misfit = noise * total_energy(self.residual) + total_energy(self._standardised)
-        return -self.observations * normaliser - misfit
+        misfit = torch.addcmul(total_energy(self._standardised), noise, self.residual_energy)
+        return -misfit.add(normaliser, alpha=self.observations)

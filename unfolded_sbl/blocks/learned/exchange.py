@@ -1,8 +1,11 @@
 """The working set of a learned network, which holds doubtful atoms too and lets the network weigh them."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
 
+from ...base.constants import indices, scalar
 from ...solver.search import price, search
 from ...solver.state import State
 from ...solver.support import VACANT
@@ -20,14 +23,14 @@ class OpenExchange(nn.Module):
         """`state`, with its atoms exchanged."""
         with torch.no_grad():
             now = state.recomputed()
-            presence = torch.stack([p.variances * p.sparsity for p in now.posteriors]).amax(0)
+            presence = reduce(torch.maximum, (link.variances * link.sparsity for link in now.posteriors))
             used = presence.sum(1, keepdim=True)  # the more degrees of freedom, the more places and newcomers
             kept = (presence > _IDLE) & (presence.argsort(1, descending=True).argsort(1) < 12 + 2 * used)
-            wanted = (10 + 0.4 * used).floor().clamp(max=_MOST)
             offer = search(now, min(int(10 + 0.4 * presence.shape[1]), _MOST), presence, _TEMPER)
             variances = offer.hedged(_DOUBT * price(now, presence, offer.points), least=2 * _IDLE)
-            admitted = torch.arange(offer.found.shape[1], device=wanted.device) < wanted
-        return state.exchanged(kept, offer.points, [_rounded(v).where(admitted, VACANT) for v in variances])
+            admitted = indices(offer.found.shape[1], used.device) < (10 + 0.4 * used).floor()
+            variances = [_rounded(values).where(admitted, scalar(VACANT, values)) for values in variances]
+        return state.exchanged(kept, offer.points, variances)
 
 
 def _rounded(variances: Tensor) -> Tensor:

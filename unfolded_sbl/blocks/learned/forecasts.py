@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from ...base.constants import constant
 from ...base.errors import MAX_LAYERS, check_count
 from ...base.inputs import as_positive
 from ...solver.state import State, shared
@@ -115,9 +116,9 @@ class GainForecast(_Judge):
         with torch.no_grad():
             posterior, unseen = state.downlink, ~memory_of(state).any(2)  # newcomers to a working set
             promise = (posterior.variances * unseen).amax(1) * posterior.length / posterior.noise_variance
-            ones = torch.ones_like(promise)
-            inputs = [0.3 * promise.log1p(), *(2 * math.exp(-state.layer / span) * ones for span in (2, 5))]
-        return softplus(2 * self.judge(state, torch.stack(inputs, dim=1))[0]) + 0.005
+            depth = constant([2 * math.exp(-state.layer / span) for span in (2, 5)], promise)
+            inputs = torch.cat([0.3 * promise[:, None].log1p(), depth.expand(len(promise), -1)], dim=1)
+        return softplus(2 * self.judge(state, inputs)[0]) + 0.005
 
     def worthwhile(self, state: State) -> Bool[Tensor, " B"]:
         """Which channels should go on."""

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from ...arrays import steering
 from ...axes.axis import lattice
-from ...base.linalg import as_pairs, total_energy
+from ...base.constants import constant, scalar
+from ...base.linalg import as_pairs
 from ...solver.state import State
-from .features import LINK_FEATURES, newton_step, views
+from .features import LINK_FEATURES, Log, newton_step, scaled_logs, views
 from .neighbourhood import lattice_of, neighbourhood
 
 LINK_INPUTS = LINK_FEATURES + 16
@@ -41,12 +42,13 @@ def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inp
     """How significant each atom is, how hard the residual pulls it, and how it has been moving."""
     view, last = views(state)[link], neighbourhood(state, steady).last_steps
     # The atom's q / s, were it not in the model.
-    alone = view.surprise - ((1 - view.variances * view.sparsity).clamp(min=0) + 1e-3).log()
-    scale = (4 * view.draws) / ((view.quality + 0.1 * view.sparsity) * view.idle_sparsity)
+    alone = view.surprise - ((1 - view.determined).clamp(min=0) + 1e-3).log()
+    usual = view.quality.add(view.sparsity, alpha=0.1) * (view.idle_sparsity / (4 * view.draws))
     # The second force is the part that no move explains: a sign of a further path.
-    forces = torch.stack(view.slopes, dim=2).square().sum(3) * scale[..., None]
+    forces = torch.stack(view.slopes, dim=2).square().sum(3) / usual[..., None]
     moves = torch.stack([newton_step(state), last], dim=2)
-    sizes = moves.square().sum(3) + (0.02 / (1 + view.prior_snr))[..., None]  # noise would hide a smaller move
+    # Noise would hide a smaller move.
+    sizes = moves.square().sum(3).addcdiv(scalar(0.02, moves), view.stiffness[..., None])
     columns = [
         (0.5 * math.sqrt(view.draws) * torch.stack([alone, view.surprise], dim=2)).asinh(),
         0.7 * forces.log1p(),
@@ -60,10 +62,8 @@ def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inp
 def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
     """How near two atoms are, and whether their weights are in phase."""
     view, near = views(state)[0], neighbourhood(state, steady)
-    phases = as_pairs(view.correlation) * (view.draws * (view.quality + 0.01 * view.sparsity)).rsqrt()[..., None]
-    return stacked(
-        [2 / (1 + near.squares[..., 0]), torch.linalg.vecdot(phases[:, :, None], near.gather(phases))], steady
-    )
+    phases = as_pairs(view.correlation) * (view.draws * view.quality.add(view.sparsity, alpha=0.01)).rsqrt()[..., None]
+    return stacked([near.nearness[..., 0], torch.linalg.vecdot(phases[:, :, None], near.gather(phases))], steady)
 
 
 INPUTS = Inputs(atom_inputs, 13, edge_inputs, 2)
@@ -75,32 +75,38 @@ def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B input
     """How well the model fits, what is known of the noise, the kind of aperture, and the layer."""
     view, posterior = views(state)[link], state.posteriors[link]
     count, axes = view.length * view.observations, state.grid.dimensions
+    white, strength, freedom, stated_share, stated_level = scaled_logs(
+        Log(posterior.link.power, 1, floor=1e-12, shift=math.log(math.pi) + 1),
+        Log(view.variances.sum(1) / posterior.link.antennas, 0.5, floor=1e-3),
+        Log(view.degrees_of_freedom, 0.5, floor=1, shift=-1),
+        Log(view.known_noise / view.noise_variance, 0.5, floor=1e-4),
+        Log(view.known_noise / view.signal_power, 0.25, floor=1e-7),
+    )
     # Over taking all of y for white noise: without a known noise level, the only sign that there are paths.
-    power = total_energy(posterior.link.observations) / count + 1e-12
-    structure = posterior.log_likelihood / count + (math.pi * power).log() + 1
-    known = (view.known_noise > 0).to(power)
+    structure = white.add(posterior.log_likelihood, alpha=1 / count)
+    known = posterior.link.knows_noise.to(white)
     columns = [
         structure.asinh(),
-        0.5 * (structure * count / 4).asinh(),
-        (math.sqrt(count) * view.noise_surprise / 2).asinh(),
-        0.5 * (view.variances.sum(1) / posterior.link.antennas + 1e-3).log(),
-        0.5 * (view.variances * view.sparsity).sum(1).log1p() - 1,
+        0.5 * (structure * (count / 4)).asinh(),
+        (math.sqrt(count) / 2 * view.noise_surprise).asinh(),
+        strength,
+        freedom,
         known,
-        known * 0.5 * (view.known_noise / view.noise_variance + 1e-4).log(),
-        known * 0.25 * (view.known_noise / view.signal_power + 1e-7).log(),
+        known * stated_share,
+        known * stated_level,
         *_gaps(state, link),
     ]
     cells = math.prod(lattice_of(state).shape)
     fixed = [0.3 * math.log(cells) - 1.5, min(axes, 3) - 1.5, float(state.grid.aperture.symmetric < axes)]
     fixed += [2 * math.exp(-state.layer / span) for span in (0.8, 2, 4)]
-    return torch.cat([view.link_features, stacked(columns, steady), power.new_tensor(fixed).expand(len(power), -1)], 1)
+    return torch.cat([view.link_features, stacked(columns, steady), constant(fixed, known).expand(len(known), -1)], 1)
 
 
 def _gaps(state: State, link: int) -> tuple[Float[Tensor, " B"], Float[Tensor, " B"]]:
     """The share of the elements that no pilot uses, and the highest false lobe of the rest: 1 if they alias."""
     own = state.posteriors[link].link
     if own.unheard is None:
-        zeros = state.points.new_zeros(len(state.points))
+        zeros = scalar(0, state.points).expand(len(state.points))
         return zeros, zeros
     heard, antennas = (~own.unheard).to(state.points), own.aperture.axes[0]
     points = lattice(lattice_of(state).lines[: len(antennas.ranges)]).to(heard)

@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import lru_cache
 
 import torch
 from jaxtyping import Float, Int, Shaped
 from torch import Tensor
 
+from ...base.constants import constant, identity, indices, kept, scalar
 from ...base.errors import InputError
 from ...base.threads import cached_property
 from ...solver.state import State, shared
@@ -41,7 +41,7 @@ class Neighbourhood(ABC):
     @cached_property
     def _rows(self) -> Tensor:
         batch, points, _ = self.last_steps.shape
-        return (self.index + torch.arange(0, batch * points, points, device=self.index.device)[:, None, None]).flatten()
+        return self.index.add(indices(batch, self.index.device)[:, None, None], alpha=points).flatten()
 
     def gather(self, values: Shaped[Tensor, "B L C"]) -> Shaped[Tensor, "B L k C"]:
         """The values of each atom's neighbours."""
@@ -53,9 +53,14 @@ class Neighbourhood(ABC):
         return self.gaps.square().sum(3, keepdim=True)
 
     @cached_property
+    def nearness(self) -> Float[Tensor, "B L k 1"]:
+        """2 for a neighbour in the same place, and 1 for one that is a natural unit away."""
+        return scalar(2, self.squares) / (1 + self.squares)
+
+    @cached_property
     def bearings(self) -> Float[Tensor, "B L k D"]:
         """Toward each neighbour, and longest for one that is about a beamwidth away."""
-        return self.of_present(self.gaps * (2 / (1 + self.squares)))
+        return self.of_present(self.gaps * self.nearness)
 
     def of_present(self, values: Float[Tensor, "B L k C"]) -> Float[Tensor, "B L k C"]:
         """With 0 for each neighbour that is a vacant place."""
@@ -102,13 +107,15 @@ class InSet(Neighbourhood):
         self._occupied = state.held
         self._apart = points.mT[:, :, None] - points.mT[..., None]  # [B, D, from, to]
         self._squares = self._apart.square()
-        ranked = self._squares.detach().sum(1).masked_fill(~self._occupied[:, None], math.inf)
+        self._distances = self._squares.sum(1, keepdim=True)
+        ranked = self._distances[:, 0].detach().where(self._occupied[:, None], scalar(math.inf, points))
         # Newcomers lie on a lattice, so distances tie; the stronger atom then comes first, whatever the batch.
-        ranked *= 1 + 1e-4 * torch.arange(points.shape[1], device=points.device)
+        ranked *= _tie_breakers(points.shape[1], points.device)
         ranked.diagonal(dim1=1, dim2=2).fill_(math.inf)
         nearest, self.index = ranked.topk(min(_NEAREST, points.shape[1]), largest=False)
-        self._present = nearest.isfinite()[..., None].to(points)
-        self.gaps, self.offsets = self.gather(points) - points[:, :, None], torch.zeros_like(points)
+        self._present = (nearest < math.inf)[..., None].to(points)
+        self.gaps = self.gather(points) - points[:, :, None]
+        self.offsets = scalar(0, points).expand_as(points)
 
     def of_present(self, values: Tensor) -> Tensor:
         return values * self._present
@@ -118,36 +125,50 @@ class InSet(Neighbourhood):
         return self._linear_sums(values.clamp(-20, 20).sinh()).asinh() / math.sqrt(2)
 
     def _linear_sums(self, values: Tensor) -> Tensor:
-        parts = iter((values * self._occupied[..., None]).split(_ALONG, dim=2))
-
-        def within(squares: Tensor, width: float) -> Tensor:
-            kernel = (squares + width**2).pow(-2)
-            return (kernel.flatten(1, -2) @ (width**4 * next(parts))).unflatten(1, kernel.shape[1:-1])
-
-        distances, sideways = self._squares.sum(1), self._squares[:, : self.spatial]
-        sideways = sideways if self.spatial else torch.zeros_like(self._squares)  # with no direction, all share it
-        sums = [within(distances, width) for width in (2, 5, 15)]
-        for width in (0.4, 2):
-            slabs = within(sideways, width)
-            sums += [slabs.mean(1), slabs.amax(1)]
+        parts = (values * self._occupied[..., None]).unflatten(2, (-1, _ALONG)).transpose(1, 2)
+        for_balls, for_slabs, for_delays, for_earlier = parts.split([3, 2, 3, 1], dim=1)
+        balls = _within(self._distances, (2, 5, 15), for_balls)[:, :, 0]
+        # With no direction, all atoms share it.
+        sideways = self._squares[:, : self.spatial] if self.spatial else scalar(0, values).expand_as(self._squares)
+        slabs = _within(sideways, (0.4, 2), for_slabs)
+        slabs = torch.stack([slabs.mean(2), slabs.amax(2)], dim=2).flatten(1, 2)
         if self._squares.shape[1] == self.spatial:
-            return torch.cat(sums + [torch.zeros_like(sums[0])] * 4, dim=2)
-        sums += [within(self._squares[:, -1], width) for width in (0.3, 2, 12)]
-        return torch.cat([*sums, (-2 * self._apart[:, -1] - 2).sigmoid() @ next(parts)], dim=2)  # and all earlier atoms
+            along_delay = [torch.zeros_like(slabs)]
+        else:
+            earlier = (-2 * self._apart[:, -1:] - 2).sigmoid() @ for_earlier
+            along_delay = [_within(self._squares[:, -1:], (0.3, 2, 12), for_delays)[:, :, 0], earlier]
+        return torch.cat([sums.transpose(1, 2) for sums in (balls, slabs, *along_delay)], dim=2).flatten(2)
 
     def crowds(self, weights: Float[Tensor, "B L"]) -> tuple[Tensor, Tensor, Tensor]:
         """For each coordinate, the others that nearly share it: their weight, the way to their middle, their spread.
 
         Each is [B, L, D, 3]: for a tight crowd, a loose one, and a loose one of atoms that are otherwise near too.
         """
-        others = weights[:, None, None] * (1 - torch.eye(weights.shape[1], device=weights.device))
-        tight, loose = (others / (1 + self._squares / width**2).square() for width in (0.4, 1.5))
-        kernels = (tight, loose, loose / (1 + self._squares.sum(1, keepdim=True) / 100))
-        moments = [
-            [k.sum(3) + 0.3, *(torch.linalg.vecdot(k, x) for x in (self._apart, self._squares))] for k in kernels
-        ]
-        mass, first, second = (torch.stack(parts, dim=3).transpose(1, 2) for parts in zip(*moments, strict=True))
-        return mass, first / mass, (second / mass - (first / mass).square()).clamp(min=0)
+        one = scalar(1, weights)
+        others = weights[:, None, None]
+        others = others.addcmul(others, identity(weights.shape[1], weights), value=-1)
+        narrowness = constant([0.4**-2, 1.5**-2], weights).reshape(2, 1, 1, 1, 1)
+        tight_and_loose = others / one.addcmul(self._squares, narrowness).square()
+        local = tight_and_loose[1:] / one.add(self._distances, alpha=0.01)
+        kernels = torch.cat([tight_and_loose, local])
+        mass = kernels.sum(4) + 0.3
+        middle = torch.linalg.vecdot(kernels, self._apart) / mass
+        spread = (torch.linalg.vecdot(kernels, self._squares) / mass).addcmul(middle, middle, value=-1).clamp(min=0)
+        return mass.permute(1, 3, 2, 0), middle.permute(1, 3, 2, 0), spread.permute(1, 3, 2, 0)
+
+
+def _within(
+    squares: Float[Tensor, "B kinds L L"], widths: tuple[float, ...], values: Float[Tensor, "B widths L C"]
+) -> Float[Tensor, "B widths kinds L C"]:
+    """Sums of `values` around each atom, for each of the `widths` and each kind of squared distance."""
+    squared_widths = constant([width**2 for width in widths], values)[:, None, None]
+    kernels = (squared_widths / (squares.flatten(1, 2)[:, None] + squared_widths)).square()
+    return (kernels @ values).unflatten(2, squares.shape[1:3])
+
+
+@kept
+def _tie_breakers(count: int, device: torch.device) -> Float[Tensor, " count"]:
+    return 1 + 1e-4 * torch.arange(count, device=device)
 
 
 def lattice_of(state: State) -> Support:
@@ -163,8 +184,7 @@ def neighbourhood(state: State, steady: bool) -> Neighbourhood:
     return InSet(state, steady) if state.grid.exchanges else OnLattice(state)
 
 
-@lru_cache(maxsize=8)
-@torch.inference_mode(False)  # what is cached may later be needed for a gradient
+@kept
 def _stencil(shape: tuple[int, ...], device: torch.device) -> tuple[Int[Tensor, "1 L k"], Int[Tensor, "k D"]]:
     """Each point's neighbours, and the steps to them: two each way on a line, and otherwise one."""
     units = torch.eye(len(shape), dtype=torch.long, device="cpu")
@@ -174,8 +194,7 @@ def _stencil(shape: tuple[int, ...], device: torch.device) -> tuple[Int[Tensor, 
     return torch.stack(index, dim=1)[None].to(device), moves.to(device)
 
 
-@lru_cache(maxsize=8)
-@torch.inference_mode(False)
+@kept
 def _blurs(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """The spectra of Gaussian kernels: round ones over 1.5 to 24 points in all, then slabs across each axis."""
     lines = [torch.fft.fftfreq(size, dtype=dtype, device=device).square() for size in shape]

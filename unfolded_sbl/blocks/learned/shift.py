@@ -5,9 +5,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ...base.constants import constant, identity
 from ...base.errors import check_count
 from ...solver.state import State, shared
-from .features import newton_step, total_curvature, views
+from .features import Log, newton_step, scaled_logs, total_curvature, views
 from .neighbourhood import InSet, neighbourhood
 from .updates import Head, memory_of
 
@@ -40,26 +41,30 @@ class NeighbourShift(Head):
     def forward(self, state: State, axis: int) -> Float[Tensor, "B L"]:
         return _shifts(state, self)[..., axis]
 
-    def steps(self, state: State, kind: int) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
-        """The steps, and how firmly each atom is held; with the numbers of the spatial coordinates (0) or of delay.
+    def steps(self, state: State) -> tuple[Float[Tensor, "B L D"], Float[Tensor, "B L D"]]:
+        """The steps, and how firmly each atom is held.
 
         A lattice holds an atom to its place. A working set has no places, and holds it to this step in the joint one.
         """
-        outputs, near = torch.stack(self.read(state, kind), dim=-1), neighbourhood(state, self.training)
-        gain, momentum, hold, own, other = outputs.split([1, 1, 1, _PUSHES, _PUSHES], dim=-1)
-        push = (torch.linalg.vecdot(own[:, :, None], near.gather(other))[..., None] * near.bearings).sum(2)
-        freedom = views(state)[0].freedom[..., None]
-        newton = 0.5 * gain.clamp(max=4).exp() * newton_step(state)
-        steps = newton + (0.5 * momentum).tanh() * near.last_steps + 0.3 * freedom * (push - hold * near.offsets)
+        near = neighbourhood(state, self.training)
+        outputs = self.outputs(state, 0)[:, :, None]
+        if near.spatial < state.grid.dimensions:
+            spatial = outputs.expand(-1, -1, state.grid.dimensions - 1, -1)
+            outputs = torch.cat([spatial, self.outputs(state, 1)[:, :, None]], dim=2)
+        gain, momentum, hold = outputs[..., :3].unbind(3)
+        felt, exerted = outputs[..., 3:].chunk(2, dim=3)
+        forces = torch.linalg.vecdot(felt[:, :, None], near.gather(exerted.flatten(2)).unflatten(3, (-1, _PUSHES)))
+        push = (forces * near.bearings).sum(2).addcmul(hold, near.offsets, value=-1)
+        steps = (0.5 * momentum).tanh() * near.last_steps
+        steps = steps.addcmul(gain.clamp(max=4).exp(), newton_step(state), value=0.5)
+        steps = steps.addcmul(views(state)[0].freedom[..., None], push, value=0.3)
         return steps, hold.expand_as(steps)
 
 
 @shared
 def _shifts(state: State, block: NeighbourShift) -> Float[Tensor, "B L D"]:
-    near, (steps, hold) = neighbourhood(state, block.training), block.steps(state, 0)
-    if near.spatial < state.grid.dimensions:
-        pairs = zip((steps, hold), block.steps(state, 1), strict=True)
-        steps, hold = (torch.cat([spatial[..., :-1], delay[..., -1:]], dim=2) for spatial, delay in pairs)
+    near = neighbourhood(state, block.training)
+    steps, hold = block.steps(state)
     if isinstance(near, InSet):
         steps = steps + block.alignment(state, near)
         if count := min(block.joint, steps.shape[1]):
@@ -69,16 +74,19 @@ def _shifts(state: State, block: NeighbourShift) -> Float[Tensor, "B L D"]:
 
 def _jointly(state: State, steps: Tensor, hold: Tensor, steady: bool) -> Float[Tensor, "B count D"]:
     """(H + Λ)⁻¹ (ζ + Λ `steps`) for the first atoms. If `steady`, the curvature H is read as a constant."""
-    (batch, count, axes), own = steps.shape, state.downlink
-    units = own.link.sharpness.repeat_interleave(count)
+    batch, count, axes = steps.shape
+    units = state.downlink.link.sharpness
     with torch.set_grad_enabled(torch.is_grad_enabled() and not steady):
-        curvature = state.curvature(count) / (units * units[:, None])
-        least = _FIRM + _DAMPING * 2 * own.draws * total_curvature(state)[:, :count, None]
-    pairs = zip(views(state), state.posteriors, strict=True)
-    slopes = sum(2 * p.draws * p.link.sharpness * (v.variances[..., None] * v.slopes[0])[:, :count] for v, p in pairs)
+        curvature = state.curvature(count).reshape(batch, axes, count, axes, count)
+        curvature = (curvature / (units[:, None, None, None] * units[:, None])).reshape(batch, axes * count, -1)
+        least = _FIRM + _DAMPING * 2 * state.downlink.draws * total_curvature(state)[:, :count, None]
     firmness = least * (2 * hold).clamp(-3, 8).exp()
-    pull = (slopes / own.link.sharpness + firmness * steps).mT.flatten(1)
-    moves = torch.linalg.solve_ex(curvature + torch.diag_embed(firmness.mT.flatten(1)), pull).result
+    pull = firmness * steps
+    for view in views(state):
+        in_our_units = view.pull if view.sharpness is units else view.pull * (view.sharpness / units)
+        pull = pull.add(in_our_units[:, :count], alpha=2 * view.draws)
+    stiffness = curvature.addcmul(firmness.mT.reshape(batch, 1, -1), identity(axes * count, curvature))
+    moves = torch.linalg.solve_ex(stiffness, pull.mT.flatten(1)).result
     return moves.reshape(batch, axes, count).mT
 
 
@@ -97,20 +105,21 @@ class _Alignment(nn.Module):
 
     def forward(self, state: State, near: InSet) -> Float[Tensor, "B L D"]:
         view, newton = views(state)[0], newton_step(state)[..., None]
-        weights = view.variances * view.sparsity * view.prior_snr.log1p()
-        (mass, middle, spread), freedom = near.crowds(weights), view.freedom[..., None, None]
-        delay = torch.arange(newton.shape[2], device=newton.device)[:, None] >= near.spatial
-        columns = [
-            0.5 * mass.log(),
-            (mass / (weights.sum(1)[:, None, None, None] + 1)).log() + 1,
-            0.4 * (middle.square() + 1e-3).log() + 1.5,
-            0.5 * (spread + 1e-3).log() + 1.5,
-            (8 * middle).tanh() * (8 * newton).tanh(),
-            (8 * newton).tanh().square(),
-            delay.to(newton).expand_as(newton),
-        ]
+        weights = view.determined * view.prior_snr.log1p()
+        mass, middle, spread = near.crowds(weights)
+        mass_share = mass / (weights.sum(1)[:, None, None, None] + 1)
+        heading = (8 * newton).tanh()
+        is_delay = constant([axis >= near.spatial for axis in range(newton.shape[2])], newton)
+        logs = scaled_logs(
+            Log(mass, 0.5),
+            Log(mass_share, 1, shift=1),
+            Log(middle.square(), 0.4, floor=1e-3, shift=1.5),
+            Log(spread, 0.5, floor=1e-3, shift=1.5),
+        )
+        columns = [*logs, (8 * middle).tanh() * heading, heading.square(), is_delay[:, None].expand_as(newton)]
         inputs = torch.cat(columns, dim=3)
         shares = self.last(
             silu(self.axes(inputs.detach() if self.training else inputs) + self.atoms(memory_of(state))[:, :, None])
         )
-        return 0.5 * torch.linalg.vecdot(shares, torch.cat([freedom.square() * 3 * middle, newton], dim=3))
+        draws = 3 * view.freedom[..., None, None].square() * middle
+        return 0.5 * torch.linalg.vecdot(shares, torch.cat([draws, newton], dim=3))

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from ...base.constants import scalar
 from ...base.errors import InputError, check_count
 from ...base.inputs import as_positive
 from ...solver.state import State
@@ -31,10 +32,14 @@ class Head(nn.Module):
             nn.init.zeros_(parameter)
 
     def read(self, state: State, index: int, pooled: bool = False) -> tuple[Tensor, ...]:
-        """The outputs of map `index`, for each atom or for their mean."""
+        """`outputs`, one by one."""
+        return self.outputs(state, index, pooled).unbind(-1)
+
+    def outputs(self, state: State, index: int, pooled: bool = False) -> Float[Tensor, "B *L outputs"]:
+        """Of map `index`, for each atom or for their mean."""
         memory = memory_of(state)
         heads = self.by_geometry[state.grid.weight_set if self.shared else state.grid.dimensions - 1]
-        return cast(nn.ModuleList, heads)[index](state.mean_of_atoms(memory) if pooled else memory).unbind(-1)
+        return cast(nn.ModuleList, heads)[index](state.mean_of_atoms(memory) if pooled else memory)
 
 
 def memory_of(state: State) -> Float[Tensor, "B L width"]:
@@ -69,8 +74,9 @@ class LearnedNoiseUpdate(Head):
         if not state.grid.exchanges:
             change = (0.5 + power) * view.noise_surprise + correction
         else:
-            used = (view.variances * view.sparsity).sum(1) * (state.posteriors[link].gains / view.length)
-            change = view.noise_surprise * (1 - used * power.sigmoid()) + 3 * used * correction.tanh()
+            departure = (3 * correction.tanh()).addcmul(view.noise_surprise, power.sigmoid(), value=-1)
+            share_of_each = state.posteriors[link].gains / view.length
+            change = view.noise_surprise.addcmul(view.degrees_of_freedom, departure, value=share_of_each)
             change = change if self.fall_db is None else change.clamp(min=-0.1 * math.log(10) * self.fall_db)
         factor = change.clamp(-5, 5).exp()
         excess = torch.maximum(view.noise_variance - view.known_noise, 0.01 * view.known_noise)
@@ -89,9 +95,10 @@ class LearnedPrecisionUpdate(Head):
     def forward(self, state: State, link: int) -> Float[Tensor, "B L"]:
         links = views(state)
         view, (power, correction, attraction) = links[link], self.read(state, link)
-        change = (0.5 + 0.5 * power) * view.surprise + correction
+        change = correction.addcmul(1 + power, view.surprise, value=0.5)
         if len(links) > 1:
             change = change + 0.5 * attraction * (links[1 - link].variances / view.variances).log()
         # The floor is far below the noise, but near enough that an atom can come back in a layer or two.
-        variances = view.variances * change.clamp(-10, 10).exp() + 1e-4 / view.idle_sparsity
+        floor = scalar(1e-4, change) / view.idle_sparsity
+        variances = floor.addcmul(view.variances, change.clamp(-10, 10).exp())
         return variances.clamp(max=10.0 * state.downlink.link.antennas)
