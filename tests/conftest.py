@@ -4,6 +4,7 @@ from pathlib import Path
 import jaxtyping
 import pytest
 import torch
+from on_device import DEVICE, send_work_to_device
 
 # Every call of the axes, the solver and the blocks can be checked against the shapes that it is annotated with.
 jaxtyping.install_import_hook(
@@ -15,11 +16,21 @@ jaxtyping.install_import_hook(
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
+if DEVICE == "cpu":
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or Sionna and Lightning would take a GPU unasked
+    collect_ignore = ["test_on_device.py"]
+
 
 @pytest.fixture(autouse=True)
 def _shape_checks(request):
     """The checks double the time of a small layer, so only the tests marked `shapes` make them."""
     jaxtyping.config.update("jaxtyping_disable", request.node.get_closest_marker("shapes") is None)
+
+
+@pytest.fixture(autouse=True)
+def _device(monkeypatch):
+    if DEVICE != "cpu":
+        send_work_to_device(monkeypatch)
 
 
 @pytest.fixture(autouse=True)

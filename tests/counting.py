@@ -2,6 +2,7 @@
 
 import traceback
 from collections import Counter
+from contextlib import contextmanager
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -19,11 +20,12 @@ _READS = {
 }
 
 
-def decomposed(operator, args, kwargs):
-    """The result of a composite operator, from its parts. They must heed lazy conjugates, as they do outside a mode."""
+@contextmanager
+def heeding_conjugates():
+    """Below a mode or a subclass, torch would take a lazy conjugate for the tensor itself."""
     keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
     with guard(keys.Conjugate, False), guard(keys.Negative, False):
-        return operator.decompose(*args, **kwargs)
+        yield
 
 
 def _caller():
@@ -37,8 +39,8 @@ class _Kernels(TorchDispatchMode):
         self.counts = counts
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        with self:  # in inference mode a composite arrives whole, and its parts are the kernels
-            result = decomposed(func, args, kwargs or {})
+        with self, heeding_conjugates():  # in inference mode a composite arrives whole, and its parts are the kernels
+            result = func.decompose(*args, **kwargs or {})
         if result is not NotImplemented:
             return result
         name = func.overloadpacket.__name__

@@ -4,13 +4,16 @@ Its tensors cannot be mixed with the CPU's, turned into NumPy arrays, or drawn f
 module adds the device "simulated" to the process for good, and must come before the first backward pass.
 """
 
+import inspect
+import sys
 from collections import Counter
-from functools import partial
+from functools import cache, partial
+from types import SimpleNamespace
 
 import torch
+from counting import heeding_conjugates
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -25,6 +28,9 @@ transfers = Counter()
 class _Backend(backend_registration._DummyBackendModule):
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
+
+    def get_device_properties(self, device):
+        return SimpleNamespace(total_memory=2**30)
 
     def synchronize(self, device=None):
         """Every kernel has ended when its call returns."""
@@ -82,45 +88,58 @@ def _is_on_cpu(value):
     return isinstance(value, torch.Tensor) and not isinstance(value, OnDevice)
 
 
-def _check(operator, args, kwargs):
-    """As on CUDA, a scalar or an index may come from the CPU. Anything else is an error."""
+def _mapped(change, value):
+    return type(value)([_mapped(change, part) for part in value]) if isinstance(value, list | tuple) else change(value)
+
+
+@cache
+def _is_composite(operator):
+    return operator.has_kernel_for_dispatch_key("CompositeImplicitAutograd")
+
+
+def _check(operator, args, kwargs, strays):
+    """As on CUDA, a scalar or an index may come from the CPU. Any other of its tensors, the `strays`, is an error."""
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{operator} was given a generator of the CPU for a tensor on the device")
+    if not strays:
+        return
     if operator.overloadpacket is aten.copy_:
-        transfers.update(["downloads"] * _is_on_cpu(args[0]) + ["uploads"] * _is_on_cpu(args[1]))
+        transfers["downloads" if _is_on_cpu(args[0]) else "uploads"] += 1
         return
     if operator.overloadpacket in _INDEXING and not _is_on_cpu(args[0]):
         transfers["uploads"] += sum(map(_is_on_cpu, args[1]))
-        args = args[2:]
-    is_written = operator._schema.is_mutable and args and _is_on_cpu(args[0])
-    if is_written or any(_is_on_cpu(value) and value.ndim > 0 for value in tree_leaves((args, kwargs))):
+        strays = list(filter(_is_on_cpu, args[2:]))
+    if (operator._schema.is_mutable and _is_on_cpu(args[0])) or any(stray.ndim > 0 for stray in strays):
         raise RuntimeError(f"{operator} was given tensors on both the CPU and the device")
 
 
 def _run(operator, *args, **kwargs):
-    if operator.has_kernel_for_dispatch_key("CompositeImplicitAutograd"):  # these arrive whole in inference mode
-        return operator.decompose(*args, **kwargs)
-    _check(operator, args, kwargs)
-    wanted = kwargs.get("device")
-    if wanted is not None:
-        kwargs["device"] = "cpu"
-    wrappers = {}
+    if _is_composite(operator):  # these arrive whole in inference mode
+        with heeding_conjugates():
+            return operator.decompose(*args, **kwargs)
+    wrappers, strays = {}, []
 
     def unwrapped(value):
-        if not isinstance(value, OnDevice):
-            return value
-        wrappers[id(value.numbers)] = value
-        return value.numbers
+        if isinstance(value, OnDevice):
+            wrappers[id(value.numbers)] = value
+            return value.numbers
+        if isinstance(value, torch.Tensor):
+            strays.append(value)
+        return value
 
-    result = operator(*tree_map(unwrapped, args), **tree_map(unwrapped, kwargs))
-    if wanted is not None and wanted.type == "cpu":
+    plain = _mapped(unwrapped, args)
+    options = {name: "cpu" if name == "device" else unwrapped(value) for name, value in kwargs.items()}
+    _check(operator, args, kwargs, strays)
+    with heeding_conjugates():
+        result = operator(*plain, **options)
+    if kwargs.get("device") == torch.device("cpu"):
         transfers["downloads"] += operator is aten._to_copy.default
         return result
+    if not operator._schema.is_mutable:
+        return _mapped(lambda value: OnDevice(value) if isinstance(value, torch.Tensor) else value, result)
     if torch.Tag.inplace_view in operator.tags:
         return return_and_correct_aliasing(operator, args, kwargs, args[0])
-    if operator._schema.is_mutable:
-        return tree_map(lambda value: wrappers.get(id(value), value), result)
-    return tree_map(lambda value: OnDevice(value) if isinstance(value, torch.Tensor) else value, result)
+    return _mapped(lambda value: wrappers.get(id(value), value), result)
 
 
 def _copy_from(source, target, non_blocking=False):
@@ -132,3 +151,31 @@ _kernels.impl("_copy_from", _copy_from, "PrivateUse1")
 for _name in _FACTORIES:
     _packet, _, _overload = _name.partition(".")
     _kernels.impl(_name, partial(_run, getattr(getattr(aten, _packet), _overload or "default")), "PrivateUse1")
+
+
+class _Devices(list):
+    """Sionna makes a generator for each device that it lists, and this one has none."""
+
+    def __contains__(self, name):
+        return name in ("cpu", str(DEVICE))
+
+
+def introduce(monkeypatch):
+    """Let Sionna accept the device, and have Lightning train on it where it would choose by itself."""
+    import lightning.pytorch as lightning
+
+    class Accelerator(lightning.accelerators.CPUAccelerator):
+        def setup_device(self, device):
+            """There is nothing to set up."""
+
+    def start_trainer(trainer, start=lightning.Trainer.__init__, **options):
+        if options["accelerator"] == options["strategy"] == "auto" and options["devices"] == 1:
+            options["strategy"] = lightning.strategies.SingleDeviceStrategy(DEVICE, Accelerator())
+        start(trainer, **options)
+
+    start_trainer.__signature__ = inspect.signature(lightning.Trainer.__init__)
+    monkeypatch.setattr(lightning.Trainer, "__init__", start_trainer)
+    if sionna := sys.modules.get("sionna.phy"):
+        settings = type(sionna.config)
+        monkeypatch.setattr(settings, "available_devices", _Devices(["cpu"]))
+        monkeypatch.setattr(settings, "torch_rng", lambda self, device=None: self._torch_rngs.get(device or "cpu"))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..axes import Axis
 from ..base.config import suggestion
+from ..base.devices import chunk_entries
 from ..base.errors import InputError
 from ..base.precision import full_precision
 from ..base.records import attributes
@@ -89,10 +90,8 @@ class Estimator(nn.Module):
 
     def chunk_size(self, measurement: Measurement) -> int:
         """How many channels to estimate at once."""
-        return max(
-            1,
-            2**20 // max(measurement.y[0].numel() * measurement.antennas, math.prod(measurement.channel_shape[1:])),
-        )
+        entries = max(measurement.y[0].numel() * measurement.antennas, math.prod(measurement.channel_shape[1:]))
+        return max(1, 2 * chunk_entries(measurement.y.device) // entries)
 
     def forward(self, measurement: Measurement, *, start: Estimate | None = None) -> Estimate:
         """Estimate every channel of `measurement`. Only some estimators can `start` from an earlier estimate."""

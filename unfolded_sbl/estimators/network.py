@@ -259,7 +259,7 @@ class UnfoldedSBL(Estimator):
         layers, records = torch.zeros_like(channels), []
         for latest, worked_on in self.iterate(state):
             state = latest
-            layers[worked_on] += 1
+            layers += worked_on
             if trace:
                 records.append(self._call(self._observe, state))
         with self._precision_of(state):

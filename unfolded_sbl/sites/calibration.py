@@ -203,7 +203,7 @@ def _warnings(count: int, seen: Sequence[Snapshots], covariance: Tensor, after: 
             "the site is checked in those alone; vary the pilots from capture to capture"
         )
     # The covariance knows nothing of what the pilots miss.
-    heard = torch.linalg.eigvals(covariance @ coverage).real
+    heard = torch.linalg.eigvals(covariance @ coverage.to(covariance)).real
     if (share := float(heard.max() / heard.sum())) > 0.8:
         yield f"the captures are too similar: {share:.0%} of their power is one channel; take some elsewhere"
     if after.mean() > 0.25:

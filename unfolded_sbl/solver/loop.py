@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from ..base.constants import indices
+from ..base.devices import is_time_to_ask, rows_for
 from .state import State, widened
 
 _CHANCE = 2  # of log likelihood for each coordinate of each path, which new noise alone lets a step gain
@@ -19,24 +22,37 @@ Rule = Callable[[State, State, Int[Tensor, " B"]], Bool[Tensor, " B"]]
 
 def through_layers(
     state: State, layers: Iterable[Callable[[State], State]], rules: Sequence[Rule]
-) -> Iterator[tuple[State, Int[Tensor, " running"]]]:
-    """The state after each layer, and the channels that it worked on. A channel stops once any rule says so."""
+) -> Iterator[tuple[State, Bool[Tensor, " B"]]]:
+    """The state after each layer, and which channels it worked on. A channel stops once any rule says so.
+
+    The CPU drops a finished channel at once. An accelerator carries it along, masked, while that keeps the shapes.
+    """
+    batch, device = len(state.points), state.points.device
     running = state
-    channels = torch.arange(len(state.points), device=state.points.device)
-    for layer in layers:
+    channels = indices(batch, device)  # that `running` holds
+    everything = active = torch.ones_like(channels, dtype=torch.bool)
+    is_masked = False
+    for done, layer in enumerate(layers, 1):
         start, running = running, layer(running)
-        verdicts = [rule(start, running, channels) for rule in rules]
-        going_on = torch.stack([torch.ones_like(channels, dtype=torch.bool), *verdicts]).all(0)
-        # This is all that a layer reads from the device.
-        atoms, moving = torch.stack([running.atom_count.max(), going_on.sum()]).tolist()
-        running = running.trimmed(atoms)
-        state = running if len(channels) == len(state.points) else state.merged(channels, running)
-        yield state, channels
+        going_on = reduce(torch.logical_and, (rule(start, running, channels) for rule in rules), active)
+        moving = None
+        if (rules or running.grid.exchanges) and is_time_to_ask(done, device):
+            # This is all that a layer reads from the device.
+            atoms, moving = torch.stack([(running.atom_count * active).max(), going_on.sum()]).tolist()
+            running = running.trimmed(atoms)
+        if is_masked or len(channels) < batch:
+            state = state.merged(channels, running, active if is_masked else None)
+            yield state, (~everything).index_copy(0, channels, active)
+        else:
+            state = running
+            yield state, everything
         if moving == 0:
             return
-        if moving < len(channels):
-            rows = going_on.argsort(descending=True, stable=True)[:moving]
-            running, channels = running.select(rows), channels[rows]
+        active = going_on
+        if moving is not None and (carried := rows_for(moving, device)) < len(channels):
+            rows = going_on.argsort(descending=True, stable=True)[:carried]
+            running, channels, active = running.select(rows), channels[rows], going_on[rows]
+        is_masked = bool(rules) and moving != len(channels)
 
 
 @dataclass(frozen=True)

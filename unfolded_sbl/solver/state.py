@@ -14,7 +14,7 @@ from ..algebra.link import Link
 from ..algebra.posteriors.cheapest import cheapest_posterior
 from ..algebra.posteriors.posterior import Posterior
 from ..base.constants import scalar
-from ..base.records import mapped, rows_of
+from ..base.records import mapped, per_channel, rows_of
 from ..base.threads import cached_property
 from .support import VACANT, Support
 
@@ -197,20 +197,28 @@ class State:
         notes = rows_of({"memory": self.memory, "last_steps": self.last_steps}, channels)
         return replace(self, posteriors=tuple(posteriors)).rebuilt(self.points[channels], None, **notes)
 
-    def merged(self, channels: Tensor, part: "State") -> "State":
-        """With those `channels` taken from `part`: the inverse of `select`."""
+    def merged(self, channels: Tensor, part: "State", taken: Bool[Tensor, " part"] | None = None) -> "State":
+        """With those `channels` from `part`: the inverse of `select`. With `taken`, only the rows that it marks."""
         places = max(self.points.shape[1], part.points.shape[1])
 
-        def put(whole: Tensor | None, rows: Tensor | None, vacant: float = 0) -> Any:
+        def put(whole: Tensor, rows: Tensor) -> Tensor:
+            rows = rows if taken is None else rows.where(per_channel(taken, rows), whole[channels])
+            return whole.index_copy(0, channels, rows)
+
+        def put_atoms(whole: Tensor | None, rows: Tensor | None, vacant: float = 0) -> Any:
             if whole is None or rows is None:
                 return None
-            return widened(whole, places, vacant).index_copy(0, channels, widened(rows, places, vacant))
+            return put(widened(whole, places, vacant), widened(rows, places, vacant))
 
         pairs = list(zip(self.posteriors, part.posteriors, strict=True))
-        state = self.with_noise([p.noise_variance.index_copy(0, channels, q.noise_variance) for p, q in pairs])
-        notes = {"memory": put(self.memory, part.memory), "last_steps": put(self.last_steps, part.last_steps)}
-        variances = [put(p.variances, q.variances, VACANT) for p, q in pairs]
-        return state.rebuilt(put(self.points, part.points), variances, layer=part.layer, is_empty=False, **notes)
+        return self.with_noise([put(old.noise_variance, new.noise_variance) for old, new in pairs]).rebuilt(
+            put_atoms(self.points, part.points),
+            [put_atoms(old.variances, new.variances, VACANT) for old, new in pairs],
+            memory=put_atoms(self.memory, part.memory),
+            last_steps=put_atoms(self.last_steps, part.last_steps),
+            layer=part.layer,
+            is_empty=False,
+        )
 
 
 def shared(compute: _Function) -> _Function:

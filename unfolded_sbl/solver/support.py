@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place that holds no atom
 STARTS = ("flat", "matched_filter")
-CHUNK_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
-ACCELERATED = 64  # times as many fill a few gigabytes of an accelerator's memory
 PLACES_PER_CELL = 2  # that can be told apart; in a coarser scan, a path would lose over 1 dB along each axis
 
 

@@ -12,12 +12,13 @@ from ..algebra.columns import Columns
 from ..algebra.posteriors.posterior import Posterior
 from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
+from ..base.devices import chunk_entries
 from ..base.errors import check_grid_size
 from ..base.linalg import energy
 from ..base.threads import cached_property
 from .refitting import least_squares
 from .state import State
-from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, Support
+from .support import HYPERPRIOR, Support
 
 _RISE = 0.04  # less takes more layers, and gains only at a high SNR
 _FRESH_LAYERS = 5  # on a plane the first steps are so large that each block needs a fresh posterior
@@ -46,7 +47,7 @@ class WholeGrid(Support):
     def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
         pilots, entries = sensing.length, sensing.entries
         check_grid_size(self.capacity, max(pilots, entries))
-        budget = CHUNK_ENTRIES * (ACCELERATED if device.type != "cpu" else 16 if training else 1)
+        budget = chunk_entries(device) * (16 if training and device.type == "cpu" else 1)
         return max(1, budget // (self.capacity * max(pilots, entries if uplink else entries // 4)))
 
     def uplink_power(self, start: str) -> float:

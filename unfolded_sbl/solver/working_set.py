@@ -14,15 +14,15 @@ from ..algebra.scan import Scan
 from ..algebra.sensing import Sensing
 from ..axes.aperture import Aperture
 from ..base.constants import identity, scalar
+from ..base.devices import chunk_entries, places_for
 from ..base.linalg import energy
 from ..base.threads import cached_property
 from .crowding import crowding, normaliser
 from .protocols import Closes, Reopens
 from .state import State, shared
-from .support import ACCELERATED, CHUNK_ENTRIES, HYPERPRIOR, VACANT, Support
+from .support import HYPERPRIOR, VACANT, Support
 
 _COLUMNS = 1024  # of Φ: a layer's time grows as their cube, so more would take minutes a channel
-_BUCKET = 16
 _FEWEST = 8  # atoms, however many gains each has
 _LACKING = 4  # times a known noise level: a larger misfit is no chance
 
@@ -56,8 +56,7 @@ class WorkingSet(Support):
         return self.most
 
     def places_for(self, atoms: int) -> int:
-        """On an accelerator a few shapes serve all layers, since vacant places cost next to nothing there."""
-        return max(1, atoms) if self.start.is_cpu else _BUCKET * max(1, math.ceil(atoms / _BUCKET))
+        return places_for(atoms, self.start.device)
 
     def affordable(self, gains: int) -> Support:
         """It holds fewer atoms if each has many gains that y mixes, as X mixes those of unknown geometry."""
@@ -66,7 +65,7 @@ class WorkingSet(Support):
     def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
         wanted = math.prod(axis.size for axis in self.aperture.wanted().axes)
         largest = max(math.prod(self.shape), wanted // 2, 32 * sensing.length, sensing.entries * sensing.observations)
-        return max(1, 2 * CHUNK_ENTRIES * (1 if device.type == "cpu" else ACCELERATED) // largest)
+        return max(1, 2 * chunk_entries(device) // largest)
 
     def uplink_power(self, start: str) -> float:
         return 1.0
