@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Ray-traced and measured channels, which are not part of the repository.
 export SBL_DATA ?= $(abspath ../shared/data)
+# Where the tests and the benchmarks compute.
+DEVICE ?= cpu
+test bench: export SBL_DEVICE := $(DEVICE)
 
 .PHONY: demo test docs bench weights results results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
 
@@ -19,12 +22,10 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build
 	@echo "Open outputs/site/index.html"
 
-DEVICE ?= cpu
-
-bench: export SBL_DEVICE := $(DEVICE)
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.slots
+	$(BIN)/python -m benchmarks.accelerator
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.wideband
 	$(BIN)/python -m benchmarks.links --seed $(SEED)

@@ -1,11 +1,16 @@
 """What a GPU needs of the code, checked without one: few kernels, and next to no values read back."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 from counting import Counts
 from helpers import simulate
+from on_device import DEVICE
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Motion, Ofdm
@@ -52,4 +57,14 @@ def test_a_pusch_slot_keeps_to_its_counts(sionna):
     with torch.no_grad():
         counts = Counts(lambda: block(slot.y, slot.no))
     (layers,) = depths  # both users are fitted in one call
-    assert counts.calls.total() <= 400 + 1130 * layers and counts.reads.total() <= 20 + layers
+    assert counts.calls.total() <= 650 + 700 * layers and counts.reads.total() <= 20 + layers
+    torch.testing.assert_close(counts.result, block(slot.y, slot.no), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.skipif(DEVICE != "cpu", reason="all of test_on_device.py is then run")
+def test_a_sample_of_the_calls_agrees_on_a_simulated_device(sionna):
+    """That device refuses, as CUDA does, to mix its tensors with the CPU's. It needs a process of its own."""
+    sample = "neither_uploads and learned_prior or masking or sionna_block and ports1"
+    command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("test_on_device.py"), "-k", sample]
+    run = subprocess.run(command, env=os.environ | {"SBL_DEVICE": "simulated"}, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout

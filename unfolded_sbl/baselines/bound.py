@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..algebra.dictionary import Atoms, Dictionary
 from ..axes.aperture import Aperture
+from ..base.devices import chunk_entries
 from ..base.errors import InputError
 from ..base.linalg import energy
 from ..estimators.estimator import Estimator
@@ -35,9 +36,8 @@ class CramerRao(Estimator):
 
     def chunk_size(self, measurement: Measurement) -> int:
         assert measurement.rays is not None and measurement.h is not None
-        return max(
-            1, 2**19 // (measurement.rays.powers.shape[1] * max(measurement.y[0].numel(), measurement.h[0].numel()))
-        )
+        entries = measurement.rays.powers.shape[1] * max(measurement.y[0].numel(), measurement.h[0].numel())
+        return max(1, chunk_entries(measurement.y.device) // entries)
 
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:

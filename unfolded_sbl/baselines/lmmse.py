@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arrays import Array
 from ..axes.frequency import as_offsets, implied_carrier
 from ..axes.sampling import as_samples
+from ..base.devices import chunk_entries
 from ..base.errors import MAX_PILOTS, InputError
 from ..base.inputs import as_tensor
 from ..problem.estimate import Estimate
@@ -68,7 +69,7 @@ class LMMSE(FittedBaseline):
         rows = math.prod(measurement.X.shape[1:3]) if measurement.X.ndim == 4 else 1
         if rows > MAX_PILOTS:
             raise InputError(f"lmmse takes at most {MAX_PILOTS} pilots that differ by subcarrier, not {rows}")
-        return min(super().chunk_size(measurement), max(1, 2**22 // rows**2))
+        return min(super().chunk_size(measurement), max(1, 8 * chunk_entries(measurement.y.device) // rows**2))
 
     def solve(self, y: Tensor, X: Tensor, noise_variance: Tensor | None, measurement: Measurement) -> Estimate:
         assert noise_variance is not None

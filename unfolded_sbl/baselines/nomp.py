@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..algebra.fitting import PathFit
 from ..algebra.link import Link
+from ..base.devices import chunk_entries
 from ..base.errors import InputError, check_count
 from ..base.linalg import energy
 from ..problem.estimate import Estimate, path_fields, phases_as_reported
@@ -52,7 +53,8 @@ class NOMP(Baseline):
 
     def chunk_size(self, measurement: Measurement) -> int:
         places = math.prod(self.oversampling * axis.cells for axis in measurement.aperture().coordinates)
-        return min(super().chunk_size(measurement), max(1, int(2**21 / max(places, 1))))
+        scanned = 4 * chunk_entries(measurement.y.device) / max(places, 1)
+        return min(super().chunk_size(measurement), max(1, int(scanned)))
 
     def one(self, measurement: Measurement) -> Estimate:
         assert measurement.noise_variance is not None

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..algebra.dictionary import Dictionary
 from ..algebra.sensing import Sensing
 from ..arrays import ula
+from ..base.devices import chunk_entries
 from ..base.errors import InputError
 from ..base.linalg import inverse_factor
 from ..base.records import attributes
@@ -31,7 +32,8 @@ class Oracle(Estimator):
     def chunk_size(self, measurement: Measurement) -> int:
         assert measurement.rays is not None
         paths = measurement.rays.powers.shape[1]
-        return max(1, 2**21 // (paths * max(paths, measurement.y[0].numel(), measurement.antennas)))
+        entries = paths * max(paths, measurement.y[0].numel(), measurement.antennas)
+        return max(1, 4 * chunk_entries(measurement.y.device) // entries)
 
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> Estimate:

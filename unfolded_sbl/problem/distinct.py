@@ -14,6 +14,7 @@ from ..algebra.link import rescale
 from ..algebra.sensing import Sensing
 from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
+from ..base.devices import chunk_entries
 from ..base.errors import InputError
 from ..base.linalg import energy, total_energy
 from ..base.records import per_channel
@@ -23,7 +24,6 @@ from .measurement import Measurement
 _CLOSE = 0.8  # in natural units, about 0.45 of a beamwidth: nearer paths must be shown to be two
 _RESOLVED = 2  # they are, if a second one explains so many times the estimate's error
 _STEPS = 10  # after each new path
-_CHUNK_ENTRIES = 2**20
 
 
 def points_of(aperture: Aperture, values: Mapping[str, Tensor], owner: str) -> Float[Tensor, "B L D"]:
@@ -85,7 +85,8 @@ def distinct_paths(
     sensing, points = Sensing.through(aperture, {}), points_of(aperture, values, "the estimate")
     weights = _weights(sensing, aperture, points, gains)
     dictionary = Dictionary.of(aperture, sensing, weights)
-    size = max(1, _CHUNK_ENTRIES // (points.shape[1] * sum(sensing.sizes) + sensing.entries * weights.shape[3]))
+    entries = points.shape[1] * sum(sensing.sizes) + sensing.entries * weights.shape[3]
+    size = max(1, 2 * chunk_entries(points.device) // entries)
 
     def part(rows: slice) -> tuple[slice, Paths]:
         found, fitted = _pursue(dictionary, points[rows], weights[rows].flatten(1, 2), count, nmse[rows])

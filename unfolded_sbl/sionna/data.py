@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from ..base.devices import chunk_entries
 from ..base.linalg import squared, sum_of_products
 from ..base.records import per_channel
 from ..problem.noise import Spectrum
@@ -24,7 +25,6 @@ _DISTURBED, _FLAT = 3, 1.25  # times the noise beside the pilots; and times that
 _LEAK = 10  # times its share of the power of y, since streams with similar channels amplify it
 _ANY_POWER, _RIDGE = 0.01, 0.02  # a precision of the symbols that says next to nothing; a share of the interference
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
-_CHUNK = 2**18  # entries of the channels: more leave a CPU's cache
 
 
 class _Noise(NamedTuple):
@@ -73,7 +73,7 @@ class DataReader:
         if len(self._data_symbols) == 0:
             return self.unread(channels)
         with torch.no_grad():
-            size = max(1, (_CHUNK if y.is_cpu else 256 * _CHUNK) // channels.mean[0].numel())
+            size = max(1, chunk_entries(y.device) // (2 * channels.mean[0].numel()))
             by_stream = (values.detach().transpose(1, 2).split(size) for values in channels)
             parts = map(self._read, y.split(size), noise.split(size), *by_stream)
             turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*parts, strict=True))
