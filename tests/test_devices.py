@@ -43,6 +43,7 @@ def test_a_layer_reads_no_value(name, support):
     assert state.downlink.mean.is_meta and state.layer == 3
 
 
+@pytest.mark.skipif(DEVICE != "cpu", reason="the counts are those of the CPU")
 def test_a_pusch_slot_keeps_to_its_counts(sionna):
     from unfolded_sbl.sionna import ChannelEstimator
     from unfolded_sbl.sionna.pusch import PuschLink

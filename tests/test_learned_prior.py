@@ -20,6 +20,7 @@ CASES = {
     "every second antenna": (ula(64), 32, 20, {"pilot_kind": "decimated"}),
     "four elements": (panel(2, 2), 8, 15, {"count": 100}),
     "many observations": (ula(32), 8, 0, {"observations": 200, "count": 12}),
+    "many snapshots": (ula(16), 16, 3, {"observations": 400, "pilot_kind": "identity", "count": 8}),
     "50 dB": (panel(8, 8), 32, 50, {"count": 16}),
     "two polarisations": (panel(4, 4, polarisations=2), 20, 15, {}),
     "ofdm": (panel(4, 4), 2, 5, {"ofdm": Ofdm(96, 60e3, 2, True), "count": 12}),
@@ -45,7 +46,9 @@ def test_blind_it_matches_nomp_and_forecasts_its_error(name):
     assert 0.4 < estimate.error_variance.mean() / misses.mean() < 2.5 * slack
 
 
-@pytest.mark.parametrize("name", ["few beams at 5 dB", "50 dB", "two polarisations", "ofdm", "near field"])
+@pytest.mark.parametrize(
+    "name", ["few beams at 5 dB", "many snapshots", "50 dB", "two polarisations", "ofdm", "near field"]
+)
 def test_the_noise_that_it_reports_is_the_true_one(name):
     measurement = case(name)
     estimate = usbl.load_estimator("learned_prior")(measurement)

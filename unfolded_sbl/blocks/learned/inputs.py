@@ -22,6 +22,10 @@ from .neighbourhood import lattice_of, neighbourhood
 
 LINK_INPUTS = LINK_FEATURES + 16
 
+#: The most draws that count towards an atom's significance, for each of the two sets of weights. With more, every idle
+#: atom of a whole grid looks significant to a network that trains on few, and together they take the noise for channel.
+_MOST_DRAWS = (24, math.inf)
+
 
 class Inputs(NamedTuple):
     """What a network reads of each atom and of each pair of neighbours, and how many numbers those are."""
@@ -49,8 +53,9 @@ def atom_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B L inp
     moves = torch.stack([newton_step(state), last], dim=2)
     # Noise would hide a smaller move.
     sizes = moves.square().sum(3).addcdiv(scalar(0.02, moves), view.stiffness[..., None])
+    draws = min(view.draws, _MOST_DRAWS[state.grid.weight_set])
     columns = [
-        (0.5 * math.sqrt(view.draws) * torch.stack([alone, view.surprise], dim=2)).asinh(),
+        (0.5 * math.sqrt(draws) * torch.stack([alone, view.surprise], dim=2)).asinh(),
         0.7 * forces.log1p(),
         0.2 * sizes.log() + 1.2,
         (moves.prod(2).sum(2) * sizes.prod(2).rsqrt())[..., None],
