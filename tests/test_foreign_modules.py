@@ -56,8 +56,8 @@ def test_an_evaluated_module_repeats_and_leaves_the_streams_alone():
     entry = ["estimators=[mine]", "+models.mine._target_=test_foreign_modules.Noisy", "precision=64"]
     config = compose("evaluate", *entry)
     (method,) = make_methods(config)
-    model = method.model(None, Scenario(config))
-    measurement = simulate(usbl.arrays.ula(16))
+    scenario = Scenario(config)
+    model, measurement = method.model(None, scenario), simulate(usbl.arrays.ula(16)).to(scenario.device)
     first = method.estimate(model, measurement).channel
     torch.rand(1)
     before = torch.get_rng_state()

@@ -10,6 +10,7 @@ from helpers import changed, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import circular, panel, scattered, steering, ula
+from unfolded_sbl.channels import Ofdm
 from unfolded_sbl.sbl import LineSearchStep
 
 SBL = ["offgrid", "offgrid_uplink", "sbl", "learned_step", "learned_prior", "learned_prior_uplink"]
@@ -100,6 +101,14 @@ def test_a_working_set_has_these_properties_on_every_axis(index, axes):
     model.chunk_size = lambda _: 2
     found = model(changed(measurement, y=measurement.y * factors * 1e3, X=measurement.X * 1e3)).channel
     assert not found[1].any() and distance(found[::2], (expected * factors)[::2]) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["offgrid", "learned_step", "learned_prior"])
+def test_a_working_set_does_not_depend_on_the_places_that_its_batch_needs(name):
+    measurement = simulate(ula(8), 3, 6, torch.tensor([-25.0, 5, 30]), ofdm=Ofdm(24, 1e6), uplink=None)
+    model = usbl.load_estimator(name, layers=5, dtype=torch.complex128)
+    alone = torch.cat([model(measurement[row]).channel for row in range(3)])
+    assert distance(alone, model(measurement).channel) < 1e-10
 
 
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])

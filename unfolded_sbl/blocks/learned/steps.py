@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d
 
 from ...base.errors import check_count
 from ...solver.state import State
+from ...solver.support import VACANT
 from ..classical.steps import FixedSignStep
 from .features import (
     ATOM_FEATURES,
@@ -65,12 +66,11 @@ class NetworkStep(FixedSignStep):
         rate = torch.linalg.vecdot(tangent @ link.spread, tangent).clamp(min=0).sqrt() + 0.1 * sharpest
         curvature, ones = total_curvature(state), torch.ones_like(gradient)
         newton = gradient / (2 * downlink.draws * rate * curvature).detach()
-        share = (downlink.variances / downlink.variances.mean(1, keepdim=True)).detach().clamp(min=1e-9)
         columns = [
             (10 * newton).abs().asinh(),
             (3 * newton * curvature.sqrt()).abs().asinh(),
             0.25 * curvature.log(),
-            *(0.5 * avg_pool1d(share, span, 1, span // 2, count_include_pad=False).log() for span in _SPANS),
+            *(0.5 * share.log() for share in _shares_around(state)),
             0.5 * (self.size(state, axis) * rate + 1e-12).log() + 1.5,
             rate / sharpest,
             ones * min(state.grid.dimensions - 1, 1),
@@ -81,3 +81,14 @@ class NetworkStep(FixedSignStep):
         parts = [downlink.atom_features, torch.stack(columns, dim=-1), shared[:, None].expand(-1, ones.shape[1], -1)]
         # Differentiating the features too makes the gradient chaotic: its norm then ranges over five decades.
         return torch.cat(parts, dim=-1).detach(), newton, rate
+
+
+def _shares_around(state: State) -> list[Float[Tensor, "B L"]]:
+    """For each span, the mean variance of the atoms around each one, over that of all. Vacant places do not count."""
+    variances = state.downlink.variances.detach()
+    usual = state.mean_of_atoms(variances[..., None]).clamp(min=VACANT)  # a set may hold no atom
+    shares = (variances / usual).clamp(min=1e-9)
+    weights = state.masked(torch.ones_like(shares), 1e-20)
+    weighted = torch.stack([weights * shares, weights], dim=1)
+    pooled = (avg_pool1d(weighted, span, 1, span // 2) for span in _SPANS)
+    return [sums[:, 0] / sums[:, 1] for sums in pooled]
