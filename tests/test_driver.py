@@ -42,6 +42,26 @@ def test_an_interferer_is_rejected_under_any_pilots(pilots, stated):
     assert errors.max() < 1e-3 and (errors < 10 * estimate.expected_nmse).all() and (estimate.fits > 1).all()
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_paths_are_not_taken_for_further_interferers_on_few_subcarriers(count):
+    random = np.random.default_rng(0)
+    h = sum(waves(random, 12, 24, 16) * np.exp(2j * np.pi * shift * np.arange(16)) for shift in (0, -0.3))
+    y = h + 0.05 * normal(random, *h.shape) + 2 * normal(random, 12, 24, count) @ normal(random, 12, count, 16)
+    estimate = NETWORK(usbl.Measurement(y, None, usbl.arrays.ula(24), subcarriers=120e3, squint=False))
+    errors = usbl.nmse(estimate.channel, h)
+    assert errors.max() < 1e-2 and errors.median() < 1e-4
+
+
+def test_a_cluster_that_reaches_the_user_from_all_around_is_no_interferer():
+    random = np.random.default_rng(0)
+    clusters = random.uniform(-0.7, 0.7, (3, 4, 1)) + 0.01 * random.normal(size=(3, 4, 20))
+    sines = clusters.reshape(3, 80, 1), random.uniform(-1, 1, (3, 80, 1))
+    h = np.einsum("bp,bpn,bpu->bnu", normal(random, 3, 80), *(np.exp(-1j * np.pi * u * np.arange(16)) for u in sines))
+    y = h + 0.1 * normal(random, *h.shape)
+    measurement = usbl.Measurement(y, None, usbl.arrays.ula(16), user_array=usbl.arrays.ula(16))
+    assert (usbl.nmse(NETWORK(measurement).channel, h) < 10 * usbl.nmse(y, h)).all()
+
+
 @pytest.mark.parametrize("spoil", [torch.conj_physical, lambda uplink: torch.cat([uplink[:, ::2], uplink[:, 1::2]], 1)])
 def test_an_uplink_with_other_paths_is_passed_over_and_named(spoil):
     model = usbl.load_estimator("learned_prior_uplink").requires_grad_(False)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from ..base.linalg import total_energy
@@ -32,10 +32,10 @@ class Noise(ByChannel):
         return self.directions is None
 
     @property
-    def has_directions(self) -> Bool[Tensor, " B"]:
+    def direction_count(self) -> Int[Tensor, " B"]:
         """For each channel of a model that is not white."""
         assert self.powers is not None
-        return (self.powers > 1).any(1)
+        return (self.powers > 1).sum(1)
 
     def log_likelihood(self, samples: Complex[Tensor, "B T n"]) -> Float[Tensor, " B"]:
         """At the best σ², and up to a constant."""
@@ -53,6 +53,11 @@ class Noise(ByChannel):
     def log_determinant(self) -> Float[Tensor, " B"] | float:
         """Of the covariance over σ²."""
         return 0.0 if self.powers is None else self.powers.log().sum(1)
+
+    @property
+    def cost(self) -> Int[Tensor, " B"] | int:
+        """Of naming its directions, in log evidence: 1 for each real number in them."""
+        return 0 if self.directions is None else 2 * self.directions.shape[1] * self.direction_count
 
     @property
     def mean_power(self) -> Float[Tensor, " B"] | float:

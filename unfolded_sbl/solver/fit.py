@@ -56,10 +56,10 @@ class Fit:
         return replace(self, state=self.state.merged(rows, other.state), trace=trace)
 
     def evidence(self, dearer: float = 1) -> Float[Tensor, " B"]:
-        """ln p(y) in the input's units, less `dearer` times what it costs to say where the paths are."""
-        columns = self.problem.y[0, 0].numel()
-        whitening = columns * self.problem.noise.log_determinant
-        return log_likelihood(self.state.downlink) - whitening - dearer * cost_of_paths(self.state)
+        """ln p(y) in the input's units, less the cost of its interferers, and `dearer` times that of its paths."""
+        noise = self.problem.noise
+        whitening = self.problem.y[0, 0].numel() * noise.log_determinant
+        return log_likelihood(self.state.downlink) - whitening - noise.cost - dearer * cost_of_paths(self.state)
 
 
 def presence(posterior: Posterior) -> Float[Tensor, "B L"]:

@@ -1,7 +1,7 @@
 """The other models and starts that the driver tries. docs/algorithm.md explains each."""
 
 from ..driver import Candidate
-from .interferer import Interferer
+from .interferer import interferers
 from .positions import NoPositions
 from .precision import DoublePrecision
 from .ranges import MovedRange, OtherLobes
@@ -16,6 +16,6 @@ def in_order() -> list[Candidate]:
 
     Removing an interferer may expose rounding.
     """
-    noise = [DoublePrecision(), Unsynchronised(), Interferer(), Interferer()]
+    noise = [DoublePrecision(), Unsynchronised(), *interferers()]
     model = [MovedRange(), OtherLobes(), OtherLobes(), NoUplink(), NoPositions(), *rehearsal_then_still()]
     return [*noise, *model, DoublePrecision(), *restarts()]

@@ -1,7 +1,8 @@
 """An interferer: power that has a direction along the rows of y, but no delay, Doppler shift or pilots of its own."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import NormalDist
 
 import torch
@@ -18,21 +19,32 @@ from ...problem.problem import Problem
 from ...solver.fit import Fit, presence
 from ...solver.grids import working_set
 from ...solver.links import downlink
-from ...solver.state import State
+from ...solver.state import State, shared
 from ..driver import AGAINST_CROWDS, Candidate, Proposal
 
 _FEWEST = 12  # columns of y; fewer show no covariance
 _PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
-_MOST_DIRECTIONS = 8
+_DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
 _QUIET = 0.2  # of all delays and Doppler shifts are taken to hold no path from any one direction
 
 
+def interferers() -> list["Interferer"]:
+    """A fit that interference has misled leaves paths in y too. So each try adds directions, from a better fit."""
+    return [Interferer(before, most) for before, most in pairwise(_DIRECTIONS)]
+
+
+@dataclass(frozen=True)
 class Interferer(Candidate):
     """Noise that is white but for a few directions, which come from what the fit's strongest paths leave of y.
 
-    Its level is estimated, since a stated one may or may not count the interference. The directions are not charged
-    for: a path at every delay would fit as well, and is less plausible.
+    Its level is estimated, since a stated one may or may not count the interference.
+
+    Attributes:
+        before, most: how many directions the last try could take, and how many this one may.
     """
+
+    before: int
+    most: int
 
     dearer = AGAINST_CROWDS
 
@@ -41,16 +53,24 @@ class Interferer(Candidate):
         others = fit.problem.aperture.axes[1:]
         if y.shape[1] < 2 or y[0, 0].numel() < _FEWEST or not any(axis.ranges for axis in others):
             return None
-        # An interferer is either left in the residual, or mimicked by a crowd of atoms.
-        crowded = presence(state.downlink).sum(1) > _most_paths(fit.problem, state)
-        doubted = crowded | Spectrum.of(_residual(state)).noise().has_directions
-        if not doubted.any():
+        doubted = _doubted(state, _most_paths(fit.problem, state))
+        if doubted is None:
             return None
-        samples, noise = _interference(fit)
-        return doubted & noise.has_directions & _is_likelier(noise, fit.problem.noise, samples)
+        samples, noise = _interference(fit, self.most)
+        # Where the noise is still white, the last try has failed, and is not repeated.
+        has_failed = self.before if fit.problem.noise.is_white else 0
+        return doubted & (noise.direction_count > has_failed) & _is_likelier(noise, fit.problem.noise, samples)
 
     def propose(self, fit: Fit) -> Proposal:
-        return Proposal(replace(fit.problem, noise=mapped(_interference(fit)[1], Tensor.detach)))
+        return Proposal(replace(fit.problem, noise=mapped(_interference(fit, self.most)[1], Tensor.detach)))
+
+
+@shared
+def _doubted(state: State, most_paths: int) -> Bool[Tensor, " B"] | None:
+    """An interferer is either left in the residual, or mimicked by a crowd of atoms. None if no channel shows one."""
+    crowded = presence(state.downlink).sum(1) > most_paths
+    doubted = crowded | (Spectrum.of(_residual(state)).noise().direction_count > 0)
+    return doubted if doubted.any() else None
 
 
 def _most_paths(problem: Problem, state: State) -> int:
@@ -64,7 +84,7 @@ def _residual(state: State) -> Complex[Tensor, "B T n"]:
     return posterior.link.sensing.by_row(posterior.residual * per_channel(posterior.loading, posterior.residual))
 
 
-def _interference(fit: Fit) -> tuple[Complex[Tensor, "B T n"], Noise]:
+def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], Noise]:
     """Samples of the noise, and its model."""
     problem = fit.problem
     if problem.pattern.X.shape[1] > 1:  # no atom can mimic noise that has not passed through these pilots
@@ -74,7 +94,7 @@ def _interference(fit: Fit) -> tuple[Complex[Tensor, "B T n"], Noise]:
     link = _link_of_rows(problem)
     samples = _without_strongest_paths(link, fit)
     spectrum = Spectrum.of(samples)
-    count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), _MOST_DIRECTIONS)
+    count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), directions)
     most = torch.zeros_like(spectrum.powers)
     for index in range(count):
         most[:, index] = _quiet_power(link, spectrum.directions[..., index])
@@ -125,7 +145,4 @@ def _quantile_of_noise(draws: int) -> float:
 
 def _is_likelier(new: Noise, old: Noise, samples: Complex[Tensor, "B T n"]) -> Bool[Tensor, " B"]:
     """Whether `new` fits the `samples` better by more than its parameters would by chance."""
-    rows = samples.shape[1]
-    assert new.powers is not None
-    parameters = 2 * rows * (new.powers > 1).sum(1)
-    return new.log_likelihood(samples) > old.log_likelihood(samples) + parameters
+    return new.log_likelihood(samples) > old.log_likelihood(samples) + new.cost
