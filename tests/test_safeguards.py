@@ -48,7 +48,7 @@ def test_each_failed_factorisation_is_an_error(name, monkeypatch):
     def sometimes_failing(matrix, **options):
         result, failed = factor(matrix, **options)
         calls.append(1)
-        return result, failed + torch.tensor([0, len(calls) == failing])
+        return result, failed + failed.new_tensor([0, len(calls) == failing])
 
     monkeypatch.setattr(torch.linalg, "cholesky_ex", sometimes_failing)
     model(measurement)
