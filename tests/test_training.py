@@ -9,6 +9,7 @@ import pytest
 import torch
 import yaml
 from helpers import ROOT, compose, distance, error, script, simulate
+from on_device import DEVICE
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
@@ -49,9 +50,9 @@ def test_untrained_it_is_the_fixed_sign_algorithm_yet_learns(array, uplink, step
 
 @pytest.mark.parametrize("name", ["learned_step", "learned_prior_uplink"])
 def test_activation_checkpointing_keeps_the_gradient_and_saves_less(name):
-    measurement, results = simulate(count=2), []
+    measurement, results = simulate(count=2).to(DEVICE), []
     for checkpointing in (False, True):
-        model, saved = usbl.load_estimator(name, dtype=torch.complex128).train().requires_grad_(), []
+        model, saved = usbl.load_estimator(name, dtype=torch.complex128).to(DEVICE).train().requires_grad_(), []
         model.checkpointing = checkpointing
         with torch.autograd.graph.saved_tensors_hooks(lambda t, saved=saved: saved.append(t.numel()) or t, lambda t: t):
             loss = nmse_loss(model(measurement, trace=True), measurement.h, 0.3)
