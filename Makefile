@@ -77,7 +77,7 @@ results-wideband: .venv/.dev
 results-links: .venv/.dev
 	$(EVALUATE) experiment=both_ends pilots=38 snr_db=0 output_dir=outputs/both_ends_38
 	$(EVALUATE) experiment=both_ends array.antennas=32 user_array.columns=4 pilots=12 snr_db=20 output_dir=outputs/both_ends_small
-	$(EVALUATE) experiment=score_based trials=50 output_dir=outputs/score_based
+	$(EVALUATE) experiment=score_based seed=28 trials=50 output_dir=outputs/score_based
 	for model in A C; do $(EVALUATE) experiment=tdl channel.model=$$model output_dir=outputs/tdl_$$model || exit; done
 	$(EVALUATE) experiment=llm4cp trials=16 training_channels=200 output_dir=outputs/llm4cp
 	for speed in 30 120; do \

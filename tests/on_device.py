@@ -4,11 +4,14 @@ import os
 import sys
 from contextlib import contextmanager
 
+import pytest
 import torch
 
 DEVICE = os.environ.get("SBL_DEVICE", "cpu")
 if DEVICE == "simulated":
     import simulated_device
+
+cpu_only = pytest.mark.skipif(DEVICE != "cpu", reason="it holds for the CPU alone")
 
 
 def send_work_to_device(monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 import torch
 from counting import Counts
 from helpers import simulate
-from on_device import DEVICE
+from on_device import cpu_only
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Motion, Ofdm
@@ -43,7 +43,7 @@ def test_a_layer_reads_no_value(name, support):
     assert state.downlink.mean.is_meta and state.layer == 3
 
 
-@pytest.mark.skipif(DEVICE != "cpu", reason="the counts are those of the CPU")
+@cpu_only
 def test_a_pusch_slot_keeps_to_its_counts(sionna):
     from unfolded_sbl.sionna import ChannelEstimator
     from unfolded_sbl.sionna.pusch import PuschLink
@@ -62,7 +62,7 @@ def test_a_pusch_slot_keeps_to_its_counts(sionna):
     torch.testing.assert_close(counts.result, block(slot.y, slot.no), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.skipif(DEVICE != "cpu", reason="all of test_on_device.py is then run")
+@cpu_only
 def test_a_sample_of_the_calls_agrees_on_a_simulated_device(sionna):
     """That device refuses, as CUDA does, to mix its tensors with the CPU's. It needs a process of its own."""
     sample = "neither_uploads and learned_prior or masking or sionna_block and ports1"

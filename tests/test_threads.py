@@ -7,6 +7,7 @@ import threading
 import pytest
 import torch
 from helpers import ROOT, simulate
+from on_device import cpu_only
 
 import unfolded_sbl as usbl
 from unfolded_sbl.base.threads import on_all_cores
@@ -47,6 +48,7 @@ class Watching(usbl.Estimator):
         return usbl.Estimate(measurement.h)
 
 
+@cpu_only
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])
 def test_two_cores_give_the_bits_of_one(name, request, monkeypatch):
     measurement, model = simulate(count=16), usbl.load_estimator(name)

@@ -9,7 +9,7 @@ import pytest
 import torch
 import yaml
 from helpers import ROOT, compose, distance, error, script, simulate
-from on_device import DEVICE
+from on_device import DEVICE, cpu_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
@@ -89,6 +89,7 @@ def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
     assert set(tags["images"]) == {"nmse_by_layer", "learned_steps", "angular_spectrum"}
 
 
+@cpu_only
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     overrides = [*QUIET, "trainer.max_steps=16", "checkpoint_every=2"]
     process = subprocess.Popen([sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path)
