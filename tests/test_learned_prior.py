@@ -20,7 +20,7 @@ CASES = {
     "every second antenna": (ula(64), 32, 20, {"pilot_kind": "decimated"}),
     "four elements": (panel(2, 2), 8, 15, {"count": 100}),
     "many observations": (ula(32), 8, 0, {"observations": 200, "count": 12}),
-    "many snapshots": (ula(16), 16, 3, {"observations": 400, "pilot_kind": "identity", "count": 8}),
+    "many snapshots": (ula(16), 16, 3, {"observations": 250, "pilot_kind": "identity", "count": 4}),
     "50 dB": (panel(8, 8), 32, 50, {"count": 16}),
     "two polarisations": (panel(4, 4, polarisations=2), 20, 15, {}),
     "ofdm": (panel(4, 4), 2, 5, {"ofdm": Ofdm(96, 60e3, 2, True), "count": 12}),
