@@ -9,6 +9,7 @@ import math
 import torch
 
 _CACHED_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
+_IN_TRAINING = 16  # times as many, since what is kept for the gradient leaves the cache anyway
 _BYTES_PER_ENTRY = 512  # that a fit may hold at once for each entry of its Φ; see docs/performance.md
 _SHARE_OF_MEMORY = 0.5
 _PLACES = 16  # a working set on an accelerator has a multiple of this
@@ -16,13 +17,13 @@ _FIRST_LAYERS = 16  # most fits end within these, where a needless layer would c
 _BETWEEN_READS = 4
 
 
-def chunk_entries(device: torch.device) -> int:
+def chunk_entries(device: torch.device, training: bool = False) -> int:
     """How many entries of Φ a chunk of channels may have.
 
     On an accelerator that follows from its whole memory and not from what is free, so that results repeat.
     """
     if device.type == "cpu":
-        return _CACHED_ENTRIES
+        return _CACHED_ENTRIES * (_IN_TRAINING if training else 1)
     memory = torch.get_device_module(device).get_device_properties(device).total_memory
     return max(_CACHED_ENTRIES, int(_SHARE_OF_MEMORY * memory / _BYTES_PER_ENTRY))
 

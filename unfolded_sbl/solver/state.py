@@ -161,6 +161,10 @@ class State:
             points, variances, memory=chosen(self.memory), last_steps=chosen(self.last_steps), is_empty=False
         )
 
+    def keeping(self, kept: Bool[Tensor, "B L"]) -> "State":
+        """A working set with only the `kept` atoms."""
+        return self.exchanged(kept, self.points[:, :0], [posterior.variances[:, :0] for posterior in self.posteriors])
+
     @property
     def atom_count(self) -> Int[Tensor, " B"]:
         """How many places each channel has filled. In a working set they are its first."""

@@ -47,7 +47,7 @@ class WholeGrid(Support):
     def chunk_size(self, sensing: Sensing, uplink: bool, device: torch.device, training: bool) -> int:
         pilots, entries = sensing.length, sensing.entries
         check_grid_size(self.capacity, max(pilots, entries))
-        budget = chunk_entries(device) * (16 if training and device.type == "cpu" else 1)
+        budget = chunk_entries(device, training)
         return max(1, budget // (self.capacity * max(pilots, entries if uplink else entries // 4)))
 
     def uplink_power(self, start: str) -> float:

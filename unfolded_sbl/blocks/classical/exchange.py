@@ -38,8 +38,7 @@ class EvidenceExchange(nn.Module):
         """Without the peaks that `close` added. Free to move, they would soon fit enough noise to earn their price."""
         posterior = state.downlink
         strength = posterior.draws * posterior.variances * posterior.norms / posterior.loading[:, None]
-        no_variances = [link.variances[:, :0] for link in state.posteriors]
-        return state.exchanged(strength > state.grid.price, state.points[:, :0], no_variances)
+        return state.keeping(strength > state.grid.price)
 
 
 def _presence(state: State) -> Float[Tensor, "B L"]:

@@ -45,8 +45,7 @@ class Restart(Candidate):
         state = fit.state
         draws = torch.rand(state.points.shape[1], generator=torch.Generator().manual_seed(self.seed), device="cpu")
         kept = state.held & (draws < _KEPT).to(state.points.device)
-        no_variances = [posterior.variances[:, :0] for posterior in state.posteriors]
-        state = state.exchanged(kept, state.points[:, :0], no_variances).trimmed()
+        state = state.keeping(kept).trimmed()
         observations = (posterior.link.observations for posterior in state.posteriors)
         noise = [_FIRST_NOISE * energy(y.flatten(1)) / y[0].numel() for y in observations]
         return Proposal(fit.problem, replace(state.with_noise(noise), layer=0))
