@@ -75,7 +75,7 @@ def _slots() -> list[list[str]]:
 
 
 def _training() -> list[str]:
-    model, generator = load("learned_prior", pretrained=False).train(), seeded(0, "bench")
+    model, generator = load("learned_prior", pretrained=False, layers=10).train(), seeded(0, "bench")
     optimizer = MuonAndAdam(model.parameters(), 1e-3)
 
     def step() -> None:
@@ -84,7 +84,8 @@ def _training() -> list[str]:
         nmse_loss(model(batch), batch.h, 0).backward()
         optimizer.step()
 
-    return _row(f"simulating and training `learned_prior`, a channel among {_TRAINING_BATCH}", step, _TRAINING_BATCH)
+    label = f"simulating, and training 10 layers of `learned_prior`, a channel among {_TRAINING_BATCH}"
+    return _row(label, step, _TRAINING_BATCH)
 
 
 def main() -> None:
