@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 from .measuring import measure, save, table
 from .speed import BATCH, channels

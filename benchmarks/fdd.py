@@ -4,7 +4,7 @@ import math
 import shutil
 from pathlib import Path
 
-from unfolded_sbl.results.rows import Row, group, read_rows
+from unfolded_sbl.reports.rows import Row, group, read_rows
 
 from .measuring import save, table
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 import unfolded_sbl as usbl
-from unfolded_sbl.base.precision import check_device
+from unfolded_sbl._base.precision import check_device
 
 OUTPUT = Path("outputs/bench")
 DEVICE = check_device(os.environ.get("SBL_DEVICE", "cpu"))

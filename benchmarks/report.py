@@ -10,11 +10,11 @@ from contextlib import contextmanager
 
 from matplotlib.figure import Figure
 
-from unfolded_sbl.drawing.style import AXIS_LABELS, plotted_name, styles
 from unfolded_sbl.evaluation import depth, pusch, sionna_bench, throughput
 from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.evaluation.table import published
-from unfolded_sbl.results.rows import read_rows, varying, write_rows
+from unfolded_sbl.reports.rows import read_rows, varying, write_rows
+from unfolded_sbl.reports.style import AXIS_LABELS, plotted_name, styles
 
 from .speed import plot_against_time
 from .tables import DOCS, FIGURES, FITTED, KEPT, OUTPUTS, by_name, curve, in_db, results

@@ -18,9 +18,9 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Motion, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.files.atomic import write_text
-from unfolded_sbl.problem.whitening import TOO_SHORT
-from unfolded_sbl.results.rows import write_rows
+from unfolded_sbl.io.atomic import write_text
+from unfolded_sbl.model.whitening import TOO_SHORT
+from unfolded_sbl.reports.rows import write_rows
 
 from .measuring import decibels
 

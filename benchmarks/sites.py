@@ -15,7 +15,7 @@ import torch
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import ChannelSource, Hardware, OnHardware, RayTable, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.files.pilots import read_pilots
+from unfolded_sbl.io.pilots import read_pilots
 
 from .measuring import decibels, measure, save, table
 

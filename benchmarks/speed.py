@@ -13,10 +13,10 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.drawing.style import plotted_name, styles
-from unfolded_sbl.drawing.style import save as save_figure
 from unfolded_sbl.evaluation.operations import Operations
-from unfolded_sbl.results.rows import Row, write_rows
+from unfolded_sbl.reports.rows import Row, write_rows
+from unfolded_sbl.reports.style import plotted_name, styles
+from unfolded_sbl.reports.style import save as save_figure
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 

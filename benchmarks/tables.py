@@ -8,7 +8,7 @@ from statistics import fmean, median
 
 from unfolded_sbl.evaluation.sionna_bench import LEADERBOARD, LS, PERFECT
 from unfolded_sbl.evaluation.table import published
-from unfolded_sbl.results.rows import Row, group, read_rows
+from unfolded_sbl.reports.rows import Row, group, read_rows
 
 from .measuring import table
 

@@ -8,7 +8,7 @@ from on_device import DEVICE, send_work_to_device
 
 # Every call of the axes, the solver and the blocks can be checked against the shapes that it is annotated with.
 jaxtyping.install_import_hook(
-    [f"unfolded_sbl.{name}" for name in ("axes", "algebra", "solver", "blocks")],
+    [f"unfolded_sbl.{name}" for name in ("axes", "algebra", "sbl.state", "sbl.supports", "sbl.blocks", "sbl.readout")],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
 )
 

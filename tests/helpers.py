@@ -8,7 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 import unfolded_sbl as usbl
-from unfolded_sbl.base.config import CONF
+from unfolded_sbl._base.config import CONF
 
 ROOT = Path(__file__).resolve().parents[1]
 FIELDS = set(inspect.signature(usbl.Measurement).parameters) - {"polarisation"}

@@ -16,12 +16,12 @@ cpu_only = pytest.mark.skipif(DEVICE != "cpu", reason="it holds for the CPU alon
 
 def send_work_to_device(monkeypatch):
     """Every call of an estimator, every command and every experiment is then computed there, in any test."""
-    from unfolded_sbl.base.precision import check_device
+    from unfolded_sbl._base.precision import check_device
 
     def in_place_of_the_cpu(name):
         return check_device(DEVICE if name == "cpu" else name)
 
-    monkeypatch.setattr("unfolded_sbl.estimators.estimator.Estimator.__call__", _run_on_device)
+    monkeypatch.setattr("unfolded_sbl.model.estimator.Estimator.__call__", _run_on_device)
     for module in ("evaluation.scenario", "cli.estimating", "cli.calibrating"):
         monkeypatch.setattr(f"unfolded_sbl.{module}.check_device", in_place_of_the_cpu)
     if DEVICE == "simulated":
@@ -47,7 +47,7 @@ def _lent(model):
 def _run_on_device(model, measurement, *arguments, **options):
     """Takes the place of an estimator's `__call__`. What comes from the CPU goes to the device and back."""
     from unfolded_sbl import Measurement
-    from unfolded_sbl.base.records import mapped
+    from unfolded_sbl._base.records import mapped
 
     if not (isinstance(measurement, Measurement) and measurement.y.is_cpu):
         return torch.nn.Module.__call__(model, measurement, *arguments, **options)

@@ -15,7 +15,7 @@ from unfolded_sbl.arrays import ula
 from unfolded_sbl.channels import Clustered, Hardware, OnHardware
 from unfolded_sbl.cli import evaluate
 from unfolded_sbl.registry.loading import WEIGHTS
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.pilots import turned
 from unfolded_sbl.training.run import train
 from unfolded_sbl.training.setup import make_data

@@ -15,7 +15,7 @@ from unfolded_sbl.algebra.posteriors.weight_space import WeightPosterior
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.axes.axis import lattice
 from unfolded_sbl.axes.streams import Streams
-from unfolded_sbl.problem.estimate import coordinates
+from unfolded_sbl.model.estimate import coordinates
 from unfolded_sbl.sbl import FixedSignStep, Posterior
 
 EVERY = [pytest.param(name, marks=[pytest.mark.shapes] * (name in SINGLES)) for name in CASES]

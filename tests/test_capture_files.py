@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 
 import unfolded_sbl as usbl
-from unfolded_sbl.files.positions import read_positions
-from unfolded_sbl.problem.bins import listed, read_bins
+from unfolded_sbl.checks.subcarrier_detection import listed, read_bins
+from unfolded_sbl.io.positions import read_positions
 
 SPACING = 312.5e3
 

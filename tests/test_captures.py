@@ -6,10 +6,10 @@ import scipy.io
 from helpers import compose, error
 
 import unfolded_sbl as usbl
+from unfolded_sbl.checks.noise_samples import interference
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
-from unfolded_sbl.problem.quiet import interference
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 NETWORK, BINS = usbl.load_estimator("learned_prior"), np.arange(-32, 32)
 USED = (abs(BINS) <= 28) & (BINS != 0)

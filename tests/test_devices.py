@@ -14,10 +14,10 @@ from on_device import cpu_only
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Motion, Ofdm
-from unfolded_sbl.problem.problem import Problem
-from unfolded_sbl.solver import links
-from unfolded_sbl.solver.grids import make_grid
-from unfolded_sbl.solver.state import State
+from unfolded_sbl.model.problem import Problem
+from unfolded_sbl.sbl import rescaling as links
+from unfolded_sbl.sbl.state import State
+from unfolded_sbl.sbl.supports.choosing import make_grid
 
 LINKS = {"whole grid": {}, "working set": {"ofdm": Ofdm(100, 1e5), "motion": Motion(3)}}
 

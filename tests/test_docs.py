@@ -9,7 +9,7 @@ from helpers import ROOT, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate, train
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 
 def blocks(page, language="python"):

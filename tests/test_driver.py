@@ -10,8 +10,8 @@ from helpers import changed, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Clustered, Motion, Ofdm
-from unfolded_sbl.estimators import candidates
-from unfolded_sbl.estimators.driver import Candidate, Proposal
+from unfolded_sbl.sbl import fallbacks as candidates
+from unfolded_sbl.sbl.fallbacks.challenge import Candidate, Proposal
 
 NETWORK = usbl.load_estimator("learned_prior").requires_grad_(False)
 

@@ -10,11 +10,11 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.algebra.dictionary import Dictionary
+from unfolded_sbl.algebra.interpolated_atoms import TabulatedDictionary, tabulated
 from unfolded_sbl.algebra.sensing import Sensing
-from unfolded_sbl.algebra.table import TabulatedDictionary, tabulated
 from unfolded_sbl.arrays import Array, panel, scattered, steering, ula
 from unfolded_sbl.sbl import LineSearchStep, UnfoldedSBL
-from unfolded_sbl.solver.uncertainty import uncertainty
+from unfolded_sbl.sbl.readout.posterior_error import uncertainty
 
 pytestmark = pytest.mark.shapes
 UNEVEN = Array(0.07 * (0.4 + torch.rand(30, generator=rng())).cumsum(0), 2.17e9)

@@ -8,7 +8,7 @@ from helpers import simulate
 from test_reading import FORMATS, save
 
 import unfolded_sbl as usbl
-from unfolded_sbl.files.containers import open_variables
+from unfolded_sbl.io.containers import open_variables
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from helpers import compose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
-from unfolded_sbl.base.config import CONF, as_list
+from unfolded_sbl._base.config import CONF, as_list
 from unfolded_sbl.cli import evaluate as command
 from unfolded_sbl.cli import merge
 from unfolded_sbl.evaluation import monte_carlo
@@ -19,8 +19,8 @@ from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.scenario import Scenario
 from unfolded_sbl.evaluation.table import PUBLISHED, published
 from unfolded_sbl.registry.loading import WEIGHTS
-from unfolded_sbl.results.rows import read_rows
-from unfolded_sbl.results.summary import summarise
+from unfolded_sbl.reports.rows import read_rows
+from unfolded_sbl.reports.summary import summarise
 
 SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT
 
 import unfolded_sbl as usbl
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "error:y is too short")
 

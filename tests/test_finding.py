@@ -15,7 +15,7 @@ from unfolded_sbl.arrays import SPEED_OF_LIGHT, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 NETWORK = usbl.load_estimator("learned_prior")
 

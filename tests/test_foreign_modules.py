@@ -14,7 +14,7 @@ from test_training import signalled, weights
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.scenario import Scenario
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

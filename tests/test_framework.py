@@ -15,8 +15,8 @@ from unfolded_sbl.arrays import ula
 from unfolded_sbl.channels import Clustered, FixedPaths, Motion, Ofdm
 from unfolded_sbl.cli import evaluate as evaluate_command
 from unfolded_sbl.cli import train as train_command
-from unfolded_sbl.drawing.style import styles
 from unfolded_sbl.evaluation.metrics import scores
+from unfolded_sbl.reports.style import styles
 from unfolded_sbl.sbl import FixedSignStep, NetworkStep, ScaledSignStep
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.run import train

@@ -7,9 +7,9 @@ from helpers import distance, error, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
-from unfolded_sbl.estimators.candidates.precision import needs_double
-from unfolded_sbl.solver import search
-from unfolded_sbl.solver.fit import log_likelihood
+from unfolded_sbl.sbl.fallbacks.precision import needs_double
+from unfolded_sbl.sbl.fit import log_likelihood
+from unfolded_sbl.sbl.supports import search
 from unfolded_sbl.training.loss import forecast_loss, nmse_loss
 
 SPARSE = Clustered(3, 1, sector_deg=60)

@@ -15,7 +15,7 @@ from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import CDL, TDL, Clustered, Motion, Ofdm, SphericalWaves
 from unfolded_sbl.channels.setup import Setup
 from unfolded_sbl.cli import evaluate, train
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 SOURCE, BAND, AHEAD = Clustered(2, 1), Ofdm(12, 1e5), Motion(8, 1e-3, 60, [1e-3, 2e-3])
 LINKS = {

@@ -8,7 +8,7 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, steering, ula
-from unfolded_sbl.solver.grids import make_grid
+from unfolded_sbl.sbl.supports.choosing import make_grid
 
 
 @pytest.mark.parametrize("name", ["y", "X", "h", "h_uplink", "noise_variance", "positions"])

@@ -7,7 +7,7 @@ import torch
 from helpers import distance, error, simulate
 
 import unfolded_sbl as usbl
-from unfolded_sbl.files.weights import write_model
+from unfolded_sbl.io.weights import write_model
 from unfolded_sbl.registry.loading import WEIGHTS, Blueprint
 
 SHIPPED = ["learned_step", "learned_prior", "learned_prior_uplink"]

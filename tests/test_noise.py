@@ -106,7 +106,7 @@ def test_the_command_takes_a_combiner_as_it_is_written(command):
         command("a.pt", "out.npz", "--ula", 32, "--key", "X=W")
     command("a.pt", "out.npz", "--ula", 32, "--key", "X=W", "--hermitian", "--combiner")
     expected = usbl.load_estimator("learned_prior")(usbl.Measurement(y, W.mH, clean.array, combiner=True)).channel
-    assert distance(usbl.files.reading.read_channels("out.npz", 32)[..., 0], expected) < 1e-8
+    assert distance(usbl.io.reading.read_channels("out.npz", 32)[..., 0], expected) < 1e-8
     assert usbl.nmse(expected, clean.h).mean() < 0.005
 
 

@@ -8,8 +8,8 @@ from helpers import compose
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
-from unfolded_sbl.problem.offsets import fitted_to
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.model.offsets import fitted_to
+from unfolded_sbl.reports.rows import read_rows
 
 NETWORK = usbl.load_estimator("learned_prior")
 TONES, TIMES = np.arange(-8, 8) * 625e3, np.arange(9) * 1e-3

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import unfolded_sbl as usbl
-from unfolded_sbl.files.positions import read_positions
+from unfolded_sbl.io.positions import read_positions
 
 PLANE = [[0, 0.5], [0.07, -1], [0.14, 0.025]]
 LINE = [[0], [0.07], [0.14]]

@@ -52,7 +52,7 @@ def test_units_do_not_matter(name):
             h_uplink=measurement.h_uplink / gain,
             noise_variance=measurement.noise_variance * (gain * power) ** 2,
         )
-        scaled.rays = usbl.measurement.Rays(measurement.rays.directions, measurement.rays.powers.double() * gain**2)
+        scaled.rays = usbl.model.rays.Rays(measurement.rays.directions, measurement.rays.powers.double() * gain**2)
         assert error(model, scaled) == pytest.approx(expected, rel=0.02)
 
 

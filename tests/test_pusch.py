@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate
 from unfolded_sbl.evaluation.pusch import needed_ebno
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 phy = pytest.importorskip("sionna.phy")
 from uplinks import drawn, level, link, time_domain_link  # noqa: E402

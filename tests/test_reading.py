@@ -14,9 +14,9 @@ import torch
 from helpers import simulate
 
 import unfolded_sbl as usbl
-from unfolded_sbl.files.containers import open_variables
-from unfolded_sbl.files.reading import read_channels
-from unfolded_sbl.files.writing import write_variables
+from unfolded_sbl.io.containers import open_variables
+from unfolded_sbl.io.reading import read_channels
+from unfolded_sbl.io.writing import write_variables
 
 FORMATS = ["a.npz", "a.h5", "v5.mat", "v7.mat", "v73.mat"]
 

@@ -11,15 +11,15 @@ from helpers import compose
 from matplotlib.colors import to_rgb
 
 import unfolded_sbl as usbl
-from unfolded_sbl.base.config import merge
-from unfolded_sbl.drawing.style import published_name, styles
+from unfolded_sbl._base.config import merge
 from unfolded_sbl.evaluation.merge import merge_runs
 from unfolded_sbl.evaluation.plots import plot_nmse
-from unfolded_sbl.files.runs import claim
-from unfolded_sbl.files.weights import write_model
-from unfolded_sbl.files.writing import write_variables
-from unfolded_sbl.results.latex import write_tex
-from unfolded_sbl.results.rows import read_rows, write_rows
+from unfolded_sbl.io.runs import claim
+from unfolded_sbl.io.weights import write_model
+from unfolded_sbl.io.writing import write_variables
+from unfolded_sbl.reports.latex import write_tex
+from unfolded_sbl.reports.rows import read_rows, write_rows
+from unfolded_sbl.reports.style import published_name, styles
 
 LABELS = ["[ours].pt", "*best.pt", "=1+1.pt", "-2", "@a", "1e3", "nan", "'=1", "'a", "run_$a_b_c$.pt", "_a", "a--b|<<"]
 

@@ -16,9 +16,9 @@ from unfolded_sbl.cli import folders
 from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.cli.shell import short_errors
 from unfolded_sbl.evaluation.methods import make_methods
-from unfolded_sbl.files import runs, sources
-from unfolded_sbl.problem.whitening import TOO_SHORT
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.io import runs, sources
+from unfolded_sbl.model.whitening import TOO_SHORT
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import settings, train
 
 TINY = ["array.antennas=8", "pilots=8", "snr_db=60", "trials=2"]
@@ -95,10 +95,10 @@ def test_a_channel_model_and_a_metric_count_too_but_comments_do_not(project, rol
 
 
 def test_points_of_other_package_code_are_reused_with_a_warning(tmp_path, monkeypatch):
-    runs.kept_point(tmp_path / "point.json", None, lambda: {"nmse": 1})
+    runs.cached_result(tmp_path / "point.json", None, lambda: {"nmse": 1})
     monkeypatch.setattr(runs, "package_digest", lambda: "edited")
     with pytest.warns(UserWarning, match="own code changed"):
-        assert runs.kept_point(tmp_path / "point.json", None, lambda: {"nmse": 2})["nmse"] == 1
+        assert runs.cached_result(tmp_path / "point.json", None, lambda: {"nmse": 2})["nmse"] == 1
 
 
 @pytest.mark.parametrize("edited", ["loss", "channels"])

@@ -7,7 +7,7 @@ import torch
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 phy = pytest.importorskip("sionna.phy")
 from unfolded_sbl.sionna import ChannelEstimator  # noqa: E402

@@ -12,7 +12,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Clustered, FixedPaths, Hardware, Ofdm, OnHardware, RayTable
 from unfolded_sbl.cli import calibrate, evaluate
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.sites import calibration
 from unfolded_sbl.sites.covariance import learn_covariance, linear_estimate, snapshots
 

@@ -12,8 +12,8 @@ import unfolded_sbl as usbl
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.run import evaluate
-from unfolded_sbl.files.pilots import read_pilots
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.io.pilots import read_pilots
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import train
 
 STORED = Path(__file__).parent / "stored" / "v1"

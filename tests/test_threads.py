@@ -10,7 +10,7 @@ from helpers import ROOT, simulate
 from on_device import cpu_only
 
 import unfolded_sbl as usbl
-from unfolded_sbl.base.threads import on_all_cores
+from unfolded_sbl._base.threads import on_all_cores
 from unfolded_sbl.channels.source import single_precision
 
 PRODUCTS = torch.backends.mkldnn.matmul

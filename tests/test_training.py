@@ -13,8 +13,8 @@ from on_device import DEVICE, cpu_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
+from unfolded_sbl._base.config import CONF
 from unfolded_sbl.arrays import panel, ula
-from unfolded_sbl.base.config import CONF
 from unfolded_sbl.sbl import NetworkStep, ScaledSignStep
 from unfolded_sbl.training import task
 from unfolded_sbl.training.clipping import _clip

@@ -12,7 +12,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import SPEED_OF_LIGHT, panel, ula
 from unfolded_sbl.channels import Clustered, LaplacianClusters, Ofdm, RayTable, SphericalWaves, StreetCanyon, UrbanMacro
 from unfolded_sbl.cli import evaluate
-from unfolded_sbl.results.rows import read_rows
+from unfolded_sbl.reports.rows import read_rows
 
 
 def variables(array=None, source=None, count=3, **options):

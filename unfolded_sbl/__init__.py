@@ -3,17 +3,15 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from .legacy.names import keep_old_names
-
 if TYPE_CHECKING:
     from . import arrays, axes, baselines, channels, feedback, sbl
-    from .base.errors import InputError
-    from .estimators.checking import FitCheck, check_fit
-    from .estimators.estimator import Estimator
-    from .files.reading import read_measurement
-    from .files.writing import write_estimate
-    from .problem.estimate import Estimate, Paths, nmse
-    from .problem.measurement import Measurement
+    from ._base.errors import InputError
+    from .checks.check_fit import FitCheck, check_fit
+    from .io.reading import read_measurement
+    from .io.writing import write_estimate
+    from .model.estimate import Estimate, Paths, nmse
+    from .model.estimator import Estimator
+    from .model.measurement import Measurement
     from .registry.calibrating import calibrate
     from .registry.finding import find_paths
     from .registry.loading import estimator_names, load_estimator
@@ -48,15 +46,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "base.errors": ("InputError",),
-    "estimators.checking": ("FitCheck", "check_fit"),
-    "estimators.estimator": ("Estimator",),
+    "_base.errors": ("InputError",),
+    "checks.check_fit": ("FitCheck", "check_fit"),
+    "model.estimator": ("Estimator",),
     "registry.loading": ("estimator_names", "load_estimator"),
     "registry.saving": ("save_model",),
-    "files.reading": ("read_measurement",),
-    "files.writing": ("write_estimate",),
-    "problem.estimate": ("Estimate", "Paths", "nmse"),
-    "problem.measurement": ("Measurement",),
+    "io.reading": ("read_measurement",),
+    "io.writing": ("write_estimate",),
+    "model.estimate": ("Estimate", "Paths", "nmse"),
+    "model.measurement": ("Measurement",),
     "registry.calibrating": ("calibrate",),
     "registry.finding": ("find_paths",),
     "sites.calibration": ("Calibration",),
@@ -76,6 +74,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-keep_old_names()

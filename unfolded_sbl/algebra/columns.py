@@ -11,9 +11,9 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..base.linalg import thin_product
-from ..base.threads import cached_property
-from .even import Tones
+from .._base.linalg import thin_product
+from .._base.threads import cached_property
+from .uniform_axis_fft import Tones
 
 
 class Columns(ABC):

@@ -13,10 +13,10 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from .._base.constants import kept
+from .._base.threads import cached_property
 from ..axes.aperture import Aperture
 from ..axes.squint import squint_nodes
-from ..base.constants import kept
-from ..base.threads import cached_property
 from .columns import Columns, Dense, Factor, Product
 from .sensed import Response, SensedAxis
 from .sensing import Sensing, selected

@@ -14,8 +14,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.linalg import energy, total_energy
-from ..base.records import ByChannel, per_channel
+from .._base.linalg import energy, total_energy
+from .._base.records import ByChannel, per_channel
 from .columns import Columns
 from .link import Link
 

@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from .._base.linalg import as_pairs, energy, from_pairs, total_energy
+from .._base.threads import cached_property
 from ..axes.aperture import Aperture
-from ..base.linalg import as_pairs, energy, from_pairs, total_energy
-from ..base.threads import cached_property
 from .dictionary import Dictionary
 from .scan import Scan
 from .sensing import Sensing

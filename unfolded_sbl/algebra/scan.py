@@ -13,12 +13,12 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from .._base.constants import constant, indices
+from .._base.linalg import energy
 from ..axes import Axis
 from ..axes.aperture import Aperture
 from ..axes.axis import lattice
 from ..axes.squint import squint_nodes
-from ..base.constants import constant, indices
-from ..base.linalg import energy
 from .sensing import Sensing, selected
 
 _ACCURACY = 0.3  # a scan only proposes points, so a bound this loose on its atoms is enough

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..axes import Axis
-from .even import EvenLine, Tones
+from .uniform_axis_fft import EvenLine, Tones
 
 
 class Response(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..base.errors import MAX_ANTENNAS, InputError, check_count
-from ..base.inputs import as_frequency, as_tensor, check_constant
+from .._base.errors import MAX_ANTENNAS, InputError, check_count
+from .._base.inputs import as_frequency, as_tensor, check_constant
 from .survey import in_plane
 
 SPEED_OF_LIGHT = 299_792_458.0

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.choices import LAYOUTS
-from ..base.errors import MAX_ANTENNAS, check_choice, check_count
-from ..base.inputs import as_frequency, as_positive
+from .._base.choices import LAYOUTS
+from .._base.errors import MAX_ANTENNAS, check_choice, check_count
+from .._base.inputs import as_frequency, as_positive
 from .array import SPEED_OF_LIGHT, Array
 
 PAPER_FREQUENCY = 2.17e9

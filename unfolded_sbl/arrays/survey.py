@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..base.errors import InputError
+from .._base.errors import InputError
 
 _EXACT = 1e-3  # wavelengths; a thinner dimension shifts no phase by more than 0.4 degrees
 _FLAT = 0.01  # wavelengths; a thinner dimension is an error of the survey

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.threads import cached_property
+from .._base.threads import cached_property
 from .axis import Axis, Coordinate, own_gains
 from .streams import Streams
 

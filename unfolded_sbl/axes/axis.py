@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor
 
+from .._base.errors import InputError
+from .._base.inputs import as_complex, as_tensor, check_finite
+from .._base.records import altered, attributes, mapped
 from ..arrays import steering
-from ..base.errors import InputError
-from ..base.inputs import as_complex, as_tensor, check_finite
-from ..base.records import altered, attributes, mapped
 
 
 class Coordinate(NamedTuple):

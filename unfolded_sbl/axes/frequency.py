@@ -10,8 +10,8 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..base.records import per_channel
+from .._base.errors import InputError
+from .._base.records import per_channel
 from .axis import Axis
 from .sampling import Range, Sampled, as_range, as_samples, gaps_between
 

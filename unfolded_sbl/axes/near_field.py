@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import InputError
+from .._base.inputs import as_positive
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import InputError
-from ..base.inputs import as_positive
 from .antennas import Antennas
 from .axis import Axis, Meaning
 

@@ -10,9 +10,9 @@ from jaxtyping import Float, Shaped
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
-from ..base.inputs import as_tensor, check_constant, check_finite
-from ..base.records import altered
+from .._base.errors import MAX_SUBCARRIERS, InputError, check_count
+from .._base.inputs import as_tensor, check_constant, check_finite
+from .._base.records import altered
 from . import ambiguity
 from .axis import Axis, Meaning
 

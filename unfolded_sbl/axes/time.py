@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..base.errors import InputError
+from .._base.errors import InputError
 from .axis import Axis
 from .sampling import Range, Sampled, as_range, as_samples, gaps_between, longest_range
 

@@ -8,12 +8,12 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError
+from .._base.inputs import as_tensor, check_finite
 from ..arrays import Array
-from ..base.errors import InputError
-from ..base.inputs import as_tensor, check_finite
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
 
 
 class Baseline(Estimator):

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.linalg import energy, thin_product
+from .._base.linalg import energy, thin_product
 
 
 def shrink(values: Tensor, threshold: Tensor | float) -> Tensor:

@@ -6,14 +6,14 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.devices import chunk_entries
+from .._base.errors import InputError
+from .._base.linalg import energy
 from ..algebra.dictionary import Atoms, Dictionary
 from ..axes.aperture import Aperture
-from ..base.devices import chunk_entries
-from ..base.errors import InputError
-from ..base.linalg import energy
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
 
 _RIDGE = 1e-11  # of the information's diagonal, so that paths which cannot be told apart give a large bound, not inf
 

@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
 from ..axes.sampling import longest_range
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
 from .base import Baseline
 from .least_squares import at_the_pilots
 

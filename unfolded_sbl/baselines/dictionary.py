@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._base.errors import check_count
 from ..arrays import Array
-from ..base.errors import check_count
 from .base import FittedBaseline
 from .basis_pursuit import shrink
 from .l1 import L1Baseline, lattice_atoms

@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
 from ..arrays import Array, steering
 from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
-from ..base.errors import InputError, check_count
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
-from ..solver.grids import make_grid
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
+from ..sbl.supports.choosing import make_grid
 from .base import Baseline
 from .basis_pursuit import basis_pursuit
 

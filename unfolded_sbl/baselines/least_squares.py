@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
-from ..problem.pilots import through_pilots
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
+from ..model.pilots import through_pilots
 from .base import Baseline
 
 

@@ -8,14 +8,14 @@ import torch
 from jaxtyping import Complex, Int
 from torch import Tensor
 
+from .._base.devices import chunk_entries
+from .._base.errors import MAX_PILOTS, InputError
+from .._base.inputs import as_tensor
 from ..arrays import Array
 from ..axes.frequency import as_offsets, implied_carrier
 from ..axes.sampling import as_samples
-from ..base.devices import chunk_entries
-from ..base.errors import MAX_PILOTS, InputError
-from ..base.inputs import as_tensor
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
 from .base import FittedBaseline, linear_estimate
 
 _SAME = {"subcarriers": 10.0, "times": 1e-9}  # Hz and seconds

@@ -6,19 +6,19 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..algebra.fitting import PathFit
+from .._base.devices import chunk_entries
+from .._base.errors import InputError, check_count
+from .._base.linalg import energy
+from ..algebra.least_squares_paths import PathFit
 from ..algebra.link import Link
-from ..base.devices import chunk_entries
-from ..base.errors import InputError, check_count
-from ..base.linalg import energy
-from ..problem.estimate import Estimate, path_fields, phases_as_reported
-from ..problem.measurement import Measurement
-from ..problem.problem import Problem
-from ..solver import readout
-from ..solver.grids import working_set
-from ..solver.links import downlink
-from ..solver.state import widened
-from ..solver.support import Support
+from ..model.estimate import Estimate, path_fields, phases_as_reported
+from ..model.measurement import Measurement
+from ..model.problem import Problem
+from ..sbl.readout import channel as readout
+from ..sbl.rescaling import downlink
+from ..sbl.state import widened
+from ..sbl.supports.choosing import working_set
+from ..sbl.supports.support import Support
 from .base import Baseline
 
 _MOST_PATHS = 1024
@@ -66,7 +66,7 @@ class NOMP(Baseline):
         points, gains, noise = self._pursue(link, grid.to(like), noise.to(like))
         gains = _shrunk(link, points, gains, noise)
         channel = link.responses.at(points).columns.combine(gains)
-        scale = readout.plausible(energy(channel.flatten(1)) / channel[0].numel())[:, None, None]
+        scale = readout.energy_cap(energy(channel.flatten(1)) / channel[0].numel())[:, None, None]
         channel = link.outputs.shaped(channel * scale * link.channel_unit.to(like)[:, None, None])
         values, phases = link.aperture.meaning(points)
         phases = phases_as_reported(link.aperture, values, phases, self.dtype)

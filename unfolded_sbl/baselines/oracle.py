@@ -7,17 +7,17 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.devices import chunk_entries
+from .._base.errors import InputError
+from .._base.linalg import inverse_factor
+from .._base.records import attributes
 from ..algebra.dictionary import Dictionary
 from ..algebra.sensing import Sensing
 from ..arrays import ula
-from ..base.devices import chunk_entries
-from ..base.errors import InputError
-from ..base.linalg import inverse_factor
-from ..base.records import attributes
 from ..channels.waves import link_waves, turns
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
 
 
 class Oracle(Estimator):

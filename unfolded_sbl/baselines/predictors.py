@@ -7,15 +7,15 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
+from .._base.linalg import energy
 from ..axes.frequency import Frequency
 from ..axes.sampling import interpolated
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
-from ..base.linalg import energy
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
-from ..problem.offsets import as_series, find_offsets
+from ..model.estimate import Estimate
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
+from ..model.offsets import as_series, find_offsets
 from .least_squares import LeastSquares
 
 

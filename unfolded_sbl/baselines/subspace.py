@@ -6,12 +6,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
 from ..arrays import steering
-from ..base.errors import InputError, check_count
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
-from ..problem.pilots import as_columns
+from ..model.estimate import Estimate
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
+from ..model.pilots import as_columns
 
 
 class Subspace(Estimator):

@@ -4,16 +4,16 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from ..base.errors import MAX_LAYERS, InputError, check_count
-from ..base.inputs import as_positive
-from ..base.linalg import energy
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate, path_fields
-from ..problem.measurement import Measurement
-from ..problem.problem import Problem
-from ..solver import readout
-from ..solver.grids import make_grid
-from ..solver.links import downlink
+from .._base.errors import MAX_LAYERS, InputError, check_count
+from .._base.inputs import as_positive
+from .._base.linalg import energy
+from ..model.estimate import Estimate, path_fields
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
+from ..model.problem import Problem
+from ..sbl.readout import channel as readout
+from ..sbl.rescaling import downlink
+from ..sbl.supports.choosing import make_grid
 
 _PACE = 8  # the scalars are learned as logarithms over this, so that they suit the default learning rate
 

@@ -1,7 +1,6 @@
 """Channel simulators, and turning channels into measurements."""
 
-from ..problem.rays import Rays
-from . import source, waves
+from ..model.rays import Rays
 from .clustered import Clustered, FixedPaths
 from .delay_lines import CDL, TDL
 from .hardware import Hardware, OnHardware
@@ -42,6 +41,3 @@ __all__ = [
     "VariedScenes",
     "simulate",
 ]
-
-# Pickles of earlier releases name these two by the modules that held them.
-vars(source)["RaySource"], vars(waves)["Ofdm"] = RaySource, Ofdm

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.errors import check_choice
+from .._base.inputs import as_positive
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import check_choice
-from ..base.inputs import as_positive
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .seeded_sionna import seeded_sionna
 from .setup import Setup

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..base.errors import InputError
+from .._base.errors import InputError
 from .source import ChannelSource, seeded
 
 _PURPOSES = ("train", "validate", "evaluate")

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import InputError
-from ..problem.pilots import through_pilots
+from ..model.pilots import through_pilots
 from .ray_source import RaySource
 from .setup import Ofdm, Setup
 from .source import Channels, ChannelSource, seeded

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Int
 from torch import Tensor
 
-from ..base.errors import MAX_PILOTS, InputError, check_choice, check_count
+from .._base.errors import MAX_PILOTS, InputError, check_choice, check_count
 from .source import complex_normal
 
 PILOT_KINDS = ("gaussian", "qpsk", "dft", "signs", "hybrid", "selection", "decimated", "identity")

@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._base.errors import check_count
+from .._base.inputs import as_positive
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import check_count
-from ..base.inputs import as_positive
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .source import distance_range, uniform, upright_directions
 

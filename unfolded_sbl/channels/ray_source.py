@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array, steering, ula
-from ..base.errors import InputError
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .setup import Ofdm, Setup
 from .source import Channels, ChannelSource, complex_normal, random_phases, single_precision, uniform, unit_vectors
 from .waves import link_waves, turns

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
 from ..arrays import Array
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .setup import Ofdm, Setup
 from .source import log_uniform, uniform, unit_vectors, upright_directions

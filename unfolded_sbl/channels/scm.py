@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._base.errors import check_count
 from ..arrays import Array
-from ..base.errors import check_count
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .source import random_phases, uniform
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..base.errors import InputError
+from .._base.errors import InputError
 
 
 @contextmanager

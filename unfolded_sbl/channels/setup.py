@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from .._base.config import call, in_use
+from .._base.errors import MAX_SUBCARRIERS, InputError, check_choice, check_count
+from .._base.inputs import as_frequency, as_positive, as_tensor
 from ..arrays import Array, panel
 from ..axes.axis import Axis
 from ..axes.frequency import evenly_spaced
-from ..base.config import call, in_use
-from ..base.errors import MAX_SUBCARRIERS, InputError, check_choice, check_count
-from ..base.inputs import as_frequency, as_positive, as_tensor
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import MAX_PILOTS, InputError, check_choice, check_count
+from .._base.inputs import as_complex, as_tensor
 from ..arrays import SPEED_OF_LIGHT, Array
 from ..axes.axis import Axis
 from ..axes.time import default_dopplers
-from ..base.errors import MAX_PILOTS, InputError, check_choice, check_count
-from ..base.inputs import as_complex, as_tensor
-from ..problem.measurement import Measurement
-from ..problem.pilots import along_axis, through_pilots
+from ..model.measurement import Measurement
+from ..model.pilots import along_axis, through_pilots
 from .pilots import dft_rows, draw_pilots
 from .setup import Motion, Ofdm, Setup
 from .source import ChannelSource, complex_normal, single_precision

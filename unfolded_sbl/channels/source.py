@@ -13,11 +13,11 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
+from .._base.precision import SharedSwitch
 from ..arrays import Array
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
-from ..base.precision import SharedSwitch
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .setup import Ofdm, Setup
 
 

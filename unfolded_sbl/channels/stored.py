@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import InputError
-from ..files.rays import read_rays
-from ..files.reading import read_channels
-from ..problem.rays import Rays
+from ..io.rays import read_rays
+from ..io.reading import read_channels
+from ..model.rays import Rays
 from .finite import FiniteSource
 from .ray_source import RaySource
 from .setup import Setup

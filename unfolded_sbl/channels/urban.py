@@ -7,9 +7,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from .._base.errors import InputError, check_choice, check_count
 from ..arrays import Array
-from ..base.errors import InputError, check_choice, check_count
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .seeded_sionna import seeded_sionna
 from .source import random_phases, seeded, unit_vectors, upright_directions

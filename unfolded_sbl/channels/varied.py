@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import torch
 
+from .._base.errors import check_choice
 from ..arrays import PAPER_FREQUENCY, SPEED_OF_LIGHT, Array, circular, panel, polarised, scattered, ula
-from ..base.errors import check_choice
-from ..problem.rays import Rays
+from ..model.rays import Rays
 from .ray_source import RaySource
 from .source import log_uniform, uniform
 

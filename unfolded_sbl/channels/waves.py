@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array
-from ..base.errors import InputError
-from ..problem.rays import Rays
+from ..model.rays import Rays
 
 _BLOCK_ENTRIES = 2**21
 

@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..problem.bins import listed, read_bins
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from .._base.errors import InputError
+from ..checks.subcarrier_detection import listed, read_bins
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
 from .shell import warn
 
 _LOOKED_AT = 32  # channels

@@ -2,9 +2,9 @@
 
 import argparse
 
-from ..base.precision import check_device
-from ..files.atomic import replacing
-from ..files.reading import read_measurement
+from .._base.precision import check_device
+from ..io.atomic import replacing
+from ..io.reading import read_measurement
 from ..registry.calibrating import calibrate
 from .options import reading_options
 from .preparing import check_outputs, load
@@ -30,7 +30,7 @@ def run(flags: argparse.Namespace) -> None:
     for message in result.warnings:
         warn(message)
 
-    from ..drawing.gains import gains_figure  # slow to load
+    from ..reports.gains import gains_figure  # slow to load
 
     with replacing(flags.plot) as temporary:
         figure = gains_figure(site.gains, captures.geometry)

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..base.choices import INTERLEAVINGS, LAYOUTS, MAT_VERSIONS, UNITS
-from ..base.errors import InputError
+from .._base.choices import INTERLEAVINGS, LAYOUTS, MAT_VERSIONS, UNITS
+from .._base.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,19 +11,19 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..base.errors import InputError
-from ..base.precision import check_device
-from ..base.records import mapped
-from ..estimators.checking import check_fit
-from ..files.atomic import replacing
-from ..files.axes import restored
-from ..files.contents import Contents
-from ..files.reading import read_file
-from ..files.writing import write_estimate
-from ..problem.estimate import Estimate, Paths, assemble, forecast, nmse
-from ..problem.measurement import Measurement
+from .._base.errors import InputError
+from .._base.precision import check_device
+from .._base.records import mapped
+from ..checks.check_fit import check_fit
+from ..io.atomic import replacing
+from ..io.axes import restored
+from ..io.contents import Contents
+from ..io.reading import read_file
+from ..io.writing import write_estimate
+from ..model.estimate import Estimate, Paths, assemble, forecast, nmse
+from ..model.measurement import Measurement
 from ..registry.finding import find_paths
-from ..results.paths import format_paths, write_paths
+from ..reports.paths import format_paths, write_paths
 from ..sites.delays import undelayed
 from ..sites.estimator import OnSite
 from ..sites.site import Site
@@ -105,7 +105,7 @@ def _of_the_ideal_array(measurement: Measurement, site: Site) -> Measurement:
 
 
 def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int, paths: Paths | None) -> None:
-    from ..drawing.overview import overview  # slow to load
+    from ..reports.overview import overview  # slow to load
 
     with replacing(path) as temporary:
         overview(estimate, measurement, phase_sign, paths).savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from ..files.runs import exclusive, without_sources
+from ..io.runs import exclusive, without_sources
 from .folders import run_folder
 from .shell import launch, resolve, short_errors
 

@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from ..files.runs import digest, without_sources
+from ..io.runs import digest, without_sources
 
 _LONGEST_DESCRIPTION = 120  # characters: more would tell more apart, but a folder's name ends at 255 bytes
 

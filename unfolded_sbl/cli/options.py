@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
+from .._base.config import merge
+from .._base.errors import MAX_SUBCARRIERS, InputError
 from ..arrays import panel, ula
-from ..base.config import merge
-from ..base.errors import MAX_SUBCARRIERS, InputError
 
 
 def _listed(flag: str, numbers: list[float] | None) -> Any:

@@ -11,8 +11,8 @@ from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from ..base.config import CONF, read_yaml, suggestion
-from ..base.errors import InputError
+from .._base.config import CONF, read_yaml, suggestion
+from .._base.errors import InputError
 
 SWEEP_FLAGS = ("-m", "--multirun")
 

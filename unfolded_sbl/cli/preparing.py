@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from ..base.config import merge
-from ..base.errors import InputError, check_choice
-from ..base.precision import in_precision
-from ..estimators.estimator import needs_of
-from ..files.atomic import check_writable
-from ..files.reading import read_channels
-from ..files.writing import check_output
-from ..problem.measurement import Measurement
+from .._base.config import merge
+from .._base.errors import InputError, check_choice
+from .._base.precision import in_precision
+from ..io.atomic import check_writable
+from ..io.reading import read_channels
+from ..io.writing import check_output
+from ..model.estimator import needs_of
+from ..model.measurement import Measurement
 from ..registry.loading import Blueprint
 from .options import model_options
 from .shell import use_working_directory

@@ -12,8 +12,8 @@ import hydra
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..base.config import CONF
-from ..base.errors import InputError, check_count
+from .._base.config import CONF
+from .._base.errors import InputError, check_count
 from .overrides import SWEEP_FLAGS, check_keys, check_overrides, swept_keys
 
 
@@ -49,7 +49,7 @@ def short_errors(noise_advice: str | None = None) -> Iterator[None]:
 
 
 def _with_noise_advice(warning: str, advice: str) -> str:
-    from ..problem.whitening import TOO_SHORT  # here, so that --help does without torch
+    from ..model.whitening import TOO_SHORT  # here, so that --help does without torch
 
     return f"with the fewest pilots, {TOO_SHORT}; {advice}" if warning.startswith(TOO_SHORT) else warning
 

@@ -13,13 +13,13 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 from tqdm import tqdm
 
-from ..base.config import as_list, in_use
-from ..base.errors import InputError, check_count
-from ..drawing.style import published_name
+from .._base.config import as_list, in_use
+from .._base.errors import InputError, check_count
 from ..feedback import ETypeII, PathReport, TypeI, sgcs
 from ..feedback.report import Report
-from ..files.runs import digest, kept_point
-from ..results.rows import Row, group
+from ..io.runs import cached_result, digest
+from ..reports.rows import Row, group
+from ..reports.style import published_name
 from .methods import Method
 from .scenario import Scenario, settings
 
@@ -49,7 +49,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         fingerprint = None if method is None else method.fingerprint()
         key = [settings(scenes[name].config), label, fingerprint, description, config["subbands"]]
         measure = partial(_measure, partial(channels, scenes[name], method), report)
-        scores = kept_point(folder / "points" / f"report-{digest(key)}.json", fingerprint, measure)["scores"]
+        scores = cached_result(folder / "points" / f"report-{digest(key)}.json", fingerprint, measure)["scores"]
         rows.append({"channel": name, "method": label, **description, **scores, "trials": config["trials"]})
     for (name, label), panel in group(rows, ["channel", "method"]).items():
         print(f"SGCS on {name} from {label}, at so many bits")

@@ -3,11 +3,11 @@
 import torch
 from matplotlib.figure import Figure
 
-from ..base.errors import InputError
-from ..drawing.style import plotted_name, styles
-from ..problem.estimate import layer_errors
-from ..results.rows import Row, group
-from ..results.summary import summarise
+from .._base.errors import InputError
+from ..model.estimate import layer_errors
+from ..reports.rows import Row, group
+from ..reports.style import plotted_name, styles
+from ..reports.summary import summarise
 from ..sbl import UnfoldedSBL
 from .methods import Method
 from .scenario import Scenario

@@ -12,17 +12,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
+from .._base.config import as_list
+from .._base.errors import InputError
+from .._base.inputs import as_positive
 from ..arrays import steering
-from ..base.config import as_list
-from ..base.errors import InputError
-from ..base.inputs import as_positive
 from ..baselines.subspace import Subspace
 from ..channels.source import complex_normal, random_phases, seeded, uniform
-from ..drawing.style import published_name, styles
-from ..files.runs import digest, kept_point
-from ..problem.measurement import Measurement
+from ..io.runs import cached_result, digest
+from ..model.measurement import Measurement
 from ..registry.finding import find_paths
-from ..results.rows import Row, group
+from ..reports.rows import Row, group
+from ..reports.style import published_name, styles
 from .methods import Method
 from .scenario import Scenario
 
@@ -52,7 +52,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         point = {"sweep": sweep, "snr_db": snr_db, "separation": separation, "trials": config["trials"]}
         for method in methods:
             path = folder / "points" / f"directions-{digest([method.fingerprint(), sources, snr_db, separation])}.json"
-            scores = kept_point(path, method.fingerprint(), partial(_measure, scenario, method, trials))["scores"]
+            scores = cached_result(path, method.fingerprint(), partial(_measure, scenario, method, trials))["scores"]
             rows.append({"method": method.label, **point, **scores})
         rows.append({"method": _BOUND, **point, "direction_rmse": _bound(trials)})
     for (sweep, _), curve in group(rows, ["sweep", "method"]).items():

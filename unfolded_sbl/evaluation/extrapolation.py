@@ -13,17 +13,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from ..base.config import as_list, in_use
-from ..base.errors import InputError
+from .._base.config import as_list, in_use
+from .._base.errors import InputError
 from ..channels.setup import Ofdm, Setup
 from ..channels.source import complex_normal, seeded
-from ..drawing.style import published_name, styles
 from ..feedback import sgcs
-from ..files.runs import digest, kept_point
-from ..problem.estimate import forecast, nmse
-from ..problem.measurement import Measurement
-from ..results.rows import Row, group
-from ..results.summary import summarise
+from ..io.runs import cached_result, digest
+from ..model.estimate import forecast, nmse
+from ..model.measurement import Measurement
+from ..reports.rows import Row, group
+from ..reports.style import published_name, styles
+from ..reports.summary import summarise
 from .methods import Method
 from .scenario import Scenario
 
@@ -53,7 +53,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         label = REUSED if method is None else method.label
         fingerprint = None if method is None else method.fingerprint()
         path = folder / "points" / f"duplex-{digest([label, fingerprint, distance])}.json"
-        scores = kept_point(path, fingerprint, partial(_measure, scenario, method, distance))
+        scores = cached_result(path, fingerprint, partial(_measure, scenario, method, distance))
         expected = fmean(scores["expected_nmse"]) if scores["expected_nmse"] else ""
         rows.append(
             {"method": label, "duplex_mhz": distance, "sgcs": fmean(scores["sgcs"]), **summarise(scores["nmse"])}

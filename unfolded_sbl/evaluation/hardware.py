@@ -8,14 +8,14 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..base.config import as_list
-from ..base.errors import InputError, check_choice
-from ..drawing.style import plotted_name, styles
-from ..files.runs import digest, kept_point
-from ..problem.estimate import nmse
+from .._base.config import as_list
+from .._base.errors import InputError, check_choice
+from ..io.runs import cached_result, digest
+from ..model.estimate import nmse
 from ..registry.calibrating import calibrate
-from ..results.rows import Row, group
-from ..results.summary import summarise
+from ..reports.rows import Row, group
+from ..reports.style import plotted_name, styles
+from ..reports.summary import summarise
 from ..sites.estimator import OnSite
 from .methods import Method
 from .scenario import Scenario
@@ -45,7 +45,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         hardware = {key: float(value) for key, value in (config["hardware"] | {error: level}).items()}
         path = folder / "points" / f"site-{digest([method.fingerprint(), hardware, config['site_captures']])}.json"
         impaired = Scenario(config | {"hardware": config["hardware"] | {error: level}})
-        errors = kept_point(path, method.fingerprint(), partial(_measure, impaired, method))
+        errors = cached_result(path, method.fingerprint(), partial(_measure, impaired, method))
         for site in ("without", "with"):
             rows.append(
                 {"method": method.label, "site": site, "error": error, "level": level, **summarise(errors[site])}

@@ -6,10 +6,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import steering
-from ..base.errors import InputError
-from ..drawing.style import plotted_name
-from ..results.rows import Row
+from ..reports.rows import Row
+from ..reports.style import plotted_name
 from .methods import Method
 from .scenario import Scenario, as_list
 

@@ -6,11 +6,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..axes.aperture import Aperture
-from ..base.errors import InputError
 from ..baselines.bound import Bound
-from ..problem.estimate import Estimate, coordinates
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate, coordinates
+from ..model.measurement import Measurement
 
 PATH_METRICS = {"direction_rmse": "directions", "delay_rmse": "delays"}
 MISSED = "paths_missed"

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from ..base.errors import InputError
-from ..base.inputs import as_complex
+from .._base.errors import InputError
+from .._base.inputs import as_complex
+from .._base.linalg import mean_power
 from ..channels.source import seeded
-from ..files.containers import open_variables
-from ..files.runs import file_digest
-from ..problem.holdout import mean_power
-from ..problem.measurement import Measurement
-from ..results.rows import Row
+from ..io.containers import open_variables
+from ..io.runs import file_digest
+from ..model.measurement import Measurement
+from ..reports.rows import Row
 from . import monte_carlo
 from .methods import Method
 from .plots import plot_nmse

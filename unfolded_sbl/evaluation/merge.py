@@ -9,12 +9,12 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from ..base.config import as_list, flatten
-from ..base.errors import InputError
-from ..drawing.style import save
-from ..files.runs import SOURCES, digest, read_record
-from ..results.latex import write_tex
-from ..results.rows import Row, group, read_rows, write_rows
+from .._base.config import as_list, flatten
+from .._base.errors import InputError
+from ..io.runs import SOURCES, digest, read_record
+from ..reports.latex import write_tex
+from ..reports.rows import Row, group, read_rows, write_rows
+from ..reports.style import save
 from .metrics import column
 from .plots import plot_nmse
 from .scenario import AXES

@@ -10,15 +10,15 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from ..base.config import CONF, as_list, merge, read_yaml
-from ..base.errors import InputError
-from ..base.precision import in_precision
-from ..base.randomness import global_streams
-from ..estimators.estimator import fairly, needs_of
-from ..files.runs import with_sources
-from ..files.sources import code_digests, file_digest, file_digests
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from .._base.config import CONF, as_list, merge, read_yaml
+from .._base.errors import InputError
+from .._base.precision import in_precision
+from .._base.randomness import global_streams
+from ..io.runs import with_sources
+from ..io.sources import code_digests, file_digest, file_digests
+from ..model.estimate import Estimate
+from ..model.estimator import needs_of, run_without_truth
+from ..model.measurement import Measurement
 from ..registry.loading import Blueprint, estimator_names
 from ..training.inputs import input_for
 from .scenario import Scenario
@@ -87,7 +87,7 @@ class Method:
         # A method that draws at random then gives the same numbers, whatever has run before it.
         seed = zlib.crc32(measurement.y.flatten()[:_SEEDING_ENTRIES].numpy(force=True).tobytes())
         with torch.no_grad(), global_streams(seed):
-            estimate = fairly(model, input_for(model, measurement, self._dtype), **options)
+            estimate = run_without_truth(model, input_for(model, measurement, self._dtype), **options)
         if not estimate.channel.isfinite().all():
             raise FloatingPointError(f"{self.label} returned a channel with NaN or inf")
         return estimate

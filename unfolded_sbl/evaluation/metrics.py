@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.config import as_list, import_target
-from ..base.errors import InputError, check_choice
+from .._base.config import as_list, import_target
+from .._base.errors import InputError, check_choice
 from ..feedback.estimates import estimate_sgcs, estimate_sum_rate
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
-from ..problem.pilots import as_columns
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
+from ..model.pilots import as_columns
 from .matching import PATH_METRICS, path_errors
 
 _ALWAYS = ("nmse", "beamforming_gain")

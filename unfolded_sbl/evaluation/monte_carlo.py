@@ -11,13 +11,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..base.config import as_list
-from ..base.errors import InputError
+from .._base.config import as_list
+from .._base.errors import InputError
 from ..baselines.bound import Bound
-from ..files.runs import OtherSettingsError, check_same, digest, kept_point, read_record
-from ..problem.estimate import forecast, nmse
-from ..results.rows import Row
-from ..results.summary import summarise
+from ..io.runs import OtherSettingsError, cached_result, check_same, digest, read_record
+from ..model.estimate import forecast, nmse
+from ..reports.rows import Row
+from ..reports.summary import summarise
 from . import metrics
 from .matching import MISSED, PATH_METRICS
 from .methods import Method, leave_out
@@ -55,7 +55,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
         for point, method, path in (job for job in progress if job[1].label not in left_out):
             progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
             try:
-                scores = kept_point(path, method.fingerprint(), partial(_measure, scenario, method, **point))
+                scores = cached_result(path, method.fingerprint(), partial(_measure, scenario, method, **point))
             except InputError as error:
                 if path.exists() or len(left_out) == len(methods) - 1 or not leave_out(method, error):
                     raise

@@ -13,22 +13,22 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
+from .._base.config import as_list
+from .._base.errors import InputError
+from .._base.inputs import as_complex
+from .._base.linalg import mean_power
 from ..axes.frequency import Frequency
 from ..axes.sampling import as_samples
-from ..base.config import as_list
-from ..base.errors import InputError
-from ..base.inputs import as_complex
 from ..channels.source import complex_normal, seeded
-from ..drawing.style import published_name, styles
-from ..files.containers import open_variables
-from ..files.runs import digest, kept_point
-from ..files.sources import file_digest
-from ..problem.estimate import nmse
-from ..problem.holdout import mean_power
-from ..problem.measurement import Measurement
-from ..problem.offsets import fitted_to
-from ..results.rows import Row, group
-from ..results.summary import summarise
+from ..io.containers import open_variables
+from ..io.runs import cached_result, digest
+from ..io.sources import file_digest
+from ..model.estimate import nmse
+from ..model.measurement import Measurement
+from ..model.offsets import fitted_to
+from ..reports.rows import Row, group
+from ..reports.style import published_name, styles
+from ..reports.summary import summarise
 from .methods import Method
 from .scenario import Scenario
 
@@ -82,7 +82,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for name, method, snr_db in tqdm(jobs, unit="point", desc=config["name"], smoothing=0):
         path = folder / "points" / f"packets-{digest([method.fingerprint(), source, patterns[name], snr_db])}.json"
         measure = partial(_measure, scenario, method, series.windows(patterns[name], snr_db, config))
-        errors = kept_point(path, method.fingerprint(), measure)["nmse"]
+        errors = cached_result(path, method.fingerprint(), measure)["nmse"]
         point = {"pattern": name, "snr_db": snr_db, "trials": len(errors)}
         rows.append({"method": method.label, **point, **summarise(errors)})
     for (name, label), curve in group(rows, ["pattern", "method"]).items():

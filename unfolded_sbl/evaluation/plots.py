@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..drawing.style import AXIS_LABELS, METRIC_LABELS, literal, published_name, styles
-from ..results.rows import Row, group, ordered, varying
+from ..reports.rows import Row, group, ordered, varying
+from ..reports.style import AXIS_LABELS, METRIC_LABELS, literal, published_name, styles
 from .table import published
 
 _WIDTH, _HEIGHT, _FONT = 3.5, 2.75, 8  # of a panel in inches, which is a journal's column; and in points

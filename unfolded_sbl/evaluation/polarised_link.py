@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError, check_choice
+from .._base.inputs import as_positive
 from ..arrays import Array, panel
-from ..base.errors import InputError, check_choice
-from ..base.inputs import as_positive
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.setup import Setup
 from ..channels.source import Channels, ChannelSource

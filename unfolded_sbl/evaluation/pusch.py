@@ -10,13 +10,13 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..base.config import as_list
-from ..base.errors import InputError, check_count
+from .._base.config import as_list
+from .._base.errors import InputError, check_count
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import plotted_name, styles
-from ..files.runs import digest, kept_point
-from ..results.rows import Row, group
+from ..io.runs import cached_result, digest
+from ..reports.rows import Row, group
+from ..reports.style import plotted_name, styles
 from .methods import Method
 from .scenario import Scenario
 from .sionna_bench import LS, PERFECT, check_needs
@@ -49,7 +49,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
     for start, curve, level in tqdm(jobs, unit="batch", desc=config["name"], smoothing=0):
         identity = None if isinstance(curve.entry, str) else curve.entry.fingerprint()
         path = folder / "points" / f"pusch-{digest([curve.label, identity, level, start])}.json"
-        slots = kept_point(path, identity, partial(_measure, scenario, curve, level, start))["slots"]
+        slots = cached_result(path, identity, partial(_measure, scenario, curve, level, start))["slots"]
         found.setdefault((curve.label, level), []).extend(slots)
     scores = {curve.label: np.array([found[curve.label, level] for level in levels]) for curve in curves}
     for label, own in scores.items():

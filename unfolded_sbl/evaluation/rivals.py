@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from ..base.config import CONF, as_list, merge, read_yaml, targets
-from ..base.errors import InputError, check_choice
+from .._base.config import CONF, as_list, merge, read_yaml, targets
+from .._base.errors import InputError, check_choice
 from ..channels.source import seeded
-from ..files.pilots import write_pilots
+from ..io.pilots import write_pilots
 from ..registry.loading import Blueprint
-from ..results.rows import Row
-from ..results.summary import parameter_count
+from ..reports.rows import Row
+from ..reports.summary import parameter_count
 from . import monte_carlo
 from .methods import Method
 from .operations import Operations

@@ -4,13 +4,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..base.config import as_list
-from ..base.errors import InputError, check_choice
-from ..drawing.style import save
-from ..files.runs import check_folder, claim
-from ..problem.estimate import Estimate
-from ..results.latex import write_tex
-from ..results.rows import Row, group, varying, write_rows
+from .._base.config import as_list
+from .._base.errors import InputError, check_choice
+from ..io.runs import check_folder, claim
+from ..model.estimate import Estimate
+from ..reports.latex import write_tex
+from ..reports.rows import Row, group, varying, write_rows
+from ..reports.style import save
 from . import (
     codebooks,
     depth,

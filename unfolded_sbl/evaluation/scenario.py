@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.config import as_list, build, call, in_use
+from .._base.errors import InputError, check_choice, check_count
+from .._base.precision import check_device
 from ..arrays import Array
-from ..base.config import as_list, build, call, in_use
-from ..base.errors import InputError, check_choice, check_count
-from ..base.precision import check_device
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simulate
 from ..channels.setup import LINK_KEYS, Setup, link_options
 from ..channels.source import seeded
-from ..files.pilots import read_pilots
-from ..files.runs import file_digest
-from ..problem.measurement import Measurement
+from ..io.pilots import read_pilots
+from ..io.runs import file_digest
+from ..model.measurement import Measurement
 
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")

@@ -10,13 +10,13 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..base.config import as_list
-from ..base.errors import InputError
+from .._base.config import as_list
+from .._base.errors import InputError
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import plotted_name, styles
-from ..files.runs import digest, kept_point
-from ..results.rows import Row, group, read_rows
+from ..io.runs import cached_result, digest
+from ..reports.rows import Row, group, read_rows
+from ..reports.style import plotted_name, styles
 from .methods import Method
 from .scenario import Scenario
 
@@ -39,7 +39,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         label, identity = (entry, None) if isinstance(entry, str) else (entry.label, entry.fingerprint())
         label += f", {PILOTS_ALONE}" if isinstance(entry, Method) and not use_data else ""
         path = folder / "points" / f"link-{digest([label, identity, level])}.json"
-        scores = kept_point(path, identity, partial(_measure, scenario, entry, use_data, level))["row"]
+        scores = cached_result(path, identity, partial(_measure, scenario, entry, use_data, level))["row"]
         rows.append({"method": label, "snr_db": level, **scores})
     print(_table(rows))
     return rows, plot(rows)

@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from ..base.config import as_list, in_use
-from ..base.errors import InputError
+from .._base.config import as_list, in_use
+from .._base.errors import InputError
 from ..channels.source import seeded
-from ..drawing.style import published_name, styles
 from ..feedback import PathReport, precode, sector_pilots, sgcs, sum_rate
 from ..feedback.vectors import unit_norm
-from ..files.runs import digest, kept_point
-from ..results.rows import Row, group, read_rows
+from ..io.runs import cached_result, digest
+from ..reports.rows import Row, group, read_rows
+from ..reports.style import published_name, styles
 from .methods import Method
 from .scenario import Scenario
 
@@ -49,7 +49,7 @@ def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[R
         bits = "" if report is None else report.bits
         key = [label, fingerprint, bits, config["regularisation"]]
         measure = partial(_measure, scenario, channels, method, report)
-        scores = kept_point(folder / "points" / f"rate-{digest(key)}.json", fingerprint, measure)["scores"]
+        scores = cached_result(folder / "points" / f"rate-{digest(key)}.json", fingerprint, measure)["scores"]
         setting = {"method": label, "users": scenario.users, "bits": bits}
         rows.append(setting | scores | {"published": published.get(bits, ""), "trials": config["trials"]})
     print(*map(_describe, rows), sep="\n")

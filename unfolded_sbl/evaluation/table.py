@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..results.rows import Row, group, ordered, read_rows, varying
+from ..reports.rows import Row, group, ordered, read_rows, varying
 
 PUBLISHED = Path(__file__).with_name("published_nmse.csv")
 _POINT = ("figure", "method", "antennas", "clusters", "sector_deg", "snr_db", "pilots", "grid_points")

@@ -10,13 +10,13 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from ..base.config import as_list
-from ..base.errors import InputError, check_count
+from .._base.config import as_list
+from .._base.errors import InputError, check_count
 from ..channels.seeded_sionna import seeded_sionna
 from ..channels.source import seeded
-from ..drawing.style import plotted_name, styles
-from ..files.runs import digest, kept_point
-from ..results.rows import Row, group
+from ..io.runs import cached_result, digest
+from ..reports.rows import Row, group
+from ..reports.style import plotted_name, styles
 from .methods import Method
 from .pusch import needed_ebno
 from .scenario import Scenario
@@ -77,7 +77,7 @@ def _slots(scenario: Scenario, folder: Path, curve: _Curve, ebno_db: float) -> l
     for start in range(0, scenario.config["trials"], _BATCH):
         name = digest([curve.label, curve.mcs, curve.positions, identity, ebno_db, start])
         measure = partial(_measure, scenario, curve, ebno_db, start)
-        slots += kept_point(folder / "points" / f"throughput-{name}.json", identity, measure)["slots"]
+        slots += cached_result(folder / "points" / f"throughput-{name}.json", identity, measure)["slots"]
     return slots
 
 

@@ -3,9 +3,9 @@
 from jaxtyping import Float
 from torch import Tensor
 
-from ..base.errors import InputError, check_count
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from .._base.errors import InputError, check_count
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
 from .precoding import precode, sum_rate
 from .similarity import sgcs
 

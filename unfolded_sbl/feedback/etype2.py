@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
 from ..arrays import Array
-from ..base.errors import InputError, check_count
 from .fields import Fields, subset_index, subset_members, width_for
 from .ports import Ports
 from .report import Report

@@ -16,7 +16,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..base.linalg import energy
+from .._base.linalg import energy
 from .path_grid import PathGrid
 from .range_coder import Coder
 

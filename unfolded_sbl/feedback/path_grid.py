@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import MAX_MATRIX_ENTRIES, InputError
 from ..arrays import Array, steering
 from ..axes.antennas import Antennas
 from ..axes.axis import lattice
-from ..base.errors import MAX_MATRIX_ENTRIES, InputError
 from .vectors import unit_norm
 
 _OVERSAMPLING = 2  # cells in a beamwidth; more fit a weak beam better, and each doubling costs it a bit

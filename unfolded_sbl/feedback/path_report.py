@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
 from ..arrays import Array
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
 from .path_code import Beam, Message, PathCode
 from .path_grid import PathGrid
 from .path_search import choose_beams

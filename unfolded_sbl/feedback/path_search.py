@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..base.linalg import energy
+from .._base.linalg import energy
 from .path_code import LEAST_NEW, Beam, Message, PathCode
 from .vectors import phase_of, unit_norm
 

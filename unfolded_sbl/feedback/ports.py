@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Complex, Int
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import Array
 from ..arrays.survey import row_axes
-from ..base.errors import InputError
 
 _OVERSAMPLING = 4  # O₁ and O₂ of Table 5.2.2.2.1-2, along each side that has more than one element
 _MOST_PORTS = 512  # the table of all beams has 4 N² entries

@@ -10,8 +10,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..base.inputs import as_complex, as_tensor, check_finite
+from .._base.errors import InputError
+from .._base.inputs import as_complex, as_tensor, check_finite
 from .vectors import unit_norm
 
 REGULARISATION = 0.03  # more keeps the gain of users that lie close together; less cancels more interference

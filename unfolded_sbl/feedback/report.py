@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
+from .._base.errors import MAX_SUBCARRIERS, InputError, check_count
+from .._base.inputs import as_complex, as_tensor, check_finite
 from ..arrays import Array
-from ..base.errors import MAX_SUBCARRIERS, InputError, check_count
-from ..base.inputs import as_complex, as_tensor, check_finite
 from .vectors import leading_vectors, unit_norm
 
 

@@ -4,10 +4,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.errors import InputError, check_count
+from .._base.inputs import as_positive
+from .._base.linalg import energy
 from ..arrays import Array, steering
-from ..base.errors import InputError, check_count
-from ..base.inputs import as_positive
-from ..base.linalg import energy
 from .vectors import unit_norm
 
 _MOST_ANTENNAS = 512  # each step compares all pairs of directions

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..base.inputs import as_complex, check_finite
+from .._base.errors import InputError
+from .._base.inputs import as_complex, check_finite
 from .vectors import leading_vectors
 
 

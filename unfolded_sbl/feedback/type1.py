@@ -4,8 +4,8 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
+from .._base.errors import InputError
 from ..arrays import Array
-from ..base.errors import InputError
 from .fields import Fields, width_for
 from .ports import Ports
 from .report import Report

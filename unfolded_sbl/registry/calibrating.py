@@ -4,8 +4,8 @@ import os
 
 from torch import nn
 
-from ..base.errors import InputError
-from ..problem.measurement import Measurement
+from .._base.errors import InputError
+from ..model.measurement import Measurement
 from ..sites.calibration import Calibration, learn_site
 from .loading import load_estimator
 

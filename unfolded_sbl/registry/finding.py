@@ -2,11 +2,11 @@
 
 import torch
 
-from ..base.errors import InputError
-from ..estimators.finding import refined_paths
-from ..problem.estimate import Estimate, Paths
-from ..problem.measurement import Measurement
-from ..solver.resuming import check_start
+from .._base.errors import InputError
+from ..model.estimate import Estimate, Paths
+from ..model.measurement import Measurement
+from ..sbl.paths.finding import refined_paths
+from ..sbl.warm_start import check_start
 from .loading import load_estimator
 
 

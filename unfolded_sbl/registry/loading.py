@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import baselines, sbl
-from ..base.config import CONF, build, import_target, merge, read_yaml, suggestion, targets
-from ..base.errors import InputError, check_choice
-from ..base.precision import in_precision
-from ..estimators.estimator import Estimator
-from ..files.weights import read_model
+from .._base.config import CONF, build, import_target, merge, read_yaml, suggestion, targets
+from .._base.errors import InputError, check_choice
+from .._base.precision import in_precision
+from ..io.weights import read_model
+from ..model.estimator import Estimator
 from ..sites.estimator import OnSite
 
 WEIGHTS = Path(__file__).resolve().parents[1] / "weights"

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base.config import build
-from ..base.errors import InputError
-from ..base.inputs import plain
-from ..base.records import attributes
-from ..files.atomic import check_writable
-from ..files.weights import write_model
+from .._base.config import build
+from .._base.errors import InputError
+from .._base.inputs import plain
+from .._base.records import attributes
+from ..io.atomic import check_writable
+from ..io.weights import write_model
 from .loading import BUILT_IN
 
 

@@ -1,19 +1,19 @@
 """The unfolded algorithm and the blocks that it is built from."""
 
 from ..algebra.posteriors.posterior import Posterior
-from ..blocks.classical.exchange import EvidenceExchange
-from ..blocks.classical.steps import FixedSignStep, LineSearchStep, SignOrNewtonStep
-from ..blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
-from ..blocks.learned.exchange import OpenExchange
-from ..blocks.learned.forecasts import ErrorForecast, GainForecast
-from ..blocks.learned.memory import AtomMemory
-from ..blocks.learned.shift import NeighbourShift
-from ..blocks.learned.steps import NetworkStep, ScaledSignStep
-from ..blocks.learned.updates import LearnedNoiseUpdate, LearnedPrecisionUpdate
-from ..estimators.network import UnfoldedSBL
-from ..legacy import inputs as _earlier_inputs  # noqa: F401 (so that `AtomMemory` takes earlier weights)
-from ..legacy.blocks import LatticeMemory, LearnedErrorForecast, LearnedShift
-from ..solver.state import State
+from .blocks.classical.exchange import EvidenceExchange
+from .blocks.classical.steps import FixedSignStep, LineSearchStep, SignOrNewtonStep
+from .blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
+from .blocks.learned.exchange import OpenExchange
+from .blocks.learned.forecasts import ErrorForecast, GainForecast
+from .blocks.learned.memory import AtomMemory
+from .blocks.learned.shift import NeighbourShift
+from .blocks.learned.steps import NetworkStep, ScaledSignStep
+from .blocks.learned.updates import LearnedNoiseUpdate, LearnedPrecisionUpdate
+from .blocks.retired import twenty_inputs as _earlier_inputs  # noqa: F401 (so that `AtomMemory` takes earlier weights)
+from .blocks.retired.lattice_network import LatticeMemory, LearnedErrorForecast, LearnedShift
+from .network import UnfoldedSBL
+from .state import State
 
 __all__ = [
     "AtomMemory",

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from ..base.linalg import squared
-from ..base.records import ByChannel
+from .._base.linalg import squared
+from .._base.records import ByChannel
 
 _OVERSAMPLING = 2
 _DELAYS = 64, 128  # that are kept: at least, and at most

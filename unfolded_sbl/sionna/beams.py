@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import steering
 from ..axes.axis import lattice
-from ..problem.measurement import Measurement
+from ..model.measurement import Measurement
 
 _CELLS = 32  # the strongest delays are looked at
 _ABOVE_NOISE = 4

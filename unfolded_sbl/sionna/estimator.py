@@ -9,14 +9,14 @@ from jaxtyping import Complex, Float
 from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor, nn
 
+from .._base.errors import InputError
+from .._base.inputs import as_frequency, as_tensor, check_finite
+from .._base.precision import in_precision
 from ..arrays import Array
-from ..base.errors import InputError
-from ..base.inputs import as_frequency, as_tensor, check_finite
-from ..base.precision import in_precision
 from ..registry.loading import load_estimator
-from .alphabets import as_alphabets
-from .data import DataReader
-from .fitting import BySymbol, Channels, Slots, WholeSlot
+from .data_aided.alphabets import as_alphabets
+from .data_aided.reader import DataReader
+from .fitting import BySymbol, Channels, ReceivedPilots, WholeSlot
 from .patterns import batches, sent_pilots
 from .sounding import Grid
 
@@ -126,7 +126,7 @@ class ChannelEstimator(BaseChannelEstimator):
             weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
             y = y * weights[..., None, None]
             X = None if self._array is None else torch.diag_embed(weights).to(y)
-        parts = [fitter(self.model, Slots(y, level, self._array, X)) for fitter in self._fitters]
+        parts = [fitter(self.model, ReceivedPilots(y, level, self._array, X)) for fitter in self._fitters]
         whole = (-1, -1, -1, self._layout[2], -1)
         mean, variance = (torch.cat([part.expand(whole) for part in kind], dim=2) for kind in zip(*parts, strict=True))
         if weights is not None and X is None:

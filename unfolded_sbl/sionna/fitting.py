@@ -7,13 +7,13 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from .._base.errors import InputError
+from .._base.records import joined, per_channel
 from ..arrays import Array
 from ..axes.frequency import default_delays
 from ..axes.sampling import interpolated
-from ..base.errors import InputError
-from ..base.records import joined, per_channel
-from ..problem.estimate import Estimate, path_powers
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate, path_powers
+from ..model.measurement import Measurement
 from .beams import shows_no_directions
 from .patterns import Batch, positions
 from .sounding import Grid, Sounding
@@ -30,7 +30,7 @@ class Channels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Slots:
+class ReceivedPilots:
     """What was received, with the same noise on each antenna.
 
     Attributes:
@@ -56,7 +56,7 @@ class WholeSlot:
         self._moving = Sounding(batch, grid, True, delay_range) if shows_motion else None
         self._between = torch.ones_like(grid.times).index_fill(0, batch.symbols, 0)[:, None].to(batch.sequence.real)
 
-    def __call__(self, model: nn.Module, slots: Slots) -> Channels:
+    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> Channels:
         """The channels of the batch's streams."""
         if self._moving is None:
             return self._fitted(model, slots, self._still)
@@ -70,7 +70,7 @@ class WholeSlot:
         weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(change)
         return Channels(still.mean + weight * motion, still.variance + _WARY * weight * moving.variance)
 
-    def _fitted(self, model: nn.Module, slots: Slots, sounding: Sounding) -> Channels:
+    def _fitted(self, model: nn.Module, slots: ReceivedPilots, sounding: Sounding) -> Channels:
         groups = len(sounding.batch.streams)
         pilots, noise = sounding.received(slots.y), slots.noise.repeat_interleave(groups)
         X = None if slots.X is None else slots.X.repeat_interleave(groups, 0)
@@ -122,7 +122,7 @@ class BySymbol:
     def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
         self._batch, self._grid, self._delay_range = batch, grid, delay_range
 
-    def __call__(self, model: nn.Module, slots: Slots) -> Channels:
+    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> Channels:
         """The channels of the batch's streams."""
         if self._batch.code.shape[2] > 1 or not self._batch.code.all():
             raise InputError(
@@ -132,7 +132,7 @@ class BySymbol:
         streams = [self._of_stream(model, slots, group) for group in range(len(self._batch.streams))]
         return Channels(*(torch.stack(values, dim=2) for values in zip(*streams, strict=True)))
 
-    def _of_stream(self, model: nn.Module, slots: Slots, group: int) -> list[Tensor]:
+    def _of_stream(self, model: nn.Module, slots: ReceivedPilots, group: int) -> list[Tensor]:
         symbols, subcarriers, grid = self._batch.symbols, self._batch.subcarriers[group], self._grid
         pilots = self._batch.code[..., 0] * self._batch.sequence[group]
         noise = (slots.noise * pilots.abs().pow(-2).mean()).repeat_interleave(len(symbols))

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Complex, Int
 from torch import Tensor
 
-from ..base.errors import InputError
+from .._base.errors import InputError
 
 _SAME = 0.95  # the correlation from which the pilots of two streams are one
 

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..axes import Axis, Streams
 from ..axes.frequency import EARLY, Frequency
 from ..axes.time import Time
-from ..problem.measurement import Measurement
+from ..model.measurement import Measurement
 from .patterns import Batch
 
 _DENSEST = 6  # symbols: a Doppler shift that needs closer pilots would mix the subcarriers

@@ -12,13 +12,14 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..base.errors import InputError
-from ..blocks.classical.steps import SignOrNewtonStep
-from ..estimators.network import UnfoldedSBL
-from ..problem.estimate import Estimate
-from ..problem.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out, mean_power
-from ..problem.measurement import Measurement
-from ..problem.whitening import white_parts
+from .._base.errors import InputError
+from .._base.linalg import mean_power
+from ..checks.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
+from ..model.whitening import white_parts
+from ..sbl.blocks.classical.steps import SignOrNewtonStep
+from ..sbl.network import UnfoldedSBL
 from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
 from .delays import rough_delays, through_delays, undelayed
 from .estimator import through_gains

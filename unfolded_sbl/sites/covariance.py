@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..problem.holdout import mean_power
-from ..problem.measurement import Measurement
+from .._base.linalg import mean_power
+from ..model.measurement import Measurement
 
 _ROUNDS = 20
 _MOST_ROWS = 128  # of X in one capture; more subcarriers say little more about the antennas

@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..baselines.least_squares import at_the_pilots
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from ..model.estimate import Estimate
+from ..model.measurement import Measurement
 
 _PLAIN = 0.2  # resolution cells: delays that differ by less are left to the refinement
 

@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..base.errors import InputError
-from ..base.records import rows_of
-from ..estimators.estimator import Estimator
-from ..problem.estimate import Estimate, forecast
-from ..problem.measurement import Measurement
-from ..solver.resuming import check_start
+from .._base.errors import InputError
+from .._base.records import rows_of
+from ..model.estimate import Estimate, forecast
+from ..model.estimator import Estimator
+from ..model.measurement import Measurement
+from ..sbl.warm_start import check_start
 from .covariance import has_linear_estimate, linear_estimate
 from .delays import through_delays
 from .site import Site

@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.linalg import mean_power
 from ..arrays import Array, steering
-from ..problem.holdout import mean_power
-from ..problem.measurement import Measurement
-from ..problem.pilots import through_beams, through_pilots
+from ..model.measurement import Measurement
+from ..model.pilots import through_beams, through_pilots
 from .covariance import grouped
 from .delays import undelayed
 from .estimator import through_gains

@@ -10,10 +10,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from .._base.errors import InputError
+from .._base.inputs import as_complex, as_positive, as_tensor, check_finite
 from ..arrays import Array
-from ..base.errors import InputError
-from ..base.inputs import as_complex, as_positive, as_tensor, check_finite
-from ..files.stamped import read_arrays, write_arrays
+from ..io.stamped import read_arrays, write_arrays
 
 _SAME_PLACE = 0.02  # wavelengths
 _SAME_CARRIER = 0.01

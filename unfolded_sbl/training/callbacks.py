@@ -8,13 +8,13 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..base.errors import check_count
-from ..base.precision import in_precision
-from ..drawing.spectrum import draw_spectrum
-from ..problem.estimate import Estimate, layer_errors, nmse
-from ..problem.measurement import Measurement
+from .._base.errors import check_count
+from .._base.precision import in_precision
+from ..model.estimate import Estimate, layer_errors, nmse
+from ..model.measurement import Measurement
+from ..reports.spectrum import draw_spectrum
 from ..sbl import SignOrNewtonStep, UnfoldedSBL
-from ..solver import readout
+from ..sbl.readout import channel as readout
 from .loss import decibels, held_out_errors
 from .task import Task
 

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.config import build, call
-from ..base.errors import InputError, check_count
+from .._base.config import build, call
+from .._base.errors import InputError, check_count
 from ..channels.source import seeded
-from ..files.reading import read_measurement
-from ..problem.holdout import can_hold_out
-from ..problem.measurement import Measurement
-from ..problem.whitening import white_parts
+from ..checks.holdout import can_hold_out
+from ..io.reading import read_measurement
+from ..model.measurement import Measurement
+from ..model.whitening import white_parts
 from .data import draw_layers
 
 _FEWEST, _MOST_TO_VALIDATE = 10, 256

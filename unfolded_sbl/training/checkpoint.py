@@ -9,8 +9,8 @@ import lightning
 import torch
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from ..files.atomic import replacing
-from ..files.weights import read_stamped
+from ..io.atomic import replacing
+from ..io.weights import read_stamped
 from .callbacks import Periodic
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
+from .._base.errors import MAX_LAYERS, InputError, check_count
 from ..arrays import Array
-from ..base.errors import MAX_LAYERS, InputError, check_count
 from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.pilots import allowed_count
 from ..channels.source import seeded, single_precision, uniform
-from ..problem.measurement import Measurement
+from ..model.measurement import Measurement
 
 _FEW = 12  # numbers in y; so few cannot show a blind network that they are mostly noise, so it is not trained on that
 

@@ -9,8 +9,8 @@ import re
 import sys
 from pathlib import Path
 
-from ..base.errors import InputError
-from ..files.weights import read_stamped, write_model
+from .._base.errors import InputError
+from ..io.weights import read_stamped, write_model
 
 _OF_A_SET = re.compile(r"\.(by_grid\.1|by_geometry\.1|alignment)\.")
 

@@ -4,8 +4,8 @@ import copy
 
 import torch
 
-from ..base.precision import cast
-from ..problem.measurement import Measurement
+from .._base.precision import cast
+from ..model.measurement import Measurement
 
 _SIGNALS = ("y", "X", "h", "h_uplink", "user_beams", "noise_variance", "noise_covariance")
 

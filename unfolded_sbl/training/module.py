@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..base.errors import InputError
-from ..base.randomness import global_streams
+from .._base.errors import InputError
+from .._base.randomness import global_streams
 from ..channels.source import seeded
-from ..files.versions import stamp
+from ..io.versions import stamp
 from .callbacks import precision
 from .captures import Captures
 from .data import TrainingData

@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from .._base.errors import InputError, check_choice
 from ..arrays import steering
-from ..base.errors import InputError, check_choice
-from ..problem.measurement import Measurement
-from ..problem.pilots import through_pilots
+from ..model.measurement import Measurement
+from ..model.pilots import through_pilots
 
 CONSTRAINTS = ("power", "modulus")
 

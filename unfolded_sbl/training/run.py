@@ -12,21 +12,21 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ..base.config import build, in_use
-from ..base.errors import InputError, check_choice, check_count
-from ..base.precision import check_double_precision, in_precision
-from ..base.randomness import global_streams
-from ..files.pilots import write_pilots
-from ..files.runs import check_folder, claim, exclusive, with_sources
-from ..files.sources import code_digests, file_digest, file_digests
-from ..files.weights import write_model
-from ..legacy.runs import FREE, in_its_own_terms
-from ..problem.measurement import Measurement
+from .._base.config import build, in_use
+from .._base.errors import InputError, check_choice, check_count
+from .._base.precision import check_double_precision, in_precision
+from .._base.randomness import global_streams
+from ..io.pilots import write_pilots
+from ..io.runs import check_folder, claim, exclusive, with_sources
+from ..io.sources import code_digests, file_digest, file_digests
+from ..io.weights import write_model
+from ..model.measurement import Measurement
 from ..registry.loading import Blueprint
-from ..results.latex import write_tex
-from ..results.rows import write_rows
+from ..reports.latex import write_tex
+from ..reports.rows import write_rows
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
+from .earlier_runs import FREE, in_its_own_terms
 from .inputs import input_for
 from .module import Unfolding, give_up
 from .pilots import LearnedPilots

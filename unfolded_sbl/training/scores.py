@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from ..base.config import CONF, flatten, read_yaml
-from ..base.randomness import global_streams
-from ..estimators.estimator import needs_of
-from ..problem.estimate import nmse
-from ..problem.measurement import Measurement
+from .._base.config import CONF, flatten, read_yaml
+from .._base.randomness import global_streams
+from ..model.estimate import nmse
+from ..model.estimator import needs_of
+from ..model.measurement import Measurement
 from ..registry.loading import load_estimator
-from ..results.rows import Row
-from ..results.summary import parameter_count, summarise
+from ..reports.rows import Row
+from ..reports.summary import parameter_count, summarise
 from .setup import make_data
 from .task import Task
 

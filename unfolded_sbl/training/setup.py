@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..base.config import as_list, build, call, import_target, in_use, merge
-from ..base.errors import InputError, check_choice, check_count
-from ..base.inputs import as_positive
-from ..base.precision import in_precision
-from ..base.randomness import global_streams
+from .._base.config import as_list, build, call, import_target, in_use, merge
+from .._base.errors import InputError, check_choice, check_count
+from .._base.inputs import as_positive
+from .._base.precision import in_precision
+from .._base.randomness import global_streams
 from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..channels.setup import LINK_KEYS, link_options
-from ..estimators.estimator import needs_of
-from ..files.pilots import read_pilots
+from ..io.pilots import read_pilots
+from ..model.estimator import needs_of
 from ..registry.loading import Blueprint
 from ..sbl import UnfoldedSBL
 from ..sites.site import Site

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..estimators.estimator import fairly
-from ..problem.estimate import Estimate
-from ..problem.measurement import Measurement
+from .._base.errors import InputError
+from ..model.estimate import Estimate
+from ..model.estimator import run_without_truth
+from ..model.measurement import Measurement
 from ..sbl import UnfoldedSBL
 from ..sites.delays import through_delays
 from ..sites.estimator import through_gains
@@ -44,7 +44,9 @@ class Task:
     def estimate(self, batch: Measurement, layers: int | None = None, trace: bool = False) -> Estimate:
         """At a depth of `layers`, or at the model's own."""
         options: dict[str, Any] = {"trace": trace} if self.layered else {}
-        model: Any = partial(fairly, self.model if layers is None else self.model.with_depth(layers), **options)
+        model: Any = partial(
+            run_without_truth, self.model if layers is None else self.model.with_depth(layers), **options
+        )
         batch = batch if self.pilots is None else self.pilots(batch)
         if self.site is None:
             return model(batch)

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from ...base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, total_energy, whitened_bands
-from ...base.threads import cached_property
+from ..._base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, total_energy, whitened_bands
+from ..._base.threads import cached_property
 from ..columns import Columns
 from ..dictionary import Atoms
 from ..link import Link

@@ -7,8 +7,8 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...base.linalg import as_pairs, from_pairs, real_dot
-from ...base.threads import cached_property
+from ..._base.linalg import as_pairs, from_pairs, real_dot
+from ..._base.threads import cached_property
 from .posterior import Posterior
 
 

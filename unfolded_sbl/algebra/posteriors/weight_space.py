@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ...base.linalg import inverse_factor, total_energy
-from ...base.threads import cached_property
+from ..._base.linalg import inverse_factor, total_energy
+from ..._base.threads import cached_property
 from ..columns import Columns
 from .posterior import Posterior
 

@@ -1,1 +1,0 @@
-"""Drawing that the commands, training and evaluation share. Importing it loads matplotlib."""

@@ -1,0 +1,112 @@
+"""The noise in y: white, or white plus interference from a few directions along the T rows."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+from .._base.linalg import total_energy
+from .._base.records import ByChannel
+
+_CLEAR = 3  # an interferer has so many times the largest eigenvalue that white noise would give
+_ROUNDING = 1e-9  # of the largest eigenvalue: a direction with less is empty, as where antennas are dead or copies
+
+
+@dataclass(frozen=True)
+class Noise(ByChannel):
+    """Each column of y has noise of covariance σ² (I + Σ (power − 1) v vᴴ), summed over orthonormal directions v.
+
+    Attributes:
+        level: σ² where it is known, and 0 where it is to be estimated. None if it is known nowhere.
+        directions, powers: None if the noise is white. A direction of power 1 has no effect.
+    """
+
+    level: Float[Tensor, " B"] | None = None
+    directions: Complex[Tensor, "B T R"] | None = None
+    powers: Float[Tensor, "B R"] | None = None
+
+    @property
+    def is_white(self) -> bool:
+        """Whether it has no directions."""
+        return self.directions is None
+
+    @property
+    def direction_count(self) -> Int[Tensor, " B"]:
+        """For each channel of a model that is not white."""
+        assert self.powers is not None
+        return (self.powers > 1).sum(1)
+
+    def log_likelihood(self, samples: Complex[Tensor, "B T n"]) -> Float[Tensor, " B"]:
+        """At the best σ², and up to a constant."""
+        white = samples if self.is_white else self.whitener() @ samples
+        _, rows, count = samples.shape
+        return -count * (rows * total_energy(white).clamp(min=1e-300).log() + self.log_determinant)
+
+    def whitener(self) -> Complex[Tensor, "B T T"]:
+        """The matrix that leaves white noise of variance σ²."""
+        assert self.directions is not None and self.powers is not None
+        identity = torch.eye(self.directions.shape[1], dtype=self.directions.dtype, device=self.directions.device)
+        return identity + (self.directions * (self.powers.rsqrt() - 1)[:, None]) @ self.directions.mH
+
+    @property
+    def log_determinant(self) -> Float[Tensor, " B"] | float:
+        """Of the covariance over σ²."""
+        return 0.0 if self.powers is None else self.powers.log().sum(1)
+
+    @property
+    def cost(self) -> Int[Tensor, " B"] | int:
+        """Of naming its directions, in log evidence: 1 for each real number in them."""
+        return 0 if self.directions is None else 2 * self.directions.shape[1] * self.direction_count
+
+    @property
+    def mean_power(self) -> Float[Tensor, " B"] | float:
+        """The variance of an entry, over σ²."""
+        if self.directions is None or self.powers is None:
+            return 1.0
+        return 1 + (self.powers - 1).sum(1) / self.directions.shape[1]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenvalues of the covariance of some samples of noise, and which of them white noise explains.
+
+    Attributes:
+        powers: the eigenvalues, the largest first.
+        floor: the variance of the white part.
+        threshold: a power above it is no chance.
+    """
+
+    directions: Complex[Tensor, "B T R"]
+    powers: Float[Tensor, "B R"]
+    floor: Float[Tensor, "B 1"]
+    threshold: Float[Tensor, "B 1"]
+
+    @classmethod
+    def of(cls, samples: Complex[Tensor, "B T n"]) -> "Spectrum":
+        """Of n independent `samples`."""
+        _, rows, draws = samples.shape
+        samples = samples.detach().to(torch.complex128)
+        if rows <= samples.shape[2]:
+            energies, directions = torch.linalg.eigh(samples @ samples.mH)
+            energies, directions = energies.flip(1), directions.flip(2)
+        else:
+            directions, roots, _ = torch.linalg.svd(samples, full_matrices=False)
+            energies = roots.square()
+        rank, longer = sorted((rows, draws))
+        filled = (energies[:, :rank] > _ROUNDING * energies[:, :1]).sum(1, keepdim=True)
+        energies = energies[:, :rank].maximum(_ROUNDING * energies[:, :1]).clamp(min=1e-300)
+        # By Marchenko and Pastur's law, with room for how far a few samples stray from it.
+        edge = _CLEAR * (1 + (rank / longer) ** 0.5) ** 2 * (1 + 12 / longer)
+        # The white part ends at the last eigenvalue that stands out from the mean of all smaller ones.
+        remaining = filled - torch.arange(rank, device=energies.device)
+        tails = energies.flip(1).cumsum(1).flip(1) / remaining.clamp(min=1)
+        stands_out = (energies[:, :-1] > edge * tails[:, 1:]) & (remaining[:, 1:] > 0)
+        strong = (stands_out.flip(1).cumsum(1) > 0).sum(1, keepdim=True)
+        floor = tails.gather(1, strong)
+        return cls(directions[..., :rank], energies / draws, floor / longer, edge * floor / draws)
+
+    def noise(self, most: Float[Tensor, "B R"] | None = None) -> Noise:
+        """The model that has the directions which stand out, each with at `most` so much power."""
+        powers = self.powers if most is None else self.powers.minimum(most)
+        return Noise(None, self.directions, torch.where(powers > self.threshold, powers / self.floor, 1))

@@ -1,0 +1,1 @@
+"""Tables and pictures of estimates and of results."""

@@ -1,1 +1,0 @@
-"""Results as rows and tables, which evaluations and trainings both write."""

@@ -1,0 +1,1 @@
+"""The architectures that model files of earlier releases name."""

@@ -1,0 +1,74 @@
+"""Radios that are not synchronised: each sounding has a gain, a phase and a timing of its own."""
+
+import math
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from ..._base.linalg import energy, squared
+from ...model.aligning import aligned, series_of, soundings_of, why_not_alignable
+from ...model.offsets import correlations
+from ..fit import Fit
+from ..readout import channel as readout
+from .challenge import Candidate, Proposal
+
+_MORE_ALIKE = 1.2  # offsets must make neighbouring soundings so much more alike, beyond what they do for noise
+
+
+class Unsynchronised(Candidate):
+    """The soundings, aligned with each other. Their offsets are paid for as any parameters are."""
+
+    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
+        """Those in which offsets make neighbours alike, and could pay for themselves if the paths then cost nothing."""
+        if fit.problem.synchronised is not None or why_not_alignable(fit.problem):
+            return None
+        as_they_are, with_offsets = _differences(fit)
+        erratic = as_they_are > _MORE_ALIKE * with_offsets
+        if not erratic.any():
+            return None
+        noise = torch.minimum(with_offsets / 2, readout.noise_variance(fit.state))
+        hoped = -fit.problem.y[0].numel() * ((math.pi * noise).log() + 1)
+        return erratic & (hoped - _cost_of_offsets(fit, noise) > fit.evidence())
+
+    def propose(self, fit: Fit) -> Proposal:
+        return Proposal(aligned(fit.problem))
+
+    def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
+        return new.evidence() - _cost_of_offsets(new, readout.noise_variance(new.state)) > old.evidence()
+
+
+def _parameters(fit: Fit) -> int:
+    """Real numbers, for each sounding."""
+    return 2 if fit.problem.band is None else 3
+
+
+def _cost_of_offsets(fit: Fit, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    """In log evidence. Each is one of as many values as a phase has that a sounding's SNR tells apart."""
+    series = series_of(fit.problem).detach()
+    soundings = series.shape[2]
+    snr = energy(series.flatten(1).to(torch.complex128)) / (soundings * noise.clamp(min=1e-300))
+    return _parameters(fit) * (soundings - 1) / 2 * (4 * math.pi * snr).clamp(min=1).log()
+
+
+def _differences(fit: Fit) -> tuple[Float[Tensor, " B"], Float[Tensor, " B"]]:
+    """The power by which an entry differs from one sounding to the next: at a steady drift, and with free offsets."""
+    problem, state, soundings = fit.problem, fit.state, soundings_of(fit.problem)
+    assert soundings is not None
+    places, order = soundings[0].places[:, 0].sort()
+    series = series_of(problem).detach()[:, :, order.to(problem.y.device)].to(torch.complex128)
+    sums = correlations((series[:, :, 1:] * series[:, :, :-1].conj()).sum(1), problem.band)[0]
+
+    # The paths' mean Doppler shift turns soundings that are further apart by more.
+    powers = energy(state.downlink.mean.detach())
+    dopplers = state.directions.detach()[..., -1 if problem.band is None else -2]
+    mean = (powers * dopplers).sum(1, keepdim=True) / powers.sum(1, keepdim=True).clamp(min=1e-30)
+    turns = torch.exp(2j * math.pi * mean * places.diff().to(mean.device))
+    steady = (sums * turns[..., None]).sum(1).abs().amax(1)
+
+    energies, (_, rows, count, tones) = squared(series).sum((1, 3)), series.shape
+    as_they_are = (energies[:, 1:] + energies[:, :-1]).sum(1) - 2 * steady
+    with_offsets = 2 * ((energies[:, 1:] * energies[:, :-1]).sqrt() - sums.abs().amax(2)).sum(1)
+    with_offsets = with_offsets.maximum(1e-10 * energies.sum(1))
+    entries = rows * tones
+    return as_they_are / ((count - 1) * entries), with_offsets / ((count - 1) * (entries - _parameters(fit) / 2))

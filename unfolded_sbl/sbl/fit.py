@@ -1,0 +1,85 @@
+"""One run of the stack on one problem, and the evidence by which runs are compared."""
+
+from dataclasses import dataclass, replace
+
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from .._base.linalg import real_dot
+from .._base.records import joined, rows_of
+from ..algebra.posteriors.posterior import Posterior
+from ..model.estimate import Trace
+from ..model.problem import Problem
+from .state import State
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where a run ended, for some of the channels of a chunk.
+
+    Attributes:
+        state: the one to answer from.
+        channels: which of the chunk's these are.
+        layers: how many this run took for each.
+        confirmed: another start has ended at the same channel.
+        located: if this fit did without the antennas' positions, the one that used them.
+    """
+
+    problem: Problem
+    state: State
+    channels: Int[Tensor, " B"]
+    layers: Int[Tensor, " B"]
+    confirmed: Bool[Tensor, " B"]
+    trace: Trace | None = None
+    located: "Fit | None" = None
+
+    def __len__(self) -> int:
+        return len(self.channels)
+
+    def select(self, rows: Int[Tensor, " some"]) -> "Fit":
+        """The fit of some of its `rows`, given in rising order."""
+        if len(rows) == len(self):
+            return self
+        return Fit(
+            self.problem.select(rows),
+            self.state.select(rows),
+            self.channels[rows],
+            self.layers[rows],
+            self.confirmed[rows],
+            rows_of(self.trace, rows),
+            None if self.located is None else self.located.select(rows),
+        )
+
+    def merged(self, rows: Int[Tensor, " some"], other: "Fit") -> "Fit":
+        """With those `rows` taken from an`other` fit of the same problem."""
+        trace = joined([(slice(None), self.trace), (rows, other.trace)], len(self))
+        return replace(self, state=self.state.merged(rows, other.state), trace=trace)
+
+    def evidence(self, penalty_scale: float = 1) -> Float[Tensor, " B"]:
+        """ln p(y) in the input's units, less the cost of its interferers and the scaled penalty of its paths."""
+        noise = self.problem.noise
+        whitening = self.problem.y[0, 0].numel() * noise.log_determinant
+        return log_likelihood(self.state.downlink) - whitening - noise.cost - penalty_scale * cost_of_paths(self.state)
+
+
+def presence(posterior: Posterior) -> Float[Tensor, "B L"]:
+    """How far the data determine each atom: from 0 for an idle one to 1."""
+    return (posterior.variances * posterior.sparsity).clamp(0, 1)
+
+
+def cost_of_paths(state: State) -> Float[Tensor, " B"]:
+    """In log evidence."""
+    present = presence(state.downlink)
+    return (state.grid.path_penalties(state.points, present) * present).sum(1)
+
+
+def log_likelihood(posterior: Posterior) -> Float[Tensor, " B"]:
+    """Of the link's y, in the units that it had before it was rescaled.
+
+    It is taken at the best common scale of the noise and the prior, which changes no estimate, so no network learns it.
+    """
+    y = posterior.link.observations
+    count = y[0].numel()
+    scale = (real_dot(y.flatten(1), posterior.residual.flatten(1)) / count).clamp(min=1e-3)
+    at_best_scale = posterior.log_likelihood + count * (scale - 1 - scale.log())
+    return at_best_scale - 2 * count * posterior.link.observation_unit.log()

@@ -1,0 +1,1 @@
+"""Paths that can be published: counted, refined, and with their standard errors."""

@@ -1,0 +1,1 @@
+"""The second stage of the Sionna block, which takes the data symbols for uncertain pilots."""
