@@ -137,7 +137,7 @@ def test_a_network_with_weights_for_each_geometry_trains_on(tmp_path):
     shutil.copytree(stored, tmp_path / "resumed")
     common = [*QUIET, "validation.pilots=[]", "trainer.max_steps=3", "array.antennas=16"]
     paths = [train(compose("train", *common, f"init={stored}/model.pt"), tmp_path / "new")]
-    paths.append(train(compose("train", "recipe=prior_linear", *common[1:]), tmp_path / "resumed"))
+    paths.append(train(compose("train", "recipe=lattice", *common[1:]), tmp_path / "resumed"))
     for path in paths:
         model = usbl.load_estimator(path)
         assert isinstance(model.layers[0].memory_update, usbl.sbl.LatticeMemory) and error(model, simulate()) < 0.3

@@ -175,7 +175,7 @@ def test_the_commands(command, capsys, tmp_path):
     assert (tmp_path / "site.png").stat().st_size > 10_000
     scipy.io.savemat("measured.mat", {"gains": FAULTY.gains(ARRAY).numpy()})
     np.save("measured.npy", FAULTY.gains(ARRAY))
-    for flag, name in [("--site", "site.npz"), ("--site", "measured.mat"), ("--gains", "measured.npy")]:
+    for flag, name in [("--site", "site.npz"), ("--site", "measured.mat"), ("--site", "measured.npy")]:
         assert command("test.npz", "out.npz", flag, name).err == ""
         assert usbl.nmse(np.load("out.npz")["h"], test.h).mean() < 0.01
     for arguments, message in [

@@ -14,19 +14,13 @@ from .errors import InputError
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_SWITCHES = (
-    "known_noise",
-    "caution",
-    "noise_weight",
-    "pilot_file",
-    "captures",
-    "reading",
-    "site",
-    "learn_pilots",
-    "freeze",
-    "user_beams",
-    "loss",
-)
+#: Each of these groups of keys does nothing until one of its switches is set.
+_SWITCHES = {
+    "hardware": ("gain_db", "phase_deg", "position", "coupling"),
+    "ofdm": ("subcarriers",),
+    "user_array": ("columns",),
+    "motion": ("soundings",),
+}
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -101,26 +95,14 @@ def suggestion(word: str, choices: list[str]) -> str:
     return f" (did you mean {close[0]}?)" if close else ""
 
 
-def in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """`settings` without the options that are switched off, so that a folder from before they existed still matches."""
+def switched_on(config: Mapping[str, Any], group: str) -> bool:
+    """Whether a `group` of keys, such as ofdm, has any effect. A list holds choices for it, and has."""
+    keys = config.get(group) or {}
+    return isinstance(keys, list) or any(keys.get(switch) for switch in _SWITCHES[group])
 
-    def unset(key: str, switch: str) -> bool:
-        return not isinstance(value := settings.get(key) or {}, list) and not value.get(switch)
 
-    off = {
-        "hardware": not any(value for key, value in (settings.get("hardware") or {}).items() if key != "seed"),
-        **{key: not settings.get(key) for key in _SWITCHES},
-        "layers": settings.get("layers") is None,
-        "pilot_learning_rate": not settings.get("learn_pilots"),
-        "pilot_jitter": not (settings.get("learn_pilots") and settings.get("pilot_jitter")),
-        "snr_reference": settings.get("snr_reference") == "paper",
-        "ofdm": unset("ofdm", "subcarriers"),
-        "user_array": unset("user_array", "columns"),
-        "motion": unset("motion", "soundings"),
-        "known_geometry": settings.get("known_geometry") is True,
-    }
-    used = {key: value for key, value in settings.items() if not off.get(key)}
-    if isinstance(motion := used.get("motion"), Mapping):
-        plain = {"hops": 1, "vary_pilots": False}
-        used["motion"] = {key: value for key, value in motion.items() if key not in plain or value != plain[key]}
-    return used
+def effective(config: Mapping[str, Any]) -> dict[str, Any]:
+    """`config` without the keys that have no effect, since what they describe is switched off."""
+    idle = [group for group in _SWITCHES if not switched_on(config, group)]
+    idle += [] if config.get("learn_pilots") else ["pilot_learning_rate", "pilot_jitter"]
+    return {key: value for key, value in config.items() if key not in idle}

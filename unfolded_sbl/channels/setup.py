@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from .._base.config import call, in_use
+from .._base.config import call, effective
 from .._base.errors import MAX_SUBCARRIERS, InputError, check_choice, check_count
 from .._base.inputs import as_frequency, as_positive, as_tensor
 from ..arrays import Array, panel
@@ -149,7 +149,7 @@ LINK_KEYS = ("user_array", "user_beams", "motion", "known_geometry")
 
 def link_options(config: Mapping[str, Any], choices: bool = False) -> dict[str, Any]:
     """The arguments of `simulate` for the `LINK_KEYS` of a configuration. With `choices`, any may be a list."""
-    options = {key: value for key, value in in_use(config).items() if key in LINK_KEYS}
+    options = {key: value for key, value in effective(config).items() if key in LINK_KEYS and value is not None}
 
     def made(key: str, value: Any) -> Any:
         if key == "known_geometry":

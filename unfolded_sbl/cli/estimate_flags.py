@@ -66,7 +66,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     model = _add_shared(parser, "draw the first channel's paths and the array")
     model.add_argument("--training", type=Path, metavar="FILE", help="channels for the baselines that learn")
     model.add_argument(
-        "--site", "--gains", type=Path, metavar="FILE", help="from sbl-calibrate, or with measured gains under gains"
+        "--site", type=Path, metavar="FILE", help="from sbl-calibrate, or with measured gains under gains"
     )
     capture = parser.add_argument_group("captures")
     capture.add_argument(

@@ -8,8 +8,9 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from ..io.runs import digest, without_sources
+from ..io.runs import digest, essential, find_run, without_sources
 
+_FINGERPRINT = "[0-9a-f]" * 10  # so a folder that the user named is never taken
 _LONGEST_DESCRIPTION = 120  # characters: more would tell more apart, but a folder's name ends at 255 bytes
 
 
@@ -25,22 +26,26 @@ def run_folder(config: dict[str, Any], settings: dict[str, Any], swept: Collecti
         return _job_folder(config, {key: value for key, value in overrides.items() if key in swept})
     if "output_dir" in overrides or folder != Path("outputs", config["name"]):
         return folder
-    of_an_earlier_release = folder / digest(without_sources(settings))
-    return of_an_earlier_release if of_an_earlier_release.is_dir() else folder / digest(settings)
+    fingerprints = (digest(settings), digest(without_sources(settings)))
+    earlier = find_run(folder, _FINGERPRINT, lambda run: digest(run["settings"]) in fingerprints)
+    return earlier or folder / digest(settings)
 
 
 def _job_folder(config: dict[str, Any], swept: dict[str, str]) -> Path:
     """Such as model-lista_seed-0_3f9a1c07be, which a command line takes without quotes.
 
-    The fingerprint at the end keeps apart the jobs of several sweeps. It also finds a job that has run before, when
-    other keys were swept.
+    The fingerprint at the end keeps apart the jobs of several sweeps. A job that has run before keeps its folder.
     """
     sweep = Path(config["output_dir"])
-    fingerprint = digest({key: value for key, value in config.items() if key not in ("output_dir", "threads")})
-    if earlier := sorted(sweep.glob(f"*{fingerprint}")):
-        return earlier[0]
+    fingerprint = _fingerprint(config)
+    if earlier := find_run(sweep, f"*{_FINGERPRINT}", lambda run: _fingerprint(run["config"]) == fingerprint):
+        return earlier
     description = "_".join(f"{_plain(key)}-{_plain(value)}" for key, value in swept.items())
     return sweep / f"{description[:_LONGEST_DESCRIPTION]}_{fingerprint}".lstrip("_")
+
+
+def _fingerprint(config: dict[str, Any]) -> str:
+    return digest({key: value for key, value in essential(config).items() if key not in ("output_dir", "threads")})
 
 
 def _plain(text: str) -> str:

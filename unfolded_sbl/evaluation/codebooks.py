@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 from tqdm import tqdm
 
-from .._base.config import as_list, in_use
+from .._base.config import as_list, switched_on
 from .._base.errors import InputError, check_count
 from ..feedback import ETypeII, PathReport, TypeI, sgcs
 from ..feedback.report import Report
@@ -63,7 +63,7 @@ def _reports(scenario: Scenario) -> list[tuple[Row, Report | None]]:
     config = scenario.config
     if scenario.ofdm is None or not {"channels", "subbands", "bits", "combinations"} <= set(config):
         raise InputError("kind=feedback needs ofdm, channels and further keys; start from experiment=feedback")
-    if "motion" in in_use(config) or config["observations"] > 1:
+    if switched_on(config, "motion") or config["observations"] > 1:
         raise InputError("kind=feedback reports one observation, at one time")
     array = scenario.array
     subbands = check_count("subbands", config["subbands"], scenario.ofdm.subcarriers)

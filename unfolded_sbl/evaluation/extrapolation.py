@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from .._base.config import as_list, in_use
+from .._base.config import as_list
 from .._base.errors import InputError
 from ..channels.setup import Ofdm, Setup
 from ..channels.source import complex_normal, seeded
 from ..feedback import sgcs
-from ..io.runs import cached_result, digest
+from ..io.runs import cached_result, digest, essential
 from ..model.estimate import forecast, nmse
 from ..model.measurement import Measurement
 from ..reports.rows import Row, group
@@ -69,7 +69,7 @@ def _distances(scenario: Scenario) -> list[float]:
     if scenario.ofdm is None or "duplex_mhz" not in config:
         raise InputError("kind=extrapolation needs ofdm and duplex_mhz; start from experiment=extrapolation")
     raw = config["pilot_kind"] == "identity" and scenario.single("pilots") == scenario.array.antennas
-    further = {"user_array", "motion", "known_geometry", "pilot_file"} & set(in_use(config))
+    further = {"user_array", "motion", "known_geometry", "pilot_file"} & set(essential(config))
     if not raw or further or config["observations"] > 1 or scenario.ofdm.comb > 1:
         raise InputError("kind=extrapolation sounds every antenna and subcarrier once, for a user with one antenna")
     distances = as_list(config["duplex_mhz"])

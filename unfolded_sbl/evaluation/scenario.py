@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.config import as_list, build, call, in_use
+from .._base.config import as_list, build, call, switched_on
 from .._base.errors import InputError, check_choice, check_count
 from .._base.precision import check_device
 from ..arrays import Array
@@ -17,7 +17,7 @@ from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink, simula
 from ..channels.setup import LINK_KEYS, Setup, link_options
 from ..channels.source import seeded
 from ..io.pilots import read_pilots
-from ..io.runs import file_digest
+from ..io.runs import essential, file_digest
 from ..model.measurement import Measurement
 
 AXES = ("pilots", "snr_db", "grid_points")
@@ -30,7 +30,7 @@ _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What the results in one folder must agree on. Estimators may be added to it."""
-    chosen = in_use({key: config[key] for key in (*_SETTINGS, *_OPTIONS, *_OF_A_KIND, *LINK_KEYS) if key in config})
+    chosen = essential({key: config[key] for key in (*_SETTINGS, *_OPTIONS, *_OF_A_KIND, *LINK_KEYS) if key in config})
     chosen |= {key: as_list(config[key]) for key in AXES}
     path = config["channel"].get("path")
     if path is not None and Path(path).is_file():
@@ -60,12 +60,12 @@ class Scenario:
         self.array: Array = build(config["array"])
         self._ideal: ChannelSource = build(config["channel"])
         self.source = self._ideal
-        if "hardware" in in_use(config):
+        if switched_on(config, "hardware"):
             self.source = OnHardware(self._ideal, call(Hardware, config["hardware"]))
         path = config.get("pilot_file")
         self.X = read_pilots(Path(path), self.array.antennas) if path else None
         self.device = check_device(config["device"])
-        self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if "ofdm" in in_use(config) else None
+        self.ofdm: Ofdm | None = call(Ofdm, config["ofdm"]) if switched_on(config, "ofdm") else None
         self._link = link_options(config)
         self._setup = Setup(self.array, 1, self.ofdm, self._link.get("user_array"), self._link.get("motion"))
         self._at_a_time = _DRAW

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from .._base.config import as_list, in_use
+from .._base.config import as_list, switched_on
 from .._base.errors import InputError
 from ..channels.source import seeded
 from ..feedback import PathReport, precode, sector_pilots, sgcs, sum_rate
@@ -60,7 +60,7 @@ def _reports(scenario: Scenario) -> list[PathReport]:
     config = scenario.config
     if not {"bits", "regularisation", "sector_deg", "sector_pilots"} <= set(config):
         raise InputError("kind=sum_rate needs bits and further keys; start from experiment=sum_rate")
-    if {"ofdm", "user_array", "motion"} & set(in_use(config)) or config["observations"] > 1:
+    if any(switched_on(config, group) for group in ("ofdm", "user_array", "motion")) or config["observations"] > 1:
         raise InputError("kind=sum_rate serves users with one antenna, on one frequency and at one time")
     return [PathReport(scenario.array, 1, bits, sector_deg=config["sector_deg"]) for bits in as_list(config["bits"])]
 
@@ -121,7 +121,7 @@ def _published(scenario: Scenario) -> dict[Any, float]:
     config = scenario.config
     channel = config["channel"]
     link = {key: config[key] for key in ("pilots", "snr_db", "snr_reference")}
-    same_link = link == {"pilots": 8, "snr_db": 10, "snr_reference": "entry"} and "hardware" not in in_use(config)
+    same_link = link == {"pilots": 8, "snr_db": 10, "snr_reference": "entry"} and not switched_on(config, "hardware")
     same_array = config["array"]["_target_"].endswith(".ula") and config["array"]["spacing"] == 0.5
     lone_paths = channel["_target_"].endswith(".Clustered") and (channel["paths"], channel["spread_deg"]) == (1, 0)
     if not (same_link and same_array and scenario.array.antennas == 64 and lone_paths):

@@ -11,9 +11,10 @@ from typing import Any
 import filelock
 import yaml
 
-from .._base.config import flatten
+from .._base.config import effective, flatten
 from .._base.errors import InputError
 from .atomic import write_text
+from .migrations import migrated, without_added_defaults
 from .sources import file_digest as file_digest
 from .sources import package_digest, short_digest
 from .versions import check_stamp, stamp
@@ -30,6 +31,11 @@ class OtherSettingsError(InputError):
 def digest(settings: Any) -> str:
     """A short fingerprint of plain settings."""
     return short_digest(json.dumps(settings, sort_keys=True).encode())
+
+
+def essential(config: Mapping[str, Any]) -> dict[str, Any]:
+    """What tells `config` from that of another run, whichever release wrote either."""
+    return without_added_defaults(effective(config))
 
 
 def with_sources(settings: dict[str, Any], sources: dict[str, str]) -> dict[str, Any]:
@@ -54,13 +60,27 @@ def write_record(kind: str, path: Path, content: dict[str, Any]) -> None:
 
 
 def read_record(kind: str, path: Path) -> dict[str, Any]:
-    """Load what `write_record` saved."""
+    """Load what `write_record` saved, in this release or an earlier one."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
     except ValueError:
         raise InputError(f"{path} is damaged; delete it to compute it again") from None
     check_stamp(kind, content, path)
-    return content
+    return migrated(kind, content)
+
+
+def read_run(folder: Path) -> dict[str, Any] | None:
+    """The `settings` that `folder` belongs to and the `config` that last ran in it, if any has."""
+    return read_record("run", folder / "run.json") if (folder / "run.json").is_file() else None
+
+
+def find_run(parent: Path, names: str, is_wanted: Callable[[dict[str, Any]], bool]) -> Path | None:
+    """The first folder in `parent` that the pattern `names` matches, and whose record is wanted."""
+    for path in sorted(parent.glob(f"{names}/run.json")):
+        with suppress(InputError):  # a damaged neighbour is no reason to stop
+            if is_wanted(read_record("run", path)):
+                return path.parent
+    return None
 
 
 def cached_result(path: Path, method: Any, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -97,9 +117,8 @@ def check_same(stored: dict[str, Any], wanted: dict[str, Any], what: str) -> Non
 
 def check_folder(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
     """Raise if `folder` belongs to other settings. Returns the configuration that last ran in it, if any has."""
-    if not (folder / "run.json").is_file():
+    if (record := read_run(folder)) is None:
         return None
-    record = read_record("run", folder / "run.json")
     check_same(record["settings"], settings, str(folder))
     changed = _changed_sources(record["settings"], settings)
     if changed and SOURCES in record["settings"]:

@@ -12,12 +12,13 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from .._base.config import build, in_use
+from .._base.config import build
 from .._base.errors import InputError, check_choice, check_count
 from .._base.precision import check_double_precision, in_precision
 from .._base.randomness import global_streams
+from ..io.migrations import continuing, fitting_weights
 from ..io.pilots import write_pilots
-from ..io.runs import check_folder, claim, exclusive, with_sources
+from ..io.runs import check_folder, claim, essential, exclusive, read_run, with_sources
 from ..io.sources import code_digests, file_digest, file_digests
 from ..io.weights import write_model
 from ..model.measurement import Measurement
@@ -26,7 +27,6 @@ from ..reports.latex import write_tex
 from ..reports.rows import write_rows
 from .callbacks import Validation
 from .checkpoint import Checkpoint, newest
-from .earlier_runs import FREE, in_its_own_terms
 from .inputs import input_for
 from .module import Unfolding, give_up
 from .pilots import LearnedPilots
@@ -35,13 +35,15 @@ from .setup import make_data, make_task
 from .task import Task
 
 _OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler", "default_root_dir")
+#: What a resumed run may change: hardware, length and reporting.
+FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
 _FILES = ("captures", "site", "pilot_file")
 
 
 def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What a resumed run may not change. Hardware, length and reporting may."""
     files = {key: file_digest(Path(config[key])) for key in _FILES if config[key] and Path(config[key]).is_file()}
-    fixed = in_use({key: value for key, value in config.items() if key not in FREE} | files)
+    fixed = essential({key: value for key, value in config.items() if key not in FREE} | files)
     return with_sources(fixed, code_digests(fixed, [fixed.get("loss")]) | file_digests(fixed))
 
 
@@ -87,7 +89,10 @@ def _make_trainer(options: dict[str, Any], folder: Path, callbacks: list[lightni
 
 def train(config: dict[str, Any], folder: Path) -> Path:
     """Train, or resume what `folder` holds, and return the path of model.pt."""
-    config = in_its_own_terms(config, folder, lambda name: Blueprint.find(name).config)
+    if (stored := read_run(folder)) is not None and "trainer" in stored["config"]:
+        config = continuing(config, stored["config"], FREE)
+    if config["init"] is not None:
+        config = config | {"model": fitting_weights(config["model"], Blueprint.find(config["init"]).config)}
     options = _trainer_options(config["trainer"])
     data = make_data(config)
     task = make_task(config, data)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._base.config import as_list, build, call, import_target, in_use, merge
+from .._base.config import as_list, build, call, import_target, merge, switched_on
 from .._base.errors import InputError, check_choice, check_count
 from .._base.inputs import as_positive
 from .._base.precision import in_precision
@@ -46,11 +46,11 @@ def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingDat
         for key in ("ofdm", "user_array", "motion"):  # each of several choices changes the base, as one would
             if isinstance(merged[key], list):
                 merged[key] = [entry and merge(base[key], entry) for entry in merged[key]]
-        hardware = call(Hardware, merged["hardware"]) if "hardware" in in_use(merged) else None
+        hardware = call(Hardware, merged["hardware"]) if switched_on(merged, "hardware") else None
         apart = ("hardware", *LINK_KEYS)
         arguments = {key: _built(value, purpose, hardware) for key, value in merged.items() if key not in apart}
         uplinks = [call(Uplink, link) for link in _each(arguments["uplink"])] if with_uplink else [None]
-        ofdm = _bands(arguments["ofdm"]) if "ofdm" in in_use(arguments) else None
+        ofdm = _bands(arguments["ofdm"]) if switched_on(arguments, "ofdm") else None
         if config["pilot_file"]:
             arguments["X"] = read_pilots(Path(config["pilot_file"]), getattr(arguments["array"], "antennas", 0))
         if config["freeze"] == "layers" and arguments["layers"] is not None:

@@ -1,4 +1,0 @@
-# @package _global_
-# Another name for lattice.
-defaults:
-  - lattice
