@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._base.errors import MAX_ANTENNAS, InputError, check_count
 from .._base.inputs import as_complex, as_frequency, as_tensor, check_finite
@@ -18,6 +19,7 @@ from ..axes.aperture import Aperture
 from ..axes.frequency import as_delay_range
 from ..axes.near_field import as_min_distance
 from ..axes.time import as_doppler_range
+from .collate import collate
 from .layout import Layout
 from .pattern import Pattern
 from .pilots import along_axis
@@ -401,3 +403,6 @@ class Measurement(Layout):
     def __repr__(self) -> str:
         uplink = "" if self.h_uplink is None else ", with uplink"
         return f"Measurement(y={list(self.y.shape)}, X={list(self.X.shape)}, {self.frequency:g} Hz{uplink})"
+
+
+default_collate_fn_map[Measurement] = collate  # how torch's manual teaches a `DataLoader` a new type
