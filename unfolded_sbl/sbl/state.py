@@ -17,6 +17,7 @@ from ..algebra.link import Link
 from ..algebra.posteriors.cheapest import cheapest_posterior
 from ..algebra.posteriors.posterior import Posterior
 from .supports.support import VACANT, Support
+from .supports.surroundings import Neighbours, image_shape, nearest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -90,6 +91,14 @@ class State:
     def directions(self) -> Float[Tensor, "B L D"]:
         """The points in the aperture's coordinates u. The direction cosines come first, along the grid's axes."""
         return self.grid.directions(self.points)
+
+    def neighbours(self, count: int) -> Neighbours:
+        """The `count` atoms that now lie nearest to each, on any support."""
+        return nearest(self.grid, self.directions, self.occupied, count)
+
+    def as_image(self, *features: Float[Tensor, "B L"]) -> Float[Tensor, "B features *pixels"]:
+        """Values of the atoms of a whole grid, laid out by direction. `.flatten(2)` takes an image back to atoms."""
+        return torch.stack(features, dim=1).unflatten(2, image_shape(self.grid))
 
     def gradient(self, axis: int) -> Float[Tensor, "B L"]:
         """ζ: the derivative of the surrogate, and of the evidence, along β (axis 0) or φ (axis 1)."""
