@@ -22,7 +22,7 @@ def send_work_to_device(monkeypatch):
         return check_device(DEVICE if name == "cpu" else name)
 
     monkeypatch.setattr("unfolded_sbl.model.estimator.Estimator.__call__", _run_on_device)
-    for module in ("evaluation.scenario", "cli.estimating", "cli.calibrating"):
+    for module in ("evaluation.scenario", "cli.estimate", "cli.calibrate"):
         monkeypatch.setattr(f"unfolded_sbl.{module}.check_device", in_place_of_the_cpu)
     if DEVICE == "simulated":
         simulated_device.introduce(monkeypatch)

@@ -200,7 +200,7 @@ def test_joint_observations_beat_separate_ones(name):
 
 def test_importing_loads_nothing_heavy():
     heavy = "{'lightning', 'matplotlib', 'sionna', 'h5py'}"
-    code = "import sys; from unfolded_sbl.cli import calibrate, estimate, evaluate, merge, train; "
+    code = "import sys; from unfolded_sbl.cli import evaluate, merge, start, train; "
     code += "assert 'torch' not in sys.modules; import unfolded_sbl as u; u.load_estimator('learned_prior'); "
     code += f"print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
