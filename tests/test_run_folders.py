@@ -162,3 +162,11 @@ def test_a_short_y_is_mentioned_once_with_the_commands_own_key(capsys):
     (line,) = [line for line in capsys.readouterr().err.splitlines() if TOO_SHORT in line]
     assert "known_noise=1" in line
     assert "--noise-variance" not in line
+
+
+def test_a_failed_job_fails_the_sweep_only_after_the_others_have_run(launch, tmp_path, capsys):
+    with pytest.raises(SystemExit, match=r"^1$"):
+        launch(evaluate_command, "-m", *TINY, "estimators=[ls]", "output_dir=sweep", "channel.paths=1,0,2")
+    assert len(list(tmp_path.glob("sweep/*/results.csv"))) == 2
+    printed = capsys.readouterr().err
+    assert "job 1 channel.paths=0: error: " in printed and "Traceback" not in printed

@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import CompactHydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -83,7 +86,21 @@ def launch(name: str, job: Callable[[DictConfig, list[str]], Any]) -> None:
     with short_errors(), _lazy_help_allowed():
         check_overrides(name, sys.argv[1:])
         swept = swept_keys(sys.argv[1:])  # a launcher's process does not have this command line
-        hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(lambda config: job(config, swept))()
+        hydra.main(str(CONF), config_name=name, version_base="1.3")(lambda config: _run(job, config, swept))()
+
+
+def _run(job: Callable[[DictConfig, list[str]], Any], config: DictConfig, swept: list[str]) -> Any:
+    """Hydra goes on with a sweep after a job's exception and fails at the end, but an exit would end it at once."""
+    try:
+        return job(config, swept)
+    except SystemExit as stop:
+        launched = HydraConfig.get()
+        if launched.mode != RunMode.MULTIRUN or not isinstance(stop.code, str):  # a number is a signal's
+            raise
+        values = [word for word in launched.overrides.task if word.lstrip("+").partition("=")[0] in swept]
+        name = " ".join([f"job {launched.job.num}", *values])
+        print(f"{name}: {stop.code}", file=sys.stderr)
+        raise CompactHydraException(f"error: {name} failed, as reported above") from None
 
 
 @contextmanager
