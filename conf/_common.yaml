@@ -2,7 +2,7 @@ seed: 0
 # Without output_dir=..., and in a sweep, each set of settings gets a folder of its own inside this one.
 output_dir: outputs/${name}
 threads: null # of torch; null leaves its default
-pilot_kind: gaussian # or qpsk, signs, hybrid, dft, selection, decimated, identity
+pilot_kind: gaussian # or qpsk, phases, signs, hybrid, dft, selection, decimated, identity
 pilot_file: null # a file with X, such as training writes; it takes the place of pilot_kind
 snr_reference: paper # or entry: snr_db is that of an entry of y, which is N times the paper's
 ofdm: # used once subcarriers is set

@@ -214,3 +214,8 @@ def test_hydra_starts_where_argparse_checks_its_help_texts(tmp_path, monkeypatch
     monkeypatch.setattr(argparse.ArgumentParser, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_and_check)
     assert evaluate_command(monkeypatch, tmp_path) == [150]
+
+
+def test_the_true_covariance_gives_the_published_errors_of_the_diffuse_setting(tmp_path):
+    rows = run(tmp_path, "experiment=diffuse", "estimators=[oracle]", "trials=300")
+    assert [10 * np.log10(row["pooled_nmse"]) for row in rows] == pytest.approx([-10.7, -17.5, -24.7], abs=0.4)

@@ -4,7 +4,7 @@ from ..model.rays import Rays
 from .clustered import Clustered, FixedPaths
 from .delay_lines import CDL, TDL
 from .hardware import Hardware, OnHardware
-from .published import LaplacianClusters, SphericalWaves
+from .published import DiffuseCluster, LaplacianClusters, SphericalWaves
 from .ray_source import RaySource
 from .scenes import VariedScenes
 from .scm import UrbanMicro
@@ -21,6 +21,7 @@ __all__ = [
     "ChannelSource",
     "Channels",
     "Clustered",
+    "DiffuseCluster",
     "FixedPaths",
     "Hardware",
     "LaplacianClusters",

@@ -7,9 +7,9 @@ from jaxtyping import Complex, Int
 from torch import Tensor
 
 from .._base.errors import MAX_PILOTS, InputError, check_choice, check_count
-from .source import complex_normal
+from .source import complex_normal, random_phases
 
-PILOT_KINDS = ("gaussian", "qpsk", "dft", "signs", "hybrid", "selection", "decimated", "identity")
+PILOT_KINDS = ("gaussian", "qpsk", "dft", "phases", "signs", "hybrid", "selection", "decimated", "identity")
 _DISTINCT = ("dft", "selection", "decimated")
 _CHAINS = 4
 
@@ -31,9 +31,10 @@ def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: to
     """`count` matrices X.
 
     Args:
-        kind: "gaussian" entries are CN(0, 1), "qpsk" ones are QPSK symbols, and "signs" are ±1. "hybrid" takes signs
-            and makes each four rows orthogonal, as for four RF chains. "dft" takes distinct rows of the DFT,
-            "selection" distinct antennas, "decimated" evenly spaced ones, and "identity" each in turn, once or more.
+        kind: "gaussian" entries are CN(0, 1), "qpsk" ones are QPSK symbols, "phases" lie anywhere on the unit circle,
+            and "signs" are ±1. "hybrid" takes signs and makes each four rows orthogonal, as for four RF chains. "dft"
+            takes distinct rows of the DFT, "selection" distinct antennas, "decimated" evenly spaced ones, and
+            "identity" each in turn, once or more.
     """
     check_choice("pilot_kind", kind, PILOT_KINDS)
     check_count("pilots", pilots, antennas if kind in _DISTINCT else MAX_PILOTS)
@@ -46,6 +47,8 @@ def draw_pilots(kind: str, count: int, pilots: int, antennas: int, generator: to
     if kind in ("dft", "selection"):
         rows = torch.rand(count, antennas, generator=generator).argsort()[:, :pilots]
         return dft_rows(rows, antennas) if kind == "dft" else _antennas(rows, antennas)
+    if kind == "phases":
+        return random_phases((count, pilots, antennas), generator)
     entries = complex_normal((count, pilots, antennas), generator)
     if kind in ("gaussian", "qpsk"):
         return entries if kind == "gaussian" else torch.complex(entries.real.sign(), entries.imag.sign()) / math.sqrt(2)

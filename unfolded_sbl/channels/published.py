@@ -1,4 +1,4 @@
-"""The channel models of two public benchmarks: wideband clusters, and spherical waves."""
+"""The channel models of public benchmarks: wideband clusters, one diffuse cluster, and spherical waves."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ from ..arrays import SPEED_OF_LIGHT, Array
 from ..model.rays import Rays
 from .ray_source import RaySource
 from .source import distance_range, uniform, upright_directions
+
+_TAIL = 8  # deviations from a diffuse cluster's centre to its last ray: beyond them lies −49 dB of its power
 
 
 class LaplacianClusters(RaySource):
@@ -43,6 +45,28 @@ class LaplacianClusters(RaySource):
         azimuth = self._scatter(360, self.spread_deg, count, generator).deg2rad()
         rays = Rays(azimuth.sin()[..., None], torch.full_like(azimuth, 1 / azimuth.shape[1]))
         return replace(rays, delays=self._scatter(self.max_delay, self.delay_spread, count, generator))
+
+
+class DiffuseCluster(RaySource):
+    """A Gaussian channel whose power is Laplacian in angle about one centre, as in Baur et al.'s autoencoder.
+
+    Args:
+        spread_deg: the deviation of that spectrum.
+        sector_deg: its centre is uniform within ± this of broadside.
+        paths: so many evenly spaced rays stand for it. Several must fall within a beamwidth.
+        gain_db: amplifies the channel.
+    """
+
+    def __init__(self, spread_deg: float = 2, sector_deg: float = 90, paths: int = 257, gain_db: float = 0) -> None:
+        self.spread_deg, self.sector_deg = as_positive("spread_deg", spread_deg), sector_deg
+        self.paths, self.gain_db = check_count("paths", paths), gain_db
+
+    def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
+        deviations = torch.linspace(-_TAIL, _TAIL, self.paths)
+        centres = uniform(-self.sector_deg, self.sector_deg, (count, 1), generator)
+        azimuth = (centres + self.spread_deg * deviations).deg2rad()
+        powers = torch.softmax(-math.sqrt(2) * deviations.abs(), dim=0)
+        return Rays(azimuth.sin()[..., None], powers.repeat(count, 1))
 
 
 class SphericalWaves(RaySource):

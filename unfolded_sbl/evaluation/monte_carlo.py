@@ -90,6 +90,7 @@ def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, gri
         scores["nmse"] += (nmse(estimate.channel, measurement.h) if errors is None else errors).tolist()
         for name, values in metrics.scores(names, estimate, measurement, scenario.users).items():
             scores.setdefault("metrics", {}).setdefault(name, []).extend(values)
+        scores.setdefault("energy", []).extend(measurement.h.flatten(1).norm(dim=1).square().tolist())
         scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
         scores["expected_nmse"] += [] if (expected := forecast(estimate)) is None else expected.tolist()
     return scores
@@ -107,6 +108,7 @@ def _row(scenario: Scenario, method: Method, point: dict[str, Any], scores: dict
         "grid_points": point["grid_points"] or "",
         **summarise(scores["nmse"]),
         "expected_nmse": statistics.fmean(scores["expected_nmse"]) if scores["expected_nmse"] else "",
+        **({"pooled_nmse": statistics.fmean(scores["nmse"], scores["energy"])} if "energy" in scores else {}),
         "beamforming_gain": statistics.fmean(scores["beamforming_gain"]),
         "seconds_per_channel": scores["seconds"] / len(scores["nmse"]),
         "trials": len(scores["nmse"]),

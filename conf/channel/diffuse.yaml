@@ -1,0 +1,3 @@
+_target_: unfolded_sbl.channels.DiffuseCluster
+spread_deg: 2
+sector_deg: 90
