@@ -14,7 +14,7 @@ from tests.counting import Counts
 from unfolded_sbl.channels import Clustered, simulate
 from unfolded_sbl.channels.seeded_sionna import seeded_sionna
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.evaluation.operations import Operations
+from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.sionna import ChannelEstimator
 from unfolded_sbl.sionna.pusch import PuschLink
 from unfolded_sbl.training.loss import nmse_loss
@@ -41,11 +41,10 @@ def _seconds_per_call() -> float:
 def _row(label: str, call: Callable[[], object], items: int) -> list[str]:
     """The time and the floors of a `call` that serves so many `items`. The calls that count also warm it up."""
     with threadpool_limits(1):  # the counters see this thread alone
-        with Operations() as operations:
-            call()
+        operations = operation_count(call)
         calls = Counts(call).calls.total()
     cost = measure(call, 3)
-    floors = operations.total * _seconds_per_operation(), calls * _seconds_per_call()
+    floors = operations * _seconds_per_operation(), calls * _seconds_per_call()
     return [label, *(f"{1000 * seconds / items:.3g}" for seconds in (cost.seconds, *floors)), cost.memory]
 
 

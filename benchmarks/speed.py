@@ -13,7 +13,7 @@ import unfolded_sbl as usbl
 from tests import transcription
 from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.evaluation.operations import Operations
+from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.rows import Row, write_rows
 from unfolded_sbl.reports.style import plotted_name, styles
 from unfolded_sbl.reports.style import save as save_figure
@@ -88,9 +88,9 @@ def efficiency() -> str:
     for name, label, batch in cases + [(name, "8 × 8, 273 tones", band) for name in ("offgrid", "learned_prior")]:
         model, batch = load(name), batch[: 16 if name == "paper" else None]
         seconds = timed(model, batch).seconds
-        with threadpool_limits(1), Operations() as counted:  # the counter sees this thread alone
-            model(batch)
-        rate, each = counted.total / seconds, counted.total / len(batch) / 1e6
+        with threadpool_limits(1):  # the counter sees this thread alone
+            operations = operation_count(partial(model, batch))
+        rate, each = operations / seconds, operations / len(batch) / 1e6
         rows.append([f"`{name}`", label, f"{each:,.0f}", f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"])
     return table(["", "case", "million operations a channel", "GFLOP/s", "share"], rows)
 

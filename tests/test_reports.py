@@ -18,6 +18,7 @@ from unfolded_sbl.io.runs import claim
 from unfolded_sbl.io.weights import write_model
 from unfolded_sbl.io.writing import write_variables
 from unfolded_sbl.reports.latex import write_tex
+from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.rows import read_rows, write_rows
 from unfolded_sbl.reports.style import published_name, styles
 
@@ -131,3 +132,16 @@ def test_a_full_disk_names_the_file_and_keeps_the_old_one(tmp_path, name):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(("dtype", "factor"), [(torch.float32, 1), (torch.complex64, 4)])
+def test_operations_are_real_ones_by_the_textbook_counts(dtype, factor):
+    square, signal, taps = (
+        torch.eye(6, dtype=dtype),
+        torch.ones(1, 2, 14, dtype=dtype),
+        torch.ones(3, 2, 5, dtype=dtype),
+    )
+    assert operation_count(lambda: square @ square) == factor * 2 * 6**3
+    assert operation_count(lambda: torch.linalg.cholesky(square)) == factor * 6**3 / 3
+    products = 4 if dtype.is_complex else 1  # torch may get by with three real convolutions
+    assert min(3, products) <= operation_count(lambda: torch.conv1d(signal, taps)) / (2 * 30 * 10) <= products

@@ -11,11 +11,11 @@ from .._base.errors import InputError, check_choice
 from ..channels.source import seeded
 from ..io.pilots import write_pilots
 from ..registry.loading import Blueprint
+from ..reports.operations import operation_count
 from ..reports.rows import Row
 from ..reports.summary import parameter_count
 from . import monte_carlo
 from .methods import Method
-from .operations import Operations
 from .plots import plot_nmse
 from .scenario import Scenario
 from .table import format_table
@@ -60,7 +60,5 @@ def _training(config: dict[str, Any], name: str, changes: dict[str, Any]) -> dic
 def _costs(scenario: Scenario, method: Method) -> Row:
     model, levels = method.model(scenario.single("grid_points"), scenario), as_list(scenario.config["snr_db"])
     some = next(scenario.measurements(scenario.single("pilots"), levels[len(levels) // 2], "uplink" in method.needs, 4))
-    with Operations() as counted:
-        for index in range(len(some)):
-            method.estimate(model, some[index])
-    return {"parameters": parameter_count(model), "operations": counted.total / len(some)}
+    operations = operation_count(lambda: [method.estimate(model, some[index]) for index in range(len(some))])
+    return {"parameters": parameter_count(model), "operations": operations / len(some)}

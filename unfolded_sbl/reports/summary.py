@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.stats import bootstrap
 
 
 def parameter_count(model: torch.nn.Module) -> int:
@@ -13,8 +14,10 @@ def parameter_count(model: torch.nn.Module) -> int:
 
 def summarise(errors: Sequence[float]) -> dict[str, float]:
     """The mean NMSE, the median, and a 95% bootstrap interval of the mean: errors are far from Gaussian."""
-    values, generator = np.asarray(errors), np.random.default_rng(0)
-    low, high = np.quantile([generator.choice(values, len(values)).mean() for _ in range(1000)], [0.025, 0.975])
+    values = np.asarray(errors)
+    low = high = values[0]
+    if len(values) > 1:
+        low, high = bootstrap((values,), np.mean, n_resamples=1000, method="percentile", rng=0).confidence_interval
     return {
         "nmse": float(values.mean()),
         "nmse_median": float(np.median(values)),
