@@ -1,13 +1,12 @@
 """Training for one's own site: on captures with no h, and of the pilots."""
 
-import shutil
 import sys
 
 import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import ROOT, compose, error, simulate
+from helpers import compose, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl import channels
@@ -129,16 +128,3 @@ def test_bad_settings_stop_before_anything_is_written(overrides, message, tmp_pa
     with pytest.raises(usbl.InputError, match=message):
         train(compose("train", *QUIET, *overrides), tmp_path / "run")
     assert not (tmp_path / "run").exists()
-
-
-def test_a_network_with_weights_for_each_geometry_trains_on(tmp_path):
-    """From its model.pt, and from its run's folder."""
-    stored = ROOT / "tests" / "stored" / "v1" / "train_prior"
-    shutil.copytree(stored, tmp_path / "resumed")
-    common = [*QUIET, "validation.pilots=[]", "trainer.max_steps=3", "array.antennas=16"]
-    paths = [train(compose("train", *common, f"init={stored}/model.pt"), tmp_path / "new")]
-    paths.append(train(compose("train", "recipe=lattice", *common[1:]), tmp_path / "resumed"))
-    for path in paths:
-        model = usbl.load_estimator(path)
-        assert isinstance(model.layers[0].memory_update, usbl.sbl.LatticeMemory) and error(model, simulate()) < 0.3
-    assert torch.load(paths[1], weights_only=True)["training"]["earlier_stages"][0]["steps"] == 2

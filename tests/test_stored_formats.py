@@ -1,4 +1,4 @@
-"""Files that version 1 of each format wrote. They stay as they are, and every release must open them."""
+"""Files that earlier releases wrote. They stay as they are, and every release must open them."""
 
 import shutil
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import compose, distance
+from helpers import compose, distance, error
 
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation import monte_carlo
@@ -17,6 +17,7 @@ from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import train
 
 STORED = Path(__file__).parent / "stored" / "v1"
+NETWORKS = STORED.with_name("networks")
 SMALL = ["array.antennas=16", "channel.paths=1"]
 TRAIN = [*SMALL, "model.layers=2", "+model.grid_step.width=8", "validation.pilots=[]", "+trainer.logger=false"]
 EVALUATE = [*SMALL, "trials=3", "pilots=8", "estimators=[ls,offgrid]"]
@@ -26,6 +27,42 @@ def test_the_model_still_gives_the_stored_estimate():
     estimate = usbl.load_estimator(STORED / "train" / "model.pt")(usbl.read_measurement(STORED / "capture.npz"))
     stored = np.load(STORED / "estimate.npz")
     assert stored["version"] == 1 and distance(estimate.channel, torch.from_numpy(stored["h"])) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("network", "options", "released_db"),
+    [
+        ("lattice_memory", {}, {"line": -19.99, "panel": -17.18}),
+        ("twenty_inputs", {"layers": 4}, {"line": -15.82, "panel": -15.91}),
+    ],
+)
+def test_a_retired_network_is_as_good_as_in_its_release(network, options, released_db, tmp_path):
+    usbl.save_model(usbl.load_estimator(NETWORKS / f"{network}.pt", **options), tmp_path / "again.pt")
+    model = usbl.load_estimator(tmp_path / "again.pt")
+    for array, level in released_db.items():
+        assert 10 * np.log10(error(model, usbl.read_measurement(NETWORKS / f"{array}.npz"))) < level + 0.3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("run", "weights", "steps", "memory"),
+    [
+        ("train_prior", STORED / "train_prior" / "model.pt", 2, usbl.sbl.LatticeMemory),
+        ("train_twenty_inputs", NETWORKS / "twenty_inputs.pt", 300, usbl.sbl.TwentyInputMemory),
+    ],
+)
+def test_a_retired_network_trains_on_from_its_run_and_from_its_weights(run, weights, steps, memory, tmp_path):
+    folder = shutil.copytree(STORED / run, tmp_path / "resumed")
+    quiet = ["validation.pilots=[]", "+trainer.logger=false", "trainer.enable_progress_bar=false"]
+    resumed = train(compose("train", "recipe=lattice", *quiet, f"trainer.max_steps={steps + 1}"), folder)
+    assert torch.load(resumed, weights_only=True)["training"]["earlier_stages"][0]["steps"] == steps
+    blocks = ("memory_update", "noise_update", "precision_update", "grid_step", "error_forecast", "gain_forecast")
+    narrow = [f"+model.{block}.width=8" for block in blocks]
+    start = ["model=learned_prior", *narrow, *SMALL, f"init={weights}", "trainer.max_steps=1"]
+    for path in (resumed, train(compose("train", *start, *quiet), tmp_path / "new")):
+        model = usbl.load_estimator(path)
+        assert type(model.layers[0].memory_update) is memory
+        assert error(model, usbl.read_measurement(NETWORKS / "line.npz")) < 0.3
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -50,8 +87,10 @@ def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
         evaluate(other, make_methods(other), folder)
 
 
-def test_the_site_comes_back_whole():
-    site, places = usbl.Site.load(STORED / "site.npz"), torch.arange(16)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_site_comes_back_whole(version):
+    site, places = usbl.Site.load(STORED.with_name(f"v{version}") / "site.npz"), torch.arange(16)
+    assert site.delays is None if version == 1 else distance(site.delays, 1e-9 * places.double()) < 1e-6
     site.check(usbl.read_measurement(STORED / "capture.npz").array)
     gains = torch.polar(1 + places / 16, 0.3 * places)
     assert (site.weight, site.noise) == (0.25, 0.02) and site.array is not None

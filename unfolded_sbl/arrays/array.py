@@ -31,8 +31,6 @@ class Array:
             coordinates that were given.
     """
 
-    axes: Float[Tensor, "D C"] | None = None
-
     def __init__(self, positions: Any, frequency: Any, polarisation: Any = None) -> None:
         self.frequency = as_frequency("frequency", frequency)
         points = as_tensor("positions", positions)
@@ -56,6 +54,7 @@ class Array:
         if several := len(points.unique(dim=0)) > 1:
             _check_units(points.unique(dim=0) / wavelength)
         self.positions = points.new_zeros(len(points), 1)
+        self.axes: Float[Tensor, "D C"] | None = None
         if several:
             self.positions, self.axes = in_plane(points, wavelength)
 

@@ -20,7 +20,6 @@ class Antennas(Axis):
     """
 
     directional = True
-    given_axes: Float[Tensor, "D C"] | None = None  # `Array.axes`
 
     def __init__(
         self,

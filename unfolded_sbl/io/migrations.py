@@ -37,6 +37,7 @@ ADDED_KEYS: dict[str, Record] = {
     },
 }
 _ADDED_TO_MOTION: Record = {"hops": 1, "vary_pilots": False}
+_FIRST_LAYER = "memory_update.by_grid.0.atoms.0.weight"  # [outputs, inputs of an atom]
 
 
 def migrated(kind: str, record: Record) -> Record:
@@ -58,7 +59,22 @@ def _name_the_validation_seed(run: Record) -> Record:
     return run | {"config": merge({"validation": {"seed": config["seed"]}}, config)}
 
 
-_STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {"run": (_add_keys, _name_the_validation_seed)}
+def _name_the_network(model_file: Record) -> Record:
+    return model_file | {"config": with_network_named(model_file["config"], model_file["weights"])}
+
+
+_STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
+    "run": (_add_keys, _name_the_validation_seed),
+    "model": (_name_the_network,),
+}
+
+
+def with_network_named(model: Record, weights: Mapping[str, Any]) -> Record:
+    """The configuration `model`, with the class that `weights` fit. Two networks have had the name AtomMemory."""
+    first_layer = next((value for key, value in weights.items() if str(key).endswith(_FIRST_LAYER)), None)
+    if _memory(model) != "AtomMemory" or first_layer is None or first_layer.shape[-1:] != (20,):
+        return model
+    return model | {"memory_update": model["memory_update"] | {"_target_": "unfolded_sbl.sbl.TwentyInputMemory"}}
 
 
 def command_of(config: Mapping[str, Any]) -> str:
@@ -78,15 +94,16 @@ def _without(settings: Mapping[str, Any], defaults: Record) -> Record:
     return {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
 
 
-def continuing(config: Record, earlier: Record, free: tuple[str, ...]) -> Record:
-    """The configuration under which the training that last ran under `earlier` goes on, when `config` is asked for.
+def continuing(config: Record, earlier: Record, weights: Mapping[str, Any], free: tuple[str, ...]) -> Record:
+    """The configuration that continues the training of `weights` under `earlier`, when `config` is asked for.
 
     No command can ask for a retired recipe or network. So any recipe of `learned_prior` continues such a run with its
     recorded settings, and only the `free` keys change.
     """
     config = merge(config, {"validation": {"seed": earlier["validation"]["seed"]}})
     retired_recipe = earlier["name"].startswith("prior_") and earlier["name"] != config["name"]
-    if _memory(config["model"]) != "AtomMemory" or not (retired_recipe or _is_retired(earlier["model"])):
+    retired_network = _memory(with_network_named(earlier["model"], weights)) in ("LatticeMemory", "TwentyInputMemory")
+    if _memory(config["model"]) != "AtomMemory" or not (retired_recipe or retired_network):
         return config
     warnings.warn("this run is of an earlier recipe or network, and keeps its recorded settings", stacklevel=1)
     only_in_todays_recipes = dict.fromkeys(("fig6", "aliases"))
@@ -95,15 +112,12 @@ def continuing(config: Record, earlier: Record, free: tuple[str, ...]) -> Record
 
 
 def fitting_weights(model: Record, first: Record) -> Record:
-    """The `model` to train from the weights of `first`. Those of a retired network fit only its own blocks."""
-    if _memory(model) != "AtomMemory" or not _is_retired(first):
+    """The `model` to train from the weights of `first`. Those of `LatticeMemory` fit only its own blocks."""
+    if _memory(model) != "AtomMemory" or _memory(first) != "LatticeMemory":
         return model
     return first | {key: model[key] for key in ("layers", "oversampling", "uplink") if model[key] is not None}
 
 
-def _is_retired(model: Record) -> bool:
-    return _memory(model) == "LatticeMemory"
-
-
 def _memory(model: Record) -> str:
-    return str((model.get("memory_update") or {}).get("_target_")).rpartition(".")[2]
+    block = model.get("memory_update")
+    return str(block.get("_target_")).removeprefix("unfolded_sbl.sbl.") if isinstance(block, Mapping) else ""

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._base.errors import InputError
 from . import tensors
 from .atomic import replacing
+from .migrations import migrated
 from .versions import check_stamp, stamp
 
 
@@ -30,7 +31,7 @@ def read_stamped(kind: str, path: Path) -> dict[str, Any]:
 
 
 def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The configuration and the weights in `path`."""
+    """The configuration and the weights in `path`, from this release or an earlier one."""
     content = read_stamped("model", path)
     config, weights = content.get("config"), content.get("weights")
     if not (isinstance(config, dict) and "_target_" in config and isinstance(weights, dict)):
@@ -38,4 +39,5 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     for key, value in weights.items():
         if not isinstance(value, Tensor) or not value.isfinite().all():
             raise InputError(f"{path}: the weight {key} is not a finite tensor")
-    return config, weights
+    content = migrated("model", content)
+    return content["config"], content["weights"]

@@ -10,8 +10,8 @@ from .blocks.learned.memory import AtomMemory
 from .blocks.learned.shift import NeighbourShift
 from .blocks.learned.steps import NetworkStep, ScaledSignStep
 from .blocks.learned.updates import LearnedNoiseUpdate, LearnedPrecisionUpdate
-from .blocks.retired import twenty_inputs as _earlier_inputs  # noqa: F401 (so that `AtomMemory` takes earlier weights)
 from .blocks.retired.lattice_network import LatticeMemory, LearnedErrorForecast, LearnedShift
+from .blocks.retired.twenty_inputs import TwentyInputMemory
 from .network import UnfoldedSBL
 from .state import State
 
@@ -36,5 +36,6 @@ __all__ = [
     "ScaledSignStep",
     "SignOrNewtonStep",
     "State",
+    "TwentyInputMemory",
     "UnfoldedSBL",
 ]

@@ -32,8 +32,6 @@ class Site:
         delays: of each element in seconds, [N], as from its cable. `gains` and `covariance` are those at the carrier.
     """
 
-    delays: Float[Tensor, " N"] | None = None
-
     def __init__(
         self,
         gains: Any,

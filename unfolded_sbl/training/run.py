@@ -16,7 +16,7 @@ from .._base.config import build
 from .._base.errors import InputError, check_choice, check_count
 from .._base.precision import check_double_precision, in_precision
 from .._base.randomness import global_streams
-from ..io.migrations import continuing, fitting_weights
+from ..io.migrations import continuing, fitting_weights, with_network_named
 from ..io.pilots import write_pilots
 from ..io.runs import check_folder, claim, essential, exclusive, read_run, with_sources
 from ..io.sources import code_digests, file_digest, file_digests
@@ -89,13 +89,10 @@ def _make_trainer(options: dict[str, Any], folder: Path, callbacks: list[lightni
 
 def train(config: dict[str, Any], folder: Path) -> Path:
     """Train, or resume what `folder` holds, and return the path of model.pt."""
-    if (stored := read_run(folder)) is not None and "trainer" in stored["config"]:
-        config = continuing(config, stored["config"], FREE)
-    if config["init"] is not None:
-        config = config | {"model": fitting_weights(config["model"], Blueprint.find(config["init"]).config)}
+    config, network = _fitting_what_is_stored(config, folder)
     options = _trainer_options(config["trainer"])
     data = make_data(config)
-    task = make_task(config, data)
+    task = make_task(config | {"model": network}, data)
     dtype = torch.float64 if str(options["precision"]).startswith("64") else torch.float32
     in_precision(task.model, dtype)  # Lightning's own cast passes over complex weights
     batches = [input_for(task.model, batch, dtype) for batch in data.validation_batches()]
@@ -129,6 +126,18 @@ def train(config: dict[str, Any], folder: Path) -> Path:
             _write(path, config, module.state_dict(), module.stages, module.skipped)
             _score(task, batches, config, folder)
     return path
+
+
+def _fitting_what_is_stored(config: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The configuration to record and the network to build, if `folder` or `init` is of an earlier release."""
+    weights = newest(folder)[1].get("state_dict", {})
+    if (stored := read_run(folder)) is not None and "trainer" in stored["config"]:
+        config = continuing(config, stored["config"], weights, FREE)
+    if config["init"] is not None:
+        first = Blueprint.find(config["init"])
+        config = config | {"model": fitting_weights(config["model"], first.config)}
+        weights = weights or first.weights or {}
+    return config, with_network_named(config["model"], weights)
 
 
 def _fit(trainer: lightning.Trainer, module: Unfolding, checkpoint: Path | None) -> None:

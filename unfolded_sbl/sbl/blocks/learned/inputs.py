@@ -72,8 +72,6 @@ def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
 
 
 INPUTS = Inputs(atom_inputs, 13, edge_inputs, 2)
-#: Weights show by their `atom_count` which inputs they were trained with. Those of earlier weights are added to this.
-INPUTS_BY_SIZE = {INPUTS.atom_count: INPUTS}
 
 
 def link_inputs(state: State, link: int, steady: bool) -> Float[Tensor, "B inputs"]:

@@ -1,7 +1,5 @@
 """The network that reads the posterior around each atom, and remembers it from layer to layer."""
 
-from typing import Any, cast
-
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -9,7 +7,7 @@ from torch.nn.functional import rms_norm, silu
 
 from ...._base.errors import check_count
 from ...state import State
-from .inputs import INPUTS, INPUTS_BY_SIZE, LINK_INPUTS, link_inputs
+from .inputs import INPUTS, LINK_INPUTS, Inputs, link_inputs
 from .neighbourhood import InSet, Neighbourhood, OnLattice, neighbourhood
 
 
@@ -25,12 +23,16 @@ class AtomMemory(nn.Module):
         remember: start from the previous layer's memory; otherwise from zero.
     """
 
+    _inputs = INPUTS
+
     def __init__(self, width: int = 32, neighbours: bool = True, remember: bool = True) -> None:
         super().__init__()
         check_count("width", width, 1024, least=4)
         self.width, self.neighbours, self.remember = width, neighbours, remember
         # A working set has fewer atoms, so each may cost more.
-        self.by_grid = nn.ModuleList([_Mixer(width, 3 * width // 2, OnLattice), _Mixer(width, 2 * width, InSet)])
+        self.by_grid = nn.ModuleList(
+            [_Mixer(width, 3 * width // 2, OnLattice, self._inputs), _Mixer(width, 2 * width, InSet, self._inputs)]
+        )
 
     def forward(self, state: State) -> Float[Tensor, "B L width"]:
         if state.is_empty:
@@ -42,37 +44,22 @@ class AtomMemory(nn.Module):
 
 
 class _Mixer(nn.Module):
-    def __init__(self, width: int, inner: int, kind: type[Neighbourhood]) -> None:
+    def __init__(self, width: int, inner: int, kind: type[Neighbourhood], inputs: Inputs) -> None:
         super().__init__()
-        self.inputs = INPUTS
+        self.inputs = inputs
         edge, hidden = 2 * inner // 3, 3 * inner // 2
-        self.atoms = nn.ModuleList(nn.Linear(INPUTS.atom_count, inner, bias=False) for _ in range(2))
+        self.atoms = nn.ModuleList(nn.Linear(inputs.atom_count, inner, bias=False) for _ in range(2))
         self.links = nn.ModuleList(nn.Linear(LINK_INPUTS, 2 * inner) for _ in range(2))
         for parameter in (*self.atoms[1].parameters(), *self.links[1].parameters()):
             nn.init.zeros_(parameter)  # so that weights for the downlink alone are a valid start with the uplink
         self.recall, self.setting = nn.Linear(width, inner, bias=False), nn.Linear(2 * inner, 2 * inner)
         self.own, self.other = nn.Linear(inner, edge), nn.Linear(inner, edge, bias=False)
-        self.edges, self.heard = nn.Linear(INPUTS.edge_count, edge, bias=False), nn.Linear(edge, inner, bias=False)
+        self.edges, self.heard = nn.Linear(inputs.edge_count, edge, bias=False), nn.Linear(edge, inner, bias=False)
         self.spread, self.far = nn.Linear(inner, kind.inputs), nn.Linear(kind.outputs, hidden, bias=False)
         self.weigh = nn.Linear(inner, 2)
         self.pooled = nn.Sequential(nn.Linear(5 * inner, 2 * inner), nn.SiLU(), nn.Linear(2 * inner, hidden))
         self.first, self.second = nn.Linear(inner, hidden, bias=False), nn.Linear(hidden, inner, bias=False)
         self.third, self.last = nn.Linear(inner, inner), nn.Linear(inner, width, bias=False)
-
-    def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        """Takes on the inputs that `weights` were trained with."""
-        given = weights.get(f"{prefix}atoms.0.weight")
-        inputs = self.inputs if given is None else INPUTS_BY_SIZE.get(given.shape[-1], self.inputs)
-        if inputs != self.inputs:
-            self.inputs = inputs
-            _resize(self.edges, inputs.edge_count)
-            for linear in self.atoms:
-                _resize(cast(nn.Linear, linear), inputs.atom_count)
-        super()._load_from_state_dict(weights, prefix, *others)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.inputs = INPUTS_BY_SIZE[cast(nn.Linear, self.atoms[0]).in_features]
 
     def forward(self, state: State, memory: Tensor | None, near: Neighbourhood | None) -> Tensor:
         links = range(len(state.posteriors))
@@ -99,11 +86,6 @@ class _Mixer(nn.Module):
         """The mean of all atoms, and two means of those that the network picks."""
         scores = state.masked(self.weigh(x), -1e9).mT
         return torch.cat([state.mean_of_atoms(x), (scores.softmax(2) @ x).flatten(1)], dim=1)
-
-
-def _resize(linear: nn.Linear, inputs: int) -> None:
-    linear.in_features = inputs
-    linear.weight.data = linear.weight.new_zeros(linear.out_features, inputs)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

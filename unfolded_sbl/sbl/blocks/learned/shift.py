@@ -27,8 +27,6 @@ class NeighbourShift(Head):
             toward the learned one. One at a time, strong paths that lie close never part, and others mimic them.
     """
 
-    joint = 0
-
     def __init__(self, width: int = 32, joint: int = 0) -> None:
         super().__init__(width, 3 + 2 * _PUSHES, shared=True)
         self.joint = check_count("joint", joint, least=0)

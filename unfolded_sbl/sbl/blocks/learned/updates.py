@@ -21,8 +21,6 @@ class Head(nn.Module):
     lines and for planes.
     """
 
-    shared = False
-
     def __init__(self, width: int, outputs: int, shared: bool = False) -> None:
         super().__init__()
         check_count("width", width, 1024)
@@ -61,8 +59,6 @@ class LearnedNoiseUpdate(Head):
         fall_db: the most that a set's noise falls in a layer. If it falls before the atoms have reached their paths,
             the set fills with others that mimic them.
     """
-
-    fall_db: float | None = None
 
     def __init__(self, width: int = 32, shared: bool = False, fall_db: float | None = None) -> None:
         super().__init__(width, 2, shared)

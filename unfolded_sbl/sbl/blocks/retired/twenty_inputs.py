@@ -1,4 +1,4 @@
-"""The longer lists of inputs that earlier weights of `AtomMemory` read. The further ones proved idle."""
+"""An `AtomMemory` with longer lists of inputs, which some model files need. The further inputs proved idle."""
 
 import math
 
@@ -9,7 +9,8 @@ from torch import Tensor
 from ...._base.linalg import as_pairs
 from ...state import State
 from ..learned.features import newton_step, views
-from ..learned.inputs import INPUTS_BY_SIZE, Inputs, stacked
+from ..learned.inputs import Inputs, stacked
+from ..learned.memory import AtomMemory
 from ..learned.neighbourhood import neighbourhood
 
 
@@ -60,4 +61,7 @@ def edge_inputs(state: State, steady: bool) -> Float[Tensor, "B L k inputs"]:
     return stacked(columns, steady)
 
 
-INPUTS_BY_SIZE[20] = Inputs(atom_inputs, 20, edge_inputs, 8)
+class TwentyInputMemory(AtomMemory):
+    """Reads 20 numbers of each atom and 8 of each pair, where `AtomMemory` reads 13 and 2."""
+
+    _inputs = Inputs(atom_inputs, 20, edge_inputs, 8)
