@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from counting import Counts
-from helpers import simulate
+from helpers import rng, simulate
 from on_device import cpu_only
 
 import unfolded_sbl as usbl
@@ -41,6 +41,14 @@ def test_a_layer_reads_no_value(name, support):
     for _ in range(3):
         state = model.layers[0](state)
     assert state.downlink.mean.is_meta and state.layer == 3
+
+
+def test_no_call_of_eigh_gets_more_matrices_than_cuda_takes(monkeypatch):
+    h = torch.randn(128, 4, 2, 273, dtype=torch.complex64, generator=rng())
+    leading, counts, eigh = torch.linalg.svd(h.movedim(3, 1)).U.movedim(1, 3)[:, :, 0], [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrices: counts.append(len(matrices)) or eigh(matrices))
+    assert (usbl.feedback.sgcs(leading, h) > 0.999).all()
+    assert max(counts) < 31000 < sum(counts)
 
 
 @cpu_only

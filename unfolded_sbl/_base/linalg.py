@@ -13,6 +13,7 @@ from torch import Tensor
 from .constants import identity
 
 _BAND = 40  # narrower products lose more to their overhead than they save
+_MOST_MATRICES = 2**14  # in one call of eigh: CUDA's refuses more than about 31,000, and each call has an overhead
 
 
 def as_pairs(values: Tensor) -> Tensor:
@@ -78,6 +79,21 @@ def inverse_factor(gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"])
     """The lower-triangular W with Wᴴ W = (gram + loading · I)⁻¹."""
     diagonal = gram.diagonal(dim1=-2, dim2=-1) + loading[:, None]
     return _InverseFactor.apply(gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1))
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, for a batch of any size."""
+    values, vectors = zip(*map(torch.linalg.eigh, _in_parts(matrices)), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """`torch.linalg.eigvalsh`, for a batch of any size."""
+    return torch.cat([torch.linalg.eigvalsh(part) for part in _in_parts(matrices)]).reshape(matrices.shape[:-1])
+
+
+def _in_parts(matrices: Tensor) -> tuple[Tensor, ...]:
+    return matrices[None].flatten(0, -3).split(_MOST_MATRICES)
 
 
 def whitened_bands(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B T T"]) -> list[Tensor]:

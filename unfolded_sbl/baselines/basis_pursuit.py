@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from .._base.linalg import energy, thin_product
+from .._base.linalg import eigh, energy, thin_product
 
 
 def shrink(values: Tensor, threshold: Tensor | float) -> Tensor:
@@ -22,7 +22,7 @@ def basis_pursuit(
     no t is, the radius grows to the least misfit. The iterations run in the precision of `y`.
     """
     wide = matrix.to(torch.complex128)
-    squares, left = torch.linalg.eigh(wide @ wide.mH)
+    squares, left = eigh(wide @ wide.mH)
     rank = squares > 1e-9 * squares[:, -1:]
     rotated = (left.mH @ y.to(wide)[..., None])[..., 0]
     room = (radius.square() - energy(rotated * ~rank)).clamp(min=1e-12).sqrt()

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base.devices import chunk_entries
 from .._base.errors import MAX_PILOTS, InputError
 from .._base.inputs import as_tensor
+from .._base.linalg import eigh
 from ..arrays import Array
 from ..axes.frequency import as_offsets, implied_carrier
 from ..axes.sampling import as_samples
@@ -134,7 +135,7 @@ def _solved(factors: list[Tensor], noise: Tensor, y: Complex[Tensor, "B T 1"]) -
     """(⊗ `factors` + noise · I)⁻¹ y. That matrix has the eigenvectors of its factors."""
     if len(factors) == 1:
         return torch.linalg.solve(factors[0] + torch.diag_embed(noise[:, None].expand(y.shape[:2])), y)
-    powers, bases = zip(*map(torch.linalg.eigh, factors), strict=True)
+    powers, bases = zip(*map(eigh, factors), strict=True)
     power = reduce(
         lambda first, second: (first[..., None] * second[:, None]).flatten(1), (own.clamp(min=0) for own in powers)
     )

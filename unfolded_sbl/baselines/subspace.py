@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .._base.errors import InputError, check_count
+from .._base.linalg import eigh
 from ..arrays import steering
 from ..model.estimate import Estimate
 from ..model.estimator import Estimator
@@ -39,7 +40,7 @@ class Subspace(Estimator):
         snapshots = self._snapshots(measurement)
         windows = snapshots[:, order].unfold(1, self.subarrays, 1).flatten(2)
         covariance = windows @ windows.mH
-        powers, vectors = torch.linalg.eigh(covariance + covariance.flip(1, 2).conj())
+        powers, vectors = eigh(covariance + covariance.flip(1, 2).conj())
         counts = self._counts(powers.flip(1), snapshots.shape[2])
 
         most = max(1, int(counts.max()))
@@ -113,5 +114,5 @@ class Esprit(Subspace):
     def steps(self, vectors: Tensor, count: int) -> Tensor:
         signal = vectors[..., :count]
         both = torch.cat([signal[:, :-1], signal[:, 1:]], dim=2)
-        null = torch.linalg.eigh(both.mH @ both).eigenvectors[..., :count]
+        null = eigh(both.mH @ both)[1][..., :count]
         return torch.linalg.eigvals(-null[:, :count] @ torch.linalg.pinv(null[:, count:]))

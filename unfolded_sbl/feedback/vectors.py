@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from .._base.linalg import eigh
+
 _LEAST_GAP = 1e-6  # between the two largest eigenvalues, whose sum is at most 1; it bounds the gradient at a tie
 
 
@@ -26,7 +28,7 @@ def leading_vectors(h: Complex[Tensor, "B N U K"]) -> Complex[Tensor, "B N K"]:
 
 def _leading_eigenvector(gram: Complex[Tensor, "*B U U"]) -> Complex[Tensor, "*B U 1"]:
     """Its gradient is that of first-order perturbation. torch's own is NaN where any two eigenvalues are equal."""
-    values, vectors = torch.linalg.eigh(gram.detach())
+    values, vectors = eigh(gram.detach())
     leading = vectors[..., -1:]
     others = vectors[..., :-1]
     gaps = (values[..., -1:] - values[..., :-1]).clamp(min=_LEAST_GAP)

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from .._base.linalg import total_energy
+from .._base.linalg import eigh, total_energy
 from .._base.records import ByChannel
 
 _CLEAR = 3  # an interferer has so many times the largest eigenvalue that white noise would give
@@ -88,7 +88,7 @@ class Spectrum:
         _, rows, draws = samples.shape
         samples = samples.detach().to(torch.complex128)
         if rows <= samples.shape[2]:
-            energies, directions = torch.linalg.eigh(samples @ samples.mH)
+            energies, directions = eigh(samples @ samples.mH)
             energies, directions = energies.flip(1), directions.flip(2)
         else:
             directions, roots, _ = torch.linalg.svd(samples, full_matrices=False)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base.errors import MAX_OBSERVATIONS, MAX_PILOTS, InputError, check_count
 from .._base.inputs import as_complex, as_tensor, check_finite
+from .._base.linalg import eigvalsh
 from .._base.precision import check_double_precision
 
 
@@ -79,7 +80,7 @@ def as_variances(value: Any, y: Tensor) -> Float[Tensor, " B"]:
 def as_covariance(matrices: Complex[Tensor, "*B size size"]) -> Complex[Tensor, "#B size size"]:
     """In double precision, if they are covariances."""
     covariance = matrices.to(torch.complex128).reshape(-1, *matrices.shape[-2:])
-    values, skew = torch.linalg.eigvalsh(covariance), (covariance - covariance.mH).abs().amax((1, 2))
+    values, skew = eigvalsh(covariance), (covariance - covariance.mH).abs().amax((1, 2))
     if ((values[:, -1] <= 0) | (torch.maximum(-values[:, 0], skew) > 1e-5 * values[:, -1])).any():
         raise InputError("noise_covariance must be Hermitian and positive semidefinite, and not zero")
     return covariance

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Int
 from torch import Tensor
 
 from .._base.errors import InputError
+from .._base.linalg import eigh
 from .measurement import Measurement
 from .pilots import as_columns, through_pilots
 
@@ -240,7 +241,7 @@ def _decorrelated(measurement: Measurement) -> Iterator[Part]:
     else:
         given = given.to(X) / given.diagonal(dim1=1, dim2=2).real.mean(1)[:, None, None]
         covariance = X @ given @ X.mH if measurement.combiner else given
-    values, vectors = torch.linalg.eigh(covariance.detach())
+    values, vectors = eigh(covariance.detach())
     noisy = values > _NULL * values[:, -1:]
     if (((vectors * ~noisy[:, None]).mH @ X).norm(dim=(1, 2)) > 1e-3 * X.norm(dim=(1, 2))).any():
         raise InputError("noise_covariance is singular: it leaves part of X h without noise; add to its diagonal")

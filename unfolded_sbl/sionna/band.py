@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from .._base.linalg import squared
+from .._base.linalg import eigh, squared
 from .._base.records import ByChannel
 
 _OVERSAMPLING = 2
@@ -65,7 +65,7 @@ class Band:
         strongest, delays = profile.topk(min(self._size, max(_DELAYS[0], min(self._size // 24, _DELAYS[1]))))
         roots = strongest.double().sqrt()
         gram = self._kernel[(delays[..., None] - delays[..., None, :]) % self._size]
-        powers, vectors = torch.linalg.eigh(roots[..., None] * gram * roots[..., None, :])
+        powers, vectors = eigh(roots[..., None] * gram * roots[..., None, :])
         is_sound = powers > 1e-9 * powers[..., -1:]
         vectors = roots[..., None] * vectors * (is_sound / powers.clamp(min=1e-300).sqrt())[..., None, :]
         kept = min(vectors.shape[3] * 3 // 4, channel.shape[3])  # the oversampled grid spans fewer dimensions

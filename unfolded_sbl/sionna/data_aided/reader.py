@@ -9,7 +9,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from ..._base.devices import chunk_entries
-from ..._base.linalg import squared, sum_of_products
+from ..._base.linalg import eigh, squared, sum_of_products
 from ..._base.records import per_channel
 from ...model.noise import Spectrum
 from ..band import Band
@@ -107,7 +107,7 @@ class DataReader:
         self, y: Tensor, first: Tensor, doubt: Tensor, unit: Tensor, at_the_pilots: Tensor, at_the_data: Tensor
     ) -> tuple[_Noise, Decoding]:
         """In units of the power of y, and along the eigenvectors of the noise's covariance `at_the_data`."""
-        powers, directions = torch.linalg.eigh(at_the_data)
+        powers, directions = eigh(at_the_data)
         noise, scale = _Noise(directions.to(y), powers.to(unit)), unit.square()[:, None]
         forth = noise.directions.mH / per_channel(unit, noise.directions)
         y, first = _mixed(forth, y[:, :, self._data_symbols]), _mixed(forth[:, None], first)

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
-from ...._base.linalg import energy
+from ...._base.linalg import eigh, energy
 from ....algebra.posteriors.posterior import Posterior
 from ...state import State
 from ...supports.search import path_penalty, search, worth
@@ -54,7 +54,7 @@ def _worth_of_atoms(posterior: Posterior) -> Float[Tensor, "B L"]:
     # Pilots may see some of an atom's gains far better than others. Its worth is at least that at its present variance.
     gains = posterior.gains
     overlap = posterior.overlap(posterior.atoms.columns).unflatten(2, (-1, gains)).unflatten(1, (-1, gains))
-    sparsities, bases = torch.linalg.eigh(overlap.diagonal(dim1=1, dim2=3).movedim(3, 1).detach().nan_to_num())
+    sparsities, bases = eigh(overlap.diagonal(dim1=1, dim2=3).movedim(3, 1).detach().nan_to_num())
     variances = posterior.variances[..., None]
     doubts = (1 - variances * sparsities).clamp(min=_SURE)
     qualities = energy(bases.mH @ posterior.correlation.unflatten(2, (gains, -1)))
