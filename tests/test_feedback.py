@@ -170,6 +170,9 @@ def test_sector_pilots_light_their_sector(monkeypatch):
     [
         (lambda: TypeI(LINE, 1), "two polarisations"),
         (lambda: TypeI(UNEQUAL, 1), "full, even panel"),
+        (lambda: TypeI(usbl.arrays.panel(16, 16, polarisations=2), 1), "no codebook for a panel of 16x16"),
+        (lambda: ETypeII(usbl.arrays.panel(3, 5, polarisations=2), 8, 4), "no codebook for a panel of 5x3"),
+        (lambda: ETypeII(usbl.arrays.panel(4, 3, polarisations=2), 8, 7), "at least 32 ports"),
         (lambda: ETypeII(PANEL, 20, 1), "limit of 19"),
         (lambda: ETypeII(usbl.arrays.ula(2, polarisations=2), 4, 3), "at least 8 ports"),
         (lambda: ETypeII(PANEL, 8, 1).decode(torch.ones(1, 34)), "no eType II report"),

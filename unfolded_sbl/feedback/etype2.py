@@ -25,6 +25,7 @@ COMBINATIONS = {
     7: (6, 1 / 4, 1 / 2),
     8: (6, 1 / 4, 3 / 4),
 }
+_LEAST_PORTS = {2: 4, 4: 8, 6: 32}  # for each L, by 5.2.2.2.5
 _MOST_SUBBANDS = 19  # above this, the specification draws the taps from a window
 _REFERENCE_LEVELS = 16  # Table 5.2.2.2.5-2: level k is 2^((k − 15) / 4), and 0 is reserved
 _AMPLITUDE_LEVELS = 8  # Table 5.2.2.2.5-3: level k is 2^((k − 7) / 2)
@@ -53,7 +54,7 @@ class ETypeII(Report):
     coefficients. Then it turns the phase of each subband towards that choice, and chooses taps and coefficients again.
 
     Args:
-        array: a panel or a line with two polarisations, in any order of its elements.
+        array: a panel or a line of Table 5.2.2.2.1-2, with two polarisations, in any order of its elements.
         subbands: N₃, up to 19.
         combination: paramCombination-r16, from 1 to 8. It sets L, M and K.
     """
@@ -64,10 +65,9 @@ class ETypeII(Report):
         self.combination = check_count("combination", combination, len(COMBINATIONS))
         self._ports = Ports(array)
         self._beam_count, tap_share, kept_share = COMBINATIONS[self.combination]
-        if self._beam_count > self._ports.places:
+        if array.antennas < (least := _LEAST_PORTS[self._beam_count]):
             raise InputError(
-                f"combination {combination} takes {self._beam_count} beams, so it needs at least "
-                f"{2 * self._beam_count} ports, not {array.antennas}"
+                f"TS 38.214 allows combination {combination} only with at least {least} ports, not {array.antennas}"
             )
         self._tap_count = math.ceil(tap_share * self.subbands)
         coefficients = 2 * self._beam_count * self._tap_count

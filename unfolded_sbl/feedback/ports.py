@@ -11,7 +11,8 @@ from ..arrays import Array
 from ..arrays.survey import row_axes
 
 _OVERSAMPLING = 4  # O₁ and O₂ of Table 5.2.2.2.1-2, along each side that has more than one element
-_MOST_PORTS = 512  # the table of all beams has 4 N² entries
+#: N₁ and N₂ of that table. The codebooks are defined for no others.
+_SIDES = ((2, 1), (2, 2), (4, 1), (3, 2), (6, 1), (4, 2), (8, 1), (4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1))
 _TOLERANCE = 0.02  # wavelengths by which an element may miss its row or column
 
 
@@ -30,14 +31,18 @@ class Ports:
     def __init__(self, array: Array) -> None:
         if array.polarisation is None:
             raise InputError("the 3GPP codebooks need two polarisations, as in arrays.panel(4, 4, polarisations=2)")
-        if array.antennas > _MOST_PORTS:
-            raise InputError(f"the 3GPP codebooks serve at most {_MOST_PORTS} ports, not {array.antennas}")
         first, second = _rows_and_columns(array)
         self.sides = (int(first.max()) + 1, int(second.max()) + 1)
         self.places = math.prod(self.sides)
         self._port_of_element = array.polarisation * self.places + first * self.sides[1] + second
         if 2 * self.places != array.antennas or len(self._port_of_element.unique()) != array.antennas:
             raise InputError("the 3GPP codebooks need a full, even panel or line; PathReport serves any array")
+        if self.sides not in _SIDES:
+            listed = ", ".join(f"{longer}x{shorter}" for longer, shorter in _SIDES)
+            raise InputError(
+                f"TS 38.214 has no codebook for a panel of {self.sides[0]}x{self.sides[1]}, only for {listed}; "
+                "PathReport serves any array"
+            )
         self.oversampling = tuple(_OVERSAMPLING if side > 1 else 1 for side in self.sides)
         along_first, along_second = map(_dft_beams, self.sides, self.oversampling)
         self.beams = torch.einsum("la,mb->lmab", along_first, along_second).flatten(2)

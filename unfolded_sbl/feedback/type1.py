@@ -19,7 +19,7 @@ class TypeI(Report):
     The bits are i₁,₁ and i₁,₂, and then i₂ for each subband. `encode` tries every codeword.
 
     Args:
-        array: a panel or a line with two polarisations, in any order of its elements.
+        array: a panel or a line of Table 5.2.2.2.1-2, with two polarisations, in any order of its elements.
     """
 
     def __init__(self, array: Array, subbands: int) -> None:
