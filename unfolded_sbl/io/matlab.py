@@ -26,19 +26,30 @@ def variables(path: Path) -> dict[str, Variable]:
 
 def _load(path: Path, name: str, part: IO[bytes]) -> list[tuple[str, Variable]]:
     try:
-        if name == "None":  # SciPy's name for every object; the real one is inside
-            record = scipy.io.loadmat(part)[name][0]
-            return [(record[0].decode(), Variable.other(f"a MATLAB {record[2].decode()}"))]
-        ((_, shape, kind),) = scipy.io.whosmat(part)
+        shape, kind = _header(part)
         if kind in ("struct", "cell"):
             check_size(path, 8 * math.prod(shape))
         if kind in ("cell", "char", "function"):
             return [(name, Variable.other(f"a MATLAB {kind}"))]
-        return list(_fields(name, scipy.io.loadmat(part)[name]))
+        value = scipy.io.loadmat(part)[name]
+        if isinstance(value, scipy.io.matlab.MatlabOpaque):
+            # Before SciPy 1.18 every object is called "None", and its record starts with its name.
+            *names, _, matlab_class = np.array(value[0].item()[:-1]).astype(str).tolist()
+            return [(names[0] if names else name, Variable.other(f"a MATLAB {matlab_class}"))]
+        return list(_fields(name, value))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # SciPy has an assortment of types for what it cannot read
         return [(name, Variable.other(f"damaged, or of a MATLAB type that cannot be read ({error})"))]
+
+
+def _header(part: IO[bytes]) -> tuple[tuple[int, ...], str]:
+    """The shape and the class of the one variable in `part`."""
+    try:
+        ((_, shape, kind),) = scipy.io.whosmat(part)
+    except TypeError:  # SciPy asks for the shape of an object, which has none
+        return (), "object"
+    return shape, kind
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
