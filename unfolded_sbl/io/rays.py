@@ -18,6 +18,7 @@ from .variable import check_size
 
 _ARRAYS = ("gain", "delay", "azimuth_dep", "zenith_dep")
 _ARRIVALS = ("azimuth_arr", "zenith_arr")
+_LARGEST = torch.finfo(torch.float32).max
 _LIMITS = {
     "delay": (-0.1, 0.1, "seconds"),
     "azimuth": (-2 * math.pi, 2 * math.pi, "radians"),
@@ -75,22 +76,31 @@ def _from_arrays(path: Path) -> RayColumns:
 
 
 def _from_text(path: Path) -> RayColumns:
-    users: list[list[list]] = [[]]
+    users: list[list[list[float]]] = [[]]
     for at, line in enumerate(read_lines(path, 2**30), 1):
         if line.strip().lower() == "<ue>":
             users.append([])
         elif line.strip():
-            users[-1].append([number(field) for field in line.split()])
-            if len(users[-1][-1]) != 7 or None in users[-1][-1]:
-                raise InputError(f"{path}, line {at}: expected <ue> or 7 numbers, not {line[:80]!r}")
-            if abs(elevation := max(users[-1][-1][4::2], key=abs)) > 90:
-                raise InputError(
-                    f"{path}, line {at}: an elevation of {elevation:g} degrees is beyond ±90; "
-                    "if the table holds zenith angles, write 90 − zenith"
-                )
+            users[-1].append(_ray(line, f"{path}, line {at}"))
     most = max(map(len, users))
     if most == 0:
         raise InputError(f"{path} holds no rays")
     table = torch.tensor([rays + [[0, 0, -math.inf, 0, 0, 0, 0]] * (most - len(rays)) for rays in users if rays])
     phase, delay, power_dbm, *angles = table.unbind(-1)
     return RayColumns((power_dbm * (math.log(10) / 10)).softmax(1), phase.deg2rad(), delay, *angles[2:], *angles[:2])
+
+
+def _ray(line: str, where: str) -> list[float]:
+    fields = line.split()
+    values = [value for value in map(number, fields) if value is not None and abs(value) <= _LARGEST]
+    if not len(fields) == len(values) == 7:
+        raise InputError(f"{where}: expected <ue> or 7 numbers, not {line[:80]!r}")
+    shortest, longest, unit = _LIMITS["delay"]
+    if not shortest <= values[1] <= longest:
+        raise InputError(f"{where}: the delay is {values[1]:g}; it must be in {unit}")
+    if abs(elevation := max(values[4::2], key=abs)) > 90:
+        raise InputError(
+            f"{where}: an elevation of {elevation:g} degrees is beyond ±90; "
+            "if the table holds zenith angles, write 90 − zenith"
+        )
+    return values
