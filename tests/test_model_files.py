@@ -124,6 +124,18 @@ def test_a_model_from_ones_own_loop_is_saved(tmp_path, make):
     assert distance(loaded(measurement).channel, before) > 1e-8 and error(loaded, measurement) < 0.5
 
 
+@pytest.mark.parametrize("compiled", ["wrapper", "original", "in place", "block"])
+def test_a_compiled_model_is_saved(tmp_path, compiled):
+    step, measurement = usbl.load_estimator("learned_step").layers[0].grid_step, simulate(count=2)
+    expected = usbl.sbl.UnfoldedSBL(3, grid_step=step).eval()(measurement).channel
+    model = usbl.sbl.UnfoldedSBL(3, grid_step=torch.compile(step, backend="eager") if compiled == "block" else step)
+    if compiled == "in place":
+        model.compile(backend="eager")
+    wrapper = torch.compile(model, backend="eager")
+    usbl.save_model(wrapper if compiled == "wrapper" else model, tmp_path / "m.pt")
+    assert torch.equal(usbl.load_estimator(tmp_path / "m.pt")(measurement).channel, expected)
+
+
 def test_what_would_not_load_the_same_is_not_saved(tmp_path):
     with pytest.raises(usbl.InputError, match=r"differs at layers\.0\.grid_step\.size"):
         usbl.save_model(usbl.sbl.UnfoldedSBL(3, grid_step=ShareStep(0.03, keep=False)), tmp_path / "m.pt")

@@ -17,6 +17,9 @@ from ..io.atomic import check_writable
 from ..io.weights import write_model
 from .loading import BUILT_IN
 
+_COMPILED = "_orig_mod"  # the attribute under which torch.compile's wrapper holds a module
+_COMPILER_MARKS = ("_is_torch_compile", "_torchdynamo", "_compiled_call_impl")  # it leaves these on the module itself
+
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Save an estimator and its weights, for `load_estimator`, `sbl-estimate --model` and `evaluate.py`.
@@ -25,16 +28,16 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     attributes of the same name; the rest take their defaults. If that would not give the same model, nothing is
     written.
     """
-    model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
     if not isinstance(model, nn.Module):
         raise InputError(f"save_model takes an Estimator, or a module like one, not a {type(model).__name__}")
     check_writable(Path(path))
+    weights = _weights(model)
     classes: dict[str, type] = {}
     config = _describe(model, classes)
     with torch.random.fork_rng(devices=[]):
         again = build(config, classes.__getitem__)
     with suppress(RuntimeError):  # a block may take on the shapes of its weights; what does not fit is named below
-        again.load_state_dict(model.state_dict())
+        again.load_state_dict(weights)
     rebuilt, original = _outline(again), _outline(model)
     for name in original | rebuilt:
         if original.get(name) != rebuilt.get(name):
@@ -42,15 +45,21 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
                 f"cannot save this model: built again from its arguments, it differs at {name}; "
                 "let each block keep its constructor's arguments as attributes of the same name"
             )
-    for name, weight in model.state_dict().items():
+    for name, weight in weights.items():
         if not weight.isfinite().all():
             raise InputError(f"cannot save this model: its weight {name} has NaN or inf")
-    write_model(Path(path), config, model.state_dict(), {})
+    write_model(Path(path), config, weights, {})
+
+
+def _weights(model: nn.Module) -> dict[str, Tensor]:
+    """Under the names that they have without torch.compile."""
+    return {name.replace(f"{_COMPILED}.", ""): weight for name, weight in model.state_dict().items()}
 
 
 def _describe(value: Any, classes: dict[str, type]) -> Any:
     if not isinstance(value, nn.Module):
         return plain(value)
+    value = getattr(value, _COMPILED, value)
     kind = type(value)
     target = next((name for name, known in BUILT_IN.items() if known is kind), f"{kind.__module__}.{kind.__qualname__}")
     classes[target] = kind
@@ -68,11 +77,16 @@ def _is_plain(value: Any) -> bool:
 
 def _outline(model: nn.Module) -> dict[str, Any]:
     """All that makes the model what it is, but for the values of its weights."""
-    outline: dict[str, Any] = {name: weight.shape for name, weight in model.state_dict().items()}
-    for path, module in model.named_modules():
+    outline: dict[str, Any] = {name: weight.shape for name, weight in _weights(model).items()}
+    for nested_path, module in model.named_modules():
+        if hasattr(module, _COMPILED):
+            continue
+        path = ".".join(part for part in nested_path.split(".") if part != _COMPILED)
         outline[path] = type(module)
         for name, value in attributes(module).items():
-            if name not in ("training", "checkpointing", *attributes(nn.Module())):
+            if name not in ("training", "checkpointing", *attributes(nn.Module())) and not name.startswith(
+                _COMPILER_MARKS
+            ):
                 value = plain(value)
                 content = value.tolist() if isinstance(value, Tensor) else value if _is_plain(value) else type(value)
                 outline[f"{path}.{name}".lstrip(".")] = content
