@@ -151,6 +151,14 @@ def test_an_absent_device_gets_one_line_when_estimating(command, device):
         command("in.npz", "out.npz", "--device", device)
 
 
+@pytest.mark.parametrize("empty", [torch.empty, np.empty])
+def test_a_lack_of_memory_gets_one_line_and_other_failures_keep_their_traceback(empty):
+    with pytest.raises(SystemExit, match=r"^error: out of memory[^\n]*$"), short_errors():
+        empty(2**58)
+    with pytest.raises(RuntimeError, match="negative dimension"), short_errors():
+        torch.empty(-1)
+
+
 @pytest.mark.filterwarnings("always::UserWarning")
 def test_a_short_y_is_mentioned_once_with_the_commands_own_key(capsys):
     model = usbl.load_estimator("offgrid", layers=1)

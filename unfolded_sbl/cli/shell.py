@@ -1,6 +1,7 @@
 """What the commands share: one-line errors, and running under Hydra."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,6 +19,9 @@ from omegaconf.errors import OmegaConfBaseException
 from .._base.config import CONF
 from .._base.errors import InputError, check_count
 from .overrides import SWEEP_FLAGS, check_keys, check_overrides, swept_keys
+
+# torch reports a failed allocation as a RuntimeError, in these words on CUDA, Linux, Windows and in its libraries.
+_NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED")
 
 
 def warn(message: object) -> None:
@@ -45,6 +49,12 @@ def short_errors(noise_advice: str | None = None) -> Iterator[None]:
         yield
     except (InputError, FloatingPointError, OSError) as error:
         raise SystemExit("error: " + " ".join(str(error).split())) from None
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+            raise
+        raise SystemExit(
+            "error: out of memory; take fewer channels at a time, or fewer antennas, subcarriers or grid points"
+        ) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     finally:
