@@ -7,6 +7,7 @@ from helpers import compose, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl import channels
+from unfolded_sbl._base.config import CONF, build, read_yaml
 from unfolded_sbl.arrays import panel, steering, ula
 from unfolded_sbl.channels.sounding import draw_pilots
 from unfolded_sbl.channels.source import seeded
@@ -44,6 +45,35 @@ def test_unit_power_realised_snr_and_seeding(source):
     assert power(first.h) == pytest.approx(1, rel=0.08)
     noise = first.y - (first.X @ first.h[..., None])[..., 0]
     assert 10 * math.log10(power(first.X) / power(noise)) == pytest.approx(7, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["clustered", "scm", "varied", "diffuse", "laplacian", "paths", "spherical", "rays", "stored", "uma", "cdl", "tdl"],
+)
+def test_a_seed_draws_the_same_under_autocast_and_another_default_device(name, tmp_path, request):
+    if name in ("uma", "cdl", "tdl"):
+        request.getfixturevalue("sionna")
+    (tmp_path / "rays.txt").write_text(RAYS)
+    np.save(tmp_path / "h.npy", simulate(count=10).h.numpy())
+    file = {"rays": {"path": tmp_path / "rays.txt"}, "stored": {"path": tmp_path / "h.npy"}}.get(name, {})
+
+    array = ula(32)
+
+    def drawn():
+        source = build(read_yaml(CONF / "channel" / f"{name}.yaml") | file)
+        ofdm = channels.Ofdm(4, 1e5) if name in ("clustered", "rays", "cdl", "tdl") else None
+        return simulate(array, source=channels.OnHardware(source, channels.Hardware(1, 5)), ofdm=ofdm, uplink=None).y
+
+    expected = drawn()
+    with torch.device("meta"), torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(drawn(), expected)
+
+
+def test_delays_in_nanoseconds_are_refused(tmp_path):
+    (tmp_path / "rays.txt").write_text(RAYS.replace("2e-8", "20"))
+    with pytest.raises(usbl.InputError, match="line 2: the delay is 20; it must be in seconds"):
+        channels.RayTable(tmp_path / "rays.txt")
 
 
 def test_clusters_have_the_papers_spreads():

@@ -117,6 +117,20 @@ def test_a_report_ignores_the_scale_and_each_subbands_phase():
         assert similarity(report, turned) == pytest.approx(similarity(report, h), abs=0.01)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_autocast_and_the_default_device_change_nothing(dtype, monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 3)
+    h = complex_normal((2, 32, 2, 4), rng())
+
+    def results():
+        report = PathReport(PANEL, 4, 40)
+        return report.decode(report.encode(h)), sector_pilots(LINE, 4, 30, rng())
+
+    expected = results()
+    with torch.device("meta"), torch.autocast("cpu", dtype):
+        assert all(map(torch.equal, results(), expected))
+
+
 def test_the_coder_fills_its_bits():
     """Three symbols of 5 values have 125 messages, which fit in 7 bits where fields would take 9."""
     values = torch.cartesian_prod(*[torch.arange(5)] * 3)

@@ -11,7 +11,7 @@ from on_device import cpu_only
 
 import unfolded_sbl as usbl
 from unfolded_sbl._base.threads import on_all_cores
-from unfolded_sbl.channels.source import single_precision
+from unfolded_sbl.channels.source import reproducibly
 
 PRODUCTS = torch.backends.mkldnn.matmul
 
@@ -100,7 +100,7 @@ def test_an_inherited_precision_stays_inherited():
 
 
 def test_overlapping_simulations_give_the_default_dtype_back():
-    first, second = single_precision(), single_precision()
+    first, second = reproducibly(), reproducibly()
     torch.set_default_dtype(torch.float64)
     try:
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -73,6 +73,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
     torch has one setting of the products for all threads. It is touched only if the user has reduced it.
     """
     with _ON_CUDA if device.type == "cuda" else _ON_CPU, torch.autocast(device.type, enabled=False):
+        yield
+
+
+@contextmanager
+def on_the_cpu() -> Iterator[None]:
+    """Make new tensors on the CPU and compute there in `full_precision`, whatever the default device is."""
+    cpu = torch.device("cpu")
+    # Entering a device slows every call of torch's.
+    with nullcontext() if torch.get_default_device() == cpu else cpu, full_precision(cpu):
         yield
 
 

@@ -66,7 +66,7 @@ class FixedPaths(RaySource):
 
     def __init__(self, azimuths_deg: Sequence[float]) -> None:
         check_count("the number of azimuths_deg", len(azimuths_deg))
-        self.azimuths = torch.tensor(list(azimuths_deg), dtype=torch.float32).deg2rad()
+        self.azimuths = torch.tensor(list(azimuths_deg), dtype=torch.float32, device="cpu").deg2rad()
 
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
         azimuth = self.azimuths.expand(count, -1)

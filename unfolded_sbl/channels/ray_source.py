@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array, steering, ula
 from ..model.rays import Rays
 from .setup import Ofdm, Setup
-from .source import Channels, ChannelSource, complex_normal, random_phases, single_precision, uniform, unit_vectors
+from .source import Channels, ChannelSource, complex_normal, random_phases, reproducibly, uniform, unit_vectors
 from .waves import link_waves, turns
 
 _ARRIVAL_ELEVATION = math.radians(15)  # where a source gives no arrivals, they come from all around, within ± this
@@ -68,7 +68,7 @@ class RaySource(ChannelSource):
     def draw_for(self, setup: Setup, count: int, generator: torch.Generator) -> Channels:
         return (super().draw_for if setup.plain else self._channels)(setup, count, generator)
 
-    @single_precision()
+    @reproducibly()
     def _channels(self, setup: Setup, count: int, generator: torch.Generator) -> Channels:
         rays = _at_the_user(self._checked(self.rays_for(setup, count, generator), setup), setup, generator)
         if self.phase_sign > 0:

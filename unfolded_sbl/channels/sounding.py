@@ -19,7 +19,7 @@ from ..model.measurement import Measurement
 from ..model.pilots import along_axis, through_pilots
 from .pilots import dft_rows, draw_pilots
 from .setup import Motion, Ofdm, Setup
-from .source import ChannelSource, complex_normal, single_precision
+from .source import ChannelSource, complex_normal, reproducibly
 
 SNR_REFERENCES = ("paper", "entry")
 
@@ -56,7 +56,7 @@ class Uplink:
         return (received @ torch.linalg.pinv(sequences)).mT.flatten(0, 1)[:count] / amplitude
 
 
-@single_precision()
+@reproducibly()
 def simulate(
     array: Array,
     source: ChannelSource,
@@ -89,10 +89,11 @@ def simulate(
     [R, U], or how many of random QPSK phases and unit norm to draw. Without `known_geometry`, the measurement
     has no positions of the station's antennas. `sounded` and `extra_axes` are as for `Measurement`, and so are the
     shapes of an `X` that differs by sounding or subcarrier. A ray lies anywhere in the ranges of an extra axis.
+    The measurement is drawn on the CPU, whatever torch's default device is.
     """
     count, observations = check_count("the number of channels", count), check_count("observations", observations)
     pilots = check_count("pilots", pilots)
-    levels = as_tensor("snr_db", snr_db).flatten()
+    levels = as_tensor("snr_db", snr_db).flatten().cpu()
     if len(levels) not in (1, count) or levels.is_complex() or not (levels.abs() <= 300).all():
         raise InputError(f"snr_db must be decibels within ±300, one value or one for each channel, not {snr_db!r}")
     check_choice("snr_reference", snr_reference, SNR_REFERENCES)
@@ -184,7 +185,7 @@ def _pilots(X: Any, kind: str, shape: tuple[int, int, int], setup: Setup, genera
     if X is None:
         drawn = draw_pilots(kind, count * math.prod(varied), pilots, antennas, generator)
         return drawn.unflatten(0, (count, *varied)) if varied else drawn
-    X = as_complex("X", X).to(torch.complex64)
+    X = as_complex("X", X).to("cpu", torch.complex64)
     leading = [
         [],
         *([1, *axes] for axes in (tones or soundings, soundings + tones, soundings + [1] * len(tones)) if axes),
@@ -206,7 +207,7 @@ def _beams(beams: Any, user_array: Array | None, generator: torch.Generator) -> 
     if as_tensor("user_beams", beams).ndim == 0:
         rows = check_count("user_beams", beams, MAX_PILOTS)
         return draw_pilots("qpsk", 1, rows, user_array.antennas, generator)[0] / user_array.antennas**0.5
-    if (beams := as_complex("user_beams", beams)).ndim != 2 or beams.shape[1] != user_array.antennas:
+    if (beams := as_complex("user_beams", beams).cpu()).ndim != 2 or beams.shape[1] != user_array.antennas:
         raise InputError(
             f"user_beams has shape {list(beams.shape)}, but user_array calls for [R, {user_array.antennas}]"
         )

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._base.errors import InputError, check_count
 from .._base.inputs import as_positive
-from .._base.precision import SharedSwitch
+from .._base.precision import SharedSwitch, on_the_cpu
 from ..arrays import Array
 from ..model.rays import Rays
 from .setup import Ofdm, Setup
@@ -40,9 +40,9 @@ _SINGLE = SharedSwitch(_default_to_single)
 
 
 @contextmanager
-def single_precision() -> Iterator[None]:
-    """Draw the same numbers whatever torch's default dtype is; Lightning changes it for 64-bit training."""
-    with _SINGLE:
+def reproducibly() -> Iterator[None]:
+    """Draw the same numbers whatever torch's default dtype and device are, and under autocast too."""
+    with _SINGLE, on_the_cpu():
         yield
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.errors import InputError
+from .._base.precision import on_the_cpu
 from ..arrays import SPEED_OF_LIGHT, Array
 from ..io.rays import read_rays
 from ..io.reading import read_channels
@@ -73,6 +74,7 @@ class RayTable(FiniteSource, RaySource):
 
     normalise = True
 
+    @on_the_cpu()
     def __init__(
         self,
         path: str,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._base.errors import InputError, check_count
 from .._base.inputs import as_positive
+from .._base.precision import on_the_cpu
 from ..arrays import Array
 from .path_code import Beam, Message, PathCode
 from .path_grid import PathGrid
@@ -39,17 +40,17 @@ class PathReport(Report):
         self.bits = check_count("bits", bits, _MOST_BITS)
         if sector_deg is not None and as_positive("sector_deg", sector_deg, " of degrees") > 90:
             raise InputError(f"sector_deg is counted from broadside, so it is at most 90, not {sector_deg}")
-        with torch.device("cpu"):
+        with on_the_cpu():
             self._grid = PathGrid(array, sector_deg, self.bits)
             self._code = PathCode(self._grid, self.subbands, self.bits)
         self._rows = max(1, _ENTRIES // (math.prod(self._grid.shape) * self._grid.polarisations * (self.subbands + 4)))
 
     def _encode(self, vectors: Complex[Tensor, "B N S"]) -> Bool[Tensor, "B bits"]:
-        with torch.device("cpu"):
+        with on_the_cpu():
             return torch.cat([self._write(part) for part in vectors.cpu().split(self._rows)]).to(vectors.device)
 
     def _decode(self, bits: Bool[Tensor, "B bits"]) -> Complex[Tensor, "B N S"]:
-        with torch.device("cpu"):
+        with on_the_cpu():
             return torch.cat([self._read(part) for part in bits.cpu().split(self._rows)]).to(bits.device)
 
     def _write(self, vectors: Complex[Tensor, "B N S"]) -> Bool[Tensor, "B bits"]:

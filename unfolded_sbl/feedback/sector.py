@@ -7,6 +7,7 @@ from torch import Tensor
 from .._base.errors import InputError, check_count
 from .._base.inputs import as_positive
 from .._base.linalg import energy
+from .._base.precision import on_the_cpu
 from ..arrays import Array, steering
 from .vectors import unit_norm
 
@@ -18,6 +19,7 @@ _STEPS = 1000
 _FIRST_RATE = 0.03  # of Adam; it falls linearly to zero
 
 
+@on_the_cpu()
 def sector_pilots(array: Array, pilots: int, sector_deg: float, generator: torch.Generator) -> Complex[Tensor, "T N"]:
     """X for a line of elements whose paths lie within ±`sector_deg` of broadside. Each row has ‖x‖² = N.
 

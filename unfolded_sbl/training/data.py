@@ -10,7 +10,7 @@ from .._base.errors import MAX_LAYERS, InputError, check_count
 from ..arrays import Array
 from ..channels import ChannelSource, Ofdm, RandomArray, Uplink, simulate
 from ..channels.pilots import allowed_count
-from ..channels.source import seeded, single_precision, uniform
+from ..channels.source import reproducibly, seeded, uniform
 from ..model.measurement import Measurement
 
 _FEW = 12  # numbers in y; so few cannot show a blind network that they are mostly noise, so it is not trained on that
@@ -80,7 +80,7 @@ class Scenario:
     X: torch.Tensor | None = None
     link: Mapping[str, Any] = field(default_factory=dict)
 
-    @single_precision()
+    @reproducibly()
     def draw(self, shared: torch.Generator, own: torch.Generator) -> Measurement:
         """A batch whose sizes come from `shared` and whose channels come from `own`."""
         check_count("batch_size", self.batch_size)
