@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ..io.weights import write_model
 from .loading import BUILT_IN
 
 _COMPILED = "_orig_mod"  # the attribute under which torch.compile's wrapper holds a module
-_COMPILER_MARKS = ("_is_torch_compile", "_torchdynamo", "_compiled_call_impl")  # it leaves these on the module itself
+_COMPILER_MARK = re.compile(r"_.*(compile|dynamo)")  # the attributes that it leaves on the module itself
 
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -63,7 +64,7 @@ def _describe(value: Any, classes: dict[str, type]) -> Any:
     kind = type(value)
     target = next((name for name, known in BUILT_IN.items() if known is kind), f"{kind.__module__}.{kind.__qualname__}")
     classes[target] = kind
-    kept = value.arguments() if hasattr(value, "arguments") else vars(value) | dict(value.named_children())  # type: ignore[operator]
+    kept = value.arguments() if hasattr(value, "arguments") else vars(value) | dict(value.named_children())
     arguments = {name: kept[name] for name in inspect.signature(kind).parameters if name in kept}
     described = {name: _describe(argument, classes) for name, argument in arguments.items()}
     return {"_target_": target} | {name: entry for name, entry in described.items() if _is_plain(entry)}
@@ -84,9 +85,7 @@ def _outline(model: nn.Module) -> dict[str, Any]:
         path = ".".join(part for part in nested_path.split(".") if part != _COMPILED)
         outline[path] = type(module)
         for name, value in attributes(module).items():
-            if name not in ("training", "checkpointing", *attributes(nn.Module())) and not name.startswith(
-                _COMPILER_MARKS
-            ):
+            if name not in ("training", "checkpointing", *attributes(nn.Module())) and not _COMPILER_MARK.match(name):
                 value = plain(value)
                 content = value.tolist() if isinstance(value, Tensor) else value if _is_plain(value) else type(value)
                 outline[f"{path}.{name}".lstrip(".")] = content
