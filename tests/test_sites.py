@@ -13,8 +13,8 @@ from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Clustered, FixedPaths, Hardware, Ofdm, OnHardware, RayTable
 from unfolded_sbl.cli import calibrate, evaluate
 from unfolded_sbl.reports.rows import read_rows
-from unfolded_sbl.sites import calibration
-from unfolded_sbl.sites.covariance import learn_covariance, linear_estimate, snapshots
+from unfolded_sbl.sites import learning
+from unfolded_sbl.sites.blend import learn_covariance, linear_estimate, snapshots
 
 SPARSE, FAULTY, ARRAY = Clustered(2, 1), Hardware(gain_db=2, phase_deg=180), panel(4, 4)
 
@@ -30,8 +30,8 @@ def quick(**options):
 @pytest.fixture
 def hasty(monkeypatch):
     """For the tests that do not need good gains."""
-    monkeypatch.setattr(calibration, "_COARSE", ((3, 1),))
-    monkeypatch.setattr(calibration, "_FINE", 1)
+    for rounds, paths in {"_RECEIVERS": (1, 1), "_GEOMETRY": (2,), "_PAIRS": ()}.items():
+        monkeypatch.setattr(learning, rounds, paths)
 
 
 def save(path, measurement):
@@ -67,7 +67,7 @@ def test_random_phases_are_learned_from_wideband_captures_alone():
     assert result.after < 0.1 * result.before and not result.warnings
 
 
-def test_a_site_learns_the_cables_delays_from_raw_estimates():
+def test_a_site_learns_the_cables_delays_from_raw_estimates(hasty):
     delays, band = 4e-8 * torch.rand(8, generator=rng()).double(), Ofdm(16, 3e6)
 
     def cabled(count, seed):
@@ -82,15 +82,29 @@ def test_a_site_learns_the_cables_delays_from_raw_estimates():
     assert (site.delays - delays).std() < 2e-10 and error(quick(site=site), test) < 0.2 * error(quick(), test)
 
 
-def test_small_errors_leave_the_directions_true():
+def test_small_errors_leave_the_directions_true(hasty):
+    """But for the slope that the phases have by chance, which is a shift of 0.05 here."""
     hardware = Hardware(1, 20)
-    gains = usbl.calibrate(captures(50, hardware=hardware), quick()).site.gains / hardware.gains(ARRAY)
-    assert (gains / gains.mean() - 1).abs().max() < 0.3
+    site = usbl.calibrate(captures(50, hardware=hardware), quick()).site
+    wave = usbl.Measurement(hardware.gains(ARRAY)[None], None, ARRAY, noise_variance=1e-3)
+    paths = usbl.find_paths(wave, site=site)
+    assert paths.count == 1 and paths.directions.norm() < 0.07
 
 
-def test_a_perfect_array_is_left_alone(hasty):
-    result = usbl.calibrate(captures(30, hardware=Hardware()), quick())
-    assert (result.site.gains == 1).all() and result.site.weight == 0 and result.after == result.before
+def test_offsets_and_coupling_are_learned_from_few_pilots_on_one_frequency():
+    hardware, options = Hardware(1, 30, 0.08, 0.25), {"source": Clustered(1, 1), "array": ula(12), "pilots": 6}
+    site = usbl.calibrate(captures(200, hardware=hardware, **options), quick()).site
+    array, test = site.array, captures(60, 1, hardware=hardware, **options)
+    offsets = hardware.placed(array).positions - array.positions
+    true = usbl.Site(np.ones(12), array, offsets=offsets, coupling=hardware.mixing(array))
+    assert error(quick(site=site), test) < 1.2 * error(quick(site=true), test) < 0.1 * error(quick(), test)
+    # By their differences, since stretching the whole line only scales the directions.
+    assert (site.offsets - offsets).diff(dim=0).std() < 0.3 * offsets.diff(dim=0).std() and site.delays is None
+
+
+def test_a_perfect_array_is_left_alone():
+    result = usbl.calibrate(captures(40, hardware=Hardware()), quick())
+    assert result.site.is_perfect and result.site.weight == 0 and result.after == result.before
 
 
 def test_the_covariance_serves_where_paths_do_not(hasty):
@@ -126,12 +140,21 @@ def test_poor_captures_are_named(hasty):
 def test_a_site_file_comes_back_whole_and_refuses_another_array(name, tmp_path):
     measurement = captures(4, array=(array := panel(4, 2, polarisations=2)))
     site = usbl.Site(
-        FAULTY.gains(array), array, measurement.h.T @ measurement.h.conj(), 0.3, 0.02, 1e-9 * torch.arange(16)
+        FAULTY.gains(array),
+        array,
+        measurement.h.T @ measurement.h.conj(),
+        0.3,
+        0.02,
+        1e-9 * torch.arange(16),
+        offsets=0.1 * array.positions.flip(0),
+        coupling=Hardware(coupling=0.2).mixing(array),
     )
     site.save(tmp_path / name)
     model = quick(site=tmp_path / name)
     assert distance(model(measurement).channel, quick(site=site)(measurement).channel) < 1e-10
     assert torch.equal(model.site.delays, site.delays)
+    mirrored = changed(measurement, positions=-measurement.positions)  # the other phase sign
+    assert distance(model(mirrored).channel, model(measurement).channel) < 1e-3
     swapped = usbl.arrays.Array(array.positions, array.frequency, 1 - array.polarisation)
     others = {
         "has 12": ula(12),
@@ -147,11 +170,14 @@ def test_a_site_file_comes_back_whole_and_refuses_another_array(name, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"site_version": 3}, "format version 3"),
+        ({"site_version": 4}, "format version 4"),
         ({"delays": np.ones(16)}, "number of seconds"),
         ({"gains": np.array([np.nan] * 16)}, "NaN"),
         ({"gains": np.array([{}], dtype=object)}, "no array of numbers called gains"),
         ({"gains": np.ones(5)}, "one for each of the 16"),
+        ({"offsets": np.zeros(16)}, r"of shape \[16, 2\]"),
+        ({"offsets": np.full((16, 2), 5)}, "give them in metres"),
+        ({"coupling": 0.1 * np.eye(16, k=1)}, "add the identity"),
         ({"weight": 2}, "from 0 to 1"),
         ({"covariance": -np.eye(16)}, "positive semidefinite"),
         ({"noise": None}, "lacks 'noise'"),
@@ -165,7 +191,7 @@ def test_a_bad_site_file_is_refused(change, message, tmp_path):
         usbl.Site.load(tmp_path / "site.npz")
 
 
-def test_the_commands(command, capsys, tmp_path):
+def test_the_commands(command, capsys, tmp_path, hasty):
     save("captures.npz", captures())
     save("test.npz", test := captures(16, 1, pilots=13))
     assert "sbl-calibrate" in command("test.npz", "out.npz").err

@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from .registry.loading import estimator_names, load_estimator
     from .registry.saving import save_model
     from .sites.calibration import Calibration
+    from .sites.errors import ArrayErrors
     from .sites.site import Site
 
 __all__ = [
+    "ArrayErrors",
     "Calibration",
     "Estimate",
     "Estimator",
@@ -58,6 +60,7 @@ _HOMES = {
     "registry.calibrating": ("calibrate",),
     "registry.finding": ("find_paths",),
     "sites.calibration": ("Calibration",),
+    "sites.errors": ("ArrayErrors",),
     "sites.site": ("Site",),
 }
 

@@ -45,7 +45,7 @@ class _PlaneWaves:
 
     @classmethod
     def of(cls, axis: Axis, like: Tensor) -> "_PlaneWaves":
-        wavenumbers = torch.from_numpy(2 * math.pi * axis.places.numpy(force=True).T).to(like.real)
+        wavenumbers = (2 * math.pi * axis.places.T).to(like.real)
         return cls(wavenumbers, 1j * wavenumbers[:, None], EvenLine.of(axis.places))
 
     def response(self, points: Float[Tensor, "B L d"]) -> Response:

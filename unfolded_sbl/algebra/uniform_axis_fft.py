@@ -31,8 +31,8 @@ class EvenLine:
 
     @classmethod
     def of(cls, places: Float[Tensor, "size d"]) -> "EvenLine | None":
-        """None unless the `places` are such a line."""
-        if len(places) < _LONG or places.shape[1] != 1:
+        """None unless the `places` are such a line. A gradient must reach each place, and so rules it out."""
+        if len(places) < _LONG or places.shape[1] != 1 or places.requires_grad:
             return None
         given = places.numpy(force=True)[:, 0]
         if np.abs(given - np.linspace(given[0], given[-1], len(given))).max() > 1e-9:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._base.errors import MAX_ANTENNAS, InputError, check_count
 from .._base.inputs import as_frequency, as_tensor, check_constant
-from .survey import in_plane
+from .._base.records import altered
+from .survey import in_plane, row_axes
 
 SPEED_OF_LIGHT = 299_792_458.0
 _PLAUSIBLE_SPACING = (0.01, 20.0)  # wavelengths
@@ -29,6 +30,7 @@ class Array:
     Attributes:
         axes: the unit vectors along which `positions`, and so all directions, are expressed. They are rows, in the
             coordinates that were given.
+        row_axes: those along the rows and columns of a panel, as columns, in the coordinates of `positions`.
     """
 
     def __init__(self, positions: Any, frequency: Any, polarisation: Any = None) -> None:
@@ -57,6 +59,7 @@ class Array:
         self.axes: Float[Tensor, "D C"] | None = None
         if several:
             self.positions, self.axes = in_plane(points, wavelength)
+        self.row_axes = row_axes(self.positions - self.positions.mean(0))
 
     @property
     def antennas(self) -> int:
@@ -67,6 +70,10 @@ class Array:
     def dimensions(self) -> int:
         """1 for a linear array, 2 for a planar one."""
         return self.positions.shape[1]
+
+    def moved(self, offsets: Float[Tensor, "N D"]) -> "Array":
+        """With each element off its place by so many metres along the `axes`. Gradients reach the `offsets`."""
+        return altered(self, positions=self.positions + offsets.to(self.positions))
 
     def in_wavelengths(self, frequency: float | None = None) -> Float[Tensor, "N D"]:
         """The positions in wavelengths of the carrier, or of another `frequency`."""

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ..arrays import Array
-from ..arrays.survey import row_axes
 from .axis import Axis, Meaning
 
 
@@ -32,9 +31,9 @@ class Antennas(Axis):
         positions = array.in_wavelengths(carrier)
         self.given_axes = array.axes
         self.carrier, self.squints, self.centre = carrier, squints, positions.mean(0)
-        self.frame = row_axes(positions - self.centre)  # so that a lattice follows the rows and columns of a panel
+        self.frame = array.row_axes  # so that a lattice follows the rows and columns of a panel
         places = (positions - self.centre) @ self.frame
-        reaches = [1.0 if all_visible or squints else _period(column) / 2 for column in places.T]
+        reaches = [1.0 if all_visible or squints else _period(column) / 2 for column in places.detach().T]
         super().__init__(places, [(-reach, reach) for reach in reaches], name, groups=array.polarisation)
 
     def meaning(self, points: Float[Tensor, "B L d"]) -> Meaning:

@@ -21,7 +21,7 @@ def squint_nodes(aperture: Aperture, factor: int, tolerance: float) -> tuple[Ten
     They are Chebyshev nodes, returned with the weight of each at each subcarrier. None if nothing squints.
     """
     ratios = aperture.axes[-1].ratios
-    radius = sum(float(axis.places.norm(dim=1).max()) for axis in aperture.axes if axis.squints)
+    radius = sum(float(axis.places.detach().norm(dim=1).max()) for axis in aperture.axes if axis.squints)
     if ratios is None or radius == 0:
         return None
     middle, half = float(ratios.max() + ratios.min()) / 2, float(ratios.max() - ratios.min()) / 2

@@ -23,9 +23,7 @@ from ..model.estimate import Estimate, Paths, assemble, forecast, nmse
 from ..model.measurement import Measurement
 from ..registry.finding import find_paths
 from ..reports.paths import format_paths, write_paths
-from ..sites.delays import undelayed
 from ..sites.estimator import OnSite
-from ..sites.site import Site
 from .bins import near_the_frame, on_every_bin, with_bins_settled
 from .estimate_flags import parse
 from .options import reading_options
@@ -92,18 +90,8 @@ def _run(model: Any, measurement: Measurement, device: torch.device) -> Estimate
 def _paths(model: Any, estimate: Estimate, measurement: Measurement, count: int | None, device: torch.device) -> Paths:
     if estimate.gains is None:
         raise InputError("--paths needs an estimator that finds paths, such as learned_prior, offgrid or nomp")
-    if isinstance(model, OnSite):
-        measurement = _of_the_ideal_array(measurement, model.site)
-    start = mapped(estimate, lambda values: values.to(device))
-    return mapped(find_paths(measurement.to(device), count, start=start), torch.Tensor.cpu)
-
-
-def _of_the_ideal_array(measurement: Measurement, site: Site) -> Measurement:
-    """With the elements' gains and delays as part of the pilots, so that the paths are those of `Estimate`."""
-    if measurement.combiner or measurement.noise_covariance is not None:
-        raise InputError("--paths with --site needs white noise; whiten y and X first")
-    ideal = undelayed(measurement, site.delays)
-    return ideal.changed(X=ideal.X * (site.gains / site.gains.abs().square().mean().sqrt()).to(ideal.X))
+    site, start = model.site if isinstance(model, OnSite) else None, mapped(estimate, lambda values: values.to(device))
+    return mapped(find_paths(measurement.to(device), count, start=start, site=site), torch.Tensor.cpu)
 
 
 def _plot(path: Path, estimate: Estimate, measurement: Measurement, phase_sign: int, paths: Paths | None) -> None:

@@ -92,11 +92,11 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 def parse_calibration(arguments: list[str] | None) -> argparse.Namespace:
     """The command line of sbl-calibrate."""
-    about = "Learn the elements' gains, and what a site's channels have in common, from captures of y and X alone."
+    about = "Learn an array's gains, delays, true positions and coupling from captures of y and X alone."
     parser = _Parser(prog="sbl-calibrate", description=about)
     parser.add_argument("input", type=Path, help="the captures: a file that sbl-estimate reads")
     parser.add_argument("output", type=Path, help="the site to write, such as site.npz, for sbl-estimate --site")
-    _add_shared(parser, "where to draw the gains")
+    _add_shared(parser, "where to draw the array's errors")
     parser.set_defaults(plot=True, training=None, site=None, paths=None)
     return _parsed(parser, arguments)
 

@@ -13,10 +13,10 @@ from .loading import load_estimator
 def calibrate(
     captures: Measurement, model: str | os.PathLike[str] | nn.Module = "learned_prior", progress: bool = False
 ) -> Calibration:
-    """Learn the elements' gains and delays, and the channels' covariance from y and X alone.
+    """Learn the elements' gains, delays, offsets and coupling, and the channels' covariance, from y and X alone.
 
-    A fifth of the captures is held out. If the site does not predict their pilots better than none, it is neutral:
-    all gains are 1.
+    A fifth of the captures is held out. If the site does not predict their pilots better than none, it is that
+    of a perfect array.
 
     Args:
         captures: of users all over the site; some hundreds are plenty, and at most 2,000 are used.

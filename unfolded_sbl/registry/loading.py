@@ -131,9 +131,12 @@ def load_estimator(
         dtype: torch.complex64 or torch.complex128.
         trust: import paths of classes outside this package that the file may name. No other is imported.
         options: change the model's configuration, as in `layers=50` or `grid_step=LineSearchStep()`.
-            `site` takes a `Site`, or a file of one or of the elements' gains; see `calibrate`.
+            `site` takes a `Site`, or a file of one or of the elements' gains; see `calibrate`. It also takes
+            `ArrayErrors`, which stay trainable.
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)
     estimator = in_precision(blueprint.build(options, [trust] if isinstance(trust, str) else trust), dtype).eval()
-    return estimator if blueprint.weights is None else estimator.requires_grad_(False)
+    if blueprint.weights is not None:
+        (estimator.estimator if isinstance(estimator, OnSite) else estimator).requires_grad_(False)
+    return estimator

@@ -1,34 +1,35 @@
-"""From captures to a site. Each part of it is kept only if it predicts pilots that no fit has seen."""
+"""From captures to a site. It is kept only if it predicts pilots that no fit has seen."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import torch
 from jaxtyping import Float
+from scipy.stats import wilcoxon
 from torch import Tensor, nn
 from tqdm import tqdm
 
 from .._base.errors import InputError
 from .._base.linalg import mean_power
+from .._base.records import altered
+from ..arrays import steering
 from ..checks.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out
 from ..model.estimate import Estimate
 from ..model.measurement import Measurement
 from ..model.whitening import white_parts
-from ..sbl.blocks.classical.steps import SignOrNewtonStep
-from ..sbl.network import UnfoldedSBL
-from .covariance import Snapshots, has_linear_estimate, learn_covariance, linear_estimate, snapshots
-from .delays import rough_delays, through_delays, undelayed
-from .estimator import through_gains
-from .gains import nearest_to_ideal, refine, unexplained
+from . import blend
+from .learning import ROUNDS, learn_errors, strongest_directions
 from .site import Site
 
 _FEWEST, _ENOUGH, _MOST = 5, 40, 2000  # captures
-_PART_ENTRIES = 2**22
-_COARSE, _FINE = ((3, 24), (8, 8)), 8  # so many paths for at most so many rounds; then rounds of the model itself
+_PART_ENTRIES = 2**22  # of y times the antennas, in the captures that are fitted at a time: more is faster, and larger
+_HELD = 12  # entries of y that each capture is scored on, over at most `_SPLITS` splits: more takes longer
+_SPLITS = 6
+_CHANCE = 0.025  # that a site which is no better is kept: less would also lose more small gains
+_ALIKE = 0.9  # if one direction holds more of the captures, they show little of how the array answers to others
+_UNEXPLAINED = 0.25  # of the power of the held-out pilots, beyond any stated noise
 
 
 @dataclass(frozen=True)
@@ -62,68 +63,19 @@ def learn_site(captures: Measurement, estimator: nn.Module, progress: bool) -> C
     """What `calibrate` does, once it has the estimator."""
     if lacking := set(getattr(estimator, "needs", ())) - {"noise level"}:
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
-    (fit, check), estimator = _split(captures), _trusting(estimator)
-    rounds = sum(rounds for _, rounds in _COARSE) + _FINE
-    with tqdm(total=rounds * (1 + captures.wideband) + 2, desc="calibrating", disable=not progress) as bar:
-        before = _errors(estimator, _trials(check), torch.ones(captures.antennas, dtype=torch.complex128))[0]
-        site = _with_gains(estimator, fit, check, rough_delays(fit), before, bar.update)
-        if captures.wideband:
-            site = _with_delays(estimator, fit, check, site, bar.update)
-        site, after = _choose(estimator, check, site, before)
-        bar.update()
-    assert site.covariance is not None
-    warnings = tuple(_warnings(sum(map(len, fit + check)), list(snapshots(fit)), site.covariance, after))
+    array, (fit, check) = captures.geometry, _split(captures)
+    with tqdm(total=ROUNDS + 1, desc="calibrating", disable=not progress) as bar:
+        learned, trials = learn_errors(fit, bar.update), _Trials.of(check)
+        site, estimates = Site(torch.ones(array.antennas), array), trials.estimates(estimator)
+        before = trials.errors(estimates)
+        if not learned.is_perfect:
+            on_site = trials.estimates(lambda seen: learned.real_array(array).estimate(estimator, seen))
+            if _better(trials.errors(on_site), before):
+                site, estimates = learned, on_site
+        site, after = _with_blend(blend.with_covariance(site, fit, check), trials, estimates)
+        bar.update(ROUNDS + 1 - bar.n)
+    warnings = (*_of_the_captures(fit, len(after), learned), *_of_the_fit(check, after))
     return Calibration(site, float(before.mean()), float(after.mean()), sum(map(len, fit)), len(after), warnings)
-
-
-def _trusting(estimator: nn.Module) -> nn.Module:
-    """One that keeps to the positions, since what they miss is what there is to learn."""
-    estimator = copy.copy(estimator)
-    vars(estimator)["fallbacks"] = False
-    return estimator
-
-
-def _site(fit: list[Measurement], check: list[Measurement], gains: Tensor, delays: Tensor | None) -> Site:
-    seen = (list(snapshots([undelayed(part, delays) for part in parts])) for parts in (fit, check))
-    covariance, noise = learn_covariance(next(seen), next(seen))
-    return Site(gains, fit[0].geometry, covariance, noise=noise, delays=delays)
-
-
-def _with_gains(
-    estimator: Any, fit: list[Measurement], check: list[Measurement], delays: Tensor | None, before: Tensor, tick: Any
-) -> Site:
-    ideal = torch.ones(fit[0].antennas, dtype=torch.complex128, device=fit[0].y.device)
-    site, array = _site(fit, check, ideal, delays), fit[0].geometry
-    assert site.covariance is not None
-    fit, covariance = [undelayed(part, delays) for part in fit], site.covariance.to(ideal)
-    tick()
-    # Many captures come from much the same direction, so the first eigenvector has the gains' phases.
-    guess = torch.linalg.eigh(covariance).eigenvectors[:, -1].sgn() * covariance.diagonal().real.sqrt()
-    gains = min(ideal, guess, key=lambda start: unexplained(_strongest(_COARSE[0][0]), fit, start))
-    for paths, rounds in _COARSE:  # many paths could explain any y, whatever the gains
-        gains = refine(_strongest(paths), fit, gains, rounds, 1e-4, tick)[0]
-    gains = nearest_to_ideal(gains, array)
-    if not _better(_errors(estimator, _trials(check), gains, delays)[0], before):
-        gains = ideal
-    site.gains = nearest_to_ideal(refine(estimator, fit, gains, _FINE, 3e-6, tick)[0], array).cpu()
-    return site
-
-
-def _with_delays(estimator: Any, fit: list[Measurement], check: list[Measurement], site: Site, tick: Any) -> Site:
-    """`site`, or one with a delay for each antenna if that predicts better."""
-    gains, delays = site.gains.to(fit[0].y.device), torch.zeros(len(site.gains)).double()
-    found = gains, delays if site.delays is None else site.delays
-    for model, rounds, settled in (*((_strongest(p), rounds, 1e-4) for p, rounds in _COARSE), (estimator, _FINE, 3e-6)):
-        found = refine(model, fit, found[0], rounds, settled, tick, found[1])  # type: ignore[assignment]
-    new, old = (_errors(estimator, _trials(check), *own)[0] for own in (found, (gains, site.delays)))
-    return _site(fit, check, nearest_to_ideal(found[0], fit[0].geometry), found[1]) if _better(new, old) else site
-
-
-def _strongest(paths: int) -> nn.Module:
-    """`offgrid`, with room for only so many paths."""
-    layers = paths // 2 + 4
-    model = UnfoldedSBL(layers, paths, "working_set", readout="mean", grid_step=SignOrNewtonStep(), fallbacks=False)
-    return model.eval()
 
 
 def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]:
@@ -145,55 +97,65 @@ def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]
     return fit, check
 
 
-def _trials(check: Sequence[Measurement]) -> list[list[HeldOut]]:
-    """Several splits of each part, the same for every candidate."""
-    generator = torch.Generator().manual_seed(0)
-    turns = (min(6, math.ceil(12 / (SHARE * part.y[0].numel()))) for part in check)
-    return [[hold_out(part, generator) for _ in range(count)] for part, count in zip(check, turns, strict=True)]
+@dataclass(frozen=True)
+class _Trials:
+    """Splits of the captures that are checked on, the same for every candidate, and the `captures` that each holds.
 
+    The error of the held-out pilots is that of the channel, plus noise. The estimator runs as it will be used.
+    """
 
-def _errors(
-    estimator: Any, trials: list[list[HeldOut]], gains: Tensor, delays: Tensor | None = None, whole: Site | None = None
-) -> Float[Tensor, "weights captures"]:
-    """Each capture's error; with the covariance of `whole`, for each weight from 0 to 1 in tenths."""
+    splits: list[HeldOut]
+    captures: Tensor
 
-    def scored(held: HeldOut) -> Tensor:
-        channels = [through_delays(lambda part: through_gains(estimator, part, gains), held.seen, delays).channel]
-        if whole is not None and whole.covariance is not None and has_linear_estimate(held.seen):
-            known = whole.covariance, whole.noise
-            linear = through_delays(lambda part: Estimate(linear_estimate(part, *known)[0]), held.seen, delays).channel
-            channels += [channels[0].lerp(linear.to(channels[0]), tenths / 10) for tenths in range(1, 11)]
-        return torch.stack([held.misses(channel) for channel in channels]) / mean_power(held.seen.y) + 1e-12
+    @classmethod
+    def of(cls, check: Sequence[Measurement]) -> "_Trials":
+        generator, splits, captures, first = torch.Generator().manual_seed(0), [], [], 0
+        for part in check:
+            # Pilots that determine every antenna go on doing so, or an estimator without a site would seem worse.
+            whole_beams = part.y.shape[1] >= part.antennas
+            for _ in range(min(_SPLITS, math.ceil(_HELD / (SHARE * part.y[0].numel())))):
+                splits.append(hold_out(part, generator, whole_beams))
+                captures.append(torch.arange(first, first + len(part), device=part.y.device))
+            first += len(part)
+        return cls(splits, torch.cat(captures))
 
-    # Added in turn, so that the first row is rounded alike however many follow it.
-    return torch.cat([reduce(torch.add, map(scored, turns)) / len(turns) for turns in trials], dim=1)
+    def estimates(self, estimator: Any) -> list[Estimate]:
+        return [estimator(split.seen) for split in self.splits]
+
+    def errors(self, estimates: Sequence[Estimate]) -> Float[Tensor, " captures"]:
+        pairs = zip(self.splits, estimates, strict=True)
+        misses = torch.cat(
+            [split.misses(own.channel, own.unsynchronised) / mean_power(split.seen.y) for split, own in pairs]
+        )
+        return torch.bincount(self.captures, misses) / torch.bincount(self.captures) + 1e-12
 
 
 def _better(errors: Tensor, others: Tensor) -> bool:
     """In the mean, and capture by capture beyond chance."""
-    changes = (errors / others).log()
-    chance = 2 * changes.std() / math.sqrt(len(changes)) if len(changes) > 2 else 1
-    return bool(errors.mean() < others.mean() and changes.mean() < -chance)
+    changes = (errors / others).log().numpy(force=True)
+    return bool(errors.mean() < others.mean() and wilcoxon(changes, alternative="less").pvalue < _CHANCE)
 
 
-def _choose(estimator: Any, check: list[Measurement], whole: Site, before: Tensor) -> tuple[Site, Tensor]:
-    """As much of `whole` as helps, and its errors."""
-    gains, delays, trials = whole.gains, whole.delays, _trials(check)
-    table = _errors(estimator, trials, gains, delays, whole)
-    if not _better(table[0], before):
-        gains, delays = torch.ones_like(gains), None
-        table = _errors(estimator, trials, gains, delays, whole)
+def _with_blend(site: Site, trials: _Trials, estimates: Sequence[Estimate]) -> tuple[Site, Tensor]:
+    """With the weight, in tenths, that helps the most; and its errors."""
+    sites = [altered(site, weight=tenths / 10) for tenths in range(11)]
+    pairs = list(zip(estimates, trials.splits, strict=True))
+    table = torch.stack(
+        [trials.errors([blend.blended(own, split.seen, each) for own, split in pairs]) for each in sites]
+    )
     best = int(table.log().mean(1).argmin())
     best = best if _better(table[best], table[0]) else 0
-    return Site(gains, whole.array, whole.covariance, best / 10, whole.noise, delays), table[best]
+    return sites[best], table[best]
 
 
-def _warnings(count: int, seen: Sequence[Snapshots], covariance: Tensor, after: Tensor) -> Iterator[str]:
-    antennas, numbers = len(covariance), sum(part.y.numel() for part in seen)
+def _of_the_captures(fit: Sequence[Measurement], checked: int, site: Site) -> Iterator[str]:
+    """Why they may not show the whole array."""
+    antennas, count, numbers = fit[0].antennas, checked + sum(map(len, fit)), sum(part.y.numel() for part in fit)
     if count < _ENOUGH or numbers < 10 * antennas:
         wanted = max(_ENOUGH, math.ceil(10 * antennas * count / numbers))
         yield f"{count} captures are too few to learn {antennas} elements and check the result; take over {wanted}"
-    coverage = torch.stack([part.X.flatten(0, 2).mH @ part.X.flatten(0, 2) for part in seen]).sum(0)
+    rows = (part.X.flatten(0, -2).to(torch.complex128) for part in fit)
+    coverage = torch.stack([own.mH @ own for own in rows]).sum(0)
     powers, values = coverage.diagonal().real, torch.linalg.eigvalsh(coverage)
     if unseen := (powers < 1e-4 * powers.mean()).nonzero()[:, 0].tolist():
         listed = ", ".join(map(str, unseen[:12])) + f" and {len(unseen) - 12} more" * (len(unseen) > 12)
@@ -203,9 +165,12 @@ def _warnings(count: int, seen: Sequence[Snapshots], covariance: Tensor, after: 
             f"the pilots never see part of the array: together they span {rank} of its {antennas} dimensions, and "
             "the site is checked in those alone; vary the pilots from capture to capture"
         )
-    # The covariance knows nothing of what the pilots miss.
-    heard = torch.linalg.eigvals(covariance @ coverage.to(covariance)).real
-    if (share := float(heard.max() / heard.sum())) > 0.8:
-        yield f"the captures are too similar: {share:.0%} of their power is one channel; take some elsewhere"
-    if after.mean() > 0.25:
+    waves = steering(fit[0].geometry.in_wavelengths(), strongest_directions(fit, site))
+    if len(waves) and (share := float(torch.linalg.matrix_norm(waves, 2).square() / waves.numel())) > _ALIKE:
+        yield f"the captures are too similar: {share:.0%} of them come from one direction; take some elsewhere"
+
+
+def _of_the_fit(check: Sequence[Measurement], after: Tensor) -> Iterator[str]:
+    noise = [0 * mean_power(own.y) if own.known_noise is None else own.known_noise / mean_power(own.y) for own in check]
+    if after.mean() - torch.cat(noise).mean() > _UNEXPLAINED:
         yield "even with the site the model does not fit; check the element order, the geometry and the sign of X"

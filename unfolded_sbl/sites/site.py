@@ -12,12 +12,15 @@ from torch import Tensor
 
 from .._base.errors import InputError
 from .._base.inputs import as_complex, as_positive, as_tensor, check_finite
-from ..arrays import Array
+from ..arrays import SPEED_OF_LIGHT, Array
 from ..io.stamped import read_arrays, write_arrays
+from .real_array import RealArray
 
+_ADVICE = "; a site belongs to one array, so run sbl-calibrate on this one's captures"
 _SAME_PLACE = 0.02  # wavelengths
 _SAME_CARRIER = 0.01
 _LONGEST = 1e-4  # seconds; a longer delay is in another unit
+_FARTHEST = 20  # wavelengths; likewise for an offset
 
 
 class Site:
@@ -30,6 +33,8 @@ class Site:
         weight: the share of an estimate that comes from LMMSE with `covariance`. The rest comes from the paths.
         noise: over the signal in an entry of y, for that LMMSE to assume unless it is told.
         delays: of each element in seconds, [N], as from its cable. `gains` and `covariance` are those at the carrier.
+        offsets: of each element from its place in `array`, in metres along that array's D axes, [N, D].
+        coupling: C, [N, N]: the hardware sees diag(`gains`) C times the channel at the elements. I is no coupling.
     """
 
     def __init__(
@@ -40,6 +45,8 @@ class Site:
         weight: float = 0,
         noise: float = 0.01,
         delays: Any = None,
+        offsets: Any = None,
+        coupling: Any = None,
     ) -> None:
         self.noise = as_positive("noise", noise)
         self.gains, self.array = as_complex("gains", gains).detach().cpu().to(torch.complex128), array
@@ -55,6 +62,10 @@ class Site:
             raise InputError(f"weight must be from 0 to 1, and 0 without a covariance, not {share.tolist()}")
         self.weight, self.covariance = share.item(), None if covariance is None else self._covariance(covariance)
         self.delays = None if delays is None else self._delays(delays)
+        self.offsets = None if offsets is None else self._offsets(offsets)
+        self.coupling = None if coupling is None else self._matrix("coupling", coupling)
+        if self.coupling is not None and not self.coupling.diagonal().any():
+            raise InputError("coupling has zeros on its diagonal; add the identity, which stands for no coupling")
 
     def _delays(self, value: Any) -> Float[Tensor, " N"]:
         delays = as_tensor("delays", value).detach().cpu().flatten()
@@ -63,11 +74,26 @@ class Site:
             raise InputError(f"delays must be one real number of seconds for each of the {len(self.gains)} gains")
         return delays.double()
 
+    def _offsets(self, value: Any) -> Float[Tensor, "N D"]:
+        if self.array is None:
+            raise InputError("offsets need the array whose positions they correct")
+        offsets, shape = as_tensor("offsets", value).detach().cpu(), self.array.positions.shape
+        if offsets.is_complex() or offsets.squeeze().shape != self.array.positions.squeeze().shape:
+            raise InputError(f"offsets must be real, of shape {list(shape)}, not {list(offsets.shape)}")
+        check_finite("offsets", offsets)
+        if (farthest := float(offsets.abs().max()) * self.array.frequency / SPEED_OF_LIGHT) > _FARTHEST:
+            raise InputError(f"offsets reach {farthest:.3g} wavelengths; give them in metres")
+        return offsets.double().reshape(shape)
+
+    def _matrix(self, name: str, value: Any) -> Complex[Tensor, "N N"]:
+        matrix = as_complex(name, value).detach().cpu().to(torch.complex128)
+        if matrix.shape != (len(self.gains),) * 2:
+            raise InputError(f"{name} has shape {list(matrix.shape)}, but there are {len(self.gains)} gains")
+        check_finite(name, matrix)
+        return matrix
+
     def _covariance(self, value: Any) -> Complex[Tensor, "N N"]:
-        covariance = as_complex("covariance", value).detach().cpu().to(torch.complex128)
-        if covariance.shape != (len(self.gains),) * 2:
-            raise InputError(f"covariance has shape {list(covariance.shape)}, but there are {len(self.gains)} gains")
-        check_finite("covariance", covariance)
+        covariance = self._matrix("covariance", value)
         values = torch.linalg.eigvalsh(covariance)
         if not max(-values[0], (covariance - covariance.mH).abs().max()) < 1e-5 * values[-1]:
             raise InputError("covariance must be Hermitian and positive semidefinite, and not zero")
@@ -75,26 +101,30 @@ class Site:
 
     def check(self, array: Array) -> None:
         """Raise unless this is the site of `array`, up to its origin."""
-        own, advice = self.array, "; a site belongs to one array, so run sbl-calibrate on this one's captures"
+        self.real_array(array)
+
+    def real_array(self, array: Array) -> RealArray:
+        """`array` with these errors. It raises as `check` does."""
         if array.antennas != len(self.gains):
             raise InputError(
-                f"the site has {len(self.gains)} elements, but the measurement has {array.antennas}{advice}"
+                f"the site has {len(self.gains)} elements, but the measurement has {array.antennas}{_ADVICE}"
             )
-        if own is None:
-            return
-        if abs(own.frequency / array.frequency - 1) > _SAME_CARRIER:
-            raise InputError(f"the site is for {own.frequency:g} Hz, not {array.frequency:g} Hz{advice}")
-        first, second = (places - places.mean(0) for places in (own.in_wavelengths(), array.in_wavelengths()))
-        # The other phase sign mirrors the positions, and leaves the gains as they are.
-        if first.shape != second.shape or min((first - sign * second).abs().max() for sign in (1, -1)) > _SAME_PLACE:
-            raise InputError(f"the site's elements are at other positions, or in another order{advice}")
-        if not torch.equal(_labels(own), _labels(array)):
-            raise InputError(f"the site's elements have other polarisations{advice}")
+        sign = 1 if self.array is None else orientation(self.array, array)
+        mixing = self.gains.diag() if self.coupling is None else self.gains[:, None] * self.coupling
+        return RealArray(mixing, None if self.offsets is None else sign * self.offsets, self.delays)
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether the array has no errors at all."""
+        return bool((self.gains == 1).all()) and all(
+            part is None for part in (self.delays, self.offsets, self.coupling)
+        )
 
     def save(self, path: str | os.PathLike[str], mat_version: str = "5") -> None:
         """Write a .npz, .mat or .h5 file of plain arrays."""
         values: dict[str, Any] = {"gains": self.gains, "weight": self.weight, "noise": self.noise}
         values |= {"covariance": self.covariance, "delays": self.delays}
+        values |= {"offsets": self.offsets, "coupling": self.coupling}
         if (array := self.array) is not None:
             values |= {"positions": array.positions, "frequency": array.frequency, "polarisation": array.polarisation}
         write_arrays("site", Path(path), values, mat_version)
@@ -113,11 +143,25 @@ class Site:
         array = None
         if "positions" in values:
             array = Array(values["positions"], values["frequency"], values.get("polarisation"))
-        blend: Any = values.get("covariance"), values["weight"], values["noise"]
-        return cls(values["gains"], array, blend[0], blend[1], blend[2], values.get("delays"))
+        parts: dict[str, Any] = {name: values[name] for name in ("gains", "weight", "noise")}
+        parts |= {name: values.get(name) for name in ("covariance", "delays", "offsets", "coupling")}
+        return cls(array=array, **parts)
 
     def __repr__(self) -> str:
         return f"Site({len(self.gains)} elements, weight={self.weight:g})"
+
+
+def orientation(own: Array, array: Array) -> int:
+    """1 if `array` is a site's `own`, and −1 if it is that mirrored, as under the other phase sign. Else it raises."""
+    if abs(own.frequency / array.frequency - 1) > _SAME_CARRIER:
+        raise InputError(f"the site is for {own.frequency:g} Hz, not {array.frequency:g} Hz{_ADVICE}")
+    first, second = (places - places.mean(0) for places in (own.in_wavelengths(), array.in_wavelengths()))
+    for sign in (1, -1):
+        if first.shape == second.shape and (first - sign * second).abs().max() <= _SAME_PLACE:
+            if not torch.equal(_labels(own), _labels(array)):
+                raise InputError(f"the site's elements have other polarisations{_ADVICE}")
+            return sign
+    raise InputError(f"the site's elements are at other positions, or in another order{_ADVICE}")
 
 
 def _labels(array: Array) -> Tensor:

@@ -13,8 +13,6 @@ from ..model.estimate import Estimate
 from ..model.estimator import run_without_truth
 from ..model.measurement import Measurement
 from ..sbl import UnfoldedSBL
-from ..sites.delays import through_delays
-from ..sites.estimator import through_gains
 from ..sites.site import Site
 from .loss import decibels, forecast_loss, held_out_errors, nmse_loss, noise_loss
 from .pilots import LearnedPilots, turned
@@ -50,8 +48,7 @@ class Task:
         batch = batch if self.pilots is None else self.pilots(batch)
         if self.site is None:
             return model(batch)
-        self.site.check(batch.geometry)
-        return through_delays(partial(through_gains, model, gains=self.site.gains), batch, self.site.delays)
+        return self.site.real_array(batch.geometry).estimate(model, batch)
 
     def losses(self, batch: Measurement, layers: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Of the estimate, in dB, and of its forecasts. Those need h."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -34,15 +34,23 @@ _SMALL = 1e-6  # a move of a coordinate, for the slopes of what is reported
 
 
 @torch.no_grad()
-def refined_paths(measurement: Measurement, start: Estimate, count: int | None) -> Paths:
-    """The paths of each channel, from the atoms of `start`. With no `count`, the evidence chooses their number."""
+def refined_paths(
+    measurement: Measurement,
+    start: Estimate,
+    count: int | None,
+    calibrated: Callable[[Measurement], Measurement] = lambda part: part,
+) -> Paths:
+    """The paths of each channel, from the atoms of `start`. With no `count`, the evidence chooses their number.
+
+    `calibrated` takes the array's known errors out of a measurement whose noise is white.
+    """
     grid = working_set(measurement.aperture(), None, _OVERSAMPLING)
     size = min(_MOST_CHANNELS, grid.chunk_size(measurement.sensing(grid.aperture), False, measurement.y.device, False))
 
     def parts() -> Iterator[tuple[Tensor, Paths]]:
         for first in range(0, len(measurement), size):
             for rows, part in white_parts(measurement[first : first + size]):
-                for channels, paths in _of_white_part(part, rows_of(start, first + rows), count):
+                for channels, paths in _of_white_part(calibrated(part), rows_of(start, first + rows), count):
                     yield first + rows[channels], paths
 
     paths = assemble(parts(), len(measurement))
@@ -50,6 +58,11 @@ def refined_paths(measurement: Measurement, start: Estimate, count: int | None) 
     if count is None and (paths.count == model_order.MOST_PATHS).any():
         warnings.warn(f"the search stops at {model_order.MOST_PATHS} paths, and some channels hold more", stacklevel=4)
     return replace(paths, axes=direction_axes(grid.aperture, paths.gains))
+
+
+def likelihood_of(part: Measurement) -> Likelihood:
+    """Of a measurement whose noise is white."""
+    return Likelihood(downlink(Problem.of(part, torch.complex128), working_set(part.aperture(), None, _OVERSAMPLING)))
 
 
 def _of_white_part(part: Measurement, start: Estimate, count: int | None) -> Iterator[tuple[Tensor, Paths]]:

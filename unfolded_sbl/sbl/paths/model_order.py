@@ -45,7 +45,7 @@ def with_count(likelihood: Likelihood, hints: Hints, count: int) -> Iterator[Fou
 
 def by_evidence(likelihood: Likelihood, hints: Hints) -> Iterator[Found]:
     """For each number of paths, the channels that hold so many, and their points."""
-    best = _grown(likelihood, hints)
+    best = grown(likelihood, hints, MOST_PATHS)
     for count in range(int(best.counts.max()), -1, -1):
         channels = (best.counts == count).nonzero()[:, 0]
         if len(channels) == 0:
@@ -61,7 +61,7 @@ def by_evidence(likelihood: Likelihood, hints: Hints) -> Iterator[Found]:
 
 
 @dataclass
-class _Best:
+class Counted:
     """The paths of most evidence so far. Each channel uses the first `counts` of its `points`."""
 
     points: Float[Tensor, "B most D"]
@@ -80,12 +80,15 @@ def _score(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
     return likelihood.evidence(paths) - _ODDS * paths.points.shape[1]
 
 
-def _grown(likelihood: Likelihood, hints: Hints) -> _Best:
+def grown(likelihood: Likelihood, hints: Hints, most: int) -> Counted:
+    """Paths are added until they stop paying, or there are the `most`."""
     batch, _, coordinates = hints.atoms.shape
-    most = min(MOST_PATHS, likelihood.most_paths)
+    most = min(most, likelihood.most_paths)
     channels = torch.arange(batch, device=hints.atoms.device)
     paths = likelihood.place(hints.atoms[:, :0])
-    best = _Best(hints.atoms.new_zeros(batch, most, coordinates), torch.zeros_like(channels), _score(likelihood, paths))
+    best = Counted(
+        hints.atoms.new_zeros(batch, most, coordinates), torch.zeros_like(channels), _score(likelihood, paths)
+    )
     for count in range(1, most + 1):
         paths = _with_one_more(likelihood, paths, hints.atoms[channels])
         best.offer(channels, paths.points, _score(likelihood, paths))

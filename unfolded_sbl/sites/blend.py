@@ -1,6 +1,7 @@
-"""What a site's channels have in common: their covariance, learned from y and X alone, and LMMSE with it."""
+"""A site's covariance across the antennas, learned from y and X alone, and the blend of its LMMSE with the paths."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,11 +9,43 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .._base.linalg import mean_power
+from .._base.records import altered
+from ..model.estimate import Estimate, forecast
 from ..model.measurement import Measurement
+from .real_array import undelayed, with_delays
+from .site import Site
 
 _ROUNDS = 20
 _MOST_ROWS = 128  # of X in one capture; more subcarriers say little more about the antennas
 _NOISE_STARTS = (1e-3, 0.3)  # noise and a white part of R look much alike, so either keeps what it starts with
+
+
+def with_covariance(site: Site, fit: Sequence[Measurement], check: Sequence[Measurement]) -> Site:
+    """With that of the channels in `fit`, which does not yet have any weight."""
+    fitted, checked = (list(snapshots([undelayed(part, site.delays) for part in parts])) for parts in (fit, check))
+    covariance, noise = learn_covariance(fitted, checked)
+    return altered(site, covariance=covariance.cpu(), noise=noise)
+
+
+def blended(paths: Estimate, measurement: Measurement, site: Site) -> Estimate:
+    """The estimate from `paths`, with the site's share of the linear one."""
+    # The covariance is that of the station's antennas, so it can neither undo the user's beams nor predict.
+    serves = measurement.user_beams is None and measurement.output_times is None
+    if site.covariance is None or site.weight == 0 or not serves:
+        return paths
+    channel, variance = linear_estimate(undelayed(measurement, site.delays), site.covariance, site.noise)
+    channel = with_delays(channel, site.delays, measurement.channel_subcarriers) if measurement.wideband else channel
+    estimate = replace(paths, channel=paths.channel.lerp(channel.to(paths.channel), site.weight))
+    if paths.error_variance is None or (expected := forecast(paths)) is None:
+        return estimate
+    # The covariance was learned on this hardware, and the network's forecast was not.
+    trust, error = site.weight**0.5, variance.flatten(1).mean(1)
+    own = error / (error + channel.abs().square().flatten(1).mean(1)).clamp(min=1e-300)
+    return replace(
+        estimate,
+        expected_nmse=expected.lerp(own.to(expected), trust),
+        error_variance=paths.error_variance.lerp(variance.to(paths.error_variance), trust),
+    )
 
 
 class Snapshots(NamedTuple):
@@ -34,11 +67,6 @@ class Snapshots(NamedTuple):
 def grouped(values: Complex[Tensor, "B rows ..."], X: Tensor) -> Complex[Tensor, "B groups rows M"]:
     """y or h, with a group for each subcarrier if the pilots differ on them."""
     return values.reshape(*values.shape[:2], -1, X.shape[1] if X.ndim == 4 else 1).movedim(3, 1)
-
-
-def has_linear_estimate(measurement: Measurement) -> bool:
-    """The covariance is that of the station's antennas, so it can neither undo the user's beams nor predict."""
-    return measurement.user_beams is None and measurement.output_times is None
 
 
 def snapshots(parts: Sequence[Measurement]) -> Iterator[Snapshots]:

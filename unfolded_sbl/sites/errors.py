@@ -1,0 +1,120 @@
+"""An array's errors, as parameters that gradients can train."""
+
+import math
+from dataclasses import replace
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from .._base.errors import InputError
+from ..arrays import SPEED_OF_LIGHT, Array
+from .real_array import RealArray
+from .site import Site, orientation
+
+NANOSECOND = 1e-9
+_SAME_DISTANCE = 1.2  # pairs within this ratio share their coupling: less follows it more closely, from more captures
+
+
+class ArrayErrors(nn.Module):
+    """What sets a real array apart from its drawing. Give it as the `site` of an estimator, and train both or either.
+
+    The elements lie at p + δ. What they receive passes the matrix G (I + S + F) + S′ G, and then each one's delay. G is
+    the gains, and F a coupling of each pair. S and S′ are couplings that depend on the distance d alone, before and
+    after the gains: exp(−j 2π d) / d times a factor for each range of d. They show with far fewer captures than F.
+
+    Args:
+        array: as it was drawn.
+        site: whose errors to start from. Without one, all parameters are 0, which is a perfect array.
+
+    Attributes:
+        gains: the diagonal of G, less 1. A complex number is a last axis of two.
+        offsets: δ along the array's axes, in wavelengths.
+        delays: in nanoseconds.
+        coupling: F. Its diagonal has no effect.
+        coupling_by_distance: the factors of S, and of S′.
+        remoteness: d of each pair, over that of neighbours; at least 1.
+
+    Example:
+        errors = ArrayErrors(array)
+        model, optimiser = load_estimator("learned_prior", site=errors), torch.optim.Adam(errors.parameters(), 0.01)
+        nmse(model(measurement).channel, measurement.h).log().mean().backward()
+        optimiser.step()
+        errors.site().save("site.npz")
+    """
+
+    def __init__(self, array: Array, site: Site | None = None) -> None:
+        super().__init__()
+        if not isinstance(array, Array) or not array.positions.any():
+            raise InputError("the errors of an array need an Array with the positions of several antennas")
+        self.array, self.wavelength, count = array, SPEED_OF_LIGHT / array.frequency, array.antennas
+        places = array.in_wavelengths().detach()
+        distances = (places[:, None] - places).norm(dim=2)
+        self.remoteness = (distances / distances.where(distances > 0, math.inf).amin(1).median()).clamp(min=1)
+        self._ranges = (self.remoteness.log() / math.log(_SAME_DISTANCE)).round().unique(return_inverse=True)[1]
+        coupled = distances > 0
+        if array.polarisation is not None:
+            coupled &= array.polarisation[:, None] == array.polarisation
+        self._free_space = torch.polar(coupled / self.remoteness, -2 * math.pi * distances)
+
+        self.gains = nn.Parameter(torch.zeros(count, 2))
+        self.offsets = nn.Parameter(torch.zeros(count, array.dimensions))
+        self.delays = nn.Parameter(torch.zeros(count, 1))
+        self.coupling = nn.Parameter(torch.zeros(count, count, 2))
+        self.coupling_by_distance = nn.Parameter(torch.zeros(2, int(self._ranges.max()) + 1, 2))
+        if site is not None:
+            self.start_from(site)
+
+    @torch.no_grad()
+    def start_from(self, site: Site) -> None:
+        """Take the errors of `site` for its own."""
+        real = site.real_array(self.array)
+        for parameter in self.parameters():
+            parameter.zero_()
+        self.gains.copy_(torch.view_as_real(site.gains / site.gains.abs().square().mean().sqrt() - 1))
+        if site.coupling is not None:
+            self.coupling.copy_(torch.view_as_real(site.coupling))
+        if real.offsets is not None:
+            self.offsets.copy_(real.offsets / self.wavelength)
+        if real.delays is not None:
+            self.delays.copy_(real.delays[:, None] / NANOSECOND)
+
+    def forward(self) -> RealArray:
+        """The array with these errors. Offsets and delays that are frozen at 0 are left out, which is faster."""
+        offsets, delays = (
+            own.double() if own.requires_grad or own.any() else None for own in (self.offsets, self.delays)
+        )
+        return RealArray(
+            self._mixing(),
+            None if offsets is None else offsets * self.wavelength,
+            None if delays is None else delays[:, 0] * NANOSECOND,
+        )
+
+    def real_array(self, array: Array) -> RealArray:
+        """As `Site.real_array`."""
+        real, sign = self(), orientation(self.array, array)
+        return real if real.offsets is None else replace(real, offsets=sign * real.offsets)
+
+    def _mixing(self) -> Complex[Tensor, "N N"]:
+        gains, identity = 1 + _complex(self.gains), torch.eye(len(self.gains), device=self.gains.device)
+        before, after = _complex(self.coupling_by_distance)[:, self._ranges.to(gains.device)] * self._free_space.to(
+            gains
+        )
+        return gains[:, None] * (identity + before + _complex(self.coupling) * (1 - identity)) + after * gains
+
+    @torch.no_grad()
+    def site(self) -> Site:
+        """The errors as they are now, to save or to estimate with."""
+        real, coupled = self(), bool(self.coupling.any() or self.coupling_by_distance.any())
+        gains = real.mixing.diagonal()
+        return Site(
+            gains,
+            self.array,
+            offsets=real.offsets if self.offsets.any() else None,
+            delays=real.delays if self.delays.any() else None,
+            coupling=real.mixing / gains.where(gains != 0, 1)[:, None] if coupled else None,
+        )
+
+
+def _complex(pairs: Float[Tensor, "*shape 2"]) -> Complex[Tensor, "*shape"]:
+    return torch.complex(*pairs.double().unbind(-1))
