@@ -39,7 +39,10 @@ def import_target(target: str) -> Callable[..., Any]:
 
 
 def build(spec: Any, resolve: Callable[[str], Callable[..., Any]] = import_target) -> Any:
-    """The object that `spec` describes, built from the inside out. Anything else is returned as it is."""
+    """The object that `spec` describes, built from the inside out. Anything else is returned as it is.
+
+    Hydra's `instantiate` would let a stranger's model file read the environment, and import past `resolve`.
+    """
     if not isinstance(spec, Mapping) or "_target_" not in spec:
         from .inputs import plain  # it loads torch, which a command's --help does without
 

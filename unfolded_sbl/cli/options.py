@@ -2,12 +2,12 @@
 
 import argparse
 import math
-import re
-from typing import Any
+from typing import Any, cast
 
 import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from .._base.config import merge
 from .._base.errors import MAX_SUBCARRIERS, InputError
 from ..arrays import panel, ula
 
@@ -54,15 +54,10 @@ def reading_options(flags: argparse.Namespace) -> dict[str, Any]:
 
 def model_options(flags: argparse.Namespace) -> dict[str, Any]:
     """The values of --option, with dotted keys nested."""
-    options: dict[str, Any] = {}
+    options = OmegaConf.create()
     for key, text in flags.option:
         try:
-            # YAML takes 1e-3 for a word.
-            value = float(text) if re.fullmatch(r"[\d.]+e[+-]?\d+", text, re.IGNORECASE) else yaml.safe_load(text)
-        except (yaml.YAMLError, ValueError):
+            options.merge_with_dotlist([f"{key}={text}"])
+        except (yaml.YAMLError, OmegaConfBaseException, ValueError):
             raise InputError(f"cannot read the value of --option {key}={text}") from None
-        nested: Any = value
-        for part in reversed(key.split(".")):
-            nested = {part: nested}
-        options = merge(options, nested)
-    return options
+    return cast(dict[str, Any], OmegaConf.to_container(options))
