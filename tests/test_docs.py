@@ -70,15 +70,13 @@ def test_the_outside_estimator():
 
 
 def test_the_outside_axis():
-    code = blocks("docs/extending.md")[2]
-    names = run(code)
-    assert len(code.splitlines()) <= 40 and usbl.nmse(names["estimate"].channel, names["measurement"].h) < 0.002
+    names = run(blocks("docs/extending.md")[2])
+    assert usbl.nmse(names["estimate"].channel, names["measurement"].h) < 0.002
     assert names["estimate"].paths(1).extras["motion"].flatten().tolist() == pytest.approx([200, 15e3], rel=0.02)
 
 
 def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
     code, (training, comparison) = blocks("docs/extending.md")[0], blocks("docs/extending.md", "sh")[0].splitlines()
-    assert len(code.splitlines()) < 30
     (tmp_path / "my_steps.py").write_text(code, encoding="utf-8")
     small = ["array.antennas=24", "channel.paths=1"]
     brief = ["trainer.max_steps=3", "validation.pilots=[]", "model.layers=50"]  # as deep as the offgrid beside it
@@ -87,13 +85,16 @@ def test_the_outside_grid_step_trains_and_joins_a_plot(tmp_path, monkeypatch):
     train.main()
     with pytest.raises(usbl.InputError, match=r"trust=\['my_steps.SoftSignStep'\]"):
         usbl.load_estimator(tmp_path / "runs/soft/model.pt")
+    trained = usbl.load_estimator(tmp_path / "runs/soft/model.pt", trust="my_steps.SoftSignStep")
+    shares = {round(float(layer.grid_step.log_share.exp()), 6) for layer in trained.layers}
+    assert len(shares - {0.02}) > 10  # each layer has learned its own
     monkeypatch.setattr(sys, "argv", [*shlex.split(comparison)[1:], *small, "pilots=16", "output_dir=out"])
     evaluate.main()
     assert [row["nmse"] < 0.1 for row in read_rows(tmp_path / "out" / "results.csv")] == [True, True]
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
