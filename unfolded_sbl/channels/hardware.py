@@ -99,5 +99,8 @@ class OnHardware(ChannelSource):
     def part(self, purpose: str) -> "OnHardware":
         return OnHardware(self.source.part(purpose), self.hardware)
 
+    def users(self, array: Array) -> int | None:
+        return self.source.users(array)
+
     def in_turn(self) -> "OnHardware":
         return OnHardware(self.source.in_turn(), self.hardware)

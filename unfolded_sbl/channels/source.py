@@ -139,6 +139,10 @@ class ChannelSource(ABC):
         """The source to "train", "validate" or "evaluate" on. A simulator never runs out, so it is its own."""
         return self
 
+    def users(self, array: Array) -> int | None:
+        """After how many draws `in_turn` the first user comes again. A simulator has no such number."""
+        return None
+
     def in_turn(self) -> "ChannelSource":
         """A source whose draws together repeat no user until all have been taken."""
         return self

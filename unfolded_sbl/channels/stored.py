@@ -24,7 +24,8 @@ class StoredChannels(FiniteSource):
 
     Args:
         key, axes: the variable's name, and the order of its axes if the shape leaves that open.
-        split: the shares of the users to train, validate and evaluate on. None uses all for each.
+        split: the shares of the users to train, validate and evaluate on, of which `part` chooses one. None uses
+            all for each.
     """
 
     def __init__(
@@ -48,16 +49,22 @@ class StoredChannels(FiniteSource):
     ) -> Channels:
         if uplink_frequency is not None:
             raise InputError("stored channel vectors have no rays to make an uplink from; drop the uplink estimators")
-        if array.antennas not in self._by_antennas:
-            stored = read_channels(self.path, array.antennas, self.key, self.axes)
-            self._by_antennas[array.antennas] = stored[stored.any(1).all(1)]
-        stored = self._by_antennas[array.antennas]
+        stored = self._read(array)
         if observations > stored.shape[2]:
             raise InputError(f"observations={observations}, but {self.path} holds {stored.shape[2]} for each user")
-        users = self._pick(len(stored), count, generator)
+        users = self._pick(array, count, generator)
         first = int(torch.randint(stored.shape[2] - observations + 1, (), generator=generator))
         channels = stored[users, :, first : first + observations].to(torch.complex128)
         return Channels((channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex64))
+
+    def _size(self, array: Array) -> int:
+        return len(self._read(array))
+
+    def _read(self, array: Array) -> Tensor:
+        if array.antennas not in self._by_antennas:
+            stored = read_channels(self.path, array.antennas, self.key, self.axes)
+            self._by_antennas[array.antennas] = stored[stored.any(1).all(1)]
+        return self._by_antennas[array.antennas]
 
 
 class RayTable(FiniteSource, RaySource):
@@ -98,8 +105,11 @@ class RayTable(FiniteSource, RaySource):
         delays = (delays - delays.amin(1, keepdim=True)).masked_fill(powers == 0, 0)
         self._rays = Rays(directions, powers, phases, delays, distances, arrivals)
 
+    def _size(self, array: Array) -> int:
+        return len(self._rays.powers)
+
     def rays(self, array: Array, count: int, generator: torch.Generator) -> Rays:
-        users = self._pick(len(self._rays.powers), count, generator)
+        users = self._pick(array, count, generator)
         return Rays(**{name: part[users] for name, part in vars(self._rays).items() if part is not None})
 
     def rays_for(self, setup: Setup, count: int, generator: torch.Generator) -> Rays:
