@@ -48,7 +48,7 @@ SEED ?= 27
 ROBUSTNESS_SEED ?= 29
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
-RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
+RUNS := diffuse fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
 	squint city city_all_antennas office both_ends measured rivals bound pusch throughput hardware
 
 results: $(RUNS:%=result-%) results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
@@ -107,7 +107,6 @@ RATE := $(EVALUATE) experiment=sum_rate bits=30
 results-fdd: result-sum_rate result-feedback result-extrapolation
 	for paths in 3 4 6 8; do $(RATE) channel.clusters=$$paths output_dir=outputs/sum_rate_paths_$$paths || exit; done
 	for users in 1 2 4 6; do $(RATE) sector_deg=60 users=$$users trials=4000 output_dir=outputs/sum_rate_users_$$users || exit; done
-	$(BIN)/python -m benchmarks.fdd
 
 # learned_prior with one part taken out.
 without.all_parts :=

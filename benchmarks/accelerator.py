@@ -20,7 +20,7 @@ from unfolded_sbl.sionna.pusch import PuschLink
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import DEVICE, load, measure, save, table
+from .measuring import DEVICE, load, main, measure, table
 from .speed import ARRAY, PILOTS, channels
 
 _CHANNELS, _SLOTS, _TRAINING_BATCH = (256, 16, 8) if DEVICE.type == "cpu" else (8192, 256, 512)
@@ -87,12 +87,12 @@ def _training() -> list[str]:
     return _row(label, step, _TRAINING_BATCH)
 
 
-def main() -> None:
+def floors() -> str:
     name = torch.cuda.get_device_name(DEVICE) if DEVICE.type == "cuda" else DEVICE.type.upper()
     with seeded_sionna(seeded(0, "bench")):
         rows = [*_estimating(), *_slots(), _training()]
-    save("floors", table([f"ms on {name}", "measured", "floor of the products", "floor of the calls", "peak MB"], rows))
+    return table([f"ms on {name}", "measured", "floor of the products", "floor of the calls", "peak MB"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(floors)

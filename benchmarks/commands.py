@@ -3,7 +3,6 @@
 python -m benchmarks.commands [--beside COMMIT]
 """
 
-import argparse
 import io
 import os
 import subprocess
@@ -19,7 +18,7 @@ import torch
 
 from unfolded_sbl.reports.rows import read_rows
 
-from .measuring import measure, save, table
+from .measuring import main, measure, table
 from .speed import BATCH, channels
 
 _TIMED_ALONE = ("offgrid", "learned_prior")
@@ -46,16 +45,16 @@ def _milliseconds_alone(tree: str, path: str) -> np.ndarray:
     return 1e3 * np.array(printed.split(), dtype=float)
 
 
-def alone(commit: str | None) -> str:
-    """32 channels, one call each. With a `commit`, its tree takes turns with this one, and gets a column."""
+def alone(beside: str | None) -> str:
+    """32 channels, one call each. The tree of a commit `beside` takes turns with this one, and gets a column."""
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/channels.npz"
         _write(path, 32)
         trees = {"ms": "."}
-        if commit is not None:
-            with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", commit]))) as files:
+        if beside is not None:
+            with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", beside]))) as files:
                 files.extractall(folder, filter="data")
-            trees[f"ms at {commit}"] = folder
+            trees[f"ms at {beside}"] = folder
         times = {column: [] for column in trees}
         for column in [*trees, *reversed(trees)] * 2:
             times[column].append(_milliseconds_alone(trees[column], path))
@@ -106,15 +105,5 @@ def cores() -> str:
     return table(["seconds", "one core", "two", "ratio", "the same numbers"], rows)
 
 
-def main() -> None:
-    parser, names = argparse.ArgumentParser(description=__doc__), ("alone", "starting", "cores")
-    parser.add_argument("--beside", help="a commit to time one channel against")
-    parser.add_argument("--only", choices=names, nargs="+", default=names)
-    flags = parser.parse_args()
-    parts = {"alone": partial(alone, flags.beside), "starting": starting, "cores": cores}
-    for name in flags.only:
-        save(name, parts[name]())
-
-
 if __name__ == "__main__":
-    main()
+    main(alone, starting, cores, beside=None)

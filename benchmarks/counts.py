@@ -1,10 +1,10 @@
 """How often find_paths counts separate sources rightly, and how often its 95% intervals hold the truth."""
 
-import argparse
-
 import numpy as np
 
 import unfolded_sbl as usbl
+
+from .measuring import main, table
 
 SNAPSHOTS = 50
 
@@ -23,17 +23,12 @@ def measure(antennas: int, sources: int, trials: int, random: np.random.Generato
     return f"{right.mean():.1%}, {np.mean(abs(found.numpy() - sines[right]) < 1.96 * errors.numpy()):.1%}"
 
 
-def main() -> None:
-    """Print the table of docs/paths.md."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=7)
-    flags = parser.parse_args()
-    random = np.random.default_rng(flags.seed)
-    for antennas in (12, 16):
-        cells = (measure(antennas, sources, flags.trials, random) for sources in range(4))
-        print(f"| {antennas} antennas | {' | '.join(cells)} |")
+def path_counts(trials: int, seed: int) -> str:
+    """The table of docs/paths.md."""
+    random = np.random.default_rng(seed)
+    rows = [[f"{n} antennas", *(measure(n, sources, trials, random) for sources in range(4))] for n in (12, 16)]
+    return table(["sources", *map(str, range(4))], rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(path_counts, trials=500, seed=7)

@@ -3,8 +3,6 @@
 python -m benchmarks.links --rays FILE
 """
 
-import argparse
-import os
 from functools import partial
 
 import torch
@@ -14,7 +12,7 @@ from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Motion, Ofdm, RayTable, SphericalWaves, simulate
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import DEVICE, decibels, load, measure, save, table
+from .measuring import DEVICE, RAYS, decibels, load, main, measure, table
 
 MODELS = ("offgrid", "learned_prior")
 
@@ -38,7 +36,7 @@ def large_link(rays: str, seed: int) -> str:
     return table(["tones", "soundings", "SNR (dB)", *(f"`{name}`" for name in MODELS)], rows)
 
 
-def near_panel(_: str, seed: int) -> str:
+def near_panel(seed: int) -> str:
     """Four spherical waves from 0.3 m at a 32 × 32 panel at 100 GHz, under 256 beams at 10 dB."""
     array, source = panel(32, 32, frequency=100e9), SphericalWaves(4, 0.3, min_distance=0.2)
     near = simulate(array, source, 16, 256, 10, seeded(seed, "bench"), snr_reference="entry")
@@ -48,16 +46,5 @@ def near_panel(_: str, seed: int) -> str:
     return table([*(f"`{name}`" for name, _ in cases[:-1]), "`learned_prior`, assuming the far field"], [levels])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (large_link, near_panel)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rays", default=os.environ.get("SBL_DATA", "../shared/data") + "/munich/rays.npz")
-    parser.add_argument("--seed", type=int, default=12)
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    flags = parser.parse_args()
-    for name in flags.only:
-        save(name, parts[name](flags.rays, flags.seed))
-
-
 if __name__ == "__main__":
-    main()
+    main(large_link, near_panel, rays=RAYS, seed=12)

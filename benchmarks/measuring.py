@@ -1,7 +1,9 @@
-"""What the benchmarks measure: wall time, peak memory and NMSE."""
+"""What the benchmarks share: a command line, and measuring wall time, peak memory and NMSE."""
 
+import argparse
 import ctypes
 import gc
+import inspect
 import os
 import re
 import sys
@@ -12,11 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 import unfolded_sbl as usbl
 from unfolded_sbl._base.precision import check_device
 
 OUTPUT = Path("outputs/bench")
+DATA = Path(os.environ.get("SBL_DATA", "../shared/data"))
+RAYS = str(DATA / "munich" / "rays.npz")
 DEVICE = check_device(os.environ.get("SBL_DEVICE", "cpu"))
 
 
@@ -86,3 +91,19 @@ def save(name: str, text: str) -> None:
     OUTPUT.mkdir(parents=True, exist_ok=True)
     (OUTPUT / f"{name}.md").write_text(text + "\n", encoding="utf-8")
     print(f"{name}\n{text}\n", flush=True)
+
+
+def main(*parts: Callable[..., str], **defaults: Any) -> None:
+    """Save the table of each of the `parts` under its name. The `defaults` are flags, for those that take them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=sys.modules[parts[0].__module__].__doc__)
+    parser.add_argument("--only", choices=by_name, nargs="+", default=list(by_name))
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    for flag, default in defaults.items():
+        parser.add_argument(f"--{flag}", type=str if default is None else type(default), default=default)
+    flags = vars(parser.parse_args())
+    torch.set_num_threads(flags["threads"])
+    with threadpool_limits(flags["threads"]):
+        for name in flags["only"]:
+            wanted = inspect.signature(by_name[name]).parameters
+            save(name, by_name[name](**{flag: flags[flag] for flag in wanted}))

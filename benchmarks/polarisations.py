@@ -1,14 +1,12 @@
 """What it buys that two polarisations share their paths: python -m benchmarks.polarisations."""
 
-import argparse
-
 import torch
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Clustered, UrbanMacro, simulate
 from unfolded_sbl.channels.source import complex_normal, seeded
 
-from .measuring import decibels, save, table
+from .measuring import decibels, main, table
 
 SINGLE, DUAL, TRIALS = usbl.arrays.panel(8, 4), usbl.arrays.panel(8, 4, polarisations=2), 300
 
@@ -23,10 +21,8 @@ def compare(model: torch.nn.Module, batch: usbl.Measurement, generator: torch.Ge
     return [decibels(channel, batch) for channel in channels]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    seed, model, rows = parser.parse_args().seed, usbl.load_estimator("learned_prior"), []
+def polarisations(seed: int) -> str:
+    model, rows = usbl.load_estimator("learned_prior"), []
     for label, source in (("clustered", Clustered()), ("UMa", UrbanMacro())):
         for pilots, snr_db in ((24, 10), (24, 20), (40, 10), (40, 20)):
             generator = seeded(seed, "polarisations")
@@ -34,8 +30,8 @@ def main() -> None:
             apart, *together = compare(model, batch, generator)
             rows.append([label, pilots, snr_db, f"{apart:.1f}", *(f"{apart - level:.1f}" for level in together)])
     header = ["NMSE of separate estimates (dB)", "gain of a joint estimate", "gain with joint pilots too"]
-    save("polarisations", table(["channels", "T", "SNR (dB)", *header], rows))
+    return table(["channels", "T", "SNR (dB)", *header], rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(polarisations, seed=0)

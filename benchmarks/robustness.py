@@ -3,10 +3,6 @@
 python -m benchmarks.robustness [--factory FOLDER]
 """
 
-import argparse
-import copy
-import json
-import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,11 +14,12 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Motion, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.io.atomic import write_text
+from unfolded_sbl.evaluation.sweep import sweep
 from unfolded_sbl.model.whitening import TOO_SHORT
 from unfolded_sbl.reports.rows import write_rows
+from unfolded_sbl.reports.summary import by_point, decibels
 
-from .measuring import decibels
+from .measuring import main, table
 
 OUTPUT = Path("outputs/robustness")
 SPARSE, RICH = Clustered(3, 1, sector_deg=60), Clustered(12, 20, sector_deg=80, elevation_deg=50)
@@ -103,34 +100,35 @@ SOUNDINGS: dict[str, tuple[Array, int, int, dict[str, Any]]] = {
         {"user_array": ula(2), "motion": Motion(4), "ofdm": BAND},
     ),
 }
+URBAN = {f"SCM urban microcell, ULA 150, T = {pilots}": pilots for pilots in (50, 100)}
 
 
-def _cases(seed: int, factory: Path | None) -> Iterator[tuple[str, str, usbl.Measurement]]:
-    """The case, its condition, and the data."""
-    for label, (array, pilots, trials) in ARRAYS.items():
-        for condition, (source, snr_db, kind) in CONDITIONS.items():
-            generator = seeded(seed, f"robustness {label} {condition}")
-            batch = simulate(array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink())
-            yield label, condition, batch
-            if label in WITH_UPLINK:
-                yield f"{label}, with uplink", condition, batch[: trials // 2]
-    for label, (array, pilots, trials, changes) in SOUNDINGS.items():
-        for level in LEVELS:
-            options = {"source": FEW, "snr_reference": "entry", "generator": seeded(seed, f"{label} {level}")} | changes
-            yield (
-                label,
-                f"{level} dB",
-                simulate(array, count=trials, pilots=pilots, snr_db=level, **options),
-            )
-    for pilots in (50, 100):
-        batch = simulate(ula(150, 0.5425), UrbanMicro(), 50, pilots, 10, seeded(seed, "robustness scm"))
-        yield f"SCM urban microcell, ULA 150, T = {pilots}", "10 dB", batch
-    for path in sorted(factory.glob("*.npz")) if factory else []:
-        batch = usbl.read_measurement(path)
+def _cases(factory: str | None) -> list[dict[str, str]]:
+    labels = [*ARRAYS, *(f"{label}, with uplink" for label in WITH_UPLINK)]
+    cases = [{"case": label, "condition": condition} for label in labels for condition in CONDITIONS]
+    cases += [{"case": label, "condition": f"{level} dB"} for label in SOUNDINGS for level in LEVELS]
+    cases += [{"case": label, "condition": "10 dB"} for label in URBAN]
+    files = sorted(Path(factory).glob("*.npz")) if factory else []
+    return cases + [{"case": f"factory, {path.name}", "condition": "10 dB", "file": str(path)} for path in files]
+
+
+def _data(seed: int, case: str, condition: str, file: str | None = None) -> usbl.Measurement:
+    if file is not None:
+        batch = usbl.read_measurement(file)
         # The files do not state their noise variance, which most baselines need.
-        batch.noise_variance = (batch.y - batch.h @ batch.X.T).abs().square().mean().expand(len(batch))
-        batch.blind = True
-        yield f"factory, {path.name}", "10 dB", batch
+        noise = (batch.y - batch.h @ batch.X.T).abs().square().mean()
+        return batch.changed(noise_variance=noise.expand(len(batch)), blind=True)
+    if case in URBAN:
+        return simulate(ula(150, 0.5425), UrbanMicro(), 50, URBAN[case], 10, seeded(seed, "robustness scm"))
+    if case in SOUNDINGS:
+        (array, pilots, trials, changes), level = SOUNDINGS[case], int(condition.removesuffix(" dB"))
+        options = {"source": FEW, "snr_reference": "entry", "generator": seeded(seed, f"{case} {level}")} | changes
+        return simulate(array, count=trials, pilots=pilots, snr_db=level, **options)
+    label = case.removesuffix(", with uplink")
+    (array, pilots, trials), (source, snr_db, kind) = ARRAYS[label], CONDITIONS[condition]
+    generator = seeded(seed, f"robustness {label} {condition}")
+    batch = simulate(array, source, trials, pilots, snr_db, generator, pilot_kind=kind, uplink=Uplink())
+    return batch if label == case else batch[: trials // 2]
 
 
 #: Every method that needs no training data or true paths, at each setting that can be its best.
@@ -143,57 +141,41 @@ BASELINES: dict[str, list[dict]] = {
 }
 
 
-def _told(batch: usbl.Measurement) -> usbl.Measurement:
-    told = copy.copy(batch)
-    told.blind = False
-    return told
-
-
-def best_baseline(batch: usbl.Measurement, uplink: bool) -> tuple[float, str]:
-    """The least NMSE of any baseline, told the noise or not, and its name."""
+def best_baseline(batch: usbl.Measurement, uplink: bool) -> dict[str, Any]:
+    """The errors and the name of the baseline with the least NMSE, told the noise or not."""
     plain = batch.aperture().directional and batch.array.polarisation is None
     runs = [("offgrid", {}, batch)]
     for name, settings in BASELINES.items():
         if (uplink or not name.endswith("_uplink")) and (plain or name != "overcomplete_l1"):
-            runs += [(name, options, _told(batch)) for options in settings]
-    levels = [
-        (decibels(usbl.load_estimator(name, **options)(data).channel, data), name) for name, options, data in runs
-    ]
-    return min([(0.0, "zero"), *levels])
+            runs += [(name, options, batch.changed(blind=False)) for options in settings]
+    scores = [{"nmse": torch.ones(len(batch)), "baseline": "zero"}]
+    for name, options, data in runs:
+        scores.append({"nmse": usbl.nmse(usbl.load_estimator(name, **options)(data).channel, data.h), "baseline": name})
+    return min(scores, key=lambda own: own["nmse"].mean())
 
 
-def _scores(model: torch.nn.Module, batch: usbl.Measurement) -> dict[str, float]:
-    estimate = model(batch)
-    errors = usbl.nmse(estimate.channel, batch.h)
-    means = {"nmse": errors.mean(), "nmse_worst": errors.max(), "expected_nmse": estimate.expected_nmse.mean()}
-    return {key: float(value) for key, value in means.items()}
+def measure(case: dict[str, Any], method: str) -> Iterator[dict[str, Any]]:
+    batch, uplink = _data(**case), case["case"].endswith("with uplink")
+    if method == "best baseline":
+        yield best_baseline(batch, uplink)
+    else:
+        estimate = usbl.load_estimator("learned_prior" + "_uplink" * uplink)(batch.changed(blind=method == "blind"))
+        yield {"nmse": usbl.nmse(estimate.channel, batch.h), "expected_nmse": estimate.expected_nmse}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--factory", type=Path, help="folder of the ray-traced measurement files")
-    parser.add_argument("--seed", type=int, default=2)
-    flags = parser.parse_args()
-    warnings.filterwarnings("ignore", TOO_SHORT)
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    saved = OUTPUT / f"baselines-{flags.seed}.json"  # the slow half; delete it after changing a case or a baseline
-    best, rows = json.loads(saved.read_text()) if saved.exists() else {}, []
-    for label, condition, batch in _cases(flags.seed, flags.factory):
-        key, uplink = f"{label}: {condition}", label.endswith("with uplink")
-        if key not in best:
-            best[key] = best_baseline(batch, uplink)
-            write_text(saved, json.dumps(best))
-        model = usbl.load_estimator("learned_prior" + "_uplink" * uplink)
-        case, (level, name) = {"case": label, "condition": condition, "trials": len(batch)}, best[key]
-        own = [{"method": "best baseline", **case, "nmse": 10 ** (level / 10), "baseline": name}]
-        own += [
-            {"method": mode, **case, **_scores(model, data)}
-            for mode, data in (("blind", batch), ("told", _told(batch)))
-        ]
-        print(key, *(f"{row['method']} {10 * math.log10(row['nmse']):.1f}" for row in own), sep="; ", flush=True)
-        rows += own
+def robustness_cases(seed: int, factory: str | None) -> str:
+    """Every case. The report makes the tables of docs/robustness.md from the rows that this writes."""
+    points = [(case, method) for case in _cases(factory) for method in ("best baseline", "blind", "told")]
+    trials = sweep({"seed": seed}, points, measure, OUTPUT).drop(columns="file", errors="ignore")
+    trials["nmse_worst"] = trials.groupby(["case", "condition", "method"]).nmse.transform("max")
+    rows = by_point(trials, ["case", "condition"], score=None)
     write_rows(OUTPUT / "results.csv", rows)
+    levels = (
+        rows.pivot_table("nmse", ["case", "condition"], "method", sort=False).apply(decibels).round(1).reset_index()
+    )
+    return table(list(levels), levels.to_numpy().tolist())
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", TOO_SHORT)
+    main(robustness_cases, seed=2, factory=None)

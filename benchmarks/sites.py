@@ -3,8 +3,6 @@
 python -m benchmarks.sites --data FOLDER
 """
 
-import argparse
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +15,7 @@ from unfolded_sbl.channels import ChannelSource, Hardware, OnHardware, RayTable,
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.io.pilots import read_pilots
 
-from .measuring import decibels, measure, save, table
+from .measuring import DATA, decibels, main, measure, table
 
 RUNS, PANEL = Path("outputs/sites"), usbl.arrays.panel(8, 8, frequency=3.5e9)
 SPLIT = (200 / 282, 0, 82 / 282)  # of the city's users
@@ -60,7 +58,7 @@ def train(name: str, *overrides: str) -> Path:
     return RUNS / name
 
 
-def finetuning(data: Path, seed: int) -> str:
+def finetuning(seed: int) -> str:
     array, cells = usbl.arrays.ula(64), []
     captures, test = (draw(UrbanMicro(), use, 2000, 32, seed, array=array) for use in ("train", "evaluate"))
     for name, keys in (("without_h", ()), ("with_h", ("h",))):
@@ -73,7 +71,7 @@ def finetuning(data: Path, seed: int) -> str:
 
 
 def pilots(data: Path, seed: int) -> str:
-    path, model = data / "munich/rays.npz", usbl.load_estimator("learned_prior")
+    path, model = data.resolve() / "munich/rays.npz", usbl.load_estimator("learned_prior")
     city = RayTable(path, split=SPLIT)
     scene = ["channel=rays", f"channel.path={path}", f"channel.split={list(SPLIT)}", f"seed={seed}", "array=panel"]
     scene += ["array.columns=8", "array.rows=8", "array.frequency=3.5e9"]
@@ -84,17 +82,6 @@ def pilots(data: Path, seed: int) -> str:
     return table(["NMSE in dB", "Gaussian pilots", "learned", "at constant modulus"], [["city, T = 10", *cells]])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (calibration, finetuning, pilots)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("SBL_DATA", "../shared/data"))
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
-    RUNS.mkdir(parents=True, exist_ok=True)
-    for name in flags.only:
-        save(name, parts[name](flags.data.resolve(), flags.seed))
-
-
 if __name__ == "__main__":
-    main()
+    RUNS.mkdir(parents=True, exist_ok=True)
+    main(calibration, finetuning, pilots, data=DATA, seed=0)

@@ -5,7 +5,6 @@ python -m benchmarks.slots
 The covariances of the LMMSE estimators are stand-ins, which change no time.
 """
 
-import argparse
 from functools import partial
 from statistics import fmean
 
@@ -21,7 +20,7 @@ from unfolded_sbl.sionna.link import CARRIER, BenchLink
 from unfolded_sbl.sionna.pusch import CARRIER as PUSCH_CARRIER
 from unfolded_sbl.sionna.pusch import PuschLink
 
-from .measuring import DEVICE, measure, save, table
+from .measuring import DEVICE, main, measure, table
 
 _SLOTS = 16
 
@@ -101,14 +100,6 @@ def slot() -> str:
     return table(["a slot of Sionna Bench", "seconds", "peak MB"], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (pusch_slot, lmmse_slot, counts, slot)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    for name in parser.parse_args().only:
-        with seeded_sionna(seeded(0, "bench")), torch.no_grad():
-            save(name, parts[name]())
-
-
 if __name__ == "__main__":
-    main()
+    with seeded_sionna(seeded(0, "bench")), torch.no_grad():
+        main(pusch_slot, lmmse_slot, counts, slot)

@@ -1,12 +1,10 @@
 """Time and memory, against the NumPy transcription. Run it on an idle machine: python -m benchmarks.speed."""
 
-import argparse
 from functools import partial
 from operator import matmul
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import unfolded_sbl as usbl
@@ -15,12 +13,10 @@ from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.rows import Row, write_rows
-from unfolded_sbl.reports.style import plotted_name, styles
-from unfolded_sbl.reports.style import save as save_figure
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import DEVICE, OUTPUT, Cost, decibels, load, measure, save, table
+from .measuring import DEVICE, OUTPUT, Cost, decibels, load, main, measure, table
 
 ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
 BATCH, ITERATIONS = 512, 133
@@ -96,7 +92,7 @@ def efficiency() -> str:
 
 
 def estimators() -> str:
-    """Every estimator that serves the ULA as shipped, and some at the panel: rows for results.csv, and a plot."""
+    """Every estimator that serves the ULA as shipped, and some at the panel. The report draws its rows."""
     batch, rows = channels(), []
     special = {"aligned_mean", "crb", "delay_profile", "esprit", "held", "lamp", "lista", "prony", "root_music"}
     for name in sorted(set(usbl.estimator_names()) - special):
@@ -104,12 +100,10 @@ def estimators() -> str:
         if "training data" in model.needs:
             model.fit(Clustered().draw(ARRAY, 2000, seeded(0, "fit")).downlink[..., 0].to(DEVICE), ARRAY)
         rows.append(_row(name, "ULA 150", timed(model, batch), batch))
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    save_figure(plot_against_time(rows), OUTPUT / "nmse_time")
     batch = simulate(usbl.arrays.panel(20, 10), UrbanMacro(), 16, 80, 10, seeded(0, "bench"), uplink=Uplink())
     for name in ("offgrid", "learned_step", "learned_prior", "learned_prior_uplink", "nomp"):
         rows.append(_row(name, "panel 20 × 10", timed(load(name), batch.to(DEVICE)), batch))
-    (folder := OUTPUT.with_name("estimators")).mkdir(exist_ok=True)
+    (folder := OUTPUT.with_name("estimators")).mkdir(parents=True, exist_ok=True)
     write_rows(folder / "results.csv", rows)
     return table(list(rows[0]), [[f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows])
 
@@ -118,18 +112,6 @@ def _row(name: str, case: str, cost: Cost, batch: usbl.Measurement) -> Row:
     level, each = decibels(cost.result, batch), 1000 * cost.seconds / len(batch)
     megabytes = cost.memory if cost.megabytes is None else round(cost.megabytes)
     return {"method": name, "case": case, "nmse": 10 ** (level / 10), "milliseconds": each, "megabytes": megabytes}
-
-
-def plot_against_time(rows: list[Row]) -> Figure:
-    figure = Figure(figsize=(7.2, 4.2), layout="constrained")
-    axes, style = figure.subplots(), styles([row["method"] for row in rows])
-    for row in rows:
-        look = style[row["method"]] | {"linestyle": "", "ms": 9, "label": plotted_name(row["method"])}
-        axes.plot(row["milliseconds"], 10 * np.log10(row["nmse"]), **look | {"marker": look["marker"] or "_"})
-    axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title="N = 150, T = 70, SNR = 10 dB")
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", fontsize="small", frameon=False)
-    return figure
 
 
 def training() -> str:
@@ -154,17 +136,5 @@ def training() -> str:
     return table(["training step", "layers", "activation checkpointing", "seconds", "peak MB"], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (headline, scaling, efficiency, estimators, training)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    flags = parser.parse_args()
-    torch.set_num_threads(flags.threads)
-    with threadpool_limits(flags.threads):
-        for name in flags.only:
-            save(name, parts[name]())
-
-
 if __name__ == "__main__":
-    main()
+    main(headline, scaling, efficiency, estimators, training)

@@ -3,7 +3,6 @@
 python -m benchmarks.uplinks
 """
 
-import argparse
 import itertools
 from random import Random
 from statistics import median
@@ -17,7 +16,7 @@ from tests.uplinks import drawn, level, link, time_domain_link
 from unfolded_sbl.sionna import ChannelEstimator
 from unfolded_sbl.sionna.pusch import PuschLink
 
-from .measuring import save, table
+from .measuring import main, table
 
 _DRAWS, _CARRIER = 48, 3.5e9
 
@@ -90,16 +89,6 @@ def fast_slot(seed: int) -> str:
     return table(["km/h", "Sionna's LS (dB)", "ours", "its `err_var`"], [[speed, *own] for speed, own in cells.items()])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (data_symbols, dmrs, time_domain, fast_slot)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    flags = parser.parse_args()
-    for name in flags.only:
-        with torch.no_grad():
-            save(name, parts[name](flags.seed))
-
-
 if __name__ == "__main__":
-    main()
+    with torch.no_grad():
+        main(data_symbols, dmrs, time_domain, fast_slot, seed=0)

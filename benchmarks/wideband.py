@@ -3,8 +3,6 @@
 python -m benchmarks.wideband --rays FILE
 """
 
-import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -20,7 +18,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.channels import LaplacianClusters, Ofdm, RayTable, SphericalWaves, simulate
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import DEVICE, decibels, load, measure, save, table
+from .measuring import DEVICE, RAYS, decibels, load, main, measure, table
 
 CHANNELS, MODELS = 100, ("offgrid", "learned_prior", "nomp")
 PANEL, ENTRY = usbl.arrays.panel(8, 8, frequency=3.5e9), {"snr_reference": "entry"}
@@ -96,15 +94,5 @@ def wideband_times(rays: str) -> str:
     return table(["ms/channel (growth with B, with K)", *(f"`{model}`" for model in MODELS)], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (filling, wide_memory, wideband_times)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rays", default=os.environ.get("SBL_DATA", "../shared/data") + "/munich/rays.npz")
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    flags = parser.parse_args()
-    for name in flags.only:
-        save(name, parts[name](flags.rays))
-
-
 if __name__ == "__main__":
-    main()
+    main(filling, wide_memory, wideband_times, rays=RAYS)

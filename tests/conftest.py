@@ -36,8 +36,15 @@ def _device(monkeypatch):
 @pytest.fixture(autouse=True)
 def _rendering(request, monkeypatch):
     """Every evaluation builds its figures, but rendering takes a second, so only the tests marked `draws` do that."""
+    from unfolded_sbl.reports import results
+
+    def without_rendering(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(results, "save", lambda *_: None)
+            results.write_results(*arguments)
+
     if request.node.get_closest_marker("draws") is None:
-        monkeypatch.setattr("unfolded_sbl.evaluation.run.save", lambda *_: None)
+        monkeypatch.setattr("unfolded_sbl.evaluation.run.write_results", without_rendering)
         monkeypatch.setattr("unfolded_sbl.evaluation.run._log_curves", lambda *_: None)
 
 

@@ -31,8 +31,8 @@ def source(request, tmp_path):
         "scm": channels.UrbanMicro,
         "uma": channels.UrbanMacro,
         "varied": channels.VariedClusters,
-        "rays": lambda: channels.RayTable(tmp_path / "rays.txt"),
-        "stored": lambda: channels.StoredChannels(tmp_path / "h.npy"),
+        "rays": lambda: channels.RayTable(tmp_path / "rays.txt", split=None),
+        "stored": lambda: channels.StoredChannels(tmp_path / "h.npy", split=None),
     }[request.param]()
 
 
@@ -147,7 +147,7 @@ def test_purposes_never_share_a_stream():
 
 def test_a_ray_table_gives_the_traced_channel(tmp_path):
     (tmp_path / "rays.txt").write_text(RAYS)
-    drawn = channels.RayTable(tmp_path / "rays.txt").draw(ula(8), 2, rng()).downlink[..., 0].numpy()
+    drawn = channels.RayTable(tmp_path / "rays.txt", split=None).draw(ula(8), 2, rng()).downlink[..., 0].numpy()
     phase = -1j * np.pi * np.arange(8)
     first = 1j * np.exp(phase * 0.5) + 10**-0.5 * np.exp(phase * np.cos(np.radians(20)) * np.sin(np.radians(-10)))
     for expected in (first / np.sqrt(np.mean(abs(first) ** 2)), -np.ones(8)):
@@ -175,9 +175,9 @@ def test_random_arrays_stay_in_their_range(kind):
 def test_draws_in_turn_reach_every_user(tmp_path):
     np.save(tmp_path / "h.npy", simulate(count=600).h.numpy())
     stored = ["channel=stored", f"channel.path={tmp_path}/h.npy", "channel.split=null", "array.antennas=32"]
-    scenario = Scenario(compose("evaluate", *stored, "trials=600", "training_channels=600"))
-    evaluated = torch.cat([batch.h for batch in scenario.measurements(4, 10, uplink=False)])
-    assert len(set(evaluated[:, 0].tolist())) == len(set(scenario.training_channels[:, 0].tolist())) == 600
+    scenario = Scenario(compose("evaluate", *stored, "pilots=4", "trials=600", "training_channels=600"))
+    evaluated = torch.cat([batch.h for batch in scenario.measurements()])
+    assert len(set(evaluated[:, 0].tolist())) == len(set(scenario.training_channels()[:, 0].tolist())) == 600
 
 
 def test_zenith_angles_are_not_taken_for_elevations(tmp_path):

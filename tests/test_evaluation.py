@@ -14,13 +14,14 @@ from unfolded_sbl.cli import merge
 from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.metrics import beamforming_gain
-from unfolded_sbl.evaluation.plots import plot_nmse
+from unfolded_sbl.evaluation.published import PUBLISHED, published
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.evaluation.scenario import Scenario
-from unfolded_sbl.evaluation.table import PUBLISHED, published
 from unfolded_sbl.registry.loading import WEIGHTS
-from unfolded_sbl.reports.rows import read_rows
+from unfolded_sbl.reports.plots import plot
+from unfolded_sbl.reports.rows import as_table, read_rows
 from unfolded_sbl.reports.summary import summarise
+from unfolded_sbl.reports.views import nmse_views
 
 SMALL = ["array.antennas=16", "channel.paths=1", "trials=5", "pilots=[8,12]", "grid_points=24", "estimators=[ls,nomp]"]
 
@@ -62,26 +63,28 @@ def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("nmse_db_by_pilots/mine")
     assert [(point.step, point.value) for point in curve] == [(8, 0), (12, 0)]
     rows[0]["nmse"] = 1e9  # one lost channel leaves the other curves readable
-    low, high = plot_nmse(rows, overlay=False).axes[0].get_ylim()
+    low, high = plot(nmse_views(as_table(rows))["nmse"]).axes[0].get_ylim()
     assert high == 100 and 0.1 < low / min(row["nmse"] for row in rows) < 1
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
-    expected, measure, done = run(tmp_path / "whole", *SMALL), monte_carlo._measure, []
+    expected, measure, done = run(tmp_path / "whole", *SMALL), monte_carlo.scores, []
 
-    def interrupted(*arguments, **point):
-        done.append(point)
+    def interrupted(*arguments):
+        done.append(arguments)
         if len(done) == 3:
             raise KeyboardInterrupt
-        return measure(*arguments, **point)
+        return measure(*arguments)
 
-    monkeypatch.setattr(monte_carlo, "_measure", interrupted)
+    monkeypatch.setattr(monte_carlo, "scores", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path / "cut", *SMALL)
     assert numbers(run(tmp_path / "cut", *SMALL)) == numbers(expected) and len(done) == 5
-    for other in ("trials=6", "seed=1", "snr_db=0", "channel.paths=2", "+models.nomp.false_alarm=0.5"):
+    for other in ("trials=6", "seed=1", "snr_db=0", "channel.paths=2"):
         with pytest.raises(usbl.InputError, match="other settings"):
             run(tmp_path / "cut", *SMALL, other)
+    assert numbers(run(tmp_path / "cut", *SMALL, "+models.nomp.false_alarm=0.9")) != numbers(expected)
+    assert numbers(read_rows(next((tmp_path / "cut" / "earlier").iterdir()))) == numbers(expected)
     # Another method sees the same data whichever run it joins, and changes nobody's.
     joined = run(tmp_path / "cut", *SMALL, "estimators=[learned_prior_uplink,ls,nomp]")
     assert numbers(joined) == numbers(run(tmp_path / "alone", *SMALL, "estimators=[learned_prior_uplink]") + expected)
@@ -90,17 +93,16 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
 @pytest.mark.parametrize("figure", ["6a", "6b", "7a", "7b", "8a", "8b", "9a", "9b"])
 def test_each_figure_covers_the_published_points(figure):
     config = compose("evaluate", f"experiment=fig{figure}")
+    scenario = Scenario(config)
+    described = scenario.columns(scenario.array) | {"snr_db": config["snr_db"]}
     rows = [
-        {"figure": figure, "method": method.label, **Scenario(config).columns(), "snr_db": config["snr_db"]}
-        | {"pilots": pilots, "grid_points": size}
+        {"figure": figure, "method": method.label, **described} | {"pilots": pilots, "grid_points": size}
         for method in make_methods(config)
         if method.label != "offgrid"  # it shares the published points of `paper`
         for pilots in as_list(config["pilots"])
         for size in as_list(config["grid_points"])
     ]
-    assert sum(value is not None for value in published(rows)) == sum(
-        row["figure"] == figure for row in read_rows(PUBLISHED)
-    )
+    assert published(as_table(rows)).count() == sum(row["figure"] == figure for row in read_rows(PUBLISHED))
 
 
 @pytest.mark.draws
@@ -130,8 +132,8 @@ def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
     files["rays"].write_text("0 1e-8 -50 0 0 30 0\n<ue>\n" * 10)
     np.save(files["stored"], np.ones((10, 150), complex))
     changes = [f"channel.path={files[name]}"] if name in files else ["array.antennas=16"] * (group == "channel")
-    config = compose("evaluate", f"{group}={name}", *changes)
-    h = next(Scenario(config).measurements(4, 10, uplink=False)).h
+    config = compose("evaluate", f"{group}={name}", "pilots=4", *changes)
+    h = next(Scenario(config).measurements()).h
     assert 0.5 < h.abs().square().mean() < 2
 
 
@@ -147,7 +149,7 @@ def test_a_sweep_runs_in_other_processes_and_merges(tmp_path, monkeypatch):
         {k: v for k, v in row.items() if k != "channel.spread_deg"} for row in rows if row["channel.spread_deg"] == 30
     ]
     assert len(rows) == 8 and numbers(wide) == numbers(run(tmp_path / "one", *SMALL, "channel.spread_deg=30"))
-    assert (tmp_path / "sweep" / "nmse.png").exists()
+    assert [row["channel.spread_deg"] for row in rows[::4]] == [5, 30] and (tmp_path / "sweep" / "nmse.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -182,7 +184,7 @@ def test_metrics():
 def test_methods_are_told_the_noise_only_when_that_is_asked(tmp_path):
     noisy = [*SMALL, "trials=20", "pilots=16", "snr_db=-10", "estimators=[sbl]"]
     (blind,), (told,) = (run(tmp_path / name, *noisy, f"known_noise={name}") for name in ("false", "true"))
-    assert told["nmse"] < 0.9 * blind["nmse"]
+    assert told["nmse"] < 0.9 * blind["nmse"] and (blind["needs"], told["needs"]) == ("", "noise level")
 
 
 def evaluate_command(monkeypatch, folder, *arguments):

@@ -35,7 +35,7 @@ def test_a_metric_sees_the_users_that_are_served_together(tmp_path):
 
 def test_no_batch_divides_a_group():
     scenario = Scenario(compose("evaluate", *SMALL, "+users=4", "trials=260"))
-    assert [len(batch) for batch in scenario.measurements(8, 10, False)] == [248, 12]
+    assert [len(batch) for batch in scenario.measurements()] == [248, 12]
 
 
 def test_a_better_estimate_serves_more(tmp_path):

@@ -57,7 +57,7 @@ def test_an_evaluated_module_repeats_and_leaves_the_streams_alone():
     config = compose("evaluate", *entry)
     (method,) = make_methods(config)
     scenario = Scenario(config)
-    model, measurement = method.model(None, scenario), simulate(usbl.arrays.ula(16)).to(scenario.device)
+    model, measurement = method.model(scenario), simulate(usbl.arrays.ula(16)).to(scenario.device)
     first = method.estimate(model, measurement).channel
     torch.rand(1)
     before = torch.get_rng_state()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import evaluate
-from unfolded_sbl.evaluation.pusch import needed_ebno
+from unfolded_sbl.evaluation.slots import needed_ebno
 from unfolded_sbl.reports.rows import read_rows
 
 phy = pytest.importorskip("sionna.phy")

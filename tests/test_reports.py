@@ -13,14 +13,15 @@ from matplotlib.colors import to_rgb
 import unfolded_sbl as usbl
 from unfolded_sbl._base.config import merge
 from unfolded_sbl.evaluation.merge import merge_runs
-from unfolded_sbl.evaluation.plots import plot_nmse
 from unfolded_sbl.io.runs import claim
 from unfolded_sbl.io.weights import write_model
 from unfolded_sbl.io.writing import write_variables
 from unfolded_sbl.reports.latex import write_tex
 from unfolded_sbl.reports.operations import operation_count
-from unfolded_sbl.reports.rows import read_rows, write_rows
+from unfolded_sbl.reports.plots import plot
+from unfolded_sbl.reports.rows import as_table, read_rows, write_rows
 from unfolded_sbl.reports.style import published_name, styles
+from unfolded_sbl.reports.views import nmse_views
 
 LABELS = ["[ours].pt", "*best.pt", "=1+1.pt", "-2", "@a", "1e3", "nan", "'=1", "'a", "run_$a_b_c$.pt", "_a", "a--b|<<"]
 
@@ -51,9 +52,9 @@ def test_labels_stay_text_in_latex(tmp_path):
 def test_labels_and_settings_stay_text_in_a_plot():
     broken = "$a_b_c$"  # as mathematics, this does not parse
     rows = [row(label, **{broken: value}) for label in (broken, "_a") for value in (broken, "b")]
-    figure = plot_nmse(rows, overlay=False, extra=[broken])
+    figure = plot(nmse_views(as_table(rows), settings=[broken])["nmse"])
     figure.draw_without_rendering()
-    assert [text.get_text().strip() for text in figure.legends[0].get_texts()] == [r"\$a_b_c\$", "_a"]
+    assert [text.get_text().strip() for text in figure.legends[0].get_texts()][:2] == [r"\$a_b_c\$", "_a"]
 
 
 def test_a_users_colour_is_far_from_ours_and_each_of_ours_has_its_name():
@@ -76,8 +77,8 @@ def training():
 @pytest.fixture
 def merged(tmp_path, monkeypatch):
     """Merges jobs, each of which is its configuration, its rows and the digests of its code."""
-    monkeypatch.setattr("unfolded_sbl.evaluation.merge.save", lambda *_: None)
-    monkeypatch.setattr("unfolded_sbl.evaluation.merge.plot_nmse", lambda *_: None)
+    figures = {}
+    monkeypatch.setattr("unfolded_sbl.reports.results.save", lambda figure, stem: figures.update({stem.name: figure}))
 
     def run(*jobs, rivals=()):
         for number, (config, rows, sources) in enumerate(jobs):
@@ -86,6 +87,7 @@ def merged(tmp_path, monkeypatch):
         merge_runs(tmp_path, rivals)
         return read_rows(tmp_path / "results.csv")
 
+    run.figures = figures
     return run
 
 
@@ -98,6 +100,27 @@ def test_a_training_setting_does_not_overwrite_a_column(merged, training, key):
     assert [line[f"training.{key}"] for line in rows] == ["[4, 8]"] * 2 + ["[8, 12]"] * 2
 
 
+@pytest.mark.parametrize("command", ["train", "evaluate"])
+def test_an_ablation_is_one_figure_and_one_table(merged, training, tmp_path, command):
+    jobs = []
+    for layers, tied in itertools.product((2, 3), (True, False)):
+        model = {"layers": layers, "tied": tied, "width": 1000 * layers}
+        curves = [
+            row(name, pilots=pilots) for name in ("lista", "ls")[: 1 + (command == "evaluate")] for pilots in (5, 7)
+        ]
+        config = (
+            merge(training, {"model": model}) if command == "train" else {"kind": "nmse", "models": {"lista": model}}
+        )
+        jobs.append((config, curves, {}))
+    merged(*jobs, rivals=["ls"] * (command == "train"))
+    (axes,), (legend,) = merged.figures["nmse"].axes, merged.figures["nmse"].legends
+    labels = {f"LISTA (adapted), layers = {layers}, tied = {tied}" for layers in (2, 3) for tied in (True, False)}
+    assert {text.get_text() for text in legend.get_texts()[:-1]} == labels | {"LS"}
+    assert len({line.get_color() for line in axes.lines}) == 5
+    table = (tmp_path / "results.tex").read_text()
+    assert table.count("begin{tabular}") == 1 and all(f"\n{label} & $" in table for label in labels)
+
+
 def test_rivals_are_scored_at_every_validation_point(merged, training):
     jobs = [(merge(training, {"validation": {"snr_db": level}}), [row(snr_db=level)], {}) for level in (0, 20)]
     rivals = [line for line in merged(*jobs, rivals=["ls"]) if line["method"] == "ls"]
@@ -108,6 +131,7 @@ def test_only_other_seeds_of_the_same_code_are_averaged(merged, training):
     jobs = [({"seed": 0}, 0.1, "a"), ({"threads": 2}, 0.1, "a"), ({"seed": 1}, 0.3, "a"), ({"seed": 2}, 0.9, "b")]
     rows = merged(*((training | changes, [row(nmse=nmse)], {"mine": code}) for changes, nmse, code in jobs))
     assert [(line["nmse"], line["seeds"]) for line in rows] == [(0.2, 2), (0.9, 1)]
+    assert merged.figures["nmse"].legends[0].get_texts()[0].get_text().endswith("(2 seeds)")
 
 
 def test_evaluations_that_disagree_both_stay(merged):

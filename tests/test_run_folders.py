@@ -15,7 +15,7 @@ from unfolded_sbl.cli import evaluate as evaluate_command
 from unfolded_sbl.cli import folders
 from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.cli.shell import short_errors
-from unfolded_sbl.evaluation.methods import make_methods
+from unfolded_sbl.evaluation.sweep import sweep
 from unfolded_sbl.io import runs, sources
 from unfolded_sbl.model.whitening import TOO_SHORT
 from unfolded_sbl.reports.rows import read_rows
@@ -79,26 +79,23 @@ def test_an_edited_method_is_run_again_and_the_others_are_not(project, launch, t
     ls_again, mine = scores()
     assert mine["nmse"] == 1
     assert ls_again == ls  # down to the time that it took
-    printed = capsys.readouterr().err
-    assert f"{project.name}.constants changed" in printed
-    assert "finished points are reused" in printed
+    assert "Reused 1 of 2 points" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("role", ["channel._target_={}.Source", "metrics=[{}.score]"])
-def test_a_channel_model_and_a_metric_count_too_but_comments_do_not(project, role):
-    config = compose("evaluate", "estimators=[ls]", role.format(f"{project.name}.constants"))
-    before = make_methods(config)[0].fingerprint()
-    project.edit("constants", "# A remark.\nFACTOR  =  1.0\n")
-    assert make_methods(config)[0].fingerprint() == before
-    project.edit("constants", "FACTOR = 2.0")
-    assert make_methods(config)[0].fingerprint() != before
+def test_a_channel_model_and_a_metric_count_too_but_comments_do_not(project, role, tmp_path):
+    config = compose("evaluate", role.format(f"{project.name}.constants"))
 
+    def stored_after(code):
+        project.edit("constants", code)
+        sweep(config, [({}, "reference")], lambda *_: [{"score": [1]}], tmp_path)
+        return len(list(tmp_path.glob("points/*")))
 
-def test_points_of_other_package_code_are_reused_with_a_warning(tmp_path, monkeypatch):
-    runs.cached_result(tmp_path / "point.json", None, lambda: {"nmse": 1})
-    monkeypatch.setattr(runs, "package_digest", lambda: "edited")
-    with pytest.warns(UserWarning, match="own code changed"):
-        assert runs.cached_result(tmp_path / "point.json", None, lambda: {"nmse": 2})["nmse"] == 1
+    assert [stored_after(code) for code in ("FACTOR = 1.0", "# A remark.\nFACTOR  =  1.0\n", "FACTOR = 2.0")] == [
+        1,
+        1,
+        2,
+    ]
 
 
 @pytest.mark.parametrize("edited", ["loss", "channels"])

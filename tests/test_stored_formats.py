@@ -1,5 +1,6 @@
 """Files that earlier releases wrote. They stay as they are, and every release must open them."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import torch
 from helpers import compose, distance, error
 
 import unfolded_sbl as usbl
-from unfolded_sbl.evaluation import monte_carlo
 from unfolded_sbl.evaluation.methods import make_methods
+from unfolded_sbl.evaluation.points import read_points
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.io.pilots import read_pilots
 from unfolded_sbl.reports.rows import read_rows
@@ -76,15 +77,29 @@ def test_the_checkpoint_resumes(tmp_path):
     assert torch.load(folder / "last.ckpt", weights_only=True)["batches_drawn"] == 4
 
 
-def test_the_evaluation_is_read_back_without_computing(tmp_path, monkeypatch):
+def test_the_points_open_and_outlast_a_new_run_in_their_folder(tmp_path):
     folder, config = shutil.copytree(STORED / "evaluate", tmp_path / "run"), compose("evaluate", *EVALUATE)
-    monkeypatch.setattr(monte_carlo, "_measure", lambda *_, **__: pytest.fail("a stored point was computed again"))
-    with pytest.warns(UserWarning, match="another release's results.*layers=50"):
-        evaluate(config, make_methods(config), folder)
-    assert read_rows(folder / "results.csv") == read_rows(STORED / "evaluate" / "results.csv")
-    other = compose("evaluate", *EVALUATE, "+models.offgrid.layers=5")
-    with pytest.raises(usbl.InputError, match="other settings"):
-        evaluate(other, make_methods(other), folder)
+    stored, trials = read_rows(folder / "results.csv"), read_points(folder)
+    means = trials.groupby(["method", "pilots", "snr_db"]).nmse.mean().to_dict()
+    assert means == pytest.approx({(row["method"], 8, 10): row["nmse"] for row in stored}, rel=1e-5)
+    evaluate(config, make_methods(config), folder)
+    assert read_rows(next(folder.glob("earlier/*.csv"))) == stored
+    ls = read_points(folder).query("method == 'ls'").sort_values("package", kind="stable").nmse.tolist()
+    assert ls[:3] == pytest.approx(ls[3:], rel=1e-4) and len(read_points(folder)) == 2 * len(trials)
+
+
+@pytest.mark.parametrize(
+    ("scores", "column"),
+    [
+        ({"slots": [[0.5, 1, 2, 3]]}, "bler"),
+        ({"row": {"bler": 0.5}}, "bler"),
+        ({"with": [0.5], "without": [1]}, "with"),
+    ],
+)
+def test_the_points_of_other_experiments_open(tmp_path, scores, column):
+    (tmp_path / "points").mkdir()
+    (tmp_path / "points" / "a.json").write_text(json.dumps({"format": "unfolded-sbl point", "version": 1} | scores))
+    assert read_points(tmp_path)[column].tolist() == [0.5]
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -5,4 +5,6 @@ defaults:
   - override /channel: uma
 
 estimators: [ls, lmmse, dft_l1, overcomplete_l1, nomp, sbl, paper, offgrid, learned_step, learned_prior, oracle]
+models:
+  learned_step: {grid_points: null} # on the same grid as the untrained algorithm
 trials: 200

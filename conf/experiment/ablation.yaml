@@ -12,6 +12,8 @@ models:
   exact_noise_update: outputs/variants/exact_noise_update/model.pt
   still_grid: outputs/variants/still_grid/model.pt
   all_parts: outputs/variants/all_parts/model.pt
+reference: offgrid
+metrics: [operations]
 trials: 64
 pilots: [40, 60, 80]
 snr_db: [-15, 0, 10]

@@ -6,5 +6,6 @@ estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
 models:
   offgrid: {layers: 133, grid_step: &fixed {_target_: unfolded_sbl.sbl.FixedSignStep}}
   offgrid_mean: {model: offgrid, readout: mean, layers: 50, grid_step: *fixed}
+  learned_step: {grid_points: null} # on the same grid as the untrained algorithm
 trials: 200
 pilots: 70

@@ -1,6 +1,6 @@
 # @package _global_
 # The setting of Baur's variational autoencoder: one diffuse cluster at a line of 128, under 32 pilots of random phases.
-# Its published score is total error over total energy, which is the column pooled_nmse.
+# Its published score is total error over total energy, which is pooled_nmse.
 defaults:
   - override /channel: diffuse
   - _self_
@@ -14,4 +14,5 @@ pilot_kind: phases
 grid_points: null
 snr_db: [0, 10, 20]
 known_noise: true # as the autoencoder is told
+metrics: [pooled_nmse]
 trials: 1000

@@ -13,11 +13,13 @@ def _job(config: DictConfig, swept: list[str]) -> None:
         from ..evaluation.methods import make_methods  # here, so that a mistyped key is reported at once
         from ..evaluation.run import evaluate
         from ..evaluation.scenario import settings
+        from ..evaluation.sweep import what_is_read
 
         methods = make_methods(plain)
-        # An edited method keeps its folder, so that only its own points are run again.
+        # An edited method and a further metric keep the folder.
         models = {method.label: without_sources(method.fingerprint()) for method in methods}
-        folder = run_folder(plain, settings(plain) | {"methods": models}, swept)
+        named = what_is_read(plain) | settings(plain) | {"methods": models, "metrics": None}
+        folder = run_folder(plain, named, swept)
         with exclusive(folder):
             evaluate(plain, methods, folder)
 

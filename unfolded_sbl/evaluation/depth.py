@@ -1,48 +1,43 @@
 """NMSE against the number of layers."""
 
-import torch
-from matplotlib.figure import Figure
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from .._base.errors import InputError
 from ..model.estimate import layer_errors
-from ..reports.rows import Row, group
-from ..reports.style import plotted_name, styles
-from ..reports.summary import summarise
+from ..reports.results import Figures
+from ..reports.summary import by_point
+from ..reports.views import View
 from ..sbl import UnfoldedSBL
 from .methods import Method
 from .scenario import Scenario
+from .sweep import Config, crossed, sweep
+
+_TABULATED = (1, 2, 5, 10, 20, 50, 100)
 
 
-def by_layer(scenario: Scenario, methods: list[Method]) -> tuple[list[Row], Figure]:
+def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
     """What each stack would return if it were read out after each of its layers."""
-    pilots, snr_db, grid_points = (scenario.single(key) for key in ("pilots", "snr_db", "grid_points"))
-    rows: list[Row] = []
-    for method in methods:
-        model = method.model(grid_points, scenario)
-        if not isinstance(model, UnfoldedSBL):
-            raise InputError(f"{method.label} has no layers to trace")
-        errors = []
-        for batch in scenario.measurements(pilots, snr_db, "uplink" in method.needs):
-            assert batch.h is not None
-            errors.append(layer_errors(method.estimate(model, batch, trace=True), batch.h))
-        columns = enumerate(torch.cat(errors).T.tolist(), 1)
-        rows += [{"method": method.label, "layers": layer, **summarise(values)} for layer, values in columns]
-    title = f"N = {scenario.array.antennas}, T = {pilots}, SNR = {snr_db} dB, {scenario.config['trials']} trials"
-    return rows, plot(rows, title)
+    point = {axis: Scenario(config).single(axis) for axis in ("pilots", "snr_db")}
+    return by_point(sweep(config, crossed(methods, **point), measure, folder), ["layers"])
 
 
-def plot(rows: list[Row], title: str) -> Figure:
-    """A curve for each method."""
-    figure = Figure(figsize=(7, 3.9), layout="constrained")
-    axes = figure.subplots()
-    style = styles([row["method"] for row in rows])
-    for (method,), curve in group(rows, ["method"]).items():
-        layers = [row["layers"] for row in curve]
-        axes.plot(layers, [row["nmse"] for row in curve], label=plotted_name(method), ms=4, **style[method])
-    axes.set(xlabel="layers", ylabel="NMSE", xscale="log", yscale="log")
-    ticks = [count for count in (1, 2, 5, 12, 20, 50, 100, 1000) if count <= max(row["layers"] for row in rows)]
-    axes.set_xticks(ticks, map(str, ticks))
-    axes.set_title(title, fontsize="medium")
-    axes.grid(alpha=0.35)
-    figure.legend(loc="outside right center", fontsize="small", frameon=False)
-    return figure
+def measure(config: Config, method: Method) -> Iterator[dict[str, Any]]:
+    """Each batch's errors after each layer."""
+    scenario, done = Scenario(config), 0
+    if not isinstance(method.model(scenario), UnfoldedSBL):
+        raise InputError(f"{method.label} has no layers to trace")
+    for estimate, batch in method.estimates(scenario, trace=True):
+        assert batch.h is not None
+        users = scenario.users_of(range(done, done := done + len(batch)))
+        for layer, errors in enumerate(layer_errors(estimate, batch.h).T, 1):
+            yield {"antennas": batch.antennas, "layers": layer, "user": users, "nmse": errors}
+
+
+def figures(table: pd.DataFrame, config: Config) -> Figures:
+    """A curve for each method. The table has a few depths, with the last of each."""
+    depths = [*_TABULATED, *table.groupby("method").layers.max()]
+    return {"depth": [View(table, "nmse", "layers", scale="log", tabulated=depths)]}

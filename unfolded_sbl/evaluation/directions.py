@@ -1,16 +1,15 @@
 """The error in the directions of two sources, against SNR and against separation, beside the Cramér-Rao bound."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from jaxtyping import Complex, Float
-from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import tqdm
 
 from .._base.config import as_list
 from .._base.errors import InputError
@@ -18,15 +17,16 @@ from .._base.inputs import as_positive
 from ..arrays import steering
 from ..baselines.subspace import Subspace
 from ..channels.source import complex_normal, random_phases, seeded, uniform
-from ..io.runs import cached_result, digest
+from ..model.estimate import Estimate
 from ..model.measurement import Measurement
 from ..registry.finding import find_paths
-from ..reports.rows import Row, group
-from ..reports.style import published_name, styles
+from ..reports.results import Figures
+from ..reports.summary import by_point
+from ..reports.views import View
 from .methods import Method
 from .scenario import Scenario
+from .sweep import Config, crossed, sweep
 
-_SWEEPS = {"snr_db": "SNR of each source (dB)", "separation": "separation (beamwidths)"}
 _BOUND = "crb"
 
 
@@ -39,26 +39,31 @@ class _Trials:
     covariance: Complex[Tensor, "B 2 2"]
 
 
-def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[Row], Figure]:
+def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
     """Each method is told that there are two sources for its error, and is not told for its count."""
-    config, rows = scenario.config, []
-    if "sources" not in config or scenario.array.dimensions != 1:
-        raise InputError("kind=directions needs sources and a linear array; start from experiment=directions")
+    scenario = Scenario(config)
+    scenario.require("sources")
+    if scenario.array.dimensions != 1:
+        raise InputError("kind=directions needs a linear array")
     sources = config["sources"]
-    points = [("snr_db", level, sources["separation"]) for level in as_list(config["snr_db"])]
-    points += [("separation", sources["snr_db"], apart) for apart in as_list(sources["separations"])]
-    for sweep, snr_db, separation in tqdm(points, unit="point", desc=config["name"], smoothing=0):
-        trials = _draw(scenario, snr_db, as_positive("a separation", separation))
-        point = {"sweep": sweep, "snr_db": snr_db, "separation": separation, "trials": config["trials"]}
-        for method in methods:
-            path = folder / "points" / f"directions-{digest([method.fingerprint(), sources, snr_db, separation])}.json"
-            scores = cached_result(path, method.fingerprint(), partial(_measure, scenario, method, trials))["scores"]
-            rows.append({"method": method.label, **point, **scores})
-        rows.append({"method": _BOUND, **point, "direction_rmse": _bound(trials)})
-    for (sweep, _), curve in group(rows, ["sweep", "method"]).items():
-        cells = ", ".join(f"{row[sweep]:g}: {row['direction_rmse']:.3g}" for row in curve)
-        print(f"{_name(curve[0])}, RMSE of sin θ at {sweep} = {cells}")
-    return rows, _plot(rows, scenario)
+    compared: list[Method | str] = [*methods, _BOUND]
+    points = crossed(compared, sweep="snr_db", snr_db=config["snr_db"], separation=sources["separation"])
+    points += crossed(compared, sweep="separation", snr_db=sources["snr_db"], separation=sources["separations"])
+    table = by_point(sweep(config, points, measure, folder), ["sweep", "snr_db", "separation"], score=None)
+    table.insert(4, "direction_rmse", table.pop("squared_error") ** 0.5)
+    return table.assign(antennas=scenario.array.antennas)
+
+
+def measure(config: Config, method: Method | str) -> Iterator[dict[str, Any]]:
+    """Any method but those of subspaces is the start of `find_paths`."""
+    scenario = Scenario(config)
+    trials = _draw(scenario, config["snr_db"], as_positive("a separation", config["separation"]))
+    if isinstance(method, str):
+        yield {"squared_error": _bound(trials)}
+    elif isinstance(model := method.model(scenario), Subspace):
+        yield _of_subspace(type(model), as_list(config["sources"]["subarrays"]), trials)
+    else:
+        yield _of_found_paths(method.estimate(model, trials.measurement), trials)
 
 
 def _draw(scenario: Scenario, snr_db: float, separation: float) -> _Trials:
@@ -77,8 +82,8 @@ def _draw(scenario: Scenario, snr_db: float, separation: float) -> _Trials:
     return _Trials(Measurement(y, None, array).to(scenario.device), sines, mixing @ mixing.mH)
 
 
-def _bound(trials: _Trials) -> float:
-    """The stochastic Cramér-Rao bound of Stoica and Nehorai (1990), as a root mean square."""
+def _bound(trials: _Trials) -> Float[Tensor, " B"]:
+    """The stochastic Cramér-Rao bound of Stoica and Nehorai (1990), as a variance."""
     positions, sources = trials.measurement.geometry.in_wavelengths(), trials.covariance
     responses = steering(positions, trials.sines[..., None]).mT
     slopes = -2j * math.pi * positions * responses
@@ -86,62 +91,41 @@ def _bound(trials: _Trials) -> float:
     covariance = responses @ sources @ responses.mH + torch.eye(len(positions))
     seen = sources @ responses.mH @ torch.linalg.solve(covariance, responses) @ sources
     information = 2 * trials.measurement.y.shape[2] * (across * seen.mT).real
-    return float(torch.linalg.inv(information).diagonal(dim1=1, dim2=2).mean().sqrt())
+    return torch.linalg.inv(information).diagonal(dim1=1, dim2=2).mean(1)
 
 
-def _rmse(directions: Float[Tensor, "B 2 1"], trials: _Trials) -> float:
-    return float((directions[..., 0].cpu().sort(1).values - trials.sines).square().mean().sqrt())
+def _squared_errors(directions: Float[Tensor, "B 2 1"], trials: _Trials) -> Float[Tensor, " B"]:
+    return (directions[..., 0].cpu().sort(1).values - trials.sines).square().mean(1)
 
 
-def _measure(scenario: Scenario, method: Method, trials: _Trials) -> dict[str, Any]:
-    model, measurement = method.model(scenario.single("grid_points"), scenario), trials.measurement
-    if isinstance(model, Subspace):
-        return {"scores": _of_subspace(type(model), as_list(scenario.config["sources"]["subarrays"]), trials)}
-    start = method.estimate(model, measurement)
-    paths, counts = find_paths(measurement, 2, start=start), find_paths(measurement, start=start).count
+def _of_found_paths(start: Estimate, trials: _Trials) -> dict[str, Any]:
+    paths, counts = find_paths(trials.measurement, 2, start=start), find_paths(trials.measurement, start=start).count
     assert paths.directions is not None and paths.errors is not None and counts is not None
     sines, order = paths.directions[..., 0].cpu().sort(1)
     covered = (sines - trials.sines).abs() < 1.96 * paths.errors["directions"][..., 0].cpu().gather(1, order)
-    shares = {"count_right": float((counts == 2).double().mean()), "coverage": float(covered.double().mean())}
-    return {"scores": {"direction_rmse": _rmse(paths.directions, trials), **shares}}
+    shares = {"count_right": (counts == 2).double(), "coverage": covered.double().mean(1)}
+    return {"squared_error": _squared_errors(paths.directions, trials), **shares}
 
 
 def _of_subspace(kind: type[Subspace], choices: list[int], trials: _Trials) -> dict[str, Any]:
     """With the number of subarrays that gives the least error on these very trials."""
     measurement = trials.measurement
-    errors = {count: _rmse(kind(2, count).double()(measurement).directions, trials) for count in choices}
-    best = min(errors, key=errors.__getitem__)
-    scores = {"direction_rmse": errors[best], "subarrays": best}
+    errors = {count: _squared_errors(kind(2, count).double()(measurement).directions, trials) for count in choices}
+    best = min(errors, key=lambda count: float(errors[count].mean()))
+    scores = {"squared_error": errors[best], "subarrays": best}
     if 2 * measurement.y.shape[2] < measurement.antennas:  # too few to count by the eigenvalues
         return scores
-    counts = (kind(None, count).double()(measurement).gains.any(2).sum(1) for count in choices)
-    return scores | {"count_right": max(float((found == 2).double().mean()) for found in counts)}
+    right = ((kind(None, count).double()(measurement).gains.any(2).sum(1) == 2).double() for count in choices)
+    return scores | {"count_right": max(right, key=lambda shares: float(shares.mean()))}
 
 
-def _name(row: Row) -> str:
-    return f"find_paths from {row['method']}" if "coverage" in row else published_name(row["method"])
-
-
-def _plot(rows: list[Row], scenario: Scenario) -> Figure:
-    config, style = scenario.config, styles([row["method"] for row in rows])
-    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
-    columns = figure.subplots(2, 2, sharex="col", sharey="row", height_ratios=(2, 1)).T
-    for (errors, counts), (sweep, label) in zip(columns, _SWEEPS.items(), strict=True):
-        for (method,), curve in group([row for row in rows if row["sweep"] == sweep], ["method"]).items():
-            across, name = [row[sweep] for row in curve], _name(curve[0]) if sweep == "snr_db" else None
-            errors.plot(across, [row["direction_rmse"] for row in curve], label=name, ms=4, lw=1, **style[method])
-            if "count_right" in curve[0]:
-                counts.plot(across, [row["count_right"] for row in curve], ms=4, lw=1, **style[method])
-        counts.set(xlabel=label, xscale="log" if sweep == "separation" else "linear", ylim=(-0.05, 1.05))
-        errors.grid(alpha=0.35)
-        counts.grid(alpha=0.35)
-    sources = config["sources"]
-    columns[0][0].set(yscale="log", ylabel="RMSE of sin θ", title=f"{sources['separation']:g} beamwidths apart")
-    columns[0][1].set(ylabel="count is right")
-    columns[1][0].set(title=f"SNR = {sources['snr_db']:g} dB")
-    columns[1][1].set_xticks(as_list(sources["separations"]))
-    columns[1][1].xaxis.set(major_formatter="{x:g}", minor_formatter="")
-    sizes = f"N = {scenario.array.antennas}, {config['observations']} snapshots, {config['trials']} trials"
-    figure.suptitle(f"Two {'coherent' if sources['coherent'] else 'independent'} sources, {sizes}", fontsize="medium")
-    figure.legend(loc="outside lower center", ncols=4, fontsize="small", frameon=False)
-    return figure
+def figures(table: pd.DataFrame, config: Config) -> Figures:
+    """The error and the count, against the SNR and against the separation."""
+    if "coverage" in table:
+        table = table.assign(method=table.method.where(table.coverage.isna(), table.method + ", then find_paths"))
+    scores = table.columns.intersection(["direction_rmse", "count_right"], sort=False)
+    by_snr, by_separation = (table[table.sweep == axis] for axis in ("snr_db", "separation"))
+    views = [
+        (View(by_snr, score, "snr_db"), View(by_separation, score, "separation", scale="steps")) for score in scores
+    ]
+    return {"directions": [view for pair in views for view in pair]}

@@ -1,36 +1,33 @@
-"""Several runs as one table and plot."""
+"""Several runs as one table. Settings of the scene make its axis and panels, and those of a method its curves."""
 
-import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean, stdev
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
-from .._base.config import as_list, flatten
+from .._base.config import CONF, flatten, read_yaml
 from .._base.errors import InputError
 from ..io.runs import SOURCES, digest, read_record
-from ..reports.latex import write_tex
-from ..reports.rows import Row, group, read_rows, write_rows
-from ..reports.style import save
-from .metrics import column
-from .plots import plot_nmse
-from .scenario import AXES
-from .table import format_table
+from ..reports.results import write_results
+from ..reports.rows import as_table, read_table
+from ..reports.summary import decibels
+from ..reports.views import POINT, nmse_views
+from . import metrics
+from .published import published
 
-# Of an evaluation's settings, these have a column of their own already, or do not bear on the numbers.
-_IGNORED = {*AXES, "estimators", "array.antennas", "channel.clusters", "channel.sector_deg", "trials"}
-_IGNORED |= {"output_dir", "name", "figure", "overlay", "threads", "device", "trust", "metrics"}
-# The same of a training's. Those that choose the validation points have columns.
-_VALIDATION_POINTS = ("array.antennas", "validation.pilots", "validation.snr_db")
-_UNSEEN = {*_VALIDATION_POINTS, "seed", "output_dir", "name", "threads"}
-_UNSEEN |= {"validation.every", "checkpoint_every", "trainer.enable_progress_bar"}
-_OF_A_MODEL = ("model.", "trainer.", "learning_rate", "loss", "init", "inner_weight", "caution", "layers", "batch_size")
-_POINT = ("method", "antennas", "clusters", "sector_deg", *AXES)
-_SEED = "seed of the run"  # in a training's rows, until their mean is taken
-_ADDED = ("run", "seeds")  # the columns that merging may add
+#: These settings have a column of their own already, or do not bear on the numbers.
+_UNSEEN = {"output_dir", "name", "threads", "trust", "array.antennas"}
+_UNSEEN_IN_EVALUATIONS = _UNSEEN | {"pilots", "snr_db", "grid_points", "channel.clusters", "channel.sector_deg"}
+_UNSEEN_IN_EVALUATIONS |= {"estimators", "trials", "metrics", "figure", "overlay", "device", SOURCES}
+_UNSEEN_IN_TRAININGS = _UNSEEN | {"seed", "validation.pilots", "validation.snr_db", "validation.every"}
+_UNSEEN_IN_TRAININGS |= {"checkpoint_every", "trainer.enable_progress_bar"}
+#: Beside the keys that both commands have, these describe what a training is validated on.
+_OF_THE_VALIDATION = ("array", "channel", "validation", "captures", "reading", "dataset", "site", "known_noise")
 _SAME_SCORE = 1e-3  # relative: above the rounding of another thread count, and below what a plot shows
 
 
@@ -41,9 +38,9 @@ class _Run:
     name: str
     config: dict[str, Any]
     settings: dict[str, Any]
-    rows: list[Row]
+    table: pd.DataFrame
 
-    def cells(self, columns: dict[str, str]) -> Row:
+    def cells(self, columns: dict[str, str]) -> dict[str, Any]:
         """The settings that `columns` name, each under its column."""
         return {name: _cell(self.settings.get(key)) for name, key in columns.items()}
 
@@ -55,22 +52,20 @@ def merge_runs(folder: Path, rivals: Sequence[str] = ()) -> None:
     """
     runs = _read_runs(folder)
     if "trainer" in runs[0].config:
-        rows, extra = _trainings(runs, rivals)
+        table, scene, variants = _trainings(runs, rivals)
     elif rivals:
         raise InputError("--rivals is for a sweep of trainings; an evaluation takes them as estimators")
     else:
-        rows, extra = _evaluations(runs)
-    metrics = [column(name) for run in runs for name in as_list(run.config.get("metrics", [])) if name != "nmse"]
-    write_rows(folder / "results.csv", rows)
-    write_tex(folder / "results.tex", rows, list(dict.fromkeys(metrics)), extra)
-    save(plot_nmse(rows, all(run.config.get("overlay") for run in runs), extra), folder / "nmse")
-    print(format_table(rows, extra))
-    print(f"\nMerged {len(runs)} runs into results.csv, results.tex, nmse.png and nmse.pdf in {folder}")
+        table, scene, variants = _evaluations(runs)
+    shown = table.assign(published=published(table)) if all(run.config.get("overlay") for run in runs) else table
+    scores = dict.fromkeys(name for run in runs for name in metrics.columns(run.config))
+    print(f"Merged {len(runs)} runs.\n")
+    write_results(folder, table, nmse_views(shown, list(scores), scene, _telling(table, scene, variants)))
 
 
 def _read_runs(folder: Path) -> list[_Run]:
     """The evaluations inside `folder`, or the trainings if it has none."""
-    records = {path.parent: read_record("run", path) for path in sorted(folder.glob("*/**/run.json"))}
+    records = {path.parent: read_record("run", path) for path in sorted(folder.glob("*/**/run.json"), key=_in_order)}
     evaluations = [job for job, record in records.items() if record["config"].get("kind") == "nmse"]
     jobs = evaluations or [job for job, record in records.items() if "trainer" in record["config"]]
     if not jobs:
@@ -86,98 +81,99 @@ def _read_runs(folder: Path) -> list[_Run]:
     for job in jobs:
         config = records[job]["config"]
         sources = records[job]["settings"].get(SOURCES)
-        settings = flatten(config) | {SOURCES: sources and digest(sources)}
-        runs.append(_Run(job.relative_to(folder).as_posix(), config, settings, read_rows(job / "results.csv")))
+        settings = flatten(config) | {SOURCES: digest(sources) if sources else None}
+        runs.append(_Run(job.relative_to(folder).as_posix(), config, settings, read_table(job / "results.csv")))
     return runs
 
 
-def _differing(runs: list[_Run]) -> list[str]:
-    keys = dict.fromkeys(key for run in runs for key in run.settings if key != SOURCES)
-    return [key for key in keys if len({str(run.settings.get(key)) for run in runs}) > 1]
+def _in_order(path: Path) -> list[Any]:
+    """A job's folder is named by its values, so this puts layers-2 before layers-12."""
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _columns(runs: list[_Run], keys: list[str], prefix: str) -> dict[str, str]:
-    """A column for each setting. One that shares its name with a column of the results gets `prefix`.
-
-    It needs none if the results' column says the same.
-    """
-    taken = {*_ADDED, *(name for run in runs for row in run.rows for name in row)}
-    keys = [
-        key for key in keys if any(row.get(key) != _cell(run.settings.get(key)) for run in runs for row in run.rows)
-    ]
-    return {f"{prefix}.{key}" if key in taken else key: key for key in keys}
+def _differing(runs: list[_Run], unseen: set[str], prefix: str) -> dict[str, str]:
+    """A column for each setting that differs. One that shares its name with a column of the results gets `prefix`."""
+    keys = dict.fromkeys(key for run in runs for key in run.settings if key not in unseen)
+    differing = [key for key in keys if len({str(run.settings.get(key)) for run in runs}) > 1]
+    taken = {"run", "seeds", *(name for run in runs for name in run.table)}
+    return {f"{prefix}.{key}" if key in taken else key: key for key in differing}
 
 
-def _evaluations(runs: list[_Run]) -> tuple[list[Row], list[str]]:
-    columns = _columns(runs, [key for key in _differing(runs) if key not in _IGNORED], "setting")
-    rows = [row | run.cells(columns) | {"run": run.name} for run in runs for row in run.rows]
-    extra = list(columns)
-    if any(len({row["trials"] for row in same}) > 1 for same in group(rows, [*_POINT, *extra]).values()):
-        extra.append("trials")
-    return _without_repeats(rows, extra)
+def _evaluations(runs: list[_Run]) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """The table, and its columns of the scene and of the variants. An option under `models` is that method's alone."""
+    columns = _differing(runs, _UNSEEN_IN_EVALUATIONS, "setting")
+    table = pd.concat([run.table.assign(**run.cells(columns), run=run.name) for run in runs], ignore_index=True)
+    variants = [name for name in columns if name.startswith("models.")]
+    for name in variants:
+        table[name] = table[name].where([f"{name}.".startswith(f"models.{method}.") for method in table.method])
+    scene = [name for name in columns if name not in variants]
+    scene += _telling(table, [*scene, *variants], ["trials"])
+    table, variants = _without_repeats(table, scene, variants)
+    return table, scene, variants
 
 
-def _trainings(runs: list[_Run], rivals: Sequence[str]) -> tuple[list[Row], list[str]]:
-    """How a model is built and trained belongs to its name, unless that differs among its own runs."""
-    names = dict.fromkeys(run.rows[0]["method"] for run in runs)
-    models = [[run for run in runs if run.rows[0]["method"] == name] for name in names]
-    within_a_model = {key for same in models for key in _differing(same)}
-    keys = [key for key in _differing(runs) if key in within_a_model or not key.startswith(_OF_A_MODEL)]
-    keys = [key for key in keys if key not in _UNSEEN]
-    if any(_were_edited(same, keys) for same in models):
-        keys.append(SOURCES)
-    columns = _columns(runs, keys, "training")
-    rows = [row | run.cells(columns) | {"run": run.name, _SEED: run.config["seed"]} for run in runs for row in run.rows]
-    rows += _rival_rows(runs, columns, rivals)
-    rows, extra = _without_repeats(rows, list(columns), apart=_SEED)
-    return [_over_seeds(same) for same in group(rows, [*_POINT, *extra]).values()], extra
+def _trainings(runs: list[_Run], rivals: Sequence[str]) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """The same. Whatever does not change the validation set is a variant of the model."""
+    columns = _differing(runs, _UNSEEN_IN_TRAININGS, "training")
+    of_the_scene = {*read_yaml(CONF / "_common.yaml"), *_OF_THE_VALIDATION}
+    scene = {name: key for name, key in columns.items() if key.partition(".")[0] in of_the_scene}
+    tables = [run.table.assign(**run.cells(columns), run=run.name, seed=run.config["seed"]) for run in runs]
+    table = pd.concat([*tables, *_rival_tables(runs, scene, rivals)], ignore_index=True)
+    table, variants = _without_repeats(table, [*scene, "seed"], [name for name in columns if name not in scene])
+    curves = table.groupby(["method", *POINT, *scene, *variants], sort=False, dropna=False)
+    return pd.DataFrame([_over_seeds(same) for _, same in curves]), list(scene), variants
 
 
-def _were_edited(runs: list[_Run], keys: list[str]) -> bool:
-    """Whether runs that agree in `keys`, and would pass for seeds of one, had other code or files."""
-    recorded = [{key: str(run.settings.get(key)) for key in (*keys, SOURCES)} for run in runs if run.settings[SOURCES]]
-    return len(group(recorded, [*keys, SOURCES])) > len(group(recorded, keys))
-
-
-def _rival_rows(runs: list[_Run], columns: dict[str, str], rivals: Sequence[str]) -> list[Row]:
+def _rival_tables(runs: list[_Run], scene: dict[str, str], rivals: Sequence[str]) -> list[pd.DataFrame]:
     """At every point at which a run was validated."""
     if not rivals:
         return []
     from ..training.scores import rival_rows  # slow to load
 
-    keys = (*columns.values(), *_VALIDATION_POINTS, "pilots")  # given or learned pilots set the validation's T
-    scenes = {tuple(str(run.settings.get(key)) for key in keys): run for run in runs}
+    validated = {(str(run.cells(scene)), run.table[list(POINT)].to_csv()): run for run in runs}
     return [
-        row | run.cells(columns) | {"run": run.name, _SEED: None}
-        for run in scenes.values()
-        for row in rival_rows(run.config, rivals)
+        as_table(rival_rows(run.config, rivals)).assign(**run.cells(scene), run=run.name) for run in validated.values()
     ]
 
 
-def _without_repeats(rows: list[Row], extra: list[str], apart: str = "method") -> tuple[list[Row], list[str]]:
-    """One row for each point and each value under `apart`, and the columns that tell the points apart.
+def _without_repeats(table: pd.DataFrame, scene: list[str], variants: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """One row for each point of each variant, and the columns that tell the variants apart.
 
     If two runs disagree at a point although no setting explains it, both stay, under the names of their folders.
     """
-    repeats = group(rows, [*_POINT, *extra, apart]).values()
-    if any(not math.isclose(row["nmse"], same[0]["nmse"], rel_tol=_SAME_SCORE) for same in repeats for row in same):
-        return rows, [*extra, "run"]
-    joined = [{key: value for row in same for key, value in row.items() if key != "run"} for same in repeats]
-    return joined, extra
+    repeats = table.groupby(["method", *POINT, *scene, *variants], sort=False, dropna=False, as_index=False)
+    disagree = repeats.nmse.transform("max") > repeats.nmse.transform("min") * (1 + _SAME_SCORE)
+    if disagree.any():
+        table = table.assign(run=table.run.where(table.method.isin(table.method[disagree])))
+        return _without_repeats(table, scene, [*variants, "run"]) if "run" not in variants else (table, variants)
+    return repeats.first()[table.columns].drop(columns=[] if "run" in variants else "run"), variants
 
 
-def _over_seeds(rows: list[Row]) -> Row:
+def _telling(table: pd.DataFrame, known: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """As few of `columns` as tell the rows apart, and the shortest, since a legend will name them."""
+    keys = ["method", *POINT, *known]
+    chosen: list[str] = []
+    for name in sorted(columns, key=lambda name: (name == SOURCES, max(len(f"{name}{cell}") for cell in table[name]))):
+        if table.duplicated([*keys, *chosen, name]).sum() < table.duplicated([*keys, *chosen]).sum():
+            chosen.append(name)
+    return [name for name in columns if name in chosen]
+
+
+def _over_seeds(rows: pd.DataFrame) -> dict[str, Any]:
     """The mean NMSE, and Student's 95% interval for its logarithm."""
-    merged = {key: value for key, value in rows[0].items() if key != _SEED}
-    merged |= {key: fmean(row[key] for row in rows) for key in ("nmse", "nmse_median", "seconds_per_channel")}
+    merged = rows.iloc[0].drop("seed").to_dict() | rows[["nmse", "nmse_median", "seconds_per_channel"]].mean().to_dict()
     if len(rows) > 1:
-        deviation = stdev(math.log(max(row["nmse"], 1e-30)) for row in rows) / len(rows) ** 0.5
-        factor = math.exp(stdtrit(len(rows) - 1, 0.975) * deviation)
+        factor = 10 ** (_margin(decibels(rows.nmse)) / 10)
         merged |= {"nmse_low": merged["nmse"] / factor, "nmse_high": merged["nmse"] * factor}
+        merged["interval_over"] = f"{len(rows)} seeds"
     return merged | {"seeds": len(rows)}
+
+
+def _margin(values: np.ndarray) -> float:
+    return stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
-    return "" if value is None else str(value)
+    return "null" if value is None else str(value)

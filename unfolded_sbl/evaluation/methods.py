@@ -1,20 +1,21 @@
 """The estimators that a run compares."""
 
+import time
 import warnings
 import zlib
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
-from tqdm import tqdm
 
 from .._base.config import CONF, as_list, merge, read_yaml
 from .._base.errors import InputError
 from .._base.precision import in_precision
 from .._base.randomness import global_streams
-from ..io.runs import with_sources
+from ..io.runs import digest, with_sources
 from ..io.sources import code_digests, file_digest, file_digests
 from ..model.estimate import Estimate
 from ..model.estimator import needs_of, run_without_truth
@@ -27,41 +28,58 @@ _SEEDING_ENTRIES = 64  # of y: enough to tell batches apart, and too few to add 
 
 
 class Method:
-    """One entry of `estimators`: a name, a model.pt, or a label that `models` defines."""
+    """One entry of `estimators`: a name, a model.pt, or a label that `models` defines.
+
+    Attributes:
+        optional: it comes from a default list, so nobody asked for it.
+        takes_grid: the run's `grid_points` apply to it. A trained network loses decibels on another grid than that of
+            its training, so it takes them only if its own options set `grid_points` to null.
+    """
 
     def __init__(self, label: str, config: dict[str, Any]) -> None:
         self.label, self._trust = label, as_list(config["trust"])
         self._dtype = torch.float64 if config["precision"] == 64 else torch.float32
         entry = config["models"].get(label, {})
         self._options: dict[str, Any] = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
-        #: A name stands for this release's defaults and weights, which an earlier one may not have had.
-        self.by_name = "_target_" not in self._options and self._options.get("model", label) in estimator_names()
         if "_target_" in self._options:
             self._blueprint, self._options = Blueprint(self._options), {}
         else:
             self._blueprint = Blueprint.find(self._options.pop("model", label), self._options.pop("pretrained", True))
+        self._config = merge(self._blueprint.config, self._options)
+        self._weights = None if self._blueprint.weights is None else self._blueprint.path
         self.optional = config["estimators"] in _default_lists()
-        self._models: dict[int | None, nn.Module] = {}
+        self.takes_grid = (self._options if self._weights else self._config).get("grid_points", 0) is None
+        self._models: dict[str, nn.Module] = {}
+        self._is_warm = False
         self.needs: tuple[str, ...] = needs_of(self._build(None))
-        self._seed = config["seed"]
-        self._sources = self._find_sources(config)
+        self._files = {"weights": self._weights and file_digest(self._weights)}
+        if self._options.get("site"):
+            self._files["site"] = file_digest(Path(self._options["site"]))
 
-    def _find_sources(self, config: dict[str, Any]) -> dict[str, str]:
-        """The user's code and files that its scores depend on: its own, the channel's and the metrics'."""
-        model = merge(self._blueprint.config, self._options)
-        code = code_digests([model, config["array"], config["channel"]], as_list(config.get("metrics", [])))
-        return code | file_digests({key: value for key, value in model.items() if key != "site"})
-
-    def grid_points(self, wanted: int | None) -> int | None:
-        """The run's grid size if it applies: to a model whose configuration leaves `grid_points` null."""
-        return wanted if merge(self._blueprint.config, self._options).get("grid_points", 0) is None else None
+    def __str__(self) -> str:
+        return self.label
 
     def fingerprint(self) -> dict[str, Any]:
         """Everything about the model that its results depend on."""
-        path: Path | None = self._blueprint.path if self._blueprint.weights is not None else None
-        site = {"site": file_digest(Path(self._options["site"]))} if self._options.get("site") else {}
-        model = {"model": merge(self._blueprint.config, self._options), "weights": path and file_digest(path), **site}
-        return with_sources(model, self._sources)
+        sources = code_digests(self._config) | file_digests(self._config | {"site": None})
+        return with_sources({"model": self._config, **self._files}, sources)
+
+    def narrowed(self, config: dict[str, Any]) -> dict[str, Any]:
+        """Without a grid size that it has no use for, so that it is measured once for all sizes."""
+        return config if self.takes_grid else config | {"grid_points": None}
+
+    def model(self, scenario: Scenario) -> nn.Module:
+        """The estimator, fitted to the scenario's training channels if it learns from them."""
+        size = scenario.single("grid_points") if self.takes_grid else None
+        learns = "training data" in self.needs
+        key = digest([size, scenario.config | {"pilots": None, "snr_db": None} if learns else None])
+        if key not in self._models:
+            model = self._build(size).to(scenario.device)
+            if learns:
+                with global_streams(scenario.config["seed"]):
+                    scenario.fit(model)
+            self._models[key] = model
+        return self._models[key]
 
     def _build(self, grid_points: int | None) -> nn.Module:
         size = {} if grid_points is None else {"grid_points": grid_points}
@@ -70,17 +88,6 @@ class Method:
         if not isinstance(model, nn.Module):
             raise InputError(f"{self.label} must be a torch.nn.Module, not a {type(model).__name__}")
         return in_precision(model, self._dtype).eval()
-
-    def model(self, grid_points: int | None, scenario: Scenario) -> nn.Module:
-        """The estimator, fitted to the scenario's training channels if it learns from them."""
-        size = self.grid_points(grid_points)
-        if size not in self._models:
-            model: Any = self._build(size).to(scenario.device)
-            if "training data" in self.needs:
-                with global_streams(self._seed):
-                    scenario.fit(model)
-            self._models[size] = model
-        return self._models[size]
 
     def estimate(self, model: nn.Module, measurement: Measurement, **options: Any) -> Estimate:
         """Run `model` on `measurement`, less the truth and whatever the method has not said that it needs."""
@@ -92,17 +99,42 @@ class Method:
             raise FloatingPointError(f"{self.label} returned a channel with NaN or inf")
         return estimate
 
+    def timed(self, model: nn.Module, measurement: Measurement) -> tuple[Estimate, float]:
+        """The `estimate` and its seconds. A method's first call also loads kernels and fills caches, so it is extra."""
+        if not self._is_warm:
+            self.estimate(model, measurement[0])
+            self._is_warm = True
+        start = time.perf_counter()
+        return self.estimate(model, measurement), time.perf_counter() - start
+
+    def estimates(self, scenario: Scenario, **options: Any) -> Iterator[tuple[Estimate, Measurement]]:
+        """Of each batch of the scenario's trials, with that batch."""
+        model = self.model(scenario)
+        for batch in scenario.measurements("uplink" in self.needs):
+            yield self.estimate(model, batch, **options), batch
+
+
+class Truth(nn.Module):
+    """Perfect knowledge, as an estimator."""
+
+    needs = ("true channel",)
+
+    def forward(self, measurement: Measurement) -> Estimate:
+        assert measurement.h is not None
+        return Estimate(measurement.h)
+
+
+PERFECT = "perfect knowledge"
+
+
+def perfect_knowledge(config: dict[str, Any]) -> Method:
+    """The method that returns the true channel."""
+    return Method(PERFECT, config | {"estimators": [], "models": {PERFECT: {"_target_": f"{__name__}.Truth"}}})
+
 
 @cache
 def _default_lists() -> list[Any]:
     return [read_yaml(path).get("estimators") for path in (CONF / "evaluate.yaml", *CONF.glob("experiment/*.yaml"))]
-
-
-def leave_out(method: Method, error: InputError) -> bool:
-    """Whether a run can go on without a method that cannot serve it, since nobody asked for it. If so, this says it."""
-    if method.optional:
-        tqdm.write(f"{method.label} is left out: {error}")
-    return method.optional
 
 
 def make_methods(config: dict[str, Any]) -> list[Method]:

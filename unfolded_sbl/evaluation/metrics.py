@@ -1,4 +1,4 @@
-"""Scores of each channel, and their summary."""
+"""Scores of each channel."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ from ..model.measurement import Measurement
 from ..model.pilots import as_columns
 from .matching import PATH_METRICS, path_errors
 
-_ALWAYS = ("nmse", "beamforming_gain")
+#: These are not computed from an estimate here. A run has their columns anyway, but for that of the operations.
+_OF_THE_RUN = ("nmse", "pooled_nmse", "beamforming_gain", "operations")
 
 
 def beamforming_gain(estimated: Tensor, true: Tensor) -> Tensor:
@@ -41,18 +42,18 @@ def _built_in(users: int) -> dict[str, Any]:
 
 
 def metric_names(config: dict[str, Any]) -> list[str]:
-    """Those of `metrics` that a run does not give anyway."""
-    names = [str(name) for name in dict.fromkeys(as_list(config.get("metrics", []))) if name not in _ALWAYS]
+    """Those of `metrics` that `scores` computes."""
+    names = [str(name) for name in dict.fromkeys(as_list(config.get("metrics", []))) if name not in _OF_THE_RUN]
     for name in names:
         if "." not in name:
-            check_choice("metric", name, (*_ALWAYS, *PATH_METRICS, *_built_in(users=1)))
+            check_choice("metric", name, (*_OF_THE_RUN, *PATH_METRICS, *_built_in(users=1)))
         elif not callable(import_target(name)):
             raise InputError(f"the metric {name} must be a function of an estimate and its measurement")
     return names
 
 
 def scores(names: list[str], estimate: Estimate, measurement: Measurement, users: int = 1) -> dict[str, list[float]]:
-    """Of each channel or each group of `users`, under the name of their column.
+    """Of each channel, under the name of their column. The `users` of a group share its score.
 
     Errors of paths are squared, and empty if there are no paths.
     """
@@ -66,10 +67,15 @@ def scores(names: list[str], estimate: Estimate, measurement: Measurement, users
                 f"the metric {name} must give one finite real number for each channel, or for each group of "
                 f"users={users} channels; +users=... sets the size of a group"
             )
-        found[column(name)] = values.tolist()
+        found[_column(name)] = values.repeat_interleave(len(measurement) // len(values)).tolist()
     return found
 
 
-def column(name: str) -> str:
-    """Of a metric in results.csv."""
+def columns(config: dict[str, Any]) -> list[str]:
+    """Those of results.csv that `metrics` asks a figure and a table of."""
+    names = dict.fromkeys(map(str, as_list(config.get("metrics", []))))
+    return [_column(name) for name in names if name not in ("nmse", "operations")]
+
+
+def _column(name: str) -> str:
     return name.rpartition(".")[2]

@@ -1,120 +1,87 @@
-"""NMSE over a grid of operating points, saved point by point."""
+"""NMSE and further metrics over a grid of operating points."""
 
-import itertools
-import re
-import statistics
-import time
-import warnings
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-from tqdm import tqdm
+import pandas as pd
 
 from .._base.config import as_list
-from .._base.errors import InputError
 from ..baselines.bound import Bound
-from ..io.runs import OtherSettingsError, cached_result, check_same, digest, read_record
-from ..model.estimate import forecast, nmse
-from ..reports.rows import Row
-from ..reports.summary import summarise
+from ..model.estimate import Estimate, forecast, nmse
+from ..model.measurement import Measurement
+from ..reports.operations import operation_count
+from ..reports.results import Figures
+from ..reports.summary import by_point, given_to, parameter_count
+from ..reports.views import nmse_views
 from . import metrics
-from .matching import MISSED, PATH_METRICS
-from .methods import Method, leave_out
-from .metrics import beamforming_gain, metric_names
+from .dataset import DatasetScenario
+from .matching import PATH_METRICS
+from .methods import Method
+from .published import COLUMNS, published
 from .scenario import AXES, Scenario
+from .sweep import Config, crossed, sweep
+
+_COUNTED = 4  # channels whose operations are counted: more would steady the mean, but counting is slow
+_SCORES = ("nmse", "nmse_median", "nmse_low", "nmse_high", "expected_nmse", "beamforming_gain")
 
 
-def check_stored(config: dict[str, Any], earlier: dict[str, Any], methods: list[Method], folder: Path) -> None:
-    """Raise if `folder`, which last ran under the `earlier` configuration, holds points of another model.
-
-    Where only the release has changed, a method's finished points still stand.
-    """
-    for method in methods:
-        paths = [_path(folder, method, point, config) for point in _points(config)]
-        same_request = method.by_name and earlier["models"].get(method.label) == config["models"].get(method.label)
-        try:
-            for path in filter(Path.exists, paths):
-                check_same(read_record("point", path)["method"], method.fingerprint(), f"{method.label} in {folder}")
-        except OtherSettingsError as error:
-            if not (same_request and all(map(Path.exists, paths))):
-                raise
-            warnings.warn(f"these are another release's results: {error} to compute them anew", stacklevel=1)
+def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
+    """A row for each method at each combination of `AXES`; or on a `dataset`, one for each method."""
+    axes = {axis: config[axis] for axis in AXES} | (dict.fromkeys(AXES[:2]) if config["dataset"] else {})
+    return summary(config, sweep(config, crossed(methods, **axes), measure, folder), AXES)
 
 
-def _points(config: dict[str, Any]) -> list[dict[str, Any]]:
-    combinations = itertools.product(*(as_list(config[axis]) for axis in AXES))
-    return [dict(zip(AXES, values, strict=True)) for values in combinations]
+def measure(config: Config, method: Method) -> Iterator[dict[str, Any]]:
+    """On simulated channels, or on the user's own data set."""
+    return scores(DatasetScenario(config) if config["dataset"] else Scenario(config), method)
 
 
-def run(scenario: Scenario, methods: list[Method], folder: Path) -> list[Row]:
-    """One row for each method at each point. Points that `folder` already holds are read, not computed."""
-    config, rows, left_out = scenario.config, [], set[str]()
-    jobs = [(point, method, _path(folder, method, point, config)) for point in _points(config) for method in methods]
-    with tqdm(jobs, unit="point", desc=config["name"], smoothing=0) as progress:
-        for point, method, path in (job for job in progress if job[1].label not in left_out):
-            progress.set_postfix_str(f"{method.label}, T={point['pilots']}, {point['snr_db']} dB")
-            try:
-                scores = cached_result(path, method.fingerprint(), partial(_measure, scenario, method, **point))
-            except InputError as error:
-                if path.exists() or len(left_out) == len(methods) - 1 or not leave_out(method, error):
-                    raise
-                left_out.add(method.label)
-            else:
-                rows.append(_row(scenario, method, point, scores))
-    return sorted(rows, key=lambda row: [method.label for method in methods].index(row["method"]))
+def scores(scenario: Scenario, method: Method) -> Iterator[dict[str, Any]]:
+    """Of each batch of trials."""
+    model, names, done = method.model(scenario), metrics.metric_names(scenario.config), 0
+    described: dict[str, Any] = {"parameters": parameter_count(model), "takes_grid": method.takes_grid}
+    for batch in scenario.measurements("uplink" in method.needs):
+        assert batch.h is not None
+        if not done and "operations" in as_list(scenario.config["metrics"]):
+            calls = [partial(method.estimate, model, batch[index]) for index in range(min(_COUNTED, len(batch)))]
+            described["operations"] = fmean(map(operation_count, calls))
+        estimate, seconds = method.timed(model, batch)
+        yield {
+            **scenario.columns(batch),
+            "user": scenario.users_of(range(done, done := done + len(batch))),
+            "nmse": _errors(estimate, batch),
+            "energy": batch.h.flatten(1).norm(dim=1).double().square(),
+            "expected_nmse": forecast(estimate),
+            "beamforming_gain": metrics.beamforming_gain(estimate.channel, batch.h),
+            "seconds_per_channel": seconds / len(batch),
+            "needs": given_to(model, batch) or None,
+            **described,
+            **metrics.scores(names, estimate, batch, scenario.users),
+        }
 
 
-def _path(folder: Path, method: Method, point: dict[str, Any], config: dict[str, Any]) -> Path:
-    """A method that has no use for the grid size is computed once for all of them."""
-    key = [
-        method.label,
-        point["pilots"],
-        point["snr_db"],
-        method.grid_points(point["grid_points"]),
-        *metric_names(config),
-    ]
-    return folder / "points" / f"{re.sub(r'[^A-Za-z0-9_]+', '_', method.label)[-40:]}-{digest(key)}.json"
+def _errors(estimate: Estimate, batch: Measurement) -> Any:
+    """A bound has no errors of its own, so its value stands in their place."""
+    bound = forecast(estimate) if isinstance(estimate, Bound) else None
+    return nmse(estimate.channel, batch.h) if bound is None else bound
 
 
-def _measure(scenario: Scenario, method: Method, pilots: int, snr_db: float, grid_points: int | None) -> dict[str, Any]:
-    model = method.model(grid_points, scenario)
-    names = metric_names(scenario.config)
-    scores: dict[str, Any] = {"nmse": [], "beamforming_gain": [], "expected_nmse": [], "seconds": 0.0}
-    for measurement in scenario.measurements(pilots, snr_db, "uplink" in method.needs):
-        assert measurement.h is not None
-        start = time.perf_counter()
-        estimate = method.estimate(model, measurement)
-        scores["seconds"] += time.perf_counter() - start
-        errors = forecast(estimate) if isinstance(estimate, Bound) else None
-        scores["nmse"] += (nmse(estimate.channel, measurement.h) if errors is None else errors).tolist()
-        for name, values in metrics.scores(names, estimate, measurement, scenario.users).items():
-            scores.setdefault("metrics", {}).setdefault(name, []).extend(values)
-        scores.setdefault("energy", []).extend(measurement.h.flatten(1).norm(dim=1).square().tolist())
-        scores["beamforming_gain"] += beamforming_gain(estimate.channel, measurement.h).tolist()
-        scores["expected_nmse"] += [] if (expected := forecast(estimate)) is None else expected.tolist()
-    return scores
+def summary(config: Config, trials: pd.DataFrame, point: Sequence[str]) -> pd.DataFrame:
+    """The documented columns first. `pooled_nmse` is the total error over the total energy."""
+    table = by_point(trials.assign(pooled_nmse=trials.nmse * trials.energy), point, reference=config["reference"])
+    table["pooled_nmse"] /= table.pop("energy")
+    table[table.columns.intersection(PATH_METRICS)] **= 0.5
+    table["figure"] = config["figure"]
+    first = [*COLUMNS, *_SCORES, "seconds_per_channel", "trials", "needs"]
+    return table.reindex(columns=list(dict.fromkeys([*first, *table, *metrics.columns(config)])))
 
 
-def _row(scenario: Scenario, method: Method, point: dict[str, Any], scores: dict[str, Any]) -> Row:
-    own, names = scores.get("metrics", {}), list(map(metrics.column, metric_names(scenario.config)))
-    names += [MISSED] * any(name in PATH_METRICS for name in names)
-    return {
-        "figure": scenario.config["figure"] or "",
-        "method": method.label,
-        **scenario.columns(),
-        "snr_db": point["snr_db"],
-        "pilots": point["pilots"],
-        "grid_points": point["grid_points"] or "",
-        **summarise(scores["nmse"]),
-        "expected_nmse": statistics.fmean(scores["expected_nmse"]) if scores["expected_nmse"] else "",
-        **({"pooled_nmse": statistics.fmean(scores["nmse"], scores["energy"])} if "energy" in scores else {}),
-        "beamforming_gain": statistics.fmean(scores["beamforming_gain"]),
-        "seconds_per_channel": scores["seconds"] / len(scores["nmse"]),
-        "trials": len(scores["nmse"]),
-        "needs": " + ".join(method.needs),
-        **{
-            name: statistics.fmean(own[name]) ** (0.5 if name in PATH_METRICS else 1) if name in own else ""
-            for name in names
-        },
-    }
+def figures(table: pd.DataFrame, config: Config) -> Figures:
+    """The main one has the name of the experiment's kind."""
+    if config["overlay"]:
+        table = table.assign(published=published(table))
+    views = nmse_views(table, metrics.columns(config), ["set"] * ("set" in table))
+    return {config["kind"]: views.pop("nmse")} | views

@@ -2,16 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
-from jaxtyping import Complex, Float
-from matplotlib.figure import Figure
-from torch import Tensor
-from tqdm import tqdm
 
 from .._base.config import as_list
 from .._base.errors import InputError
@@ -20,98 +15,56 @@ from .._base.linalg import mean_power
 from ..axes.frequency import Frequency
 from ..axes.sampling import as_samples
 from ..channels.source import complex_normal, seeded
-from ..io.containers import open_variables
-from ..io.runs import cached_result, digest
-from ..io.sources import file_digest
 from ..model.estimate import nmse
 from ..model.measurement import Measurement
 from ..model.offsets import fitted_to
-from ..reports.rows import Row, group
-from ..reports.style import published_name, styles
-from ..reports.summary import summarise
+from ..reports.results import Figures
+from ..reports.summary import by_point
+from ..reports.views import View
+from .measured import read_variables
 from .methods import Method
 from .scenario import Scenario
+from .sweep import Config, crossed, sweep
 
 
-@dataclass(frozen=True)
-class _Series:
-    csi: Complex[Tensor, "packets N K"]
-    times: Float[Tensor, " packets"]
-    subcarriers: Any
-
-    @classmethod
-    def read(cls, path: Path) -> "_Series":
-        with open_variables(path) as variables:
-            if missing := {"csi", "times", "subcarriers"} - set(variables):
-                raise InputError(f"{path} lacks {' and '.join(sorted(missing))}")
-            csi, times, subcarriers = (variables[key].read() for key in ("csi", "times", "subcarriers"))
-        series = cls(as_complex("csi", csi), as_samples("times", times, "seconds")[0], subcarriers)
-        if series.csi.ndim != 3 or len(series.csi) != len(series.times) or series.csi.shape[2] < 2:
-            raise InputError(f"csi in {path} must be [packets, antennas, tones], with one of the times for each packet")
-        return series
-
-    def windows(self, pattern: list[int], snr_db: float, config: dict[str, Any]) -> Iterator[Measurement]:
-        """Each has its own times. They start at the same packets for any SNR, and h is the packet as captured."""
-        if len(pattern) < 3 or pattern != sorted(set(pattern)) or not 0 <= pattern[0] < pattern[-1] < len(self.csi):
-            raise InputError(
-                f"a pattern must list three or more of the {len(self.csi)} packets in order, not {pattern}"
-            )
-        generator = seeded(config["seed"], "evaluate")
-        for start in torch.randint(len(self.csi) - pattern[-1], (config["trials"],), generator=generator):
-            chosen = start + torch.tensor(pattern)
-            packets, times = self.csi[chosen].transpose(0, 1)[None], self.times[chosen]
-            past = packets[:, :, :-1]
-            noise = math.sqrt(float(mean_power(past)) * 10 ** (-snr_db / 10)) * complex_normal(past.shape, generator)
-            yield Measurement(
-                past + noise,
-                h=packets[:, :, -1:],
-                subcarriers=self.subcarriers,
-                times=times[:-1],
-                output_times=times[-1:],
-            )
-
-
-def run(scenario: Scenario, methods: list[Method], folder: Path) -> tuple[list[Row], Figure]:
+def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
     """A row for each of the `patterns`, each method and each SNR. No method is told the noise, or of the offsets."""
-    config, rows = scenario.config, []
-    if not config.get("series") or not config.get("patterns"):
-        raise InputError("kind=packets needs series and patterns; start from experiment=packets")
-    series, source = _Series.read(Path(config["series"])), file_digest(Path(config["series"]))
-    patterns = {name: as_list(pattern) for name, pattern in config["patterns"].items() if pattern is not None}
-    jobs = [(name, method, level) for name in patterns for method in methods for level in as_list(config["snr_db"])]
-    for name, method, snr_db in tqdm(jobs, unit="point", desc=config["name"], smoothing=0):
-        path = folder / "points" / f"packets-{digest([method.fingerprint(), source, patterns[name], snr_db])}.json"
-        measure = partial(_measure, scenario, method, series.windows(patterns[name], snr_db, config))
-        errors = cached_result(path, method.fingerprint(), measure)["nmse"]
-        point = {"pattern": name, "snr_db": snr_db, "trials": len(errors)}
-        rows.append({"method": method.label, **point, **summarise(errors)})
-    for (name, label), curve in group(rows, ["pattern", "method"]).items():
-        cells = ", ".join(f"{row['snr_db']:g}: {10 * math.log10(row['nmse']):.1f}" for row in curve)
-        print(f"{name} packets, {label}, NMSE in dB at snr_db = {cells}")
-    return rows, _plot(rows)
+    Scenario(config).require("series", "patterns")
+    names = [name for name, pattern in config["patterns"].items() if pattern is not None]
+    points = [point for name in names for point in crossed(methods, pattern=name, snr_db=config["snr_db"])]
+    return by_point(sweep(config, points, measure, folder), ["pattern", "snr_db"])
 
 
-def _measure(scenario: Scenario, method: Method, windows: Iterator[Measurement]) -> dict[str, list[float]]:
-    model, errors = method.model(scenario.single("grid_points"), scenario), []
-    for window in windows:
+def measure(config: Config, method: Method) -> Iterator[dict[str, Any]]:
+    """A prediction is scored after its best gain, phase and timing. A window that is drawn twice counts as one user."""
+    scenario = Scenario(config)
+    model = method.model(scenario)
+    for start, window in _windows(config):
         band = window.aperture().axes[-1]
         assert window.h is not None and isinstance(band, Frequency)
         predicted = method.estimate(model, window.to(scenario.device)).channel.cpu()
-        errors += nmse(fitted_to(window.h, predicted, band), window.h).tolist()
-    return {"nmse": errors}
+        yield {"user": start, "nmse": nmse(fitted_to(window.h, predicted, band), window.h)}
 
 
-def _plot(rows: list[Row]) -> Figure:
-    panels, style = group(rows, ["pattern"]), styles([row["method"] for row in rows])
-    figure = Figure(figsize=(1 + 3.3 * max(2, len(panels)), 3.7), layout="constrained")
-    columns = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for axes, ((name,), panel) in zip(columns, panels.items(), strict=True):
-        for (method,), curve in group(panel, ["method"]).items():
-            label = "Last packet" if method == "ls" else published_name(method)
-            levels = [10 * math.log10(row["nmse"]) for row in curve]
-            axes.plot([f"{row['snr_db']:g}" for row in curve], levels, label=label, ms=4, lw=1, **style[method])
-        axes.set(xlabel="SNR of the added noise (dB)", title=f"{name}, {panel[0]['trials']} trials")
-        axes.grid(alpha=0.35)
-    columns[0].set_ylabel("NMSE of the next packet (dB)")
-    figure.legend(*columns[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    return figure
+def _windows(config: Config) -> Iterator[tuple[int, Measurement]]:
+    """Each with its first packet, which is the same for any SNR. h is the packet as captured."""
+    path, pattern = Path(config["series"]), as_list(config["patterns"][config["pattern"]])
+    series = read_variables(path, ("csi", "times", "subcarriers"))
+    csi, times = as_complex("csi", series["csi"]), as_samples("times", series["times"], "seconds")[0]
+    if csi.ndim != 3 or len(csi) != len(times) or csi.shape[2] < 2:
+        raise InputError(f"csi in {path} must be [packets, antennas, tones], with one of the times for each packet")
+    if len(pattern) < 3 or pattern != sorted(set(pattern)) or not 0 <= pattern[0] < pattern[-1] < len(csi):
+        raise InputError(f"a pattern must list three or more of the {len(csi)} packets in order, not {pattern}")
+    generator, ratio = seeded(config["seed"], "evaluate"), 10 ** (-config["snr_db"] / 10)
+    for start in torch.randint(len(csi) - pattern[-1], (config["trials"],), generator=generator).tolist():
+        chosen = start + torch.tensor(pattern)
+        past, last = csi[chosen].transpose(0, 1)[None].split([len(pattern) - 1, 1], dim=2)
+        y = past + math.sqrt(float(mean_power(past)) * ratio) * complex_normal(past.shape, generator)
+        when: dict[str, Any] = {"times": times[chosen[:-1]], "output_times": times[chosen[-1:]]}
+        yield start, Measurement(y, h=last, subcarriers=series["subcarriers"], **when)
+
+
+def figures(table: pd.DataFrame, config: Config) -> Figures:
+    """A panel for each pattern."""
+    rows = table.replace({"method": {"ls": "last packet"}})
+    return {"packets": [View(rows, "nmse", "snr_db", ["pattern"], scale="steps")]}

@@ -1,16 +1,19 @@
-"""From a resolved configuration to a table and plots."""
+"""From a resolved configuration to a table and figures."""
 
-import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .._base.config import as_list
 from .._base.errors import InputError, check_choice
-from ..io.runs import check_folder, claim
+from ..io.runs import claim
 from ..model.estimate import Estimate
-from ..reports.latex import write_tex
-from ..reports.rows import Row, group, varying, write_rows
-from ..reports.style import save
+from ..reports.plots import plot
+from ..reports.results import Figures, write_results
+from ..reports.summary import decibels
+from ..reports.views import View
 from . import (
     codebooks,
     depth,
@@ -27,94 +30,77 @@ from . import (
     sum_rate,
     throughput,
 )
-from .methods import Method, leave_out
-from .metrics import column, metric_names, scores
-from .plots import plot_nmse
+from .dataset import DatasetScenario
+from .methods import Method
+from .metrics import metric_names, scores
 from .scenario import Scenario, settings
-from .table import format_table
+from .sweep import Config
 
-_ILLUSTRATIONS = {"leakage": illustrations.leakage, "spectra": illustrations.spectra, "depth": depth.by_layer}
-_RESUMABLE = {
-    "sionna_bench": sionna_bench.run,
-    "pusch": pusch.run,
-    "throughput": throughput.run,
-    "measured": measured.run,
-    "rivals": rivals.run,
-    "hardware": hardware.run,
-    "directions": directions.run,
-    "packets": packets.run,
-    "sum_rate": sum_rate.run,
-    "feedback": codebooks.run,
-    "extrapolation": extrapolation.run,
+_Run = Callable[[Config, list[Method], Path], pd.DataFrame]
+#: For each kind of experiment, what makes its table and what makes the figures of that.
+KINDS: dict[str, tuple[_Run, Callable[[pd.DataFrame, Config], Figures]]] = {
+    "nmse": (monte_carlo.run, monte_carlo.figures),
+    "rivals": (rivals.run, monte_carlo.figures),
+    "measured": (measured.run, monte_carlo.figures),
+    "depth": (depth.run, depth.figures),
+    "leakage": (illustrations.leakage, illustrations.leakage_figure),
+    "spectra": (illustrations.spectra, illustrations.spectra_figure),
+    "hardware": (hardware.run, hardware.figures),
+    "directions": (directions.run, directions.figures),
+    "packets": (packets.run, packets.figures),
+    "sum_rate": (sum_rate.run, sum_rate.figures),
+    "feedback": (codebooks.run, codebooks.figures),
+    "extrapolation": (extrapolation.run, extrapolation.figures),
+    "sionna_bench": (sionna_bench.run, sionna_bench.figures),
+    "pusch": (pusch.run, pusch.figures),
+    "throughput": (throughput.run, throughput.figures),
 }
+_OF_NMSE = ("nmse", "rivals", "measured")
 
 
-def evaluate(config: dict[str, Any], methods: list[Method], folder: Path) -> None:
+def evaluate(config: Config, methods: list[Method], folder: Path) -> None:
     """Run the experiment, or finish what `folder` holds of it."""
-    check_choice("kind", config["kind"], ("nmse", *_RESUMABLE, *_ILLUSTRATIONS))
-    scenario, names = Scenario(config), metric_names(config)
-    if names and config["kind"] not in ("nmse", "rivals", "measured"):
-        raise InputError(f"kind={config['kind']} has scores of its own, and takes no metrics")
-    counts, levels = as_list(config["pilots"]), as_list(config["snr_db"])
-    for pilots, snr_db in [(count, levels[0]) for count in counts] + [(counts[0], level) for level in levels[1:]]:
-        next(scenario.measurements(pilots, snr_db, False, trials=1))  # a bad value must not claim the folder
-    if names:
-        _try_metrics(names, scenario, counts[0], levels[0])
-    methods = _served(scenario, methods, counts[0], levels[0])
-    if (earlier := check_folder(folder, settings(config))) is not None:
-        monte_carlo.check_stored(config, earlier, methods, folder)
+    _check(config, methods)  # a bad value must not claim the folder
     claim(folder, settings(config), config)
-    if config["kind"] == "nmse":
-        rows = monte_carlo.run(scenario, methods, folder)
-        figure = plot_nmse(rows, config["overlay"])
-        _log_curves(rows, figure, folder / "tensorboard")
-        print(format_table(rows))
-    elif config["kind"] in _RESUMABLE:
-        rows, figure = _RESUMABLE[config["kind"]](scenario, methods, folder)
-    else:
-        rows, figure = _ILLUSTRATIONS[config["kind"]](scenario, methods)
-    write_rows(folder / "results.csv", rows)
-    write_tex(folder / "results.tex", rows, list(map(column, names)))
-    save(figure, folder / config["kind"])
-    for name in map(column, names):
-        if scored := [row for row in rows if row[name] != ""]:
-            save(plot_nmse(scored, False, metric=name), folder / name)
-            print("\n" + format_table(scored, metric=name))
-    print(f"\nWrote results.csv, results.tex, {config['kind']}.pdf and config.yaml in {folder}")
-    print(f"The plot is {folder / config['kind']}.png")
+    run, draw = KINDS[config["kind"]]
+    table = run(config, methods, folder)
+    figures = draw(table, config)
+    if isinstance(views := figures.get("nmse"), list):
+        _log_curves(views[0], folder / "tensorboard")
+    write_results(folder, table, figures)
 
 
-def _try_metrics(names: list[str], scenario: Scenario, pilots: int, snr_db: float) -> None:
-    """Score the true channels of the run's first batch, so that a metric that cannot work fails at once."""
-    trials = scenario.config["trials"]
-    if trials % scenario.users:
-        raise InputError(f"trials={trials} channels do not divide into groups of users={scenario.users}")
-    batch = next(scenario.measurements(pilots, snr_db, False))
-    assert batch.h is not None
-    scores(names, Estimate(batch.h), batch, scenario.users)
+def _check(config: Config, methods: list[Method]) -> None:
+    """Draw a trial at each value of the axes, and score the true channels of the first batch with each metric."""
+    kind, names, whole = config["kind"], metric_names(config), Scenario(config)
+    check_choice("kind", kind, KINDS)
+    if (names or config["reference"]) and kind not in _OF_NMSE:
+        raise InputError(f"kind={kind} has scores of its own, and takes no metrics and no reference")
+    if config["dataset"] and kind != "nmse":
+        raise InputError(f"kind={kind} has data of its own, and takes no dataset")
+    if config["reference"] is not None:
+        check_choice("reference", config["reference"], [*map(str, methods), *config.get("trained", ())])
+    first = config | {axis: as_list(config[axis])[0] for axis in ("pilots", "snr_db")}
+    for axis in () if config["dataset"] else ("pilots", "snr_db"):
+        for value in as_list(config[axis]):
+            next(Scenario(first | {axis: value, "trials": 1}).measurements())
+    if names and not config["dataset"] and config["trials"] % whole.users:
+        raise InputError(f"trials={config['trials']} channels do not divide into groups of users={whole.users}")
+    if names or config["dataset"]:
+        batch: Any = next((DatasetScenario if config["dataset"] else Scenario)(first).measurements())
+        scores(names, Estimate(batch.h), batch, whole.users)
 
 
-def _served(scenario: Scenario, methods: list[Method], pilots: int, snr_db: float) -> list[Method]:
-    """Without the default methods that need an uplink, if the channels have none."""
-    try:
-        next(scenario.measurements(pilots, snr_db, any("uplink" in method.needs for method in methods), trials=1))
-    except InputError as error:
-        if not all(leave_out(method, error) for method in methods if "uplink" in method.needs):
-            raise
-        return [method for method in methods if "uplink" not in method.needs]
-    return methods
-
-
-def _log_curves(rows: list[Row], figure: Any, folder: Path) -> None:
+def _log_curves(view: View, folder: Path) -> None:
     from torch.utils.tensorboard import SummaryWriter  # slow to load
 
     for stale in folder.glob("events.out.tfevents.*.curves"):  # a resumed run would draw each curve twice
         stale.unlink()
-    across, *others = varying(rows)
     with SummaryWriter(str(folder), filename_suffix=".curves") as writer:
-        for (method, *values), curve in group(rows, ["method", *others]).items():
-            fixed = "".join(f",{key}={value}" for key, value in zip(others, values, strict=True))
-            for row in curve:
-                level = 10 * math.log10(max(row["nmse"], 1e-30))
-                writer.add_scalar(f"nmse_db_by_{across}{fixed}/{method}", level, round(row[across] or 0))
-        writer.add_figure("nmse", figure, close=False)
+        for panel, rows in view.split():
+            fixed = "".join(f",{key}={value}" for key, value in panel.items())
+            for name, step, level in zip(
+                rows.curve, rows[view.across].astype(float).fillna(0), decibels(rows.nmse), strict=True
+            ):
+                writer.add_scalar(f"nmse_db_by_{view.across}{fixed}/{name}", level, round(step))
+        writer.add_figure("nmse", plot([view]), close=False)

@@ -1,8 +1,7 @@
 """The channels, pilots and noise that every method in a run is given."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from ..model.measurement import Measurement
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "hardware", "pilot_file")
-_OF_A_KIND = ("speed_kmh", "resource_blocks", "training", "users", "sector_deg", "sector_pilots")
+_OF_A_KIND = ("speed_kmh", "resource_blocks", "training", "users", "sector_deg", "sector_pilots", "dataset")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 
@@ -82,29 +81,36 @@ class Scenario:
             raise InputError(f"kind={self.config['kind']} takes one value of {axis}; sweep it with --multirun")
         return first
 
-    def measurements(
-        self, pilots: int, snr_db: float, uplink: bool, trials: int | None = None
-    ) -> Iterator[Measurement]:
+    def require(self, *keys: str) -> None:
+        """Raise unless the configuration has the `keys` of its kind of experiment."""
+        kind = self.config["kind"]
+        if missing := [key for key in keys if self.config.get(key) is None]:
+            raise InputError(f"kind={kind} needs {' and '.join(missing)}; start from experiment={kind}")
+
+    def measurements(self, uplink: bool = False) -> Iterator[Measurement]:
         """The trials of one point. The channels are the same at every point, so curves are smooth."""
-        trials, source = trials or self.config["trials"], self.source.part("evaluate").in_turn()
+        trials, source = self.config["trials"], self.source.part("evaluate").in_turn()
         for start in range(0, trials, self._at_a_time):
             count, generator = min(self._at_a_time, trials - start), seeded(self.config["seed"], "evaluate", start)
-            yield self._simulate(source, count, pilots, snr_db, generator, uplink)
+            yield self._simulate(source, count, generator, uplink)
 
-    def captures(self, pilots: int, snr_db: float, count: int) -> Measurement:
+    def users_of(self, trials: Iterable[int]) -> list[int]:
+        """A number for the user of each of these trials. Those of a file come again once all have come."""
+        users = self.source.part("evaluate").users(self.array)
+        return [trial if users is None else trial % users for trial in trials]
+
+    def captures(self, count: int) -> Measurement:
         """To calibrate on, from other users than the evaluated ones."""
         generator = seeded(self.config["seed"], "captures")
-        return self._simulate(self.source.part("train"), count, pilots, snr_db, generator, False)
+        return self._simulate(self.source.part("train"), count, generator, False)
 
-    def _simulate(
-        self, source: ChannelSource, count: int, pilots: int, snr_db: float, generator: torch.Generator, uplink: bool
-    ) -> Measurement:
+    def _simulate(self, source: ChannelSource, count: int, generator: torch.Generator, uplink: bool) -> Measurement:
         return simulate(
             self.array,
             source,
             count,
-            pilots,
-            snr_db,
+            self.single("pilots"),
+            self.single("snr_db"),
             generator,
             pilot_kind=self.config["pilot_kind"],
             observations=self.config["observations"],
@@ -116,7 +122,6 @@ class Scenario:
             **self._link,
         ).to(self.device)
 
-    @cached_property
     def training_channels(self) -> Tensor:
         """Channels for the baselines that learn, apart from the evaluated ones."""
         count, source, generator = (
@@ -131,9 +136,14 @@ class Scenario:
     def fit(self, model: Any) -> None:
         """Let a baseline learn from the `training_channels`."""
         band, motion = () if self.ofdm is None else (self.ofdm.offsets,), self._setup.motion
-        model.fit(self.training_channels, self.array, *band, **{} if motion is None else {"times": motion.all_times})
+        times = {} if motion is None else {"times": motion.all_times}
+        model.fit(self.training_channels(), self.array, *band, **times)
 
-    def columns(self) -> dict[str, Any]:
-        """How a table describes this scenario."""
-        described = {key: getattr(self._ideal, key, "") for key in ("clusters", "sector_deg")}
-        return {"antennas": self.array.antennas, **described}
+    def columns(self, batch: Measurement) -> dict[str, Any]:
+        """How a table describes a `batch` of this scenario."""
+        described = {key: getattr(self._ideal, key, None) for key in ("clusters", "sector_deg")}
+        return {"antennas": batch.antennas} | {key: _as_cell(value) for key, value in described.items()}
+
+
+def _as_cell(value: Any) -> Any:
+    return str(value) if isinstance(value, list | tuple) else value

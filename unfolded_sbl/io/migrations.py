@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._base.config import merge
+from .._base.config import as_list, merge
 
 Record = dict[str, Any]
 
@@ -21,7 +21,7 @@ _ADDED_TO_BOTH: Record = {
 }
 #: For each command, the keys that its first release lacked. The value does what the releases without the key did.
 ADDED_KEYS: dict[str, Record] = {
-    "evaluate": _ADDED_TO_BOTH,
+    "evaluate": _ADDED_TO_BOTH | {"reference": None, "dataset": {}},
     "train": _ADDED_TO_BOTH
     | {
         "captures": None,
@@ -38,6 +38,7 @@ ADDED_KEYS: dict[str, Record] = {
 }
 _ADDED_TO_MOTION: Record = {"hops": 1, "vary_pilots": False}
 _FIRST_LAYER = "memory_update.by_grid.0.atoms.0.weight"  # [outputs, inputs of an atom]
+_OF_A_SLOT = ("bler", "error", "expected", "energy", "noise", "bits")
 
 
 def migrated(kind: str, record: Record) -> Record:
@@ -63,8 +64,21 @@ def _name_the_network(model_file: Record) -> Record:
     return model_file | {"config": with_network_named(model_file["config"], model_file["weights"])}
 
 
+def _as_columns(point: Record) -> Record:
+    """Each kind of experiment once had its own layout of scores, and named the model in place of the case."""
+    if "about" in point:
+        return point
+    scores = {key: value for key, value in point.items() if key not in ("format", "version", "method", "package")}
+    for group in ("metrics", "scores", "row"):
+        scores |= scores.pop(group, {})
+    scores |= dict(zip(_OF_A_SLOT, map(list, zip(*scores.pop("slots", []), strict=True)), strict=False))
+    about: Record = {"method": None, "case": {}, "package": point.get("package")}
+    return {name: as_list(values) for name, values in scores.items()} | {"about": about}
+
+
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
     "run": (_add_keys, _name_the_validation_seed),
+    "point": (_as_columns,),
     "model": (_name_the_network,),
 }
 

@@ -1,7 +1,6 @@
 """A run's folder belongs to one set of settings, so that resuming never mixes results."""
 
 import json
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -16,7 +15,7 @@ from .._base.errors import InputError
 from .atomic import write_text
 from .migrations import migrated, without_added_defaults
 from .sources import file_digest as file_digest
-from .sources import package_digest, short_digest
+from .sources import short_digest
 from .versions import check_stamp, stamp
 
 #: The key under which settings hold the digests of the user's modules and files, if they name any.
@@ -83,27 +82,6 @@ def find_run(parent: Path, names: str, is_wanted: Callable[[dict[str, Any]], boo
     return None
 
 
-def cached_result(path: Path, method: Any, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """The point that `path` holds. It is measured and saved with the fingerprint `method` if it is not there yet, or
-    if the user's code or files have changed since.
-    """
-    if path.exists():
-        point = read_record("point", path)
-        if changed := _changed_sources(point["method"], method):
-            warnings.warn(f"{', '.join(changed)} changed, so the points that depend on it are run again", stacklevel=1)
-        else:
-            if point.get("package") != package_digest():
-                warnings.warn(
-                    f"{path.parent} has results from before unfolded-sbl's own code changed, and they are reused; "
-                    "choose another output_dir to compute them anew",
-                    stacklevel=1,
-                )
-            return point
-    path.parent.mkdir(exist_ok=True)
-    write_record("point", path, {"method": method, "package": package_digest(), **measure()})
-    return read_record("point", path)
-
-
 def check_same(stored: dict[str, Any], wanted: dict[str, Any], what: str) -> None:
     """Raise unless the two settings are equal but for their sources, and name the first differences."""
     old = flatten(without_sources(stored))
@@ -143,8 +121,6 @@ def claim(folder: Path, settings: dict[str, Any], config: dict[str, Any]) -> Non
         write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
-    if any(folder.glob("**/points/*.json")):
-        print(f"Resuming {folder}: its finished points are reused.", file=sys.stderr)
 
 
 @contextmanager

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from .._base.config import CONF
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
@@ -26,14 +28,15 @@ def file_digest(path: Path) -> str:
 
 @cache
 def package_digest() -> str:
-    """Of this package's code, which changes with a release or with an edit in a checkout."""
-    return short_digest(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))))
+    """Of this package's code, weights and models, which change with a release or with an edit in a checkout."""
+    paths = [*_PACKAGE.rglob("*.py"), *_PACKAGE.glob("weights/*.pt"), *CONF.glob("model/*.yaml")]
+    return short_digest(b"".join(path.read_bytes() for path in sorted(paths)))
 
 
 def file_digests(settings: Any) -> dict[str, str]:
-    """Of each file that `settings` name, at any depth. A word without a suffix is not taken for a file."""
-    paths = [Path(text) for _, text in _texts(settings)]
-    return {str(path): file_digest(path) for path in paths if path.suffix and _is_file(path)}
+    """Of each file that `settings` name, at any depth. A word without a suffix is a file only under the key `path`."""
+    paths = dict.fromkeys(Path(text) for key, text in _texts(settings) if key == "path" or Path(text).suffix)
+    return {str(path): file_digest(path) for path in paths if _is_file(path)}
 
 
 def code_digests(settings: Any, functions: Iterable[Any] = ()) -> dict[str, str]:

@@ -1,11 +1,16 @@
-"""Results as rows: in CSV files, and grouped by their settings."""
+"""Tables of results in CSV files.
+
+pandas' own reader would take a label such as 1e3 or nan for a number, and a spreadsheet takes =1+1 for a formula.
+"""
 
 import contextlib
 import csv
-import io
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from ..io.atomic import write_text
 
@@ -14,26 +19,38 @@ _TEXT_MARK = "'"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_rows(path: Path, rows: Sequence[Row]) -> None:
+def write_rows(path: Path, rows: pd.DataFrame | Sequence[Row]) -> None:
     """Save `rows` as CSV. Text that would be read as a formula or a number gets an apostrophe in front."""
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(keys)
-    writer.writerows([_cell(row.get(key, "")) for key in keys] for row in rows)
-    write_text(path, text.getvalue())
+    write_text(path, pd.DataFrame(rows).map(_cell).to_csv(index=False, lineterminator="\n"))
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows of a CSV file of results, with numbers as numbers."""
+    """The rows of a CSV file of results, with numbers as numbers and an empty cell as ""."""
     with path.open(encoding="utf-8-sig", newline="") as file:
         return [{key: _parse(value) for key, value in row.items()} for row in csv.DictReader(file)]
 
 
-def _cell(value: Any) -> Any:
+def read_table(path: Path) -> pd.DataFrame:
+    """The same as one table."""
+    return as_table(read_rows(path))
+
+
+def as_table(rows: Sequence[Row]) -> pd.DataFrame:
+    """An empty cell becomes NaN."""
+    return pd.DataFrame([{key: math.nan if value == "" else value for key, value in row.items()} for row in rows])
+
+
+def as_text(value: Any, digits: int = 6) -> str:
+    """A cell of a table. A column with an empty cell holds its whole numbers as floats, which this does not show."""
+    if pd.isna(value):
+        return ""
     if isinstance(value, float):
-        return f"{value:.6g}"
-    return _TEXT_MARK + value if isinstance(value, str) and _needs_mark(value) else value
+        return str(int(value)) if value.is_integer() else f"{value:.{digits}g}"
+    return str(value)
+
+
+def _cell(value: Any) -> str:
+    return _TEXT_MARK + value if isinstance(value, str) and _needs_mark(value) else as_text(value)
 
 
 def _needs_mark(text: str) -> bool:
@@ -47,23 +64,3 @@ def _parse(text: str) -> Any:
         with contextlib.suppress(ValueError):
             return kind(text)
     return text
-
-
-def varying(rows: Sequence[Row], extra: Sequence[str] = ()) -> list[str]:
-    """The settings that differ among `rows`, the one with the most values first."""
-    keys = ("pilots", "snr_db", "grid_points", "antennas", "clusters", "sector_deg", *extra)
-    counts = {key: len({row[key] for row in rows}) for key in keys}
-    return sorted((key for key in keys if counts[key] > 1), key=lambda key: -counts[key]) or ["pilots"]
-
-
-def group(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple, list[Row]]:
-    """`rows` by their values under `keys`."""
-    groups: dict[tuple, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
-
-
-def ordered(values: Any) -> list[Any]:
-    """The distinct `values`, numbers first and ascending."""
-    return sorted(set(values), key=lambda value: (isinstance(value, str), value))

@@ -1,7 +1,8 @@
 """How each method is drawn, and how a figure is saved."""
 
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from ..io.atomic import replacing
+from .rows import as_text
 
 # Each method's published name, and one colour and marker in every figure. Dashes mark those told more than y and X.
 _STYLES = {
@@ -36,19 +38,76 @@ _STYLES = {
     "aligned_mean": ("Mean of the aligned packets", "#332288", "s", "-"),
     "oracle": ("Oracle LMMSE", "#000000", "", ":"),
     "crb": ("Cramér-Rao bound", "#000000", "", "-."),
+    # What is compared with the estimators, and is not one.
+    "perfect knowledge": ("Perfect knowledge", "#000000", "", ":"),
+    "Sionna's LS": ("Sionna's LS", "#999999", "p", "-"),
+    "last packet": ("Last packet", "#999999", "p", "-"),
+    "uplink reused": ("Uplink reused", "#666666", "s", "--"),
+    "Type I": ("Type I", "#009E73", "D", ""),
+    "eType II": ("eType II", "#0072B2", "s", ""),
+    "PathReport": ("PathReport", "#D55E00", "o", "-"),
+    "unquantised": ("Unquantised", "#000000", "", ":"),
 }
 # For the user's methods. Each is at least 45 CIELAB units from our SBL estimators, and 30 from any other colour.
 _SPARE_COLOURS = ("#0000FF", "#FF11FF", "#00CC00", "#FF0055", "#8855FF", "#77CC66")
 _SPARE_MARKERS = "odsv^<>"
-AXIS_LABELS = {"pilots": "pilots T", "snr_db": "SNR (dB)", "grid_points": "grid points L", "antennas": "antennas N"}
-METRIC_LABELS = {
+#: The lines of the variants of one method, which share its colour. More variants than these get colours of their own.
+_VARIANT_LINES = ((0, (1, 1)), (0, (4, 1, 1, 1)))
+#: Starts the name of a curve that someone else has measured.
+PUBLISHED = "published: "
+#: Of a column, on an axis or above a table.
+LABELS = {
+    "pilots": "pilots T",
+    "snr_db": "SNR (dB)",
+    "grid_points": "grid points L",
+    "antennas": "antennas N",
+    "milliseconds": "time for each channel (ms)",
     "nmse": "NMSE",
+    "pooled_nmse": "total error over total energy",
+    "difference_db": "NMSE above the reference (dB)",
     "direction_rmse": "RMSE of the direction cosines",
     "delay_rmse": "RMSE of the delays (s)",
     "spectral_efficiency": "spectral efficiency (bit/s/Hz)",
     "sum_rate": "sum rate (bit/s/Hz)",
-    "sgcs": "squared generalised cosine similarity",
+    "sgcs": "SGCS",
+    "bits": "bits in a report",
+    "duplex_mhz": "duplex distance (MHz)",
+    "separation": "separation (beamwidths)",
+    "count_right": "share of right counts",
+    "gain_db": "gain error (dB)",
+    "phase_deg": "phase error (degrees)",
+    "position": "position error (wavelengths)",
+    "coupling": "coupling to the nearest element",
+    "ebno": "Eb/N0 (dB)",
+    "bler": "block error rate",
+    "ebno_db": "Eb/N0 for BLER 0.1 (dB)",
+    "gap_db": "above perfect knowledge (dB)",
+    "user_snr_db": "SNR of one user (dB)",
+    "throughput_mbps": "throughput of both users (Mbit/s)",
 }
+#: Of a column's value, in a title or a legend.
+_PHRASES = {
+    "antennas": "N = {}",
+    "pilots": "T = {}",
+    "grid_points": "L = {}",
+    "snr_db": "SNR = {} dB",
+    "separation": "{} beamwidths apart",
+    "trials": "{} trials",
+    "figure": "Fig. {}",
+    "site": "{} a site",
+    "mcs": "MCS {}",
+    "positions": "DMRS positions: {}",
+}
+
+
+def phrase(key: str, value: Any) -> str:
+    """A setting in words."""
+    if key == "method":
+        return published_name(value)
+    if key in _PHRASES:
+        return _PHRASES[key].format(as_text(value))
+    option = re.sub(r"^(model|models\.[^.]+)\.", "", key)  # the label that it follows names the model
+    return f"{option} = {as_text(value)}"
 
 
 def published_name(method: str) -> str:
@@ -68,27 +127,29 @@ def plotted_name(method: str) -> str:
     return literal(published_name(method))
 
 
-def styles(methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+def styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Line properties for each method.
 
-    A user's method gets its look from its label, unless another in the same figure has that colour already. A variant
-    of a built-in one, whose label goes on after a comma, keeps that one's colour.
+    A user's method gets its look from its label, unless another in the same figure has that colour already. A few
+    variants of a built-in one, whose labels go on after a comma, keep that one's colour.
     """
-    looks: dict[str, tuple[str, str, str]] = {}
-    for method in dict.fromkeys(methods):
-        name, comma, _ = str(method).partition(",")
+    names = {method: str(method).partition(",")[0] for method in methods}
+    looks: dict[str, dict[str, Any]] = {}
+    for method, name in names.items():
+        family = sorted((other for other in names if names[other] == name), key=lambda other: other != name)
         number = zlib.crc32(str(method).encode())
-        if name not in _STYLES:
-            colour = _least_used(_SPARE_COLOURS, number, [look[0] for look in looks.values()])
-            looks[method] = (colour, _SPARE_MARKERS[number % len(_SPARE_MARKERS)], "-")
-        elif comma:
-            _, colour, _, line = _STYLES[name]
-            markers = [look[1] for look in looks.values() if look[0] == colour]
-            looks[method] = (colour, _least_used(_SPARE_MARKERS, number, markers), line)
+        if name.startswith(PUBLISHED):
+            look = {"color": "0.45", "linestyle": "-", "lw": 0.6, "mfc": "none"}
+        elif name in _STYLES and (method == name or len(family) <= 1 + len(_VARIANT_LINES)):
+            _, colour, marker, line = _STYLES[name]
+            rank = family.index(method)
+            look = {"color": colour, "linestyle": (line, *_VARIANT_LINES)[rank]} | ({} if rank else {"marker": marker})
         else:
-            looks[method] = _STYLES[name][1:]
-    keys = ("color", "marker", "linestyle")
-    return {method: dict(zip(keys, look, strict=True)) for method, look in looks.items()}
+            colour = _least_used(_SPARE_COLOURS, number, [other["color"] for other in looks.values()])
+            look = {"color": colour, "linestyle": "-"}
+        markers = [other["marker"] for other in looks.values() if other["color"] == look["color"]]
+        looks[method] = {"marker": _least_used(_SPARE_MARKERS, number, markers)} | look
+    return looks
 
 
 def _least_used(choices: Sequence[str], start: int, used: list[str]) -> str:

@@ -1,0 +1,40 @@
+"""A user's own torch data set of measurements, in place of simulated channels."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .._base.config import build
+from .._base.errors import InputError
+from .._base.randomness import global_streams
+from ..channels.source import seeded
+from ..model.collate import collate
+from ..model.measurement import Measurement
+from .scenario import Scenario
+
+_AT_A_TIME = 64  # items
+
+
+class DatasetScenario(Scenario):
+    """Each item of the `dataset` once, as it comes. An item that draws at random draws the same for every method."""
+
+    def measurements(self, uplink: bool = False) -> Iterator[Measurement]:
+        seed, size = self.config["seed"], self.users * max(1, _AT_A_TIME // self.users)
+        with global_streams(seeded(seed, "dataset").initial_seed()):
+            items = build(self.config["dataset"])
+        for start in range(0, len(items), size):
+            with global_streams(seeded(seed, "evaluate", start).initial_seed()):
+                batch = collate([items[number] for number in range(start, min(start + size, len(items)))])
+            if batch.h is None or not batch.h.flatten(1).any(1).all():
+                raise InputError("each item of dataset must have the true channel h, and none may be zero")
+            if self.config["known_noise"] and batch.noise_variance is None:
+                raise InputError("known_noise=true needs a noise_variance in each item of dataset")
+            yield batch.changed(blind=batch.blind and not self.config["known_noise"]).to(self.device)
+
+    def users_of(self, trials: Iterable[int]) -> list[int]:
+        return list(trials)
+
+    def fit(self, model: Any) -> None:
+        raise InputError("a dataset is evaluated whole, so it has no channels left to train on")
+
+    def columns(self, batch: Measurement) -> dict[str, Any]:
+        return {"antennas": batch.antennas, "pilots": batch.y.shape[1]}

@@ -1,0 +1,37 @@
+"""What a run leaves for its reader: one table, and the views of it on the console, in LaTeX and as figures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..io.atomic import write_text
+from ..io.sources import short_digest
+from .latex import write_views
+from .plots import plot
+from .rows import write_rows
+from .style import save
+from .views import View, format_view
+
+#: Under the name of its files, each figure's views; or a drawing that is not made of curves.
+Figures = Mapping[str, list[View] | Figure]
+
+
+def write_results(folder: Path, table: pd.DataFrame, figures: Figures) -> None:
+    """results.csv comes last, so that it marks a finished run. Another table that it replaces moves to earlier/."""
+    views = [view for own in figures.values() if isinstance(own, list) for view in own if view.tabulated != ()]
+    for view in views:
+        print(format_view(view), end="\n\n")
+    if views:
+        write_views(folder / "results.tex", views)
+    for name, own in figures.items():
+        save(plot(own) if isinstance(own, list) else own, folder / name)
+    path = folder / "results.csv"
+    earlier = path.read_bytes() if path.exists() else None
+    write_rows(path, table)
+    if earlier is not None and earlier != path.read_bytes():
+        (folder / "earlier").mkdir(exist_ok=True)
+        write_text(folder / "earlier" / f"results-{short_digest(earlier)}.csv", earlier.decode(errors="replace"))
+    print(f"Wrote results.csv, {'results.tex, ' * bool(views)}{'.pdf, '.join(figures)}.pdf in {folder}")
+    print(f"The plot is {folder / next(iter(figures))}.png")
