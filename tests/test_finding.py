@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 from helpers import compose, simulate
 from scipy.spatial.transform import Rotation
@@ -55,6 +56,53 @@ def test_sources_a_quarter_of_a_beamwidth_apart_stay_two(name, coherent):
     )
     for found in (paths, estimate.paths(2), *classical):
         np.testing.assert_allclose(found.directions.flatten().sort().values, sines, atol=2e-3)
+
+
+@pytest.mark.parametrize("seen", ["in snapshots", "on subcarriers", "through two beams on each subcarrier"])
+def test_an_array_that_is_slightly_wrong_adds_no_paths_and_widens_the_errors(seen):
+    sines, tones, trials = np.array([-0.4, 0.3]), np.arange(32) * 1e6, 16
+    gains = 1 + 0.078 * normal(trials, 8, 1, seed=2)  # 0.5 dB and 3°
+    signals = normal(trials, 2, 32) if seen == "in snapshots" else np.exp(-2j * np.pi * np.outer([0, 2e-7], tones))
+    y, X = gains * np.exp(-1j * np.pi * np.outer(np.arange(8), sines)) @ signals, None
+    if "beams" in seen:
+        X = normal(1, 32, 2, 8, seed=3) / 8**0.5
+        y = np.einsum("ktn,bnk->btk", X[0], y)
+    band = {} if seen == "in snapshots" else {"subcarriers": tones, "squint": False}
+    paths = usbl.find_paths(usbl.Measurement(y + 0.05 * normal(*y.shape, seed=1), X, ula(8), **band))
+    assert (paths.count == 2).sum() >= trials - 1
+    found, order = paths.directions[:, :2, 0].sort(1)
+    misses = (found.numpy() - sines) / paths.errors["directions"][..., 0].gather(1, order).numpy()
+    assert 0.6 < misses.std() < 1.4
+
+
+def test_a_ring_that_is_slightly_wrong_gives_one_wave_that_can_exist():
+    places, bearings = 0.28 * np.exp(2j * np.pi * np.arange(5) / 5).view(float).reshape(5, 2), np.arange(12) / 2
+    true = np.c_[np.cos(bearings), np.sin(bearings)]
+    h = ((1 + 0.078 * normal(12, 5, seed=2)) * np.exp(-2j * np.pi * true @ places.T))[..., None] * normal(12, 1, 64)
+    paths = usbl.find_paths(usbl.Measurement(h + 0.1 * normal(*h.shape, seed=1), None, places, SPEED_OF_LIGHT))
+    assert (paths.count == 1).all() and paths.directions.norm(dim=2).max() < 1 + 1e-9
+    np.testing.assert_allclose(paths.directions[:, 0], true, atol=0.08)
+
+
+def test_filtered_snapshots_count_for_less():
+    noise = scipy.signal.lfilter(scipy.signal.firwin(41, 0.2), 1, normal(8, 8, 340))[..., 40:]
+    wave = np.exp(-0.3j * np.pi * np.arange(8))[:, None] * np.exp(0.1j * np.arange(300))
+    paths = usbl.find_paths(usbl.Measurement(np.concatenate([noise, noise + wave]), None, ula(8)))
+    assert paths.count.tolist() == [0] * 8 + [1] * 8
+    assert 0.5 < ((paths.directions[8:] - 0.3) / paths.errors["directions"][8:]).square().mean().sqrt() < 1.6
+
+
+def test_more_sources_than_antennas_are_named():
+    places = np.array([1, 2, 3, 4, 8, 12]) / 2  # a nested line
+    y = np.exp(-2j * np.pi * np.outer(places, np.linspace(-0.79, 0.81, 8))) @ normal(1, 8, 300)
+    with pytest.warns(UserWarning, match="the search stops at 5 paths"):
+        usbl.find_paths(usbl.Measurement(y, None, places, SPEED_OF_LIGHT))
+
+
+def test_paths_that_cancel_do_not_come_first(shared_data):
+    sweeps = np.load(shared_data / "bluetooth" / "tones.npz")["tones"]
+    paths = usbl.find_paths(usbl.Measurement(sweeps[None], subcarriers=np.arange(-39, 40) * 1e6))
+    assert 6e-9 < paths.delays[0, 0] < 9e-9
 
 
 def test_a_weak_source_in_many_snapshots_is_found_as_well_as_by_music():

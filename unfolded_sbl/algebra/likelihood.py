@@ -3,8 +3,8 @@
 The gains of the paths are Gaussian over the M observations, with any covariance, so sources may be coherent. That is
 the stochastic model of array processing. With one observation its maximum is the least-squares fit.
 
-Two paths that coincide, with huge gains of opposite sign, can fit a cluster a little better than any real pair. A wide
-prior on each path's power keeps the search from those.
+Two paths that coincide, with huge gains of opposite sign, can fit a cluster a little better than any real pair. Each
+path's energy therefore has a prior that is uniform in its logarithm, which keeps the search from those at any scale.
 """
 
 import math
@@ -23,7 +23,6 @@ _RIDGE = 1e-11  # of a diagonal, so that paths which coincide can still be facto
 _LEAST_NOISE = 1e-11  # of the power of y: below it, rounding would be taken for paths
 _SETTLED = 3e-3  # of log likelihood: a step that promises less moves the paths by under a tenth of their errors
 _POWER_STEPS = 4
-_WIDE = 3  # a path's prior power over the channel's: less would push apart close paths that do cancel
 
 
 @dataclass(frozen=True)
@@ -82,13 +81,24 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Of the observations of a `link` in double precision."""
+    """Of the observations of a `link` in double precision.
+
+    Attributes:
+        dependence: how many of the M observations are worth one independent one. They count as so many times fewer,
+            each with so many times the noise.
+    """
 
     link: Link
+    dependence: Float[Tensor, " B"]
+
+    @classmethod
+    def of(cls, link: Link) -> "Likelihood":
+        """With independent observations."""
+        return cls(link, torch.ones_like(link.power))
 
     def select(self, channels: Tensor) -> "Likelihood":
         """That of some of the channels."""
-        return replace(self, link=self.link.select(channels))
+        return replace(self, link=self.link.select(channels), dependence=self.dependence[channels])
 
     @property
     def most_paths(self) -> int:
@@ -96,6 +106,15 @@ class Likelihood:
         _, length, observations = self.link.observations.shape
         gains, coordinates = self.link.dictionary.gains, len(self.link.aperture.coordinates)
         return int((length * observations - 1) / (gains * observations + coordinates / 2))
+
+    @property
+    def least_noise(self) -> float:
+        """The variance below which none is believed."""
+        return _LEAST_NOISE * self.link.antennas
+
+    @property
+    def _observations(self) -> Float[Tensor, " B"]:
+        return self.link.observations.shape[2] / self.dependence
 
     def _columns(self, points: Tensor) -> Columns:
         return self.link.dictionary.at(points).columns
@@ -112,26 +131,28 @@ class Likelihood:
         projection = whitener @ columns.products(y)
         return Placed(points, whitener, projection, y - columns.combine(whitener.mH @ projection))
 
+    def free(self, paths: Placed) -> Float[Tensor, " B"]:
+        """How many independent complex numbers the paths' parameters leave in the residual."""
+        rows = paths.residual.shape[1] - paths.projection.shape[1]
+        return (rows * self._observations - paths.points[0].numel() / 2).clamp(min=0.5)
+
     def noise_left(self, paths: Placed) -> Float[Tensor, " B"]:
-        """The variance of the residual, allowing for what the paths' parameters have taken from it."""
-        free = paths.residual[0].numel() - paths.projection[0].numel() - paths.points[0].numel() / 2
-        return total_energy(paths.residual) / free
+        """The variance of an entry of the residual, allowing for what the paths' parameters have taken from it."""
+        return total_energy(paths.residual) / (self.free(paths) * self.dependence)
 
     def noise(self, paths: Placed) -> Float[Tensor, " B"]:
-        """The stated variance, or else that which is left."""
-        return self.link.noise(self.noise_left(paths)).clamp(min=_LEAST_NOISE * self.link.antennas)
+        """Of an independent observation: from the stated variance, or else from that which is left."""
+        return self.link.noise(self.noise_left(paths)).clamp(min=self.least_noise) * self.dependence
 
-    def _log_likelihood(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        """At the best covariance of the gains, and up to a term that depends on the `noise` alone."""
-        observations = paths.residual.shape[2]
-        powers = torch.linalg.svdvals(paths.projection).square() / (observations * noise[:, None])
-        cost = torch.where(powers > 1, 1 + powers.log(), powers).sum(1)
-        return -observations * cost - total_energy(paths.residual) / noise
+    def _cost_of_signals(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        """In log likelihood, at the best covariance of the gains, and up to a term in the `noise` alone."""
+        powers = torch.linalg.svdvals(paths.projection).square() / (self._observations * noise)[:, None]
+        return self._observations * torch.where(powers > 1, 1 + powers.log(), powers).sum(1)
 
     def curvature(self, paths: Placed, noise: Float[Tensor, " B"]) -> Curvature:
         """The gradient and the Fisher information, in which the gains are their posterior means."""
         left, roots, right = torch.linalg.svd(paths.projection, full_matrices=False)
-        wiener = (1 - paths.residual.shape[2] * noise[:, None] / roots.square().clamp(min=1e-300)).clamp(min=0)
+        wiener = (1 - (self._observations * noise)[:, None] / roots.square().clamp(min=1e-300)).clamp(min=0)
         means = paths.whitener.mH @ (left * (wiener * roots)[:, None]) @ right
 
         atoms = self.link.dictionary.at(paths.points)
@@ -150,18 +171,22 @@ class Likelihood:
         hessian = (gram * (weights.conj() @ weights.mT)).real.reshape(batch, size, gains, size, gains).sum((2, 4))
         return (pull * weights.conj()).real.reshape(batch, size, -1).sum(2), hessian
 
-    @property
-    def _prior_energy(self) -> float:
-        """The mean of the exponential prior on a path's energy, summed over the observations."""
-        return _WIDE * self.link.antennas * self.link.observations.shape[2]
+    def _energies(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, "B L"]:
+        """Of each path's weights. Noise sets a floor, below which the prior is flat."""
+        floor = self._observations * noise / self.link.mean_norm
+        return energy(paths.weights.reshape(*paths.points.shape[:2], -1)) + floor[:, None]
 
     def _log_posterior(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        return self._log_likelihood(paths, noise) - total_energy(paths.weights) / self._prior_energy
+        misfit = total_energy(paths.residual) / noise
+        return -misfit - self._cost_of_signals(paths, noise) - self._energies(paths, noise).log().sum(1)
 
-    def _with_prior(self, curvature: Curvature, paths: Placed) -> Curvature:
-        following, scale = curvature.following, 2 / self._prior_energy
-        gradient, hessian = self._by_coordinate(following.mH @ paths.weights, following.mH @ following, paths.weights)
-        return Curvature(curvature.gradient + scale * gradient, curvature.information + scale * hessian, following)
+    def _with_prior(self, curvature: Curvature, paths: Placed, noise: Float[Tensor, " B"]) -> Curvature:
+        following = curvature.following
+        scaled = (
+            following * (2 / self._energies(paths, noise)).repeat_interleave(self.link.dictionary.gains, 1)[..., None]
+        )
+        gradient, hessian = self._by_coordinate(scaled.mH @ paths.weights, scaled.mH @ following, paths.weights)
+        return Curvature(curvature.gradient + gradient, curvature.information + hessian, following)
 
     def maximise(self, points: Float[Tensor, "B L D"], steps: int) -> Placed:
         """The paths after at most so many damped `steps` of Fisher scoring from `points`."""
@@ -170,7 +195,7 @@ class Likelihood:
         moving = torch.ones(len(points), dtype=torch.bool, device=points.device)
         for _ in range(steps if points.shape[1] else 0):
             noise = self.noise(paths)
-            curvature = self._with_prior(self.curvature(paths, noise), paths)
+            curvature = self._with_prior(self.curvature(paths, noise), paths, noise)
             step = (curvature.covariance(damping) @ curvature.gradient[..., None])[..., 0]
             moves = step.reshape(len(points), -1, points.shape[1]).mT
             reach = 1 / self.link.sharpness  # a longer move would leave the path's lobe
@@ -183,25 +208,26 @@ class Likelihood:
                 break
         return paths
 
-    def evidence(self, paths: Placed) -> Float[Tensor, " B"]:
+    def evidence(self, paths: Placed, noise: Tensor | None = None, misfit: Tensor | None = None) -> Float[Tensor, " B"]:
         """ln p(y) up to a constant, given the number of paths.
 
         Each path's gains have a Gaussian prior of their best variance, as in sparse Bayesian learning. Many
         observations may instead show their whole covariance, at the cost of ln M for each correlation. Each coordinate
         is uniform in its range, and is integrated out by Laplace's approximation.
+
+        Args:
+            noise, misfit: its variance, and the residual's energy in units of that, if another model gives them.
         """
-        noise, (_, length, observations) = self.noise(paths), paths.residual.shape
-        columns = paths.projection.shape[1]
-        likelihood = -total_energy(paths.residual) / noise
+        noise = self.noise(paths) if noise is None else noise
+        cost = total_energy(paths.residual) / noise if misfit is None else misfit
+        observations, columns = self._observations, paths.projection.shape[1]
         if columns > 0:
             explained, log_determinant = self._under_best_prior(paths, noise)
-            likelihood = likelihood - explained - observations * log_determinant
-            if observations >= 2 * columns:
-                correlations = columns * (columns - 1) / 2
-                correlated = self._log_likelihood(paths, noise) - correlations * math.log(observations)
-                likelihood = likelihood.maximum(correlated)
-            likelihood = likelihood - self._cost_of_places(paths, noise)
-        return likelihood - length * observations * noise.log()
+            independent = explained + observations * log_determinant
+            correlated = self._cost_of_signals(paths, noise) + columns * (columns - 1) / 2 * observations.log()
+            cost = cost + independent.minimum(correlated.where(observations >= 2 * columns, math.inf))
+            cost = cost + self._cost_of_places(paths, noise)
+        return -cost - paths.residual.shape[1] * observations * noise.log()
 
     def _under_best_prior(self, paths: Placed, noise: Float[Tensor, " B"]) -> tuple[Tensor, Tensor]:
         """wᴴ C⁻¹ w and ln det (C Φᴴ Φ), for the covariance C of the least-squares weights w in units of the noise."""
@@ -212,10 +238,10 @@ class Likelihood:
         def by_path(values: Tensor) -> Tensor:
             return values.reshape(batch, count, -1).mean(2, keepdim=True).expand(-1, -1, values.shape[1] // count)
 
-        variances = by_path(energy(weights)).flatten(1) / weights.shape[2]
+        variances = by_path(energy(weights)).flatten(1) / self._observations[:, None]
         for _ in range(_POWER_STEPS):  # MacKay's update
             precision = torch.linalg.inv(of_noise + torch.diag_embed(variances))
-            pull = by_path(energy(precision @ weights)) / weights.shape[2]
+            pull = by_path(energy(precision @ weights)) / self._observations[:, None, None]
             variances = variances * (pull / by_path(precision.diagonal(dim1=1, dim2=2).real)).flatten(1)
         covariance = of_noise + torch.diag_embed(variances)
         explained = (weights.conj() * torch.linalg.solve(covariance, weights)).real.sum((1, 2))

@@ -32,7 +32,9 @@ class FittedPaths:
         """As many as the evidence supports on this `array`, up to the `most`."""
         likelihood = likelihood_of(array.of_the_paths(captures))
         none = likelihood.link.observations.real.new_zeros(len(captures), 0, len(likelihood.link.aperture.coordinates))
-        found = model_order.grown(likelihood, model_order.Hints(none, none.new_full((len(none),), math.inf)), most)
+        found = model_order.grown(
+            likelihood, model_order.Hints(none, none.new_full((len(none),), math.inf)), most, is_exact=True
+        )
         count = max(1, int(found.counts.max()))
         held = torch.arange(count, device=none.device) < found.counts[:, None]
         return cls(captures, found.points[:, :count].float(), held, float(found.scores.sum()))

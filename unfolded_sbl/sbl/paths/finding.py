@@ -14,7 +14,6 @@ from ..._base.linalg import energy
 from ..._base.records import mapped, per_channel, rows_of
 from ...algebra.likelihood import Curvature, Likelihood, Placed
 from ...algebra.link import Link
-from ...axes.antennas import Antennas
 from ...axes.aperture import Aperture
 from ...model.aligning import aligned, as_stated, why_not_alignable
 from ...model.estimate import Estimate, Paths, assemble, coordinates, path_fields, path_powers
@@ -26,6 +25,8 @@ from ..readout import channel as readout
 from ..rescaling import downlink
 from ..supports.choosing import working_set
 from . import model_order
+from .dependence import dependence
+from .distortion import Distortion
 
 _OVERSAMPLING = 2  # of the scan that proposes further paths
 _ATOMS = 48  # the strongest of an estimate's atoms, which are tried as starts
@@ -50,19 +51,20 @@ def refined_paths(
     def parts() -> Iterator[tuple[Tensor, Paths]]:
         for first in range(0, len(measurement), size):
             for rows, part in white_parts(measurement[first : first + size]):
-                for channels, paths in _of_white_part(calibrated(part), rows_of(start, first + rows), count):
+                for channels, paths in _of_white_part(
+                    calibrated(part.at_the_pilots()), rows_of(start, first + rows), count
+                ):
                     yield first + rows[channels], paths
 
     paths = assemble(parts(), len(measurement))
-    assert paths.count is not None
-    if count is None and (paths.count == model_order.MOST_PATHS).any():
-        warnings.warn(f"the search stops at {model_order.MOST_PATHS} paths, and some channels hold more", stacklevel=4)
     return replace(paths, axes=direction_axes(grid.aperture, paths.gains))
 
 
 def likelihood_of(part: Measurement) -> Likelihood:
     """Of a measurement whose noise is white."""
-    return Likelihood(downlink(Problem.of(part, torch.complex128), working_set(part.aperture(), None, _OVERSAMPLING)))
+    return Likelihood.of(
+        downlink(Problem.of(part, torch.complex128), working_set(part.aperture(), None, _OVERSAMPLING))
+    )
 
 
 def _of_white_part(part: Measurement, start: Estimate, count: int | None) -> Iterator[tuple[Tensor, Paths]]:
@@ -70,16 +72,27 @@ def _of_white_part(part: Measurement, start: Estimate, count: int | None) -> Ite
     problem = as_stated(Problem.of(part, torch.complex128))
     if problem.offsets is None and start.unsynchronised is not None and not why_not_alignable(problem):
         problem = replace(problem, y=aligned(problem).y.where(per_channel(start.unsynchronised, problem.y), problem.y))
-    likelihood = Likelihood(downlink(problem, grid))
-    hints = _hints(start, likelihood.link)
-    if count is None:
-        found = model_order.by_evidence(likelihood, hints)
-    elif check_count("count", count, least=0) > likelihood.most_paths:
+    likelihood = Likelihood.of(downlink(problem, grid))
+    if count is not None and check_count("count", count, least=0) > likelihood.most_paths:
         raise InputError(f"count is {count}, but y can tell at most {likelihood.most_paths} paths from the noise")
-    else:
-        found = model_order.with_count(likelihood, hints, count)
-    for channels, points in found:
-        yield channels, _described(likelihood.select(channels), points)
+    hints, again = _hints(start, likelihood.link), []
+    for channels, points in _searched(likelihood, hints, count):
+        some = likelihood.select(channels)
+        likelihood.dependence[channels] = dependence(some.place(points))
+        if (stands := likelihood.dependence[channels] == 1).any():
+            yield channels[stands], _described(some.select(stands), points[stands], count)
+        again.append(channels[~stands])
+    if len(rest := torch.cat(again)):  # the residual has shown that their snapshots depend on each other
+        for channels, points in _searched(likelihood.select(rest), rows_of(hints, rest), count):
+            yield rest[channels], _described(likelihood.select(rest[channels]), points, count)
+
+
+def _searched(likelihood: Likelihood, hints: model_order.Hints, count: int | None) -> Iterator[model_order.Found]:
+    return (
+        model_order.by_evidence(likelihood, hints)
+        if count is None
+        else model_order.with_count(likelihood, hints, count)
+    )
 
 
 def _hints(start: Estimate, link: Link) -> model_order.Hints:
@@ -92,13 +105,14 @@ def _hints(start: Estimate, link: Link) -> model_order.Hints:
     return model_order.Hints(atoms, noise)
 
 
-def _described(likelihood: Likelihood, points: Float[Tensor, "B L D"]) -> Paths:
+def _described(likelihood: Likelihood, points: Float[Tensor, "B L D"], stated: int | None) -> Paths:
     """In the user's terms, the strongest first. With no path, there is one empty place."""
     link, (batch, count, dimensions) = likelihood.link, points.shape
     if count == 0:
-        empty = mapped(_described(likelihood, points.new_zeros(batch, 1, dimensions)), torch.zeros_like)
+        empty = mapped(_described(likelihood, points.new_zeros(batch, 1, dimensions), 1), torch.zeros_like)
         return replace(empty, noise_variance=_noise_left(likelihood, likelihood.place(points)))
-    points = _reportable(link, points)
+    if stated is None and (limit := model_order.limit_reached(likelihood, count)):
+        warnings.warn(f"the search stops at {limit}. Some channels may hold more, and are then wrong", stacklevel=2)
     powers = energy(likelihood.place(points).weights.reshape(batch, count, -1))
     points = points.take_along_dim(powers.argsort(dim=1, descending=True)[..., None], 1)
     paths = likelihood.place(points)
@@ -115,26 +129,12 @@ def _noise_left(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
     return likelihood.noise_left(paths) * likelihood.link.observation_unit.square()
 
 
-def _reportable(link: Link, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
-    """A direction that has left its range comes back as its alias, if that is exact. No wave is concave."""
-    aperture, parts = link.aperture, []
-    for axis, part in zip(aperture.axes, aperture.split(points), strict=True):
-        if isinstance(axis, Antennas) and not axis.squints:
-            for index, (low, high) in enumerate(axis.ranges[: len(axis.frame)]):
-                alias = part.clone()
-                alias[..., index] = low + (part[..., index] - low) % (high - low)
-                likeness = torch.linalg.vecdot(axis.response(alias), axis.response(part)).abs() / axis.size
-                part = alias.where(likeness[..., None] > 1 - 1e-9, part)
-        parts.append(part)
-    return aperture.locate(aperture.meaning(torch.cat(parts, dim=2))[0]).nan_to_num(0)
-
-
 def _standard_errors(likelihood: Likelihood, paths: Placed) -> dict[str, Tensor]:
     """Of each field, from the inverse of the Fisher information and the slopes of that field."""
     link, (batch, count, dimensions) = likelihood.link, paths.points.shape
-    noise = likelihood.noise(paths)
-    curvature = likelihood.curvature(paths, noise)
-    covariance = curvature.covariance()
+    distortion = Distortion.of(likelihood, paths)
+    curvature = likelihood.curvature(paths, distortion.noise)
+    covariance = distortion.covariance(likelihood, paths.points)
     of_each_path = covariance.reshape(batch, dimensions, count, dimensions, count).diagonal(dim1=2, dim2=4)
     slopes, turns = _slopes(link.aperture, paths.points)
     errors = {}
@@ -144,7 +144,9 @@ def _standard_errors(likelihood: Likelihood, paths: Placed) -> dict[str, Tensor]
 
     moves = _moves_of_gains(paths, curvature, turns)
     variances = (moves.conj() * (moves @ covariance[:, None].to(moves))).real.sum(3)
+    noise, scattered = distortion.noise / likelihood.dependence, distortion.power / link.antennas
     variances = variances.abs() + per_channel(noise, variances) * paths.weight_variances[..., None]
+    variances = variances + per_channel(scattered, variances) * energy(paths.weights.mT)[:, None]
     unturned = paths.weights.new_ones(batch, count)
     return errors | {"gains": readout.gains(link, variances.sqrt().to(unturned), unturned).real}
 

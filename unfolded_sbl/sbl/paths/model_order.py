@@ -1,18 +1,23 @@
 """How many paths y holds, and where: add one at a time, refine them all, and keep the number of most evidence."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from ..._base.linalg import energy
+from ..._base.records import ByChannel
 from ...algebra.likelihood import Likelihood, Placed
+from ...algebra.link import Link
 from ...algebra.scan import peaks
+from ...axes.antennas import Antennas
+from .distortion import Distortion
 
-MOST_PATHS = 64  # that are counted: the time grows with the fourth power of their number
+_MOST_PATHS = 64  # that are counted: the time grows with the fourth power of their number
 _ODDS = 3.0  # the log of the prior odds against each further path: more gives fewer false paths, and misses more
 _PATIENCE = 2  # the search goes on for so many paths that do not raise the evidence
 _UNEXPLAINED = 4  # and while the residual is so many times the noise that the estimator found
@@ -24,7 +29,7 @@ Found = tuple[Int[Tensor, " rows"], Float[Tensor, "rows L D"]]
 
 
 @dataclass(frozen=True)
-class Hints:
+class Hints(ByChannel):
     """What an estimator found, in the link's units: its atoms, and the variance of the noise, which may be inf."""
 
     atoms: Float[Tensor, "B atoms D"]
@@ -33,31 +38,55 @@ class Hints:
 
 def with_count(likelihood: Likelihood, hints: Hints, count: int) -> Iterator[Found]:
     """The points of `count` paths in every channel."""
-    paths = likelihood.place(hints.atoms[:, :0])
+    paths, one_more = likelihood.place(hints.atoms[:, :0]), partial(_with_one_more, atoms=hints.atoms)
     for _ in range(count):
-        paths = _with_one_more(likelihood, paths, hints.atoms)
+        paths = _on_a_real_array(one_more, likelihood, paths)
     if 0 < count < likelihood.most_paths:  # the first paths were placed without knowing of the later ones
-        exchanged = _with_one_less(likelihood, _with_one_more(likelihood, paths, hints.atoms))
-        paths = exchanged.where(likelihood.evidence(exchanged) > likelihood.evidence(paths), paths)
+        exchanged = _on_a_real_array(_with_one_less, likelihood, _on_a_real_array(one_more, likelihood, paths))
+        paths = exchanged.where(_real_score(likelihood, exchanged) > _real_score(likelihood, paths), paths)
     channels = torch.arange(len(paths.points), device=paths.points.device)
-    yield channels, likelihood.maximise(paths.points, _LAST_STEPS).points
+    yield channels, visible(likelihood.link, _on_a_real_array(_settled, likelihood, paths).points)
 
 
 def by_evidence(likelihood: Likelihood, hints: Hints) -> Iterator[Found]:
     """For each number of paths, the channels that hold so many, and their points."""
-    best = grown(likelihood, hints, MOST_PATHS)
+    best = grown(likelihood, hints, _MOST_PATHS, is_exact=False)
     for count in range(int(best.counts.max()), -1, -1):
         channels = (best.counts == count).nonzero()[:, 0]
         if len(channels) == 0:
             continue
         some = likelihood.select(channels)
-        paths = some.maximise(best.points[channels, :count], _LAST_STEPS)
+        paths = _on_a_real_array(_settled, some, some.place(best.points[channels, :count]))
         if count > 1:  # a later path may have made an earlier one needless
-            best.scores[channels] = _score(some, paths)
-            fewer = _with_one_less(some, paths)
-            best.offer(channels, fewer.points, _score(some, fewer))
+            best.scores[channels] = _real_score(some, paths)
+            fewer = _on_a_real_array(_with_one_less, some, paths)
+            best.offer(channels, fewer.points, _real_score(some, fewer))
         if (stands := best.counts[channels] == count).any():
-            yield channels[stands], paths.points[stands]
+            yield channels[stands], visible(likelihood.link, paths.points[stands])
+
+
+def limit_reached(likelihood: Likelihood, count: int) -> str | None:
+    """What may have kept the search from more than `count` paths."""
+    if count == likelihood.most_paths:
+        return f"{count} paths, since y is too short to tell more from noise"
+    return f"{_MOST_PATHS} paths, since more would take too long" if count + _PATIENCE > _MOST_PATHS else None
+
+
+def visible(link: Link, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:
+    """The nearest that waves can have: a direction's exact alias, within the unit circle, and not concave."""
+    aperture, parts = link.aperture, []
+    for axis, part in zip(aperture.axes, aperture.split(points), strict=True):
+        if isinstance(axis, Antennas):
+            count = len(axis.frame)
+            for index, (low, high) in enumerate(axis.ranges[:count]):
+                alias = part.clone()
+                alias[..., index] = low + (part[..., index] - low) % (high - low)
+                likeness = torch.linalg.vecdot(axis.response(alias), axis.response(part)).abs() / axis.size
+                part = part if axis.squints else alias.where(likeness[..., None] > 1 - 1e-9, part)
+            cosines = part[..., :count] / part[..., :count].norm(dim=2, keepdim=True).clamp(min=1)
+            part = torch.cat([cosines, part[..., count:].clamp(min=0)], dim=2)
+        parts.append(part)
+    return torch.cat(parts, dim=2)
 
 
 @dataclass
@@ -76,30 +105,53 @@ class Counted:
         self.scores[channels[better]] = scores[better]
 
 
-def _score(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
+def _exact_score(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
     return likelihood.evidence(paths) - _ODDS * paths.points.shape[1]
 
 
-def grown(likelihood: Likelihood, hints: Hints, most: int) -> Counted:
-    """Paths are added until they stop paying, or there are the `most`."""
+def _real_score(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
+    """For waves that can exist, on an array that may distort them."""
+    paths = likelihood.place(visible(likelihood.link, paths.points))
+    return Distortion.of(likelihood, paths).evidence - _ODDS * paths.points.shape[1]
+
+
+def _on_a_real_array(step: Callable[[Likelihood, Placed], Placed], likelihood: Likelihood, paths: Placed) -> Placed:
+    """The paths after a `step` that counts their distortion as noise."""
+    white = Distortion.of(likelihood, paths).whitened(likelihood)
+    if white is likelihood:
+        return step(likelihood, paths)
+    return likelihood.place(step(white, white.place(paths.points)).points)
+
+
+def grown(likelihood: Likelihood, hints: Hints, most: int, is_exact: bool) -> Counted:
+    """The best count up to the `most`; on an array that `is_exact`, or on a real one.
+
+    The search goes on while paths would pay on an exact one, since weak paths pass for distortion until all are found.
+    """
     batch, _, coordinates = hints.atoms.shape
     most = min(most, likelihood.most_paths)
     channels = torch.arange(batch, device=hints.atoms.device)
     paths = likelihood.place(hints.atoms[:, :0])
-    best = Counted(
-        hints.atoms.new_zeros(batch, most, coordinates), torch.zeros_like(channels), _score(likelihood, paths)
-    )
+    highest, paid = _exact_score(likelihood, paths), torch.zeros_like(channels)
+    best = Counted(hints.atoms.new_zeros(batch, most, coordinates), paid.clone(), highest.clone())
     for count in range(1, most + 1):
-        paths = _with_one_more(likelihood, paths, hints.atoms[channels])
-        best.offer(channels, paths.points, _score(likelihood, paths))
+        one_more = partial(_with_one_more, atoms=hints.atoms[channels])
+        paths = one_more(likelihood, paths) if is_exact else _on_a_real_array(one_more, likelihood, paths)
+        exact = _exact_score(likelihood, paths)
+        best.offer(channels, paths.points, exact if is_exact else _real_score(likelihood, paths))
+        highest, paid = highest.maximum(exact), paid.masked_fill(exact > highest, count)
         # The first few of many equal paths do not pay, since the others count as noise.
-        unexplained = likelihood.noise(paths) > _UNEXPLAINED * hints.noise[channels]
-        going = (count < best.counts[channels] + _PATIENCE) | unexplained
+        unexplained = likelihood.noise(paths) > _UNEXPLAINED * hints.noise[channels] * likelihood.dependence
+        going = (count < paid + _PATIENCE) | unexplained
         if not going.any():
             break
-        channels, likelihood = channels[going], likelihood.select(going)
+        channels, highest, paid, likelihood = channels[going], highest[going], paid[going], likelihood.select(going)
         paths = likelihood.place(paths.points[going])
     return best
+
+
+def _settled(likelihood: Likelihood, paths: Placed) -> Placed:
+    return likelihood.maximise(paths.points, _LAST_STEPS)
 
 
 def _with_one_more(likelihood: Likelihood, paths: Placed, atoms: Float[Tensor, "B atoms D"]) -> Placed:
