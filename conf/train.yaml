@@ -17,12 +17,19 @@ mix: [] # scenarios to draw from, each a change to the keys above, with a weight
 init: null # an estimator's name or a model.pt to take the first weights from
 captures: null # a file to train on in place of simulations; without h, held-out pilots are the target
 reading: {} # for that file: arguments of read_measurement, as in +reading.keys.y=rx
+dataset: {} # or a torch data set of Measurements, as in +dataset._target_=my_data.MyData
 site: null # a site file: the network then sees the data through its gains
 learn_pilots: null # or power, modulus: learn one X under that constraint, and write pilots.npz and pilots.mat
 pilot_learning_rate: 0.05
 pilot_jitter: 0 # while pilots are learned, turn each channel by about this many beamwidths
 freeze: false # true learns the pilots alone; layers learns the forecasts alone, at every depth from 2 on
 learning_rate: 0.004
+optimizer: # or torch.optim.AdamW, for example, with +optimizer.weight_decay=0.1
+  _target_: unfolded_sbl.training.optimizer.MuonAndAdam
+scheduler: # null holds the learning rate still
+  _target_: unfolded_sbl.training.optimizer.rise_and_fall
+patience: null # stop after so many validations without a new best loss
+keep: last # or best: the weights that model.pt gets
 loss: null # a function of (estimate, measurement), as in my_module.my_loss; null is the mean NMSE in dB
 inner_weight: 0.0 # share of the loss that supervises the inner layers
 caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives
@@ -38,3 +45,4 @@ validation:
   channels: 32 # for each T
   every: 100 # steps
   seed: 0 # so that runs of any seed are scored on the same channels
+  dataset: {} # to validate on, in place of an eighth of the dataset or the captures

@@ -20,8 +20,9 @@ from unfolded_sbl.training import task
 from unfolded_sbl.training.clipping import _clip
 from unfolded_sbl.training.halves import join
 from unfolded_sbl.training.loss import nmse_loss
-from unfolded_sbl.training.run import _trainer_options, train
+from unfolded_sbl.training.run import train
 from unfolded_sbl.training.setup import make_data, make_model
+from unfolded_sbl.training.trainer import _hardware
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 SMALL = ["array.antennas=16", "channel.paths=1", "model.layers=3", "batch_size=4", "trainer.enable_progress_bar=false"]
@@ -282,7 +283,7 @@ def test_model_pt_names_only_the_settings_that_trained_it(tmp_path):
 
 def test_a_mac_trains_on_its_cpu(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert _trainer_options(compose("train")["trainer"])["accelerator"] == "cpu"
+    assert _hardware(compose("train")["trainer"])["accelerator"] == "cpu"
 
 
 def test_a_scenario_of_no_weight_changes_no_batch():

@@ -1,4 +1,4 @@
-# Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE.
+# Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE, such as callbacks, logger or max_time.
 max_steps: 400
 accelerator: auto
 devices: 1

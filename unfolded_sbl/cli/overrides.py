@@ -95,7 +95,8 @@ def check_keys(name: str, config: DictConfig) -> None:
     text, given = OmegaConf.to_yaml(config) + " ".join(sys.argv), OmegaConf.to_container(config)
     assert isinstance(given, dict)
     levels: list[tuple[str, Any, Any]] = [("", given, known)]
-    levels += [(f"{key}.", given.get(key), own) for key, own in known.items() if own and isinstance(own, dict)]
+    groups = {key: own for key, own in known.items() if own and isinstance(own, dict) and "_target_" not in own}
+    levels += [(f"{key}.", given.get(key), own) for key, own in groups.items()]
     for prefix, keys, valid in levels:
         for key in map(str, keys if isinstance(keys, dict) else ()):
             if key not in valid and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", text):

@@ -22,6 +22,8 @@ from .overrides import SWEEP_FLAGS, check_keys, check_overrides, swept_keys
 
 # torch reports a failed allocation as a RuntimeError, in these words on CUDA, Linux, Windows and in its libraries.
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED")
+#: By itself, Optuna's sweeper would end at its first failed trial; and it names its best one only in Hydra's log.
+_SEARCH_DEFAULTS = ["hydra.sweeper.max_failure_rate=1.0", "hydra/hydra_logging=default"]
 
 
 def warn(message: object) -> None:
@@ -92,7 +94,8 @@ def launch(name: str, job: Callable[[DictConfig, list[str]], Any]) -> None:
     """Run `job` under Hydra, with conf/`name`.yaml. It is given its configuration and the keys that are swept."""
     # Hydra takes no override after a flag that follows one, and Lightning appends some for each process that it starts.
     sweep = [word for word in sys.argv[1:] if word in SWEEP_FLAGS]
-    sys.argv[1:] = sweep + [word for word in sys.argv[1:] if word not in SWEEP_FLAGS]
+    search = _SEARCH_DEFAULTS if "hydra/sweeper=optuna" in sys.argv else []
+    sys.argv[1:] = sweep + search + [word for word in sys.argv[1:] if word not in SWEEP_FLAGS]
     with short_errors(), _lazy_help_allowed():
         check_overrides(name, sys.argv[1:])
         swept = swept_keys(sys.argv[1:])  # a launcher's process does not have this command line

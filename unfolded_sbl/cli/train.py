@@ -8,12 +8,15 @@ from .shell import launch, resolve, short_errors
 _NOISE_ADVICE = "known_noise=1 gives the network the noise variance, and +reading.noise_variance=... that of captures"
 
 
-def _job(config: DictConfig, swept: list[str]) -> None:
+def _job(config: DictConfig, swept: list[str]) -> float | None:
+    """Returns the validation loss, for a sweeper to minimise."""
     with short_errors(_NOISE_ADVICE):
         plain = resolve("train", config)
-        from ..training.run import settings, train  # here, so that a mistyped key is reported without loading Lightning
+        from ..training.run import Run, settings  # here, so that a mistyped key is reported without loading Lightning
 
-        train(plain, run_folder(plain, settings(plain), swept))
+        run = Run(plain, run_folder(plain, settings(plain), swept))
+        run.complete()
+        return run.report()
 
 
 def main() -> None:

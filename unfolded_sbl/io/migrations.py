@@ -34,6 +34,11 @@ ADDED_KEYS: dict[str, Record] = {
         "caution": 0,
         "noise_weight": 0,
         "layers": None,
+        "dataset": {},
+        "optimizer": {"_target_": "unfolded_sbl.training.optimizer.MuonAndAdam"},
+        "scheduler": {"_target_": "unfolded_sbl.training.optimizer.rise_and_fall"},
+        "patience": None,
+        "keep": "last",
     },
 }
 _ADDED_TO_MOTION: Record = {"hops": 1, "vary_pilots": False}
@@ -52,12 +57,12 @@ def _add_keys(run: Record) -> Record:
     return run | {"config": ADDED_KEYS[command_of(run["config"])] | run["config"]}
 
 
-def _name_the_validation_seed(run: Record) -> Record:
-    """The validation set once followed the run's own seed."""
+def _add_validation_keys(run: Record) -> Record:
+    """The validation set once followed the run's own seed, and was never a data set of its own."""
     config = run["config"]
     if "validation" not in config:
         return run
-    return run | {"config": merge({"validation": {"seed": config["seed"]}}, config)}
+    return run | {"config": merge({"validation": {"seed": config["seed"], "dataset": {}}}, config)}
 
 
 def _name_the_network(model_file: Record) -> Record:
@@ -77,7 +82,7 @@ def _as_columns(point: Record) -> Record:
 
 
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
-    "run": (_add_keys, _name_the_validation_seed),
+    "run": (_add_keys, _add_validation_keys),
     "point": (_as_columns,),
     "model": (_name_the_network,),
 }

@@ -1,35 +1,35 @@
-"""The optimiser and its schedule."""
+"""The default optimiser and schedule, and building any other from its `_target_`."""
 
-from collections.abc import Callable, Iterable, Sequence
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
+
+from .._base.errors import InputError
+from .targets import factory, instantiate
+from .task import Task
 
 
-class MuonAndAdam(torch.optim.Optimizer):
+class MuonAndAdam(Optimizer):
     """Muon for weight matrices and Adam for the rest, as the one optimiser that Lightning expects."""
 
-    def __init__(
-        self, parameters: Iterable[Tensor], learning_rate: float, pilots: Sequence[Tensor] = (), pilot_rate: float = 0
-    ) -> None:
-        matrices: list[Tensor] = []
-        others: list[Tensor] = []
-        for parameter in parameters:
-            wide = parameter.ndim == 2 and min(parameter.shape) >= 8 and not parameter.is_complex()
-            (matrices if wide else others).append(parameter)
-        self._parts: list[torch.optim.Optimizer] = []
-        if matrices:
-            self._parts.append(
-                torch.optim.Muon(
-                    matrices, learning_rate, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw"
+    def __init__(self, params: Iterable[Tensor] | Iterable[dict[str, Any]], lr: float) -> None:
+        self._parts: list[Optimizer] = []
+        for group in Optimizer(params, {"lr": lr}).param_groups:
+            if matrices := [weight for weight in group["params"] if _is_matrix(weight)]:
+                self._parts.append(
+                    torch.optim.Muon(
+                        matrices, group["lr"], weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw"
+                    )
                 )
-            )
-        if others:
-            self._parts.append(torch.optim.Adam(others, learning_rate, betas=(0.9, 0.98)))
-        if pilots:
-            self._parts.append(torch.optim.Adam(pilots, pilot_rate, betas=(0.9, 0.98)))
-        super().__init__([part.param_groups[0] for part in self._parts], {})
+            if others := [weight for weight in group["params"] if not _is_matrix(weight)]:
+                self._parts.append(torch.optim.Adam(others, group["lr"], betas=(0.9, 0.98)))
+        super().__init__([part.param_groups[0] for part in self._parts], {"lr": lr})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """A run may resume in another precision, to which torch brings the moments of real parameters only."""
@@ -45,6 +45,36 @@ class MuonAndAdam(torch.optim.Optimizer):
         return loss
 
 
-def schedule(step: int, total: int) -> float:
-    """The learning rate's factor: a short rise, a plateau, and a linear fall over the last 70% of the run."""
-    return max(0.0, min((step + 1) / min(50, 0.1 * total + 1), 1.0, (total - step) / (0.7 * total)))
+def _is_matrix(weight: Tensor) -> bool:
+    return weight.ndim == 2 and min(weight.shape) >= 8 and not weight.is_complex()
+
+
+def rise_and_fall(optimizer: Optimizer, max_steps: int) -> LambdaLR:
+    """A short rise of the learning rate, a plateau, and a linear fall over the last 70% of the run."""
+    rise, fall = min(50, 0.1 * max_steps + 1), 0.7 * max_steps
+    return LambdaLR(optimizer, lambda step: max(0.0, min((step + 1) / rise, 1.0, (max_steps - step) / fall)))
+
+
+@dataclass(frozen=True)
+class Optimization:
+    """The keys of train.yaml that have these names."""
+
+    optimizer: dict[str, Any]
+    scheduler: dict[str, Any] | None
+    learning_rate: float
+    pilot_learning_rate: float
+
+    def build(self, task: Task, max_steps: int) -> tuple[Optimizer, LRScheduler | None]:
+        """For the weights of `task` that are not frozen. A scheduler with an argument `max_steps` is given it."""
+        if "lr" in (self.optimizer or {}):
+            raise InputError("the optimizer's lr is the key learning_rate; set that in place of optimizer.lr")
+        weights = [weight for weight in task.model.parameters() if weight.requires_grad]
+        groups: list[dict[str, Any]] = [{"params": weights}] if weights else []
+        if task.pilots is not None:
+            groups.append({"params": [task.pilots.free], "lr": self.pilot_learning_rate})
+        optimizer = instantiate("optimizer", self.optimizer, Optimizer, groups, lr=self.learning_rate)
+        if not self.scheduler:
+            return optimizer, None
+        make = factory("scheduler", self.scheduler)
+        length = {"max_steps": max_steps} if "max_steps" in inspect.signature(make.func).parameters else {}
+        return optimizer, instantiate("scheduler", length | self.scheduler, LRScheduler, optimizer)

@@ -1,40 +1,36 @@
 """From a resolved configuration to model.pt."""
 
-import inspect
-import logging
+import copy
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from .._base.config import build
-from .._base.errors import InputError, check_choice, check_count
-from .._base.precision import check_double_precision, in_precision
+from .._base.errors import InputError, check_choice
+from .._base.precision import in_precision
 from .._base.randomness import global_streams
 from ..io.migrations import continuing, fitting_weights, with_network_named
 from ..io.pilots import write_pilots
 from ..io.runs import check_folder, claim, essential, exclusive, read_run, with_sources
 from ..io.sources import code_digests, file_digest, file_digests
-from ..io.weights import write_model
-from ..model.measurement import Measurement
+from ..io.weights import read_stamped, write_model
 from ..registry.loading import Blueprint
 from ..reports.latex import write_tex
 from ..reports.rows import write_rows
-from .callbacks import Validation
-from .checkpoint import Checkpoint, newest
+from .best import Best
+from .checkpoint import newest
+from .comparison import compare, format_results
+from .curves import Curves
 from .inputs import input_for
 from .module import Unfolding, give_up
-from .pilots import LearnedPilots
-from .scores import model_name, validation_rows
+from .optimizer import Optimization
+from .scores import model_name, validation_rows, validation_snr
 from .setup import make_data, make_task
-from .task import Task
+from .trainer import make_trainer, precision_of
+from .validation import metrics, monitored, score
 
-_OURS = ("self", "callbacks", "enable_checkpointing", "use_distributed_sampler", "default_root_dir")
 #: What a resumed run may change: hardware, length and reporting.
 FREE = ("output_dir", "trainer", "validation", "checkpoint_every", "activation_checkpointing", "threads", "trust")
 _FILES = ("captures", "site", "pilot_file")
@@ -47,85 +43,120 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
     return with_sources(fixed, code_digests(fixed, [fixed.get("loss")]) | file_digests(fixed))
 
 
-def _trainer_options(options: dict[str, Any]) -> dict[str, Any]:
-    valid = [name for name in inspect.signature(lightning.Trainer.__init__).parameters if name not in _OURS]
-    for key in options:
-        check_choice("trainer option", key, valid)
-    if str(options["precision"]) not in ("32", "32-true", "64", "64-true"):
-        raise InputError(
-            f"trainer.precision={options['precision']} is refused: torch has no complex Cholesky factorisation in "
-            "half precision, and the covariance spans more digits than it holds; use 32 or 64"
-        )
-    check_count("trainer.max_steps", options["max_steps"])
-    built = {key: build(value) for key, value in options.items()}
-    check_double_precision(options["accelerator"])
-    if options["accelerator"] in ("auto", "gpu") and torch.backends.mps.is_available():  # Lightning would take it
-        check_double_precision("mps" if options["accelerator"] == "gpu" else "cpu")
-        built["accelerator"] = "cpu"
-    devices = options["devices"]
-    one = devices == 1 or (devices in ("auto", -1) and torch.cuda.device_count() <= 1)
-    if options["strategy"] == "ddp" or (options["strategy"] == "auto" and not (one and options["num_nodes"] == 1)):
-        # A batch uses the weights of one geometry only.
-        built["strategy"] = "ddp_find_unused_parameters_true"
-    return built
-
-
-def _make_trainer(options: dict[str, Any], folder: Path, callbacks: list[lightning.Callback]) -> lightning.Trainer:
-    """It writes nothing yet. Lightning checks the options against this machine here."""
-    logger = TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    try:
-        return lightning.Trainer(
-            **{"logger": logger, **options},
-            callbacks=callbacks,
-            default_root_dir=folder,
-            enable_checkpointing=False,
-            use_distributed_sampler=False,
-        )
-    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
-        hardware = f"trainer.accelerator={options['accelerator']} and trainer.devices={options['devices']}"
-        raise InputError(f"cannot set up the trainer, with {hardware}: {error}") from None
-
-
 def train(config: dict[str, Any], folder: Path) -> Path:
     """Train, or resume what `folder` holds, and return the path of model.pt."""
-    config, network = _fitting_what_is_stored(config, folder)
-    options = _trainer_options(config["trainer"])
-    data = make_data(config)
-    task = make_task(config | {"model": network}, data)
-    dtype = torch.float64 if str(options["precision"]).startswith("64") else torch.float32
-    in_precision(task.model, dtype)  # Lightning's own cast passes over complex weights
-    batches = [input_for(task.model, batch, dtype) for batch in data.validation_batches()]
-    validation = Validation(task, batches, config["validation"]["every"])
-    trainer = _make_trainer(options, folder, [validation, Checkpoint(folder / "last.ckpt", config["checkpoint_every"])])
-    path = folder / "model.pt"
-    with exclusive(folder) if trainer.is_global_zero else nullcontext():
-        recorded = settings(config)
-        earlier = check_folder(folder, recorded) or config
-        checkpoint, saved = newest(folder)
-        done = saved.get("global_step", 0)
-        # A checkpoint without `stages` was trained with what the folder's record says.
-        stages = saved.get("stages", [{"steps": done, "trainer": earlier["trainer"]}] if done else [])
-        if done >= config["trainer"]["max_steps"]:
-            if not path.exists():
-                _write(path, earlier, saved["state_dict"], stages, saved["skipped"])
-            if not (folder / "results.csv").exists():
-                _restore(task, path, saved["state_dict"], dtype)
-                _score(task, batches, config, folder)
-            print(f"{path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
-            return path
-        if trainer.is_global_zero:
-            claim(folder, recorded, config)
+    run = Run(config, folder)
+    run.complete()
+    return run.path
+
+
+class Run:
+    """One training, in its folder. Making it checks the settings, and writes nothing."""
+
+    def __init__(self, config: dict[str, Any], folder: Path) -> None:
+        config, network = _fitting_what_is_stored(config, folder)
+        self.config, self.folder, self.path = config, folder, folder / "model.pt"
+        self.dtype, self.data = precision_of(config["trainer"]), make_data(config)
+        self.task = make_task(config | {"model": network}, self.data)
+        in_precision(self.task.model, self.dtype)  # Lightning's own cast passes over complex weights
+        self.untrained = copy.deepcopy(self.task)
+        self.batches = [input_for(self.task.model, batch, self.dtype) for batch in self.data.validation_batches()]
+        self.trainer = make_trainer(config, folder.absolute(), self._callbacks(), bool(self.batches))
+        self.optimization = Optimization(
+            config["optimizer"], config["scheduler"], config["learning_rate"], config["pilot_learning_rate"]
+        )
+        self.optimization.build(self.task, self.trainer.max_steps)
+
+    def _callbacks(self) -> list[lightning.Callback]:
+        check_choice("keep", self.config["keep"], ("last", "best"))
+        callbacks: list[lightning.Callback] = [Curves(self.untrained)]
+        if self.config["keep"] == "best" or self.config["patience"] is not None:
+            if not self.batches:
+                raise InputError("keep=best and patience follow the validation loss, and validation.pilots is empty")
+            callbacks.append(Best(monitored(self.task), self.config["validation"], self.config["patience"]))
+        return callbacks
+
+    def complete(self) -> None:
+        """Train for the steps that remain, and write the files. `task` then has the weights of model.pt."""
+        is_first_process = self.trainer.is_global_zero
+        with exclusive(self.folder) if is_first_process else nullcontext():
+            trained_under = check_folder(self.folder, settings(self.config)) or self.config
+            checkpoint, saved = newest(self.folder)
+            done = saved.get("global_step", 0)
+            # A checkpoint without `stages` was trained with what the folder's record says.
+            stages = saved.get("stages", [{"steps": done, "trainer": trained_under["trainer"]}] if done else [])
+            if saved.get("stopped_early"):
+                print(f"{self.path} stopped early at step {done}, and stays as it is; to train on, give it as init.")
+            elif done >= self.trainer.max_steps:
+                print(f"{self.path} has had {done} steps, and stays as it is; raise trainer.max_steps to train on.")
+            else:
+                self._fit(checkpoint, done, stages)
+                trained_under, saved = self.config, newest(self.folder)[1]
+            if is_first_process:
+                self._write({"stages": stages} | saved, trained_under)
+
+    def _fit(self, checkpoint: Path | None, done: int, stages: list[dict[str, Any]]) -> None:
+        if self.trainer.is_global_zero:
+            claim(self.folder, settings(self.config), self.config)
             for name in ("results.csv", "results.tex"):  # or a merge would take them for this longer run's
-                (folder / name).unlink(missing_ok=True)
-        if not stages or stages[-1]["trainer"] != config["trainer"]:
-            stages.append({"steps": done, "trainer": config["trainer"]})
-        module = Unfolding(task, data, (config["learning_rate"], config["pilot_learning_rate"]), stages).train()
-        _fit(trainer, module, checkpoint)
-        if trainer.is_global_zero and trainer.global_step > done:
-            _write(path, config, module.state_dict(), module.stages, module.skipped)
-            _score(task, batches, config, folder)
-    return path
+                (self.folder / name).unlink(missing_ok=True)
+        if not stages or stages[-1]["trainer"] != self.config["trainer"]:
+            stages = [*stages, {"steps": done, "trainer": self.config["trainer"]}]
+        module = Unfolding(self.task, self.data, self.batches, self.optimization, stages).train()
+        with warnings.catch_warnings(), global_streams(0):
+            # The loaders hold nothing to load, so Lightning's advice on their workers and on resuming does not apply.
+            warnings.filterwarnings("ignore", ".*(does not have many workers|ended before the epoch ended|LeafSpec).*")
+            warnings.filterwarnings("ignore", "the estimated .* is not finite")  # such a batch is skipped and counted
+            self.trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+
+    def _write(self, saved: dict[str, Any], config: dict[str, Any]) -> None:
+        """Whichever files lag behind the checkpoint. They come from it, since another process may have trained."""
+        steps = saved["global_step"]
+        kept = saved | saved["best"] if config["keep"] == "best" else saved
+        self._restore(kept["state_dict"])
+        if not self.path.exists() or read_stamped("model", self.path)["training"].get("steps", steps) != steps:
+            self._write_model(saved, kept, config)
+        name, snr_db = model_name(config["model"]), validation_snr(self.config)
+        if not (self.folder / "results.csv").exists() and (
+            rows := validation_rows(self.task, self.batches, name, snr_db)
+        ):
+            write_rows(self.folder / "results.csv", rows)
+            write_tex(self.folder / "results.tex", rows)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        for prefix, module in (("model.", self.task.model), ("pilots.", self.task.pilots)):
+            if module is not None:
+                module.cpu().eval().load_state_dict(_under(prefix, state))
+
+    def _write_model(self, saved: dict[str, Any], kept: dict[str, Any], config: dict[str, Any]) -> None:
+        """Each of the `saved` stages holds the trainer's settings, and the step up to which they held."""
+        steps, skipped, (*earlier_stages, stage) = saved["global_step"], saved["skipped"], saved["stages"]
+        if skipped > steps / 2:
+            give_up(skipped, steps)
+        record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
+        for key in ("init", *_FILES):  # no private path
+            record[key] = config.get(key) and "/".join(Path(config[key]).parts[-2:])
+        record |= stage | {"skipped_batches": skipped, "earlier_stages": earlier_stages}
+        record |= {"kept_step": kept["global_step"]}
+        if self.task.pilots is not None:
+            for suffix in (".npz", ".mat"):
+                write_pilots(self.folder / f"pilots{suffix}", self.task.pilots.X)
+            print(f"Wrote pilots.npz and pilots.mat in {self.folder}; give either to evaluate.py as pilot_file.")
+        write_model(self.path, config["model"], _under("model.", kept["state_dict"]), record)
+        best = f" It has the best weights, those of step {kept['global_step']}." if config["keep"] == "best" else ""
+        print(f"Wrote {self.path} after {steps} steps, {skipped} of them skipped.{best}")
+
+    def report(self) -> float | None:
+        """Print how a completed run compares with `offgrid`, and return its validation loss, if it validates."""
+        if not (self.batches and self.trainer.is_global_zero):
+            return None
+        for module in filter(None, (self.untrained.model, self.untrained.pilots)):
+            module.cpu().eval()
+        error = "error of held-out pilots" if self.batches[0].h is None else "NMSE"
+        print(f"Mean {error} in dB on {sum(map(len, self.batches))} validation channels, and time for each:")
+        columns = [f"T={batch.y.shape[1]}" for batch in self.batches]
+        print(format_results(compare(self.task, self.untrained, self.batches), columns))
+        return metrics([score(self.task, batch) for batch in self.batches])[monitored(self.task)]
 
 
 def _fitting_what_is_stored(config: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -140,42 +171,5 @@ def _fitting_what_is_stored(config: dict[str, Any], folder: Path) -> tuple[dict[
     return config, with_network_named(config["model"], weights)
 
 
-def _fit(trainer: lightning.Trainer, module: Unfolding, checkpoint: Path | None) -> None:
-    with warnings.catch_warnings(), global_streams(0):  # each step seeds its own, so this serves the validations
-        # The loader only ticks, so Lightning's advice on its workers and on resuming it does not apply.
-        warnings.filterwarnings("ignore", ".*(does not have many workers|ended before the epoch ended|LeafSpec).*")
-        warnings.filterwarnings("ignore", "the estimated .* is not finite")  # such a batch is skipped and counted
-        trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
-
-
-def _restore(task: Task, model_file: Path, state: dict[str, Any], dtype: torch.dtype) -> None:
-    """Give `task` the weights and the pilots of a finished run."""
-    Blueprint.find(model_file).fill(task.model)
-    in_precision(task.model, dtype)
-    if task.pilots is not None:
-        task.pilots.load_state_dict({"free": state["pilots.free"]})
-
-
-def _score(task: Task, batches: list[Measurement], config: dict[str, Any], folder: Path) -> None:
-    task.model.cpu().eval()
-    if rows := validation_rows(task, batches, model_name(config["model"]), config["validation"]["snr_db"]):
-        write_rows(folder / "results.csv", rows)
-        write_tex(folder / "results.tex", rows)
-
-
-def _write(path: Path, config: dict[str, Any], state: dict[str, Any], stages: list[dict[str, Any]], bad: int) -> None:
-    """Save model.pt. Each of the `stages` holds the trainer's settings, and the step up to which they held."""
-    if bad > stages[-1]["steps"] / 2:
-        give_up(bad, stages[-1]["steps"])
-    record = {key: value for key, value in config.items() if key not in ("model", "output_dir")}
-    for key in ("init", *_FILES):  # no private path
-        record[key] = config.get(key) and "/".join(Path(config[key]).parts[-2:])
-    record |= stages[-1] | {"skipped_batches": bad, "earlier_stages": stages[:-1]}
-    if "pilots.free" in state:
-        pilots = LearnedPilots(torch.view_as_complex(state["pilots.free"]), config["learn_pilots"])
-        for suffix in (".npz", ".mat"):
-            write_pilots(path.with_name("pilots" + suffix), pilots.X)
-        print(f"Wrote pilots.npz and pilots.mat in {path.parent}; give either to evaluate.py as pilot_file.")
-    weights = {key.removeprefix("model."): value for key, value in state.items() if key.startswith("model.")}
-    write_model(path, config["model"], weights, record)
-    print(f"Wrote {path} after {record['steps']} steps, {bad} of them skipped.")
+def _under(prefix: str, state: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}

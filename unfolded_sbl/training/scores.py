@@ -36,6 +36,11 @@ def model_name(model: dict[str, Any]) -> str:
     return next((name for name in targets if not name.startswith("unfolded_sbl.")), targets[-1]).rpartition(".")[2]
 
 
+def validation_snr(config: dict[str, Any]) -> Any:
+    """In dB. Given data have whatever SNR they have, so their rows name none."""
+    return "" if config["captures"] or config["dataset"] else config["validation"]["snr_db"]
+
+
 @torch.no_grad()
 def validation_rows(task: Task, batches: list[Measurement], label: str, snr_db: Any) -> list[Row]:
     """One for each batch that has its true channels."""
@@ -64,5 +69,5 @@ def rival_rows(config: dict[str, Any], names: Sequence[str]) -> list[Row]:
     """Of estimators that are not trained here, on the validation set of a training."""
     rivals = {name: load_estimator(name) for name in names}
     data = make_data(config | {"model": {}}, any("uplink" in needs_of(model) for model in rivals.values()))
-    batches, snr_db = data.validation_batches(), config["validation"]["snr_db"]
+    batches, snr_db = data.validation_batches(), validation_snr(config)
     return [row for name, model in rivals.items() for row in validation_rows(Task(model), batches, name, snr_db)]

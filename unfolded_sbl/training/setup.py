@@ -19,9 +19,9 @@ from ..model.estimator import needs_of
 from ..registry.loading import Blueprint
 from ..sbl import UnfoldedSBL
 from ..sites.site import Site
-from .captures import Captures
 from .clipping import clip_between_layers
 from .data import Scenario, TrainingData
+from .datasets import GivenData, given_data
 from .pilots import LearnedPilots
 from .task import Task
 
@@ -31,14 +31,15 @@ _LAYERS = 10
 _SHALLOWEST = 2  # a noisy channel stops here, so the forecasts must hold from here on
 
 
-def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingData | Captures:
+def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingData | GivenData:
     """The training stream and validation set of `config`; by default with an uplink if its model needs one."""
     base = {key: config[key] for key in (*_KEYS, "snr_reference", "known_noise", "layers", "hardware", *LINK_KEYS)}
     if base["layers"] is None and config["model"].get("gain_forecast") and config["model"]["layers"] is None:
         base["layers"] = _LAYERS  # it cannot learn when to stop from channels that have stopped
-    seeds = config["seed"], config["validation"].get("seed", 0)
-    if config["captures"]:
-        return Captures.read(config["captures"], config["reading"], config["batch_size"], base["layers"], *seeds)
+    if config["captures"] or config["dataset"]:
+        return given_data(config, base["layers"])
+    if config["validation"].get("dataset"):
+        raise InputError("validation.dataset needs dataset or captures, the items to train on")
     with_uplink = "uplink" in needs_of(_drawn(config)) if uplink is None else uplink
 
     def scenario(changes: dict[str, Any], purpose: str) -> Scenario:
@@ -73,7 +74,8 @@ def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingDat
     if counts and (config["learn_pilots"] or config["pilot_file"]):
         counts = [config["pilots"]]
     validation = [scenario({**fixed, "pilots": pilots}, "validate") for pilots in counts]
-    return TrainingData([scenario(changes, "train") for changes in config["mix"] or [{}]], validation, *seeds)
+    scenarios = [scenario(changes, "train") for changes in config["mix"] or [{}]]
+    return TrainingData(scenarios, validation, config["seed"], check["seed"])
 
 
 def _built(spec: Any, purpose: str, hardware: Hardware | None) -> Any:
@@ -140,7 +142,7 @@ def _loss(config: dict[str, Any]) -> Any:
     return loss
 
 
-def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
+def make_task(config: dict[str, Any], data: TrainingData | GivenData) -> Task:
     """The network, the pilots and the site at the start of training."""
     if not 0 <= config["inner_weight"] <= 1 or not min(config["learning_rate"], config["pilot_learning_rate"]) > 0:
         raise InputError("inner_weight must be from 0 to 1, and learning_rate and pilot_learning_rate positive")
@@ -153,11 +155,11 @@ def make_task(config: dict[str, Any], data: TrainingData | Captures) -> Task:
     if site is not None:
         site.check(first.geometry)
     if config["learn_pilots"]:
-        one_shape = isinstance(config["pilots"], int) and not config["mix"] and not config["captures"]
+        one_shape = isinstance(config["pilots"], int) and not config["mix"] and isinstance(data, TrainingData)
         if not one_shape or first.X.ndim == 4 or first.output_subcarriers is not None:
             raise InputError(
                 "learn_pilots needs one whole number of pilots, as in pilots=10, and simulated or stored channels: "
-                "no mix, captures, ofdm.comb or ofdm.vary_pilots"
+                "no mix, captures, dataset, ofdm.comb or ofdm.vary_pilots"
             )
         if config["pilot_jitter"]:
             as_positive("pilot_jitter", config["pilot_jitter"], " of beamwidths")

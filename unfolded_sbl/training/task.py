@@ -50,6 +50,13 @@ class Task:
             return model(batch)
         return self.site.real_array(batch.geometry).estimate(model, batch)
 
+    def own_loss(self, estimate: Estimate, batch: Measurement) -> Tensor:
+        """The mean of `loss`."""
+        assert self.loss is not None
+        if not isinstance(loss := self.loss(estimate, batch), Tensor) or loss.is_complex():
+            raise InputError("loss must give a real tensor: one number, or one for each channel or group of users")
+        return loss.mean()
+
     def losses(self, batch: Measurement, layers: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Of the estimate, in dB, and of its forecasts. Those need h."""
         if batch.h is None:
@@ -63,9 +70,8 @@ class Task:
         )
         if self.loss is None:
             loss = nmse_loss(estimate, batch.h, self.inner_weight, self.caution)
-        elif not isinstance(loss := self.loss(estimate, batch), Tensor) or loss.is_complex():
-            raise InputError("loss must give a real tensor: one number, or one for each channel or group of users")
-        loss = loss.mean()
+        else:
+            loss = self.own_loss(estimate, batch)
         if self.noise_weight:
             loss = loss + self.noise_weight * noise_loss(estimate, batch.noise_variance)
         return loss, forecast_loss(estimate, batch.h)
