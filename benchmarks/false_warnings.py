@@ -11,7 +11,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Ofdm, VariedScenes, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.model.whitening import TOO_SHORT
+from unfolded_sbl.model.validation import TOO_SHORT
 
 from .measuring import save, table
 

@@ -15,7 +15,7 @@ from unfolded_sbl.arrays import Array, circular, panel, scattered, ula
 from unfolded_sbl.channels import Clustered, Motion, Ofdm, Uplink, UrbanMicro, simulate
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.evaluation.sweep import sweep
-from unfolded_sbl.model.whitening import TOO_SHORT
+from unfolded_sbl.model.validation import TOO_SHORT
 from unfolded_sbl.reports.rows import write_rows
 from unfolded_sbl.reports.summary import by_point, decibels
 

@@ -15,7 +15,7 @@ from unfolded_sbl.algebra.posteriors.weight_space import WeightPosterior
 from unfolded_sbl.arrays import ula
 from unfolded_sbl.axes.axis import lattice
 from unfolded_sbl.axes.streams import Streams
-from unfolded_sbl.model.estimate import coordinates
+from unfolded_sbl.model.path_fields import coordinates
 from unfolded_sbl.sbl import FixedSignStep, Posterior
 
 EVERY = [pytest.param(name, marks=[pytest.mark.shapes] * (name in SINGLES)) for name in CASES]
@@ -51,7 +51,7 @@ class Dense:
 def after(measurement, layers, **options):
     model = usbl.load_estimator("offgrid", layers=layers, dtype=torch.complex128, **options)
     start = model.initial_state(measurement)
-    return model, [start, *(state for state, _ in model.iterate(start))]
+    return model, [start, *model.iterate(start)]
 
 
 @pytest.mark.parametrize("name", EVERY)
@@ -184,7 +184,7 @@ def test_the_toeplitz_form_agrees_with_the_plain_one(order, observations):
     measurement = simulate(usbl.arrays.Array(order * ula(50, 0.54).positions, 2.17e9), 2, observations=observations)
     measurement.h_uplink = (measurement.h_uplink[..., None] * torch.arange(1, observations + 1)).squeeze(2)
     model = usbl.load_estimator("offgrid_uplink", layers=4, dtype=torch.complex128)
-    *_, (state, _) = model.iterate(model.initial_state(measurement))
+    *_, state = model.iterate(model.initial_state(measurement))
     ours, tangent = state.posteriors[1], state.grid.tangent(state.points, 0)
     plain = Posterior(ours.link, ours.atoms, ours.variances, ours.noise_variance)
     assert type(ours) is ToeplitzPosterior

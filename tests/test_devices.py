@@ -28,7 +28,7 @@ def meta_state(model, measurement):
     problem = replace(problem, y=problem.y.to("meta"), pattern=pattern)
     grid = make_grid(model.grid, problem.aperture, model.grid_points, model.oversampling)
     link = links.downlink(problem, grid)
-    vars(link)["unheard"] = None  # it is decided once for a link, and here every element is heard
+    vars(link.sensing)["unused_elements"] = None  # it is decided once for a link, and here every element is heard
     return State.initial(grid, [link], model.depth, model.start)
 
 

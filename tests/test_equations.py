@@ -53,7 +53,7 @@ def test_every_iterate_matches_the_transcription(array, name, uplink):
     model = (usbl.load_estimator if name == "paper" else double)(name, layers=10, grid_points=40, uplink=uplink)
     start = model.initial_state(measurement)
     iterates = reference(measurement, start, 10, scaled=name != "paper")
-    for (state, _), expected in zip(model.iterate(start), iterates, strict=True):
+    for state, expected in zip(model.iterate(start), iterates, strict=True):
         np.testing.assert_allclose(1 / state.downlink.noise_variance[0], expected.alpha, rtol=1e-8)
         np.testing.assert_allclose(1 / state.downlink.variances[0], expected.gamma, rtol=1e-8)
         np.testing.assert_allclose(state.points[0, :, 0], expected.theta, atol=1e-12)
@@ -107,7 +107,7 @@ def test_the_paper_says_on_which_channels_its_pseudo_inverse_blew_up():
 def test_zeta_is_the_derivative_of_the_surrogate(array, observations):
     measurement = simulate(ARRAYS[array], 1, observations=observations)
     model = double("offgrid_uplink", layers=3, grid_points=30)
-    *_, (state, _) = model.iterate(model.initial_state(measurement))
+    *_, state = model.iterate(model.initial_state(measurement))
     points, surrogate = state.points.clone().requires_grad_(), 0
     pilots = measurement.X[0].to(torch.complex128)
     links = [(pilots / pilots.abs().square().mean().sqrt(), None), (None, measurement.uplink_frequency)]
@@ -125,7 +125,7 @@ def test_zeta_is_the_derivative_of_the_surrogate(array, observations):
 
 def test_joint_updates_match_dense_algebra():
     model = double("offgrid", layers=2, grid_points=30)
-    *_, (state, _) = model.iterate(model.initial_state(simulate(count=1, observations=3)))
+    *_, state = model.iterate(model.initial_state(simulate(count=1, observations=3)))
     posterior = state.downlink
     Phi, y = posterior.atoms.rows[0].numpy().conj().T, posterior.link.observations[0].numpy()
     alpha, gamma = float(1 / posterior.noise_variance), 1 / posterior.variances[0].numpy()

@@ -7,7 +7,6 @@ from helpers import distance, error, simulate
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.channels import Clustered, Ofdm, SphericalWaves, VariedScenes
-from unfolded_sbl.sbl.fallbacks.precision import needs_double
 from unfolded_sbl.sbl.fit import log_likelihood
 from unfolded_sbl.sbl.supports import search
 from unfolded_sbl.training.loss import forecast_loss, nmse_loss
@@ -95,7 +94,7 @@ def test_the_joint_step_has_the_gradient_of_its_differences():
 
 def test_models_are_compared_whatever_the_common_scale_of_noise_and_prior():
     model = usbl.load_estimator("learned_prior", dtype=torch.complex128).with_depth(3)
-    *_, (state, _) = model.iterate(model.initial_state(case("ofdm", count=2)))
+    *_, state = model.iterate(model.initial_state(case("ofdm", count=2)))
     scaled = state.with_noise([4 * state.downlink.noise_variance]).with_variances(0, 4 * state.downlink.variances)
     assert (state.log_evidence - scaled.log_evidence).min() > 10
     torch.testing.assert_close(log_likelihood(scaled.downlink), log_likelihood(state.downlink))
@@ -219,9 +218,3 @@ def test_a_working_set_keeps_its_digits_where_single_precision_would_lose_them()
     single, double = (model(loud).channel for model in models.values())
     assert found.dtype == torch.complex64 and distance(found[0], single[0]) < 1e-9
     assert distance(found[1], double[1]) < 1e-9 < 1e-7 < distance(single[1], double[1])
-
-
-def test_noise_alone_never_asks_for_double_precision():
-    y = torch.ones(2, 16, 4096, dtype=torch.complex64)
-    stated = usbl.Measurement(y, None, ula(16), subcarriers=15e3, noise_variance=[0.99, 0.01])
-    assert needs_double(usbl.load_estimator("offgrid").initial_state(stated)).tolist() == [False, True]

@@ -3,12 +3,14 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
-from apertures import case
+from apertures import case, normal
 from helpers import changed, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
+from unfolded_sbl._base.gradients import is_plain_inference
 from unfolded_sbl.arrays import circular, panel, scattered, steering, ula
 from unfolded_sbl.channels import Ofdm
 from unfolded_sbl.sbl import LineSearchStep
@@ -109,6 +111,93 @@ def test_a_working_set_does_not_depend_on_the_places_that_its_batch_needs(name):
     model = usbl.load_estimator(name, layers=5, dtype=torch.complex128)
     alone = torch.cat([model(measurement[row]).channel for row in range(3)])
     assert distance(alone, model(measurement).channel) < 1e-10
+
+
+def mixed_batch(seed, by_subcarrier):
+    """Channels that share only their shape: each has pilots of another kind, and its own SNR and flaws."""
+    random, antennas, tones = np.random.default_rng(seed), 4, 24
+    eye, shifts = np.eye(antennas), np.exp(2j * np.pi * np.outer(np.arange(tones), np.arange(antennas)) / antennas)
+    kinds = [
+        eye,
+        3 * eye,
+        np.fft.fft(eye) / 2,
+        normal(random, 4, 4),
+        eye * [1, 1, 1, 0],
+        normal(random, 4, 2) @ normal(random, 2, 4),
+    ]
+    if by_subcarrier:
+        kinds = [shifts, shifts[:, ::-1], 1j ** random.integers(0, 4, shifts.shape), normal(random, tones, antennas)]
+        kinds = [kind[:, None] for kind in kinds]
+    X = np.stack([kinds[index] for index in random.permutation(len(kinds))])
+    count, real = len(X), np.where(random.random((len(X), 1, 1)) < 0.5, 1, normal(random, len(X), antennas, 1))
+    turns = (
+        np.exp(-2j * np.pi * random.uniform(0, reach, (count, 2, 1)) * np.arange(size))
+        for reach, size in ((1, antennas), (0.2, tones))
+    )
+    h = real * np.einsum("bpn,bpk->bnk", *turns)
+    y = np.einsum(
+        "bktn,bnk->btk", np.broadcast_to(X if by_subcarrier else X[:, None], (count, tones, *X.shape[-2:])), h
+    )
+    noise = 10.0 ** random.integers(-7, 0, count)
+    y = y + noise[:, None, None] ** 0.5 * normal(random, *y.shape)
+    y[0, :, 1::2] = 0
+    y[1] += normal(random, y.shape[1], 1) * normal(random, tones)
+    options = {"subcarriers": 120e3, "squint": False, "noise_variance": noise * (random.random(count) < 0.7)}
+    return usbl.Measurement(y, X, ula(antennas), **options)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("by_subcarrier", [False, True])
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(["offgrid", "learned_prior", "nomp", "ls"])))
+def test_a_channel_does_not_depend_on_neighbours_with_other_pilots(seed, name, by_subcarrier):
+    measurement = mixed_batch(seed, by_subcarrier)
+    model = usbl.load_estimator(name, dtype=torch.complex128, **{"layers": 5} if name in SBL else {})
+    together = model(measurement)
+    for row in range(len(measurement)):
+        alone = model(measurement[row])
+        assert distance(together.channel[row : row + 1], alone.channel) < 1e-9
+        if name in SBL:
+            assert together.fits[row] == alone.fits and together.noise_variance[row] == pytest.approx(
+                alone.noise_variance.item()
+            )
+
+
+class Weighted(torch.nn.Module):
+    def __init__(self, weights):
+        super().__init__()
+        self.weights = weights
+
+    def forward(self, state, link):
+        return state.posteriors[link].second_moment * self.weights()
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_a_block_passes_the_gradient_to_a_tensor_of_an_outer_network(training):
+    outer, measurement = torch.zeros(24, dtype=torch.float64, requires_grad=True), simulate(ula(16), 2, 10)
+
+    def loss(outer):
+        model = usbl.sbl.UnfoldedSBL(3, 24, readout="mean", precision_update=Weighted(outer.exp))
+        return usbl.nmse(model.double().train(training)(measurement).channel, measurement.h).sum()
+
+    assert torch.autograd.gradcheck(loss, outer, fast_mode=True)
+
+
+def test_the_built_in_estimators_are_not_taken_for_a_users_code():
+    measurement = simulate(ofdm=Ofdm(8, 1e5))
+    assert all(is_plain_inference(usbl.load_estimator(name), measurement) for name in SBL)
+
+
+def test_a_misspelt_change_is_refused():
+    for name in ("noise_varience", "positions"):
+        with pytest.raises(usbl.InputError, match=f"has no {name} to change"):
+            simulate().changed(**{name: 1})
+
+
+@pytest.mark.parametrize("options", [{}, {"layers": 9, "tied": False, "grid_step": usbl.sbl.ScaledSignStep()}])
+def test_another_depth_is_saved(options, tmp_path):
+    model, measurement = usbl.load_estimator("offgrid", **options).with_depth(7), simulate(panel(6, 4), 2)
+    usbl.save_model(model, tmp_path / "model.pt")
+    assert torch.equal(usbl.load_estimator(tmp_path / "model.pt")(measurement).channel, model(measurement).channel)
 
 
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])

@@ -17,7 +17,7 @@ from unfolded_sbl.cli import train as train_command
 from unfolded_sbl.cli.shell import short_errors
 from unfolded_sbl.evaluation.sweep import sweep
 from unfolded_sbl.io import runs, sources
-from unfolded_sbl.model.whitening import TOO_SHORT
+from unfolded_sbl.model.validation import TOO_SHORT
 from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import settings, train
 

@@ -52,10 +52,10 @@ class Watching(usbl.Estimator):
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp"])
 def test_two_cores_give_the_bits_of_one(name, request, monkeypatch):
     measurement, model = simulate(count=16), usbl.load_estimator(name)
-    alone, estimate, names = model(measurement).channel, model.estimate, set()
+    alone, pattern, names = model(measurement).channel, usbl.Measurement.pattern, set()
     request.getfixturevalue("two_threads")
-    monkeypatch.setattr(model, "estimate", lambda *given: names.add(threading.current_thread()) or estimate(*given))
-    assert torch.equal(model(measurement).channel, alone) and threading.current_thread() not in names
+    monkeypatch.setattr(usbl.Measurement, "pattern", lambda own: names.add(threading.current_thread()) or pattern(own))
+    assert torch.equal(model(measurement).channel, alone) and names - {threading.current_thread()}
 
 
 def test_workers_take_one_thread_and_leave_the_users_count_alone(two_threads):

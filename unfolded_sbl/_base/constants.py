@@ -11,13 +11,17 @@ import torch
 from jaxtyping import Int, Shaped
 from torch import Tensor
 
+from .gradients import is_transformed
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _LARGEST_KEPT = 256  # rows of an identity matrix; building a larger one costs little beside its use
 
 
 def kept(build: _Function) -> _Function:
     """Keeps what `build` returns for its latest arguments, as ordinary tensors that a gradient may later need."""
-    return cast(_Function, lru_cache(maxsize=256)(torch.inference_mode(False)(build)))
+    cached = lru_cache(maxsize=256)(torch.inference_mode(False)(build))
+    # What is built under a transform has no values, or none outside it.
+    return cast(_Function, lambda *arguments: build(*arguments) if is_transformed() else cached(*arguments))
 
 
 def constant(values: Sequence[float], like: Tensor) -> Shaped[Tensor, " count"]:

@@ -18,7 +18,7 @@ _MOST_MATRICES = 2**14  # in one call of eigh: CUDA's refuses more than about 31
 
 def as_pairs(values: Tensor) -> Tensor:
     """View complex [..., K] as real [..., 2K]."""
-    if values.requires_grad or values.is_conj() or values.stride(-1) != 1:
+    if torch.is_grad_enabled() or values.is_conj() or values.stride(-1) != 1:
         return torch.view_as_real(values.resolve_conj()).flatten(-2)
     return values.view(values.dtype.to_real())  # one call in place of three, but it carries no gradient
 
@@ -54,18 +54,24 @@ def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B 
     return (columns.mT @ matrix.mT).mT
 
 
+def _inverse_factor(matrix: Tensor) -> Tensor:
+    # Transposed throughout, because LAPACK is a fifth faster that way round.
+    factor, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    unit = identity(matrix.shape[-1], matrix)
+    # A failure marks its own channel, which the estimator reports, and leaves the batch running.
+    unit = unit * torch.where(failed > 0, torch.nan, 1.0).to(matrix.dtype)[:, None, None]
+    return torch.linalg.solve_triangular(factor, unit, upper=True, left=False).mT
+
+
 class _InverseFactor(torch.autograd.Function):
     """Autograd's own rule takes four triangular solves; the inverse being at hand, three products do."""
 
+    generate_vmap_rule = True
+    forward = staticmethod(_inverse_factor)
+
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        # Transposed throughout, because LAPACK is a fifth faster that way round.
-        factor, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
-        inverse = torch.linalg.solve_triangular(factor, identity(matrix.shape[-1], matrix), upper=True, left=False).mT
-        # A failure marks its own channel, which the estimator reports, and leaves the batch running.
-        inverse.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None] > 0, torch.nan)
+    def setup_context(ctx: Any, inputs: Any, inverse: Tensor) -> None:
         ctx.save_for_backward(inverse)
-        return inverse
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
@@ -78,7 +84,8 @@ class _InverseFactor(torch.autograd.Function):
 def inverse_factor(gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"]) -> Complex[Tensor, "B T T"]:
     """The lower-triangular W with Wᴴ W = (gram + loading · I)⁻¹."""
     diagonal = gram.diagonal(dim1=-2, dim2=-1) + loading[:, None]
-    return _InverseFactor.apply(gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1))
+    matrix = gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1)
+    return _InverseFactor.apply(matrix) if torch.is_grad_enabled() else _inverse_factor(matrix)
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +105,7 @@ def _in_parts(matrices: Tensor) -> tuple[Tensor, ...]:
 
 def whitened_bands(rows: Complex[Tensor, "B L T"], whitener: Complex[Tensor, "B T T"]) -> list[Tensor]:
     """The conjugate of W Φ, in bands of rows. Taking the triangular W so skips most of its zeros."""
-    conjugate, length = whitener.conj_physical(), whitener.shape[-1]
+    conjugate, length = whitener.conj().resolve_conj(), whitener.shape[-1]
     bands = math.ceil(length / _BAND)
     ends = [length * band // bands for band in range(bands + 1)]
     return [conjugate[:, start:end, :end] @ rows.mT[:, :end] for start, end in pairwise(ends)]

@@ -1,24 +1,34 @@
 """Running a module of single precision in double, without copying or changing it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
-class InDoublePrecision(TorchFunctionMode):
-    """Within this, and on this thread alone, every call that is given a weight of the `module` gets it as float64.
 
-    Gradients still reach the weights.
+def weights_as(dtype: torch.dtype, *modules: nn.Module | None) -> AbstractContextManager[Any]:
+    """Within this, and on this thread alone, the weights of the `modules` are at least as precise as `dtype`.
+
+    Gradients still reach them.
     """
+    if dtype in _WIDER:
+        return nullcontext()
+    weights = (
+        own for module in set(modules) if module is not None for own in (*module.parameters(), *module.buffers())
+    )
+    narrow = [weight for weight in weights if weight.dtype in _WIDER]
+    return _InDoublePrecision(narrow) if narrow else nullcontext()
 
-    def __init__(self, module: nn.Module) -> None:
+
+class _InDoublePrecision(TorchFunctionMode):
+    def __init__(self, weights: Sequence[Tensor]) -> None:
         super().__init__()
-        weights = (*module.parameters(), *module.buffers())
-        wider = {torch.float32: torch.float64, torch.complex64: torch.complex128}
-        self._doubles = {id(weight): weight.to(wider[weight.dtype]) for weight in weights if weight.dtype in wider}
+        self._doubles = {id(weight): weight.to(_WIDER[weight.dtype]) for weight in weights}
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None

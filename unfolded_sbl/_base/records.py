@@ -56,15 +56,16 @@ def joined(parts: Iterable[tuple[Tensor | slice, _Any]], count: int) -> _Any:
     """
     whole: Any = None
     for rows, part in parts:
-        whole = _filled(whole, part, rows, count)
+        whole = filled(whole, part, rows, count)
     return whole
 
 
-def _filled(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
+def filled(whole: Any, part: Any, rows: Tensor | slice, count: int) -> Any:
+    """One step of `joined`: the record so far, which is None at first, with these `rows` from `part`."""
     if isinstance(part, ByChannel | dict):
         so_far = attributes(whole or {})
-        fields = {name: _filled(so_far.get(name), value, rows, count) for name, value in attributes(part).items()}
-        return _like(part, fields)
+        fields = {name: filled(so_far.get(name), value, rows, count) for name, value in attributes(part).items()}
+        return _like(part, so_far | fields)
     if not isinstance(part, Tensor):
         return whole if part is None else part
     if whole is None:

@@ -8,7 +8,6 @@ from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import torch
-from torch import nn
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -27,22 +26,14 @@ class cached_property(Generic[_Result]):
         return value
 
 
-def is_thread_safe(model: nn.Module) -> bool:
-    """Our modules and torch's keep nothing from call to call. A user's block or hook may."""
-    return all(
-        type(module).__module__.startswith(("unfolded_sbl.", "torch.nn.modules."))
-        and not (module._forward_hooks or module._forward_pre_hooks)
-        for module in model.modules()
-    )
-
-
 def on_all_cores(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    """`work` on each item, in order, with no gradients. Each of torch's threads takes items of its own."""
+    """`work` on each item, in order. Each of torch's threads takes items of its own."""
+    workers = min(torch.get_num_threads(), len(items))
+    return map(work, items) if workers < 2 or not _thread_limiters() else _pooled(work, items, workers)
+
+
+def _pooled(work: Callable[[_Item], _Result], items: Sequence[_Item], workers: int) -> Iterator[_Result]:
     threads, waiting = torch.get_num_threads(), deque[Callable[[], _Result]]()
-    workers, work = min(threads, len(items)), torch.no_grad()(work)
-    if workers < 2 or not _thread_limiters():
-        yield from map(work, items)
-        return
     pool = ThreadPoolExecutor(workers, initializer=_limit_this_thread, initargs=(threads // workers,))
     try:
         for item in items:

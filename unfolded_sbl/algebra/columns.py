@@ -132,7 +132,7 @@ class Product(Columns):
     def combine(self, weights: Tensor) -> Tensor:
         weighted = weights.mH.contiguous()[:, :, None, None] * self._head[:, None]
         summed = weighted.flatten(3).flatten(1, 2) @ self._last.spread(self._last.rows, 2).flatten(1, 2)
-        return summed.reshape(len(weights), weights.shape[2], -1).conj_physical_().mT
+        return summed.reshape(len(weights), weights.shape[2], -1).mH.resolve_conj()
 
     def inner(self, other: "Product") -> Tensor:
         sizes = [factor.rows.shape[3] for factor in self.factors]

@@ -55,6 +55,15 @@ class Dictionary:
         """P."""
         return math.prod(sensed.gains for sensed in self.axes.values())
 
+    @cached_property
+    def line_step(self) -> float | None:
+        """From one element to the next, in wavelengths, if atoms are the far field of an even line with one gain."""
+        axis = self.aperture.axes[0]
+        if list(self.axes) != [0] or not axis.directional or axis.gains > 1 or axis.places.shape[1] > 1:
+            return None
+        steps = axis.places[:, 0].diff()
+        return float(steps[0]) if (steps - steps[0]).abs().max() < 1e-9 * steps[0].abs() else None
+
     def at(self, directions: Float[Tensor, "B L D"]) -> "Atoms":
         """The atoms at the points `directions`."""
         return Atoms(self, directions)

@@ -9,7 +9,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._base.linalg import as_pairs, thin_product
+from .._base.gradients import is_transformed
+from .._base.linalg import as_pairs, from_pairs, thin_product
 from .._base.records import attributes
 from .._base.threads import cached_property
 from ..arrays import steering
@@ -93,6 +94,8 @@ class _TabulatedAtoms(Atoms):
         if batch > 1:  # otherwise the channels share one table
             index = index + torch.arange(0, batch * size, size, device=table.device)[:, None, None]
         rows = as_pairs(table).flatten(0, 1)
+        if is_transformed():  # vmap has no rule for the faster call
+            return from_pairs((weights[:, :, None] @ rows[index])[:, :, 0])
         pairs = embedding_bag(index.flatten(0, 1), rows, per_sample_weights=weights.flatten(0, 1), mode="sum")
         return torch.view_as_complex(pairs.view(*weights.shape[:2], -1, 2))
 

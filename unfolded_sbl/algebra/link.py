@@ -27,8 +27,9 @@ class Link:
         responses: gives the A of h = A w, whose entries `outputs` lays out. It is `dictionary` if y is all of h.
         scan: searches the lattice that a working set draws on.
         observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
-        channel_unit: the same for h.
+        pilot_unit: the same for the product of the pilots and any beams.
         known_noise: 1 / α where the user has stated it, and 0 where it is to be estimated.
+        is_planned: no choice may rest on the values of y.
     """
 
     observations: Complex[Tensor, "B T M"]
@@ -38,13 +39,19 @@ class Link:
     responses: Dictionary
     scan: Scan | None
     observation_unit: Float[Tensor, " B"]
-    channel_unit: Float[Tensor, " B"]
+    pilot_unit: Float[Tensor, " B"]
     known_noise: Float[Tensor, " B"] | None = None
+    is_planned: bool = False
 
     @property
     def aperture(self) -> Aperture:
         """Where it samples the field."""
         return self.dictionary.aperture
+
+    @property
+    def channel_unit(self) -> Float[Tensor, " B"]:
+        """What 1 in h is in the input's units."""
+        return self.observation_unit / self.pilot_unit
 
     @cached_property
     def power(self) -> Float[Tensor, " B"]:
@@ -88,28 +95,33 @@ class Link:
         """‖φ‖² of all of a point's columns, on average."""
         return self.observations.shape[1] / (self.antennas if self.sensing.maps[0] is None else 1)
 
-    @cached_property
+    @property
     def even_line(self) -> bool:
         """Whether y is the bare channel of a line with equal steps, in the far field and with one gain."""
-        axis = self.aperture.axes[0]
-        if self.dictionary is not self.responses or list(self.dictionary.axes) != [0] or not axis.directional:
-            return False
-        steps = axis.places.diff(dim=0)
-        return axis.gains == steps.shape[1] == 1 and bool((steps - steps[0]).abs().max() < 1e-9 * steps[0].abs())
+        return self.dictionary is self.responses and self.dictionary.line_step is not None
 
     @cached_property
     def unheard(self) -> Bool[Tensor, "B N"] | None:
         """The elements that no pilot uses; may be None if there are none."""
-        X = self.sensing.matrix(0)
-        return None if X is None or X[:, 0].all() else ~X.any(1).expand(len(self.observations), -1)
+        unused = self.sensing.unused_elements
+        return None if unused is None else unused.expand(len(self.observations), -1)
+
+    @cached_property
+    def _is_noise_faint(self) -> Bool[Tensor, " B"]:
+        """Where a known noise level is so low that only double precision can factor the covariance of y."""
+        rounding = torch.finfo(self.stated_noise.dtype).eps * total_energy(self.observations)
+        return self.knows_noise & (self.stated_noise < _ROOM * rounding / self.observations.shape[2])
 
     @cached_property
     def precise(self) -> bool:
-        """Whether a known noise level is so low that only double precision can factor the covariance of y."""
-        if self.known_noise is None:
-            return False
-        rounding = torch.finfo(self.known_noise.dtype).eps * total_energy(self.observations)
-        return bool(((self.known_noise > 0) & (self.known_noise < _ROOM * rounding / self.observations.shape[2])).any())
+        """Whether to factor that covariance in double precision."""
+        return self.known_noise is not None and (self.is_planned or bool(self._is_noise_faint.any()))
+
+    @cached_property
+    def epsilon(self) -> Float[Tensor, " B"] | float:
+        """The rounding error to allow for in it. A channel gains nothing from a neighbour that made it `precise`."""
+        own = torch.finfo(self.observations.dtype).eps
+        return torch.where(self._is_noise_faint, torch.finfo(torch.float64).eps, own) if self.precise else own
 
     def noise(self, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         """1 / α: the known one, and otherwise the `estimated`."""
@@ -126,7 +138,7 @@ class Link:
             responses=dictionary if self.responses is self.dictionary else self.responses,
             scan=None if self.scan is None else self.scan.select(channels),
             observation_unit=self.observation_unit[channels],
-            channel_unit=self.channel_unit[channels],
+            pilot_unit=self.pilot_unit[channels],
             known_noise=None if self.known_noise is None else self.known_noise[channels],
         )
 

@@ -29,10 +29,10 @@ class _AnyWaves:
     axis: Axis
 
     def response(self, points: Float[Tensor, "B L d"]) -> Response:
-        return Response(self.axis.response(points).conj_physical())
+        return Response(self.axis.response(points).conj().resolve_conj())
 
     def derivative(self, points: Float[Tensor, "B L d"], conjugate: Tensor) -> Complex[Tensor, "B d L entries"]:
-        return self.axis.derivative(points, conjugate.conj_physical()).conj_physical().transpose(1, 2)
+        return self.axis.derivative(points, conjugate.conj().resolve_conj()).conj().resolve_conj().transpose(1, 2)
 
 
 @dataclass(frozen=True)

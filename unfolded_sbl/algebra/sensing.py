@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from .._base.threads import cached_property
 from ..axes.aperture import Aperture
 
 _Maybe = TypeVar("_Maybe", Tensor, Tensor | None)
@@ -55,8 +56,11 @@ class Sensing:
         """From the matrices of the axes that stay `apart`, and the maps of those that share the last factor."""
         maps = {**apart, **joint}
         sensing = cls.through(aperture, {index: rows for index, rows in maps.items() if index > 0}, repeats)
-        scale = multiple_of_identity(apart[0]) if 0 in sensing.repeats and 0 in apart else None
-        sensing = cls.through(aperture, maps, repeats) if scale is None else replace(sensing, scale=scale)
+        X = apart.get(0)
+        if 0 in sensing.repeats and X is not None and not X.requires_grad and is_multiple_of_identity(X).all():
+            sensing = replace(sensing, scale=X[:, 0, 0].real.double())
+        else:
+            sensing = cls.through(aperture, maps, repeats)
         if not joint:
             return sensing
         others = tuple(factor for factor in sensing.factors if factor[0] not in joint)
@@ -96,6 +100,12 @@ class Sensing:
         """The map of an axis, if it is a matrix."""
         rows = self.maps[index]
         return rows if rows is not None and rows.is_complex() else None
+
+    @cached_property
+    def unused_elements(self) -> Bool[Tensor, "#B N"] | None:
+        """Those of the station that no pilot uses; may be None if there are none."""
+        X = self.matrix(0)
+        return None if X is None or X[:, 0].all() else ~X.any(1)
 
     def flattened(self, y: Complex[Tensor, "B ..."]) -> Complex[Tensor, "B T M"]:
         """From an axis for each of the channel's."""
@@ -171,13 +181,12 @@ class Sensing:
         return replace(self, maps=tuple(selected(rows, channels) for rows in self.maps))
 
 
-def multiple_of_identity(X: Tensor) -> Float[Tensor, " #B"] | None:
-    """c, if X is c I with a positive c that takes no gradient."""
-    if X.shape[-2] != X.shape[-1] or X.requires_grad:
-        return None
-    scale = X[..., :1, :1].real
-    fits = ((scale > 0) & (scale * torch.eye(X.shape[-1], device=X.device) == X)).all()
-    return scale.flatten().double() if fits else None
+def is_multiple_of_identity(X: Complex[Tensor, "B T N"]) -> Bool[Tensor, " B"]:
+    """Whether X is c I with a positive c."""
+    if X.shape[1] != X.shape[2]:
+        return torch.zeros(len(X), dtype=torch.bool, device=X.device)
+    scale = X[:, :1, :1].real
+    return ((scale > 0) & (scale * torch.eye(X.shape[2], device=X.device) == X)).all((1, 2))
 
 
 def selected(matrix: _Maybe, channels: Tensor) -> _Maybe:

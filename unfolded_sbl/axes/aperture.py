@@ -49,6 +49,12 @@ class Aperture:
         """The covariance of the entries' wavenumbers 2πp."""
         return torch.block_diag(*(4 * math.pi**2 / axis.size * axis.places.T @ axis.places for axis in self.axes))
 
+    @cached_property
+    def drifts(self) -> dict[int, Float[Tensor, " wanted"]]:
+        """`Axis.drift`, by the numbers of the axes along which the estimate is wanted beyond the pilots."""
+        drifts = {index: axis.drift().detach() for index, axis in enumerate(self.axes)}
+        return {index: drift for index, drift in drifts.items() if drift.numpy().any()}
+
     def split(self, points: Float[Tensor, "*L D"]) -> tuple[Tensor, ...]:
         """The coordinates of each axis."""
         return points.split([len(axis.ranges) for axis in self.axes], dim=-1)

@@ -11,10 +11,12 @@ from .._base.errors import InputError, check_count
 from .._base.linalg import energy
 from ..algebra.least_squares_paths import PathFit
 from ..algebra.link import Link
-from ..model.estimate import Estimate, path_fields, phases_as_reported
+from ..model.estimate import Estimate
 from ..model.measurement import Measurement
+from ..model.path_fields import path_fields, phases_as_reported
 from ..model.problem import Problem
-from ..sbl.readout import channel as readout
+from ..sbl.readout.units import gains_of
+from ..sbl.readout.weights import energy_cap
 from ..sbl.rescaling import downlink
 from ..sbl.state import widened
 from ..sbl.supports.choosing import working_set
@@ -66,11 +68,11 @@ class NOMP(Baseline):
         points, gains, noise = self._pursue(link, grid.to(like), noise.to(like))
         gains = _shrunk(link, points, gains, noise)
         channel = link.responses.at(points).columns.combine(gains)
-        scale = readout.energy_cap(energy(channel.flatten(1)) / channel[0].numel())[:, None, None]
+        scale = energy_cap(energy(channel.flatten(1)) / channel[0].numel())[:, None, None]
         channel = link.outputs.shaped(channel * scale * link.channel_unit.to(like)[:, None, None])
         values, phases = link.aperture.meaning(points)
         phases = phases_as_reported(link.aperture, values, phases, self.dtype)
-        return Estimate(channel, **path_fields(values, readout.gains(link, gains * scale, phases), self.dtype))
+        return Estimate(channel, **path_fields(values, gains_of(link, gains * scale, phases), self.dtype))
 
     def _threshold(self, link: Link) -> float:
         """In units of the noise variance."""

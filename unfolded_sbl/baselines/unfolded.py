@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from .._base.errors import MAX_LAYERS, InputError, check_count
 from .._base.inputs import as_positive
 from .._base.linalg import energy
-from ..model.estimate import Estimate, path_fields
+from ..model.estimate import Estimate
 from ..model.estimator import Estimator
 from ..model.measurement import Measurement
+from ..model.path_fields import path_fields
 from ..model.problem import Problem
-from ..sbl.readout import channel as readout
+from ..sbl.readout.units import gains_of
 from ..sbl.rescaling import downlink
 from ..sbl.supports.choosing import make_grid
 
@@ -66,7 +67,7 @@ class _OnGrid(Estimator):
         channel = link.responses.at(points).columns.combine(weights) * link.channel_unit.to(points)[:, None, None]
         values, phases = grid.aperture.meaning(points)
         return Estimate(
-            link.outputs.shaped(channel), **path_fields(values, readout.gains(link, weights, phases), self.dtype)
+            link.outputs.shaped(channel), **path_fields(values, gains_of(link, weights, phases), self.dtype)
         )
 
     def _check_pilots(self, rows: Tensor) -> None:

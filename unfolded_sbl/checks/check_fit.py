@@ -13,8 +13,8 @@ from .._base.linalg import mean_power
 from .._base.records import mapped
 from ..model.estimate import Estimate
 from ..model.measurement import Measurement
+from ..model.prepare import white_parts
 from ..model.problem import Problem
-from ..model.whitening import white_parts
 from .holdout import SHARE, HeldOut, can_hold_out, hold_out, hold_out_the_last, holding_out, rehearsal_of
 from .noise_samples import interference, quiet_samples
 from .subcarrier_detection import listed, read_bins

@@ -17,7 +17,7 @@ from ..axes.sampling import Sampled
 from ..model.measurement import Measurement
 from ..model.offsets import as_series, fitted_to
 from ..model.pilots import through_pilots
-from ..model.whitening import TOO_SHORT
+from ..model.validation import TOO_SHORT
 
 SHARE = 0.125  # of the pilots: enough to score, and too few to make the problem much harder
 _FEW = 4  # with fewer beams, subcarriers or soundings are held out in their place, if there are as many

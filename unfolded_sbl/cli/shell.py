@@ -64,7 +64,7 @@ def short_errors(noise_advice: str | None = None) -> Iterator[None]:
 
 
 def _with_noise_advice(warning: str, advice: str) -> str:
-    from ..model.whitening import TOO_SHORT  # here, so that --help does without torch
+    from ..model.validation import TOO_SHORT  # here, so that --help does without torch
 
     return f"with the fewest pilots, {TOO_SHORT}; {advice}" if warning.startswith(TOO_SHORT) else warning
 

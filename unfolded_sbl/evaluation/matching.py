@@ -9,8 +9,9 @@ from torch import Tensor
 from .._base.errors import InputError
 from ..axes.aperture import Aperture
 from ..baselines.bound import Bound
-from ..model.estimate import Estimate, coordinates
+from ..model.estimate import Estimate
 from ..model.measurement import Measurement
+from ..model.path_fields import coordinates
 
 PATH_METRICS = {"direction_rmse": "directions", "delay_rmse": "delays"}
 MISSED = "paths_missed"

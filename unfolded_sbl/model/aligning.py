@@ -1,15 +1,11 @@
-"""A problem whose soundings are brought to one gain, phase and timing, and its estimate brought back."""
+"""A problem whose soundings are brought to one gain, phase and timing."""
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from .._base.errors import InputError
-from .._base.linalg import squared
-from .._base.records import mapped
 from ..axes.time import Time
-from .estimate import Estimate
 from .offsets import Offsets, Series, as_series, find_offsets
 from .problem import Problem
 
@@ -41,47 +37,19 @@ def series_of(problem: Problem, values: Tensor | None = None) -> Series:
     return as_series(problem.y if values is None else values, soundings[1])
 
 
-def as_stated(problem: Problem) -> Problem:
-    """Aligned, if its caller has said that the radios are not synchronised."""
-    if problem.synchronised is not False or soundings_of(problem) is None:
-        return problem
+def must_be_aligned(problem: Problem, synchronised: bool | None) -> bool:
+    """Whether its caller has said that the radios of several soundings are not `synchronised`."""
+    if synchronised is not False or soundings_of(problem) is None:
+        return False
     if need := why_not_alignable(problem):
         raise InputError(f"synchronised=False needs {need}")
-    return aligned(problem)
+    return True
 
 
-def aligned(problem: Problem, still: bool = False) -> Problem:
-    """With the offsets taken out of y. If the channel is `still`, all soundings are matched to their mean."""
-    soundings = soundings_of(problem)
+def aligned(problem: Problem, still: bool = False) -> tuple[Problem, Offsets]:
+    """The problem without its offsets, and those. If the channel is `still`, soundings are matched to their mean."""
+    soundings, series = soundings_of(problem), series_of(problem)
     assert soundings is not None
-    return without(problem, find_offsets(series_of(problem), soundings[0].samples, problem.band, still))
-
-
-def without(problem: Problem, offsets: Offsets) -> Problem:
-    """With these `offsets` taken out of y, besides any that it has lost already."""
-    series = series_of(problem)
+    offsets = find_offsets(series, soundings[0].samples, problem.band, still)
     y = series / offsets.factors(None if problem.band is None else problem.band.samples).to(series)
-    if problem.offsets is not None:
-        offsets = Offsets(problem.offsets.gains * offsets.gains, problem.offsets.delays + offsets.delays)
-    return replace(problem, y=y.reshape(problem.y.shape), offsets=offsets)
-
-
-def as_received(problem: Problem, estimate: Estimate) -> Estimate:
-    """The estimate of an aligned problem, with the offsets of the latest sounding at each time that is wanted."""
-    soundings = soundings_of(problem)
-    if problem.offsets is None or soundings is None:
-        return estimate
-    offsets = problem.offsets.held_at(soundings[0].samples, soundings[0].outputs)
-    factors = offsets.factors(None if problem.band is None else problem.band.outputs)
-
-    def times(values: Tensor, factors: Tensor) -> Tensor:
-        return (series_of(problem, values) * factors.to(values)).reshape(values.shape)
-
-    trace = estimate.trace
-    return replace(
-        estimate,
-        channel=times(estimate.channel, factors),
-        error_variance=mapped(estimate.error_variance, lambda variance: times(variance, squared(factors))),
-        trace=None if trace is None else replace(trace, channel=times(trace.channel, factors)),
-        unsynchronised=torch.ones(len(problem), dtype=torch.bool, device=problem.y.device),
-    )
+    return replace(problem, y=y.reshape(problem.y.shape)), offsets

@@ -3,8 +3,8 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import InitVar, dataclass
+from collections.abc import Iterable
+from dataclasses import InitVar, dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -13,18 +13,18 @@ from torch import Tensor
 
 from .._base.errors import InputError, check_count
 from .._base.inputs import as_tensor
-from .._base.linalg import energy
 from .._base.records import ByChannel, attributes, joined
 from ..axes.aperture import Aperture
-from .pilots import as_columns
+from .measurement import Measurement
+from .merge_atoms import channel_of, distinct_paths
+from .path_fields import coordinates
 
-if TYPE_CHECKING:
-    from .measurement import Measurement
-
-_COORDINATES = ("directions", "delays", "distances", "user_directions", "dopplers")
 _MOST_PATHS = 256
 _UNTOLD_NMSE = 0.01  # taken for the error of a method that gives none
 _Result = TypeVar("_Result", "Estimate", "Paths")
+
+#: The fields of an `Estimate` by name, while they are still being put together.
+Answer = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -69,39 +69,13 @@ class Paths(ByChannel):
     noise_variance: Float[Tensor, " B"] | None = None
     axes: dict[str, Float[Tensor, "B D C"]] | None = None
 
-    def channel(self, measurement: "Measurement") -> Complex[Tensor, "B N ..."]:
+    def channel(self, measurement: Measurement) -> Complex[Tensor, "B N ..."]:
         """The sum of the paths, where `measurement` wants the channel. Its y is not read.
 
         Example:
             dataclasses.replace(paths, delays=paths.delays + 50e-9).channel(measurement)
         """
-        from .merge_atoms import channel_of
-
-        return channel_of(self, measurement)
-
-
-def phases_as_reported(aperture: Aperture, values: Mapping[str, Tensor], phases: Tensor, dtype: torch.dtype) -> Tensor:
-    """The `phases` of `Aperture.meaning`, for its `values` once they are rounded to the precision of `dtype`.
-
-    Gains hold at time 0. If the soundings are hours later, the last digit of a Doppler shift turns them by radians.
-    """
-    if "dopplers" not in values:
-        return phases
-    rounded = {name: value.to(dtype.to_real()).double() for name, value in values.items()}
-    return aperture.meaning(aperture.locate(rounded).nan_to_num(0))[1]
-
-
-def path_fields(values: Mapping[str, Tensor], gains: Tensor, dtype: torch.dtype) -> dict[str, Any]:
-    """Those of an `Estimate` or of `Paths`, from the `values` that the axes report."""
-    fields: dict[str, Any] = {name: value.to(dtype.to_real()) for name, value in values.items()}
-    extras = {name: fields.pop(name) for name in values if name not in _COORDINATES}
-    return fields | {"gains": gains.to(dtype), "extras": extras or None}
-
-
-def coordinates(estimate: "Estimate | Paths") -> dict[str, Tensor]:
-    """The inverse of `path_fields`."""
-    own = {name: value for name, value in attributes(estimate).items() if name in _COORDINATES and value is not None}
-    return own | (estimate.extras or {})
+        return channel_of(coordinates(self), self.gains, measurement)
 
 
 class _Located(ByChannel):
@@ -209,8 +183,6 @@ class Estimate(_Located):
         fits the estimate. Two that are close count as one, unless the second explains more than the estimate's own
         error. No gradient flows through them. `find_paths` refines paths on y, counts them, and gives their errors.
         """
-        from .merge_atoms import distinct_paths
-
         if self.gains is None or not (values := coordinates(self)):
             raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")
         if self.aperture is None:
@@ -218,17 +190,12 @@ class Estimate(_Located):
         error = forecast(self) if self.posterior_nmse is None else self.posterior_nmse
         if error is None:
             error = torch.full((len(self.gains),), _UNTOLD_NMSE, device=self.gains.device)
-        return distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS), error)
+        found = distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS), error)
+        return _with_plane_waves(Paths(**found))
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in attributes(self).items())
         return f"Estimate({', '.join(shown)})"
-
-    def __setstate__(self, state: Any) -> None:
-        """Fields that a pickle lacks take their defaults."""
-        fields, beside = state if isinstance(state, tuple) else (state, {})
-        attributes(self).update(attributes(Estimate(**fields)))
-        self.__post_init__(beside.get("_aperture"))
 
 
 def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
@@ -236,19 +203,24 @@ def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
     return attributes(estimate)["expected_nmse"]
 
 
-def path_powers(estimate: Estimate) -> Float[Tensor, "B L"]:
-    """The mean power of each path's gains; in double precision, where the square of any unit fits."""
-    assert estimate.gains is not None
-    gains = as_columns(estimate.gains.detach()).to(torch.complex128)
-    return energy(gains) / gains.shape[2]
+def estimate_of(answer: Answer | Estimate, aperture: Aperture | None) -> Estimate:
+    """Once all parts are joined. `aperture` is that of its paths."""
+    estimate = (
+        replace(answer, aperture=aperture) if isinstance(answer, Estimate) else Estimate(**answer, aperture=aperture)
+    )
+    return _with_plane_waves(estimate)
 
 
 def assemble(parts: Iterable[tuple[Tensor | slice, _Result]], count: int) -> _Result:
     """Join the estimates of some rows each into that of all `count`."""
-    whole = joined(parts, count)
-    if whole.distances is not None:  # a place that holds no path would otherwise be one to divide by
-        whole.distances.masked_fill_(whole.distances == 0, math.inf)
-    return whole
+    return _with_plane_waves(joined(parts, count))
+
+
+def _with_plane_waves(result: _Result) -> _Result:
+    """In the places that hold no path, where the distance 0 would be one to divide by."""
+    if result.distances is not None:
+        result.distances.masked_fill_(result.distances == 0, math.inf)
+    return result
 
 
 def nmse(estimated: Any, true: Any) -> Float[Tensor, " B"]:

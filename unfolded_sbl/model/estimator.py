@@ -3,9 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import chain
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,18 +11,20 @@ from torch import Tensor, nn
 from .._base.config import suggestion
 from .._base.devices import chunk_entries
 from .._base.errors import InputError
+from .._base.gradients import is_plain_inference, refuse_transforms
 from .._base.precision import full_precision
-from .._base.records import attributes
-from .._base.threads import is_thread_safe, on_all_cores
+from .._base.records import attributes, filled
+from .._base.threads import on_all_cores
 from ..axes import Axis
-from .estimate import Estimate, assemble, coordinates, path_powers
+from ..axes.aperture import Aperture
+from .estimate import Answer, Estimate, estimate_of
 from .fill_gaps import without_gaps
 from .measurement import Measurement
-from .whitening import white_parts
+from .path_fields import coordinates, path_powers
+from .prepare import Part, prepare
 
 _SHARED = 16  # fewer channels are not worth sharing out, unless they are large
 NEEDS = ("uplink", "noise level", "training data", "true paths", "true channel")
-_OfRows = Callable[[Measurement, Tensor], Estimate]  # from a part of a measurement, and which rows it holds
 
 
 def needs_of(model: Any) -> tuple[str, ...]:
@@ -69,6 +69,7 @@ class Estimator(nn.Module):
 
     needs: tuple[str, ...] = ()
     takes_shared_pilots = False
+    _without_autograd: ClassVar[Callable[[], Any]] = torch.no_grad
     _unit: Tensor
 
     def __init__(self) -> None:
@@ -97,58 +98,49 @@ class Estimator(nn.Module):
         """Estimate every channel of `measurement`. Only some estimators can `start` from an earlier estimate."""
         if start is not None:
             raise InputError(f"{type(self).__name__} cannot start from an estimate; offgrid and learned_prior can")
-        return self._run(lambda part, rows: self.estimate(part), measurement)
+        return self._in_parts(self._answer, measurement)
 
-    def _run(self, estimate: _OfRows, measurement: Measurement) -> Estimate:
-        if torch.compiler.is_exporting() or torch.jit.is_tracing():
-            raise InputError("an estimator cannot be exported or traced: its sizes and depth depend on the data")
-        if torch.compiler.is_compiling():  # the compiler has no kernels for complex numbers, so run as written
-            return torch.compiler.disable(self._in_chunks)(estimate, measurement)
-        return self._in_chunks(estimate, measurement)
+    def _answer(self, part: Part) -> Estimate:
+        if self.takes_shared_pilots:
+            return self.estimate(part.measurement)
+        return self.estimate(without_gaps(part.measurement, type(self).__name__))
 
-    def _in_chunks(self, estimate: _OfRows, measurement: Measurement) -> Estimate:
+    def _in_parts(self, answer: Callable[[Part], Estimate | Answer], measurement: Measurement) -> Estimate:
+        """Check and prepare the `measurement`, `answer` each part of it, and join the answers."""
+        refuse_transforms()
+        if torch.compiler.is_compiling():  # the sizes and the depth depend on the data, so run as written
+            return torch.compiler.disable(self._in_parts)(answer, measurement)
         self._check_input(measurement)
-        count, most = len(measurement), self.chunk_size(measurement)
-        # An even number of equal chunks, however many cores there are, so that no result depends on that.
-        chunks = 2 * math.ceil(count / (2 * most)) if count >= min(most + 1, _SHARED) else 1
-        recording = self._records(measurement)
-        size = most if recording else math.ceil(count / chunks)
-
-        doubts: list[str] = []
-
-        def answer(part: Measurement, rows: Tensor) -> Estimate:
-            found = estimate(part, rows)
-            if found.gains is None:
-                return found
-            found = replace(found, aperture=part.aperture())
-            doubts.extend(_doubts(found))
-            return found
-
-        def chunk(start: int) -> list[tuple[Tensor, Estimate]]:
-            parts = ((start + rows, part) for rows, part in white_parts(measurement[start : start + size]))
-            return [(rows, answer(self._readable(part), rows)) for rows, part in parts]
-
-        starts = range(0, count, size)
-        threaded = measurement.y.is_cpu and not recording and is_thread_safe(self)
+        whole: Any = None
+        apertures, doubts = [], []
         with full_precision(measurement.y.device):
-            parts = on_all_cores(chunk, starts) if threaded else map(chunk, starts)
-            result = assemble(chain.from_iterable(parts), count)
-        self._check_output(result)
+            is_plain = is_plain_inference(self, measurement)
+            parts = self._prepare(measurement, self._even_chunk_size(measurement, is_plain))
+            answer = type(self)._without_autograd()(answer) if is_plain else answer
+            answers = on_all_cores(answer, parts) if is_plain and measurement.y.is_cpu else map(answer, parts)
+            for part, found in zip(parts, answers, strict=True):
+                whole = filled(whole, found, part.rows, len(measurement))
+                if attributes(found).get("gains") is not None:
+                    apertures.append(part.measurement.aperture())
+                    doubts += _doubts(attributes(found), apertures[-1])
+        estimate = estimate_of(whole, _common(apertures, measurement))
+        self._check_output(estimate)
         for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, stacklevel=2)
-        return result
+        return estimate
 
-    def _readable(self, measurement: Measurement) -> Measurement:
-        return measurement if self.takes_shared_pilots else without_gaps(measurement, type(self).__name__)
+    def _prepare(self, measurement: Measurement, size: int) -> list[Part]:
+        return prepare(measurement, size)
 
-    def _records(self, measurement: Measurement) -> bool:
-        """Whether this call builds a graph for gradients."""
-        matrices = (measurement.X, measurement.user_beams, *(axis.sensing for axis in measurement.extra_axes))
-        leaves = (measurement.y, measurement.h_uplink, *matrices, *self.parameters())
-        return torch.is_grad_enabled() and any(leaf is not None and leaf.requires_grad for leaf in leaves)
+    def _even_chunk_size(self, measurement: Measurement, is_plain: bool) -> int:
+        """For an even number of equal chunks, however many cores there are, so that no result depends on that."""
+        count, most = len(measurement), self.chunk_size(measurement)
+        if not is_plain or count < min(most + 1, _SHARED):
+            return most
+        return math.ceil(count / (2 * math.ceil(count / (2 * most))))
 
     def _check_output(self, result: Estimate) -> None:
-        fields = attributes(replace(result, distances=None)).values()
+        fields = attributes(result).values()
         sums = [values.detach().sum().abs().double() for values in fields if isinstance(values, Tensor)]
         if result.distances is None and torch.stack(sums).isfinite().all():
             return
@@ -196,14 +188,19 @@ class Estimator(nn.Module):
                 raise InputError(f"this estimator needs the {need}: {remedy}")
 
 
+def _common(apertures: list[Aperture], measurement: Measurement) -> Aperture | None:
+    """The one aperture of all parts; or that of the whole `measurement`, where they were sounded differently."""
+    kinds = {(*aperture.coordinates, *(axis.size for axis in aperture.axes)) for aperture in apertures}
+    return measurement.aperture() if len(kinds) > 1 else next(iter(apertures), None)
+
+
 @torch.no_grad()
-def _doubts(estimate: Estimate) -> list[str]:
+def _doubts(answer: Answer, aperture: Aperture) -> list[str]:
     """What the axes have to say against the paths."""
-    assert estimate.aperture is not None
-    values = coordinates(estimate)
-    axes = [axis for axis in estimate.aperture.axes if axis.name in values and type(axis).doubt is not Axis.doubt]
+    values = coordinates(answer)
+    axes = [axis for axis in aperture.axes if axis.name in values and type(axis).doubt is not Axis.doubt]
     if not axes:
         return []
-    power = path_powers(estimate)
+    power = path_powers(answer)
     shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
     return [doubt for axis in axes if (doubt := axis.doubt(axis.locate(values), shares))]

@@ -10,7 +10,9 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from .._base.config import suggestion
 from .._base.errors import MAX_ANTENNAS, InputError, check_count
+from .._base.gradients import refuse_transforms
 from .._base.inputs import as_complex, as_frequency, as_tensor, check_finite
 from .._base.records import altered, mapped
 from ..algebra.sensing import Sensing
@@ -106,6 +108,7 @@ class Measurement(Layout):
         sounded: Any = None,
         synchronised: bool | None = None,
     ) -> None:
+        refuse_transforms()
         self._set_arrays(positions, frequency, polarisation, user_array)
         self._set_extra_axes(extra_axes)
         self.min_distance = None if min_distance is None else as_min_distance(min_distance, self.array)
@@ -270,6 +273,8 @@ class Measurement(Layout):
         return Pattern.of(self.matrices(), self.sounded, self.sizes, self._has_band_axis)
 
     def shares_of_ranges(self, axes: Sequence[Axis]) -> tuple[float, float]:
+        """Those of the first channel. `prepare` keeps channels apart whose pilots leave other shares."""
+
         def by_element(values: Tensor, trail: int) -> Tensor:
             """With both S and K before the `trail`ing axes."""
             missing = [1] * (len(self.resource_shape) + trail - values.ndim)
@@ -291,7 +296,10 @@ class Measurement(Layout):
         return channel if self.sounded is None else channel * self.sounded.to(channel.device)
 
     def changed(self, **attributes: Any) -> "Measurement":
-        """A copy with other attributes. They are not checked."""
+        """A copy with other attributes. Their values are not checked."""
+        for name in attributes:
+            if isinstance(getattr(type(self), name, None), property) or not hasattr(self, name):
+                raise InputError(f"a Measurement has no {name} to change{suggestion(name, list(vars(self)))}")
         return altered(self, **attributes)
 
     @property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Complex, Float
@@ -11,15 +12,15 @@ from torch import Tensor
 from .._base.devices import chunk_entries
 from .._base.errors import InputError
 from .._base.linalg import energy, total_energy
-from .._base.records import per_channel
+from .._base.records import joined, per_channel
 from ..algebra.dictionary import Dictionary
 from ..algebra.least_squares_paths import PathFit
 from ..algebra.link import rescale
 from ..algebra.sensing import Sensing
 from ..axes.antennas import Antennas
 from ..axes.aperture import Aperture
-from .estimate import Paths, assemble, coordinates, path_fields, phases_as_reported
 from .measurement import Measurement
+from .path_fields import path_fields, phases_as_reported
 
 _CLOSE = 0.8  # in natural units, about 0.45 of a beamwidth: nearer paths must be shown to be two
 _RESOLVED = 2  # they are, if a second one explains so many times the estimate's error
@@ -51,28 +52,30 @@ def _weights(sensing: Sensing, aperture: Aperture, points: Tensor, gains: Tensor
     )
 
 
-def channel_of(paths: Paths, measurement: Measurement) -> Complex[Tensor, "B N ..."]:
-    """The sum of the `paths`, where the `measurement` wants the channel."""
+def channel_of(values: Mapping[str, Tensor], gains: Tensor, measurement: Measurement) -> Complex[Tensor, "B N ..."]:
+    """The sum of the paths with these coordinates and `gains`, where the `measurement` wants the channel."""
     if not isinstance(measurement, Measurement):
         raise InputError(f"Paths.channel takes a Measurement, not a {type(measurement).__name__}")
     aperture = measurement.aperture().wanted()
-    points = points_of(aperture, coordinates(paths), "this Paths")
+    points = points_of(aperture, values, "this Paths")
     shape = [*points.shape[:2], *(axis.gains for axis in aperture.axes if axis.groups is not None)]
-    if list(paths.gains.shape[:2]) != shape[:2] or paths.gains.numel() != math.prod(shape):
-        raise InputError(f"the gains have shape {list(paths.gains.shape)}, but this measurement calls for {shape}")
+    if list(gains.shape[:2]) != shape[:2] or gains.numel() != math.prod(shape):
+        raise InputError(f"the gains have shape {list(gains.shape)}, but this measurement calls for {shape}")
     sensing = Sensing.through(aperture, {})
-    weights = _weights(sensing, aperture, points, paths.gains) * _turns_at_lone_samples(paths, measurement)
+    weights = _weights(sensing, aperture, points, gains) * _turns_at_lone_samples(values, gains, measurement)
     dictionary = Dictionary.of(aperture, sensing, weights)
     channel = dictionary.at(points).columns.combine(weights.flatten(1, 2) * dictionary.antennas**0.5)
-    return sensing.shaped(channel).to(torch.promote_types(paths.gains.dtype, torch.complex64))
+    return sensing.shaped(channel).to(torch.promote_types(gains.dtype, torch.complex64))
 
 
-def _turns_at_lone_samples(paths: Paths, measurement: Measurement) -> Complex[Tensor, "B L 1 1"]:
+def _turns_at_lone_samples(
+    values: Mapping[str, Tensor], gains: Tensor, measurement: Measurement
+) -> Complex[Tensor, "B L 1 1"]:
     """One sounding or subcarrier is no axis of the aperture, but paths that were found on several turn there too."""
-    cycles = torch.zeros(paths.gains.shape[:2], dtype=torch.float64, device=paths.gains.device)
-    if paths.dopplers is not None and measurement.times is not None and not measurement.moving:
-        cycles = cycles + paths.dopplers.double() * float(measurement.times)
-    if paths.delays is not None and measurement.subcarriers is not None and not measurement.wideband:
+    cycles = torch.zeros(gains.shape[:2], dtype=torch.float64, device=gains.device)
+    if "dopplers" in values and measurement.times is not None and not measurement.moving:
+        cycles = cycles + values["dopplers"].double() * float(measurement.times)
+    if "delays" in values and measurement.subcarriers is not None and not measurement.wideband:
         raise InputError("paths with delays need several subcarriers; to get one, name it in output_subcarriers")
     return torch.polar(torch.ones_like(cycles), 2 * math.pi * cycles)[..., None, None]
 
@@ -80,23 +83,23 @@ def _turns_at_lone_samples(paths: Paths, measurement: Measurement) -> Complex[Te
 @torch.no_grad()
 def distinct_paths(
     aperture: Aperture, values: Mapping[str, Tensor], gains: Tensor, count: int, nmse: Float[Tensor, " B"]
-) -> Paths:
-    """The `count` paths whose sum best fits that of the atoms, the strongest first. `nmse` is the error of that sum."""
+) -> dict[str, Any]:
+    """The fields of the `count` paths whose sum best fits that of the atoms. `nmse` is the error of that sum."""
     sensing, points = Sensing.through(aperture, {}), points_of(aperture, values, "the estimate")
     weights = _weights(sensing, aperture, points, gains)
     dictionary = Dictionary.of(aperture, sensing, weights)
     entries = points.shape[1] * sum(sensing.sizes) + sensing.entries * weights.shape[3]
     size = max(1, 2 * chunk_entries(points.device) // entries)
 
-    def part(rows: slice) -> tuple[slice, Paths]:
+    def part(rows: slice) -> tuple[slice, dict[str, Any]]:
         found, fitted = _pursue(dictionary, points[rows], weights[rows].flatten(1, 2), count, nmse[rows])
         meanings, phases = aperture.meaning(found)
         phases = phases_as_reported(aperture, meanings, phases, gains.dtype)
         shaped = sensing.shaped_gains(fitted * phases[..., None], aperture)
         fields = path_fields(meanings, shaped, gains.dtype)
-        return rows, Paths(**fields, count=fitted.any(2).sum(1), axes=direction_axes(aperture, found))
+        return rows, fields | {"count": fitted.any(2).sum(1), "axes": direction_axes(aperture, found)}
 
-    return assemble((part(slice(start, start + size)) for start in range(0, len(points), size)), len(points))
+    return joined((part(slice(start, start + size)) for start in range(0, len(points), size)), len(points))
 
 
 @dataclass(frozen=True)

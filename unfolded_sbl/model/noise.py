@@ -86,9 +86,9 @@ class Spectrum:
     def of(cls, samples: Complex[Tensor, "B T n"]) -> "Spectrum":
         """Of n independent `samples`."""
         _, rows, draws = samples.shape
-        samples = samples.detach().to(torch.complex128)
+        samples = samples.to(torch.complex128)
         if rows <= samples.shape[2]:
-            energies, directions = eigh(samples @ samples.mH)
+            energies, directions = eigh(_without_ties(samples @ samples.mH))
             energies, directions = energies.flip(1), directions.flip(2)
         else:
             directions, roots, _ = torch.linalg.svd(samples, full_matrices=False)
@@ -110,3 +110,10 @@ class Spectrum:
         """The model that has the directions which stand out, each with at `most` so much power."""
         powers = self.powers if most is None else self.powers.minimum(most)
         return Noise(None, self.directions, torch.where(powers > self.threshold, powers / self.floor, 1))
+
+
+def _without_ties(covariance: Complex[Tensor, "B T T"]) -> Complex[Tensor, "B T T"]:
+    """Dead antennas give eigenvalues that are exactly equal, at which the eigenvectors have no gradient."""
+    diagonal = covariance.detach().diagonal(dim1=1, dim2=2).real
+    steps = torch.linspace(0, 1e-3 * _ROUNDING, diagonal.shape[1], dtype=diagonal.dtype, device=diagonal.device)
+    return covariance + torch.diag_embed(steps * diagonal.mean(1, keepdim=True))

@@ -81,7 +81,6 @@ def fitted_to(series: Series, estimate: Series, band: Frequency | None) -> Serie
     return estimate * matched(series, estimate, band).factors(_frequencies(band))
 
 
-@torch.no_grad()
 def find_offsets(series: Series, times: Float[Tensor, " S"], band: Frequency | None, still: bool = False) -> Offsets:
     """Those without which the soundings are most alike. The last one keeps its phase and timing.
 

@@ -1,7 +1,10 @@
 """What pilots and beams make of a channel, written out."""
 
-from jaxtyping import Complex
+import torch
+from jaxtyping import Bool, Complex
 from torch import Tensor
+
+_UNITARY = 1e-4  # how far XᴴX may be from a multiple of I
 
 
 def through_pilots(
@@ -31,3 +34,12 @@ def along_axis(axis: int, matrix: Complex[Tensor, "*pilots rows size"], h: Compl
 def as_columns(values: Tensor) -> Tensor:
     """y or h as [B, rows, everything else]."""
     return values.reshape(*values.shape[:2], -1)
+
+
+def is_unitary(X: Complex[Tensor, "B T N"]) -> Bool[Tensor, " B"]:
+    """Whether X is a multiple of a unitary matrix, so that y is as good as a raw estimate of the channel."""
+    if X.shape[1] != X.shape[2]:
+        return torch.zeros(len(X), dtype=torch.bool, device=X.device)
+    X = X.detach().to(torch.complex128)
+    X = X * (X.shape[2] ** 0.5 / X.norm(dim=(1, 2), keepdim=True))
+    return (X.mH @ X - torch.eye(X.shape[2], device=X.device)).abs().amax((1, 2)) <= _UNITARY

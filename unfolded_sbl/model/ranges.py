@@ -26,7 +26,7 @@ def shares_left_by_pilots(
     times: Float[Tensor, " S"] | None,
     offsets: Float[Tensor, " K"] | None,
 ) -> tuple[float, float]:
-    """Of the ranges that the `times` and the `offsets` allow by themselves. The first channel stands for all.
+    """Of the ranges that the `times` and the `offsets` allow by themselves.
 
     Args:
         matrices: [S or 1, K or 1, rows, size], for those of the `axes` whose pilots vary.

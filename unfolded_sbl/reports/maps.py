@@ -15,8 +15,9 @@ from ..axes.aperture import Aperture
 from ..axes.axis import Axis, lattice
 from ..axes.near_field import NearLine
 from ..axes.sampling import Sampled
-from ..model.estimate import Estimate, Paths, coordinates
+from ..model.estimate import Estimate, Paths
 from ..model.measurement import Measurement
+from ..model.path_fields import coordinates
 from .spectrum import RANGE_DB, decibels, draw_bars, with_ends
 
 _FARTHEST = 30  # times min_distance; paths from further away are drawn at the top

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ..io.atomic import write_text
-from ..model.estimate import Paths, coordinates
+from ..model.estimate import Paths
+from ..model.path_fields import coordinates
 
 _NAMES = {
     "directions": "direction",

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from .._base.linalg import real_dot
@@ -15,45 +15,32 @@ from .state import State
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a run ended, for some of the channels of a chunk.
+    """Where a run ended.
 
     Attributes:
         state: the one to answer from.
-        channels: which of the chunk's these are.
-        layers: how many this run took for each.
-        confirmed: another start has ended at the same channel.
-        located: if this fit did without the antennas' positions, the one that used them.
+        layers: how many the run took for each channel.
     """
 
     problem: Problem
     state: State
-    channels: Int[Tensor, " B"]
     layers: Int[Tensor, " B"]
-    confirmed: Bool[Tensor, " B"]
     trace: Trace | None = None
-    located: "Fit | None" = None
 
     def __len__(self) -> int:
-        return len(self.channels)
+        return len(self.layers)
 
-    def select(self, rows: Int[Tensor, " some"]) -> "Fit":
-        """The fit of some of its `rows`, given in rising order."""
-        if len(rows) == len(self):
+    def select(self, channels: Int[Tensor, " some"]) -> "Fit":
+        """The fit of some of its `channels`, given in rising order."""
+        if len(channels) == len(self):
             return self
-        return Fit(
-            self.problem.select(rows),
-            self.state.select(rows),
-            self.channels[rows],
-            self.layers[rows],
-            self.confirmed[rows],
-            rows_of(self.trace, rows),
-            None if self.located is None else self.located.select(rows),
-        )
+        problem, state = self.problem.select(channels), self.state.select(channels)
+        return Fit(problem, state, self.layers[channels], rows_of(self.trace, channels))
 
-    def merged(self, rows: Int[Tensor, " some"], other: "Fit") -> "Fit":
-        """With those `rows` taken from an`other` fit of the same problem."""
-        trace = joined([(slice(None), self.trace), (rows, other.trace)], len(self))
-        return replace(self, state=self.state.merged(rows, other.state), trace=trace)
+    def merged(self, channels: Int[Tensor, " some"], other: "Fit") -> "Fit":
+        """With those `channels` taken from an`other` fit of the same problem."""
+        trace = joined([(slice(None), self.trace), (channels, other.trace)], len(self))
+        return replace(self, state=self.state.merged(channels, other.state), trace=trace)
 
     def evidence(self, penalty_scale: float = 1) -> Float[Tensor, " B"]:
         """ln p(y) in the input's units, less the cost of its interferers and the scaled penalty of its paths."""

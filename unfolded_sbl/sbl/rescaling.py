@@ -1,7 +1,9 @@
 """A problem as links: its observations of the paths, each rescaled to the size that the priors suit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,35 +21,62 @@ _MOST_GAINS = 1024
 _MOST_NOISE = 1e6  # times the power of y: more changes nothing, but could overflow
 
 
+def links_of(problem: Problem, grid: Support, start: str, as_printed: bool) -> list[Link]:
+    """That of y, and then that of any uplink, for one of the `STARTS`."""
+    first = downlink(problem, grid, as_printed)
+    if problem.uplink is None:
+        return [first]
+    aperture = grid.aperture.retuned(problem.uplink.ratio)
+    if problem.uplink.channel.ndim < problem.y.ndim:  # one estimate for M observations
+        aperture = aperture.with_one_observation()
+    sensing = first.sensing.bare(aperture)
+    return [first, _link(_of_the_uplink(problem, sensing, grid, start, as_printed), sensing, grid, aperture, aperture)]
+
+
+def observing(links: Sequence[Link], problem: Problem, grid: Support, start: str, as_printed: bool) -> list[Link]:
+    """`links_of`, given the `links` of a problem that differs from this one in its y and its uplink alone."""
+    observed = [_of_y(problem, links[0].sensing, as_printed)]
+    observed += [_of_the_uplink(problem, link.sensing, grid, start, as_printed) for link in links[1:]]
+    return [replace(link, **own._asdict()) for link, own in zip(links, observed, strict=True)]
+
+
 def downlink(problem: Problem, grid: Support, as_printed: bool = False) -> Link:
     """The link of y. `as_printed` leaves it in its own units, and the noise unknown."""
-    y, sensing = problem.as_solved(grid.aperture)
+    problem = problem.with_white_noise()
+    sensing = problem.pattern.sensing(grid.aperture)
     _check_gains(grid.aperture, sensing)
-    antennas = 1 if 0 in sensing.repeats else sensing.sizes[0]
-    y, unit = rescale(y, None if as_printed else antennas, problem.dtype)
-    channel_unit = unit / sensing.scale
-    maps = list(sensing.maps)
+    observed, maps, pilot_unit = _of_y(problem, sensing, as_printed), list(sensing.maps), sensing.scale
     for axis, size in enumerate(sensing.sizes):
         if (matrix := sensing.matrix(axis)) is not None:
             power = 1 if axis == 0 else 1 / size  # X has entries of unit power, and the others have such rows
             maps[axis], matrix_unit = rescale(matrix, None if as_printed else power, problem.dtype)
-            channel_unit = channel_unit / matrix_unit
+            pilot_unit = pilot_unit * matrix_unit
+    link = _link(observed, replace(sensing, maps=tuple(maps)), grid, grid.aperture, grid.aperture.wanted())
+    return replace(link, pilot_unit=pilot_unit * torch.ones_like(observed.observation_unit), is_planned=grid.is_planned)
+
+
+class _Observed(NamedTuple):
+    """The fields of a `Link` that depend on what it has observed."""
+
+    observations: Tensor
+    observation_unit: Tensor
+    known_noise: Tensor | None = None
+
+
+def _of_y(problem: Problem, sensing: Sensing, as_printed: bool) -> _Observed:
+    antennas = 1 if 0 in sensing.repeats else sensing.sizes[0]
+    y, unit = rescale(problem.y, None if as_printed else antennas, problem.dtype)
     noise = None if as_printed else problem.noise.level
     if noise is not None:
         noise = noise / torch.where(unit > 0, unit, math.inf).square()
         noise = noise.clamp(max=_MOST_NOISE * antennas).to(y.real)
-    link = _link(y, replace(sensing, maps=tuple(maps)), grid, grid.aperture, grid.aperture.wanted(), unit)
-    return replace(link, channel_unit=channel_unit, known_noise=noise)
+    return _Observed(sensing.flattened(y), unit, noise)
 
 
-def uplink(problem: Problem, grid: Support, sensing: Sensing, power: float | None) -> Link:
-    """The link of the uplink's estimate, at that mean `power` or as it is. `sensing` is the downlink's."""
+def _of_the_uplink(problem: Problem, sensing: Sensing, grid: Support, start: str, as_printed: bool) -> _Observed:
     assert problem.uplink is not None
-    estimate, unit = rescale(problem.uplink_as_solved(), power, problem.dtype)
-    aperture = grid.aperture.retuned(problem.uplink.ratio)
-    if estimate.ndim < problem.y.ndim:  # one estimate for M observations
-        aperture, estimate = aperture.with_one_observation(), estimate[:, :, None]
-    return _link(estimate, sensing.bare(aperture), grid, aperture, aperture, unit)
+    estimate, unit = rescale(problem.uplink.channel, None if as_printed else grid.uplink_power(start), problem.dtype)
+    return _Observed(sensing.flattened(estimate[:, :, None] if estimate.ndim < problem.y.ndim else estimate), unit)
 
 
 def _check_gains(aperture: Aperture, sensing: Sensing) -> None:
@@ -64,11 +93,15 @@ def _check_gains(aperture: Aperture, sensing: Sensing) -> None:
         )
 
 
-def _link(y: Tensor, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture, unit: Tensor) -> Link:
+def _link(observed: _Observed, sensing: Sensing, grid: Support, aperture: Aperture, wanted: Aperture) -> Link:
+    y, unit, noise = observed
+
     def dictionary(aperture: Aperture, sensing: Sensing) -> Dictionary:
         return tabulated(Dictionary.of(aperture, sensing, y), grid.reach, len(grid.start), y)
 
     seen, outputs = dictionary(aperture, sensing), sensing.bare(wanted)
     is_whole_channel = wanted is aperture and all(rows is None for rows in sensing.maps)
     responses = seen if is_whole_channel else dictionary(wanted, outputs)
-    return Link(sensing.flattened(y), sensing, seen, outputs, responses, grid.scan(aperture, sensing, y), unit, unit)
+    return Link(
+        y, sensing, seen, outputs, responses, grid.scan(aperture, sensing, y), unit, torch.ones_like(unit), noise
+    )

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base.constants import scalar
+from .._base.devices import places_for
 from .._base.records import mapped, per_channel, rows_of
 from .._base.threads import cached_property
 from ..algebra.link import Link
@@ -62,12 +63,12 @@ class State:
         ones, directions = torch.ones_like(points[..., 0]), grid.directions(points)
         flat = (cheapest_posterior(link, link.dictionary.at(directions), ones, ones[:, 0]) for link in links)
         posteriors = tuple(grid.first_posterior(posterior, start) for posterior in flat)
-        return cls(grid, points, posteriors, 0, depth, last_steps=torch.zeros_like(points), is_empty=grid.starts_empty)
+        return cls(grid, points, posteriors, 0, depth, last_steps=torch.zeros_like(points), is_empty=grid.exchanges)
 
     @cached_property
     def occupied(self) -> Bool[Tensor, "B L"] | None:
         """Which places of a working set hold an atom. None on any other grid."""
-        return self.grid.occupied(self.downlink.variances)
+        return self.held if self.grid.exchanges else None
 
     @cached_property
     def held(self) -> Bool[Tensor, "B L"]:
@@ -76,11 +77,18 @@ class State:
 
     def masked(self, values: Shaped[Tensor, "B L ..."], vacant: float = 0) -> Shaped[Tensor, "B L ..."]:
         """The `values` of the atoms, and `vacant` in places that hold none."""
-        return self.grid.masked(self, values, vacant)
+        if not self.grid.exchanges:
+            return values
+        return values.where(self.held.reshape(*values.shape[:2], *[1] * (values.ndim - 2)), scalar(vacant, values))
 
     def mean_of_atoms(self, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
         """Without the vacant places."""
-        return self.grid.mean(self, values)
+        return (self._equal_shares @ values)[:, 0] if self.grid.exchanges else values.mean(1)
+
+    @cached_property
+    def _equal_shares(self) -> Float[Tensor, "B 1 L"]:
+        held = self.held[:, None]
+        return held.to(self.points) / held.sum(2, keepdim=True).clamp(min=1)
 
     @property
     def downlink(self) -> Posterior:
@@ -181,7 +189,9 @@ class State:
 
     def trimmed(self, atoms: int | None = None) -> "State":
         """Without the vacant places at the end. `atoms` is the largest `atom_count`, if the caller has read it."""
-        places = self.grid.places_for(int(self.atom_count.max()) if atoms is None else atoms)
+        if not self.grid.trims:
+            return self
+        places = places_for(int(self.atom_count.max()) if atoms is None else atoms, self.points.device)
         if places >= self.points.shape[1]:
             return self
         notes = mapped({"memory": self.memory, "last_steps": self.last_steps}, lambda values: values[:, :places])

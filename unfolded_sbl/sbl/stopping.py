@@ -1,9 +1,10 @@
-"""Running layers until each channel has settled."""
+"""When a channel has had enough layers, and how it leaves its batch."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -20,78 +21,109 @@ _FALLING = 0.8
 Rule = Callable[[State, State, Int[Tensor, " B"]], Bool[Tensor, " B"]]
 
 
-def through_layers(
-    state: State, layers: Iterable[Callable[[State], State]], rules: Sequence[Rule]
-) -> Iterator[tuple[State, Bool[Tensor, " B"]]]:
-    """The state after each layer, and which channels it worked on. A channel stops once any rule says so.
+@dataclass(frozen=True)
+class Stopping:
+    """With the defaults, every channel goes through all layers. `UnfoldedSBL` describes the options.
+
+    Attributes:
+        settles: stop where the `gain_forecast` expects little more; or without one, where the evidence has settled.
+        isolated: leave nothing that is computed in the states, which are being kept for the backward pass.
+    """
+
+    tolerance: float | None = None
+    settles: bool = False
+    gain_forecast: Any = None
+    isolated: bool = False
+
+    def rules(self, first: State) -> list[Rule]:
+        """Those for a run from this state. A channel stops once any of them says so."""
+        rules: list[Rule] = [] if self.tolerance is None else [partial(_still_changing, self.tolerance)]
+        if self.settles and self.gain_forecast is None:
+            rules.append(_StillRising(first))
+        elif self.settles:
+            rules.append(partial(_worthwhile, self.gain_forecast, first.layer > 0))
+        return [partial(_on_copies, rule) for rule in rules] if self.isolated else rules
+
+
+class Progress:
+    """A batch on its way through the layers.
 
     The CPU drops a finished channel at once. An accelerator carries it along, masked, while that keeps the shapes.
+
+    Attributes:
+        state: of all channels, each as its latest layer left it.
+        running: of those that the next layer is to work on.
+        layers: how many each channel has gone through.
     """
-    batch, device = len(state.points), state.points.device
-    running = state
-    channels = indices(batch, device)  # that `running` holds
-    everything = active = torch.ones_like(channels, dtype=torch.bool)
-    is_masked = False
-    for done, layer in enumerate(layers, 1):
-        start, running = running, layer(running)
-        going_on = reduce(torch.logical_and, (rule(start, running, channels) for rule in rules), active)
-        moving = None
-        if (rules or running.grid.exchanges) and is_time_to_ask(done, device):
+
+    def __init__(self, state: State, stopping: Stopping) -> None:
+        self.state = self.running = state
+        self._rules, self._done = stopping.rules(state), 0
+        self._channels = indices(len(state.points), state.points.device)  # that `running` holds
+        self._active = torch.ones_like(self._channels, dtype=torch.bool)
+        self._is_masked = self.is_over = False
+        self.layers = torch.zeros_like(self._channels)
+
+    def advance(self, after: State) -> None:
+        """Take the state that a layer has made of `running`."""
+        channels, active, device = self._channels, self._active, after.points.device
+        going_on = reduce(torch.logical_and, (rule(self.running, after, channels) for rule in self._rules), active)
+        self.layers, self._done, moving = self.layers.index_add(0, channels, active.long()), self._done + 1, None
+        if (self._rules or after.grid.trims) and is_time_to_ask(self._done, device):
             # This is all that a layer reads from the device.
-            atoms, moving = torch.stack([(running.atom_count * active).max(), going_on.sum()]).tolist()
-            running = running.trimmed(atoms)
-        if is_masked or len(channels) < batch:
-            state = state.merged(channels, running, active if is_masked else None)
-            yield state, (~everything).index_copy(0, channels, active)
-        else:
-            state = running
-            yield state, everything
-        if moving == 0:
-            return
-        active = going_on
-        if moving is not None and (carried := rows_for(moving, device)) < len(channels):
+            atoms, moving = torch.stack([(after.atom_count * active).max(), going_on.sum()]).tolist()
+            after = after.trimmed(atoms)
+        is_whole = len(channels) == len(self.layers) and not self._is_masked
+        self.state = after if is_whole else self.state.merged(channels, after, active if self._is_masked else None)
+        self.running, self._active, self.is_over = after, going_on, moving == 0
+        if moving and (carried := rows_for(moving, device)) < len(channels):
             rows = going_on.argsort(descending=True, stable=True)[:carried]
-            running, channels, active = running.select(rows), channels[rows], going_on[rows]
-        is_masked = bool(rules) and moving != len(channels)
+            self.running, self._channels, self._active = after.select(rows), channels[rows], going_on[rows]
+        self._is_masked = bool(self._rules) and moving != len(self._channels)
 
 
-@dataclass(frozen=True)
-class StillChanging:
+@torch.no_grad()
+def _on_copies(rule: Rule, before: State, after: State, channels: Tensor) -> Bool[Tensor, " B"]:
+    return rule(before.recomputed(), after.recomputed(), channels)
+
+
+def _still_changing(tolerance: float, before: State, after: State, channels: Tensor) -> Bool[Tensor, " B"]:
     """Whether the prior variances changed by more than the share `tolerance`."""
-
-    tolerance: float
-
-    def __call__(self, start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
-        before, after = start.downlink.variances, state.downlink.variances
-        places = max(before.shape[1], after.shape[1])
-        return (widened(after, places) - widened(before, places)).norm(dim=1) > self.tolerance * before.norm(dim=1)
+    old, new = before.downlink.variances, after.downlink.variances
+    places = max(old.shape[1], new.shape[1])
+    return (widened(new, places) - widened(old, places)).norm(dim=1) > tolerance * old.norm(dim=1)
 
 
-def still_catching_up(start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+def _worthwhile(forecast: Any, is_resumed: bool, before: State, after: State, channels: Tensor) -> Bool[Tensor, " B"]:
+    """The `forecast` takes a late layer for a settled one, which a fit that has resumed need not be."""
+    worthwhile = forecast.worthwhile(after)
+    return worthwhile | _still_catching_up(before, after) if is_resumed else worthwhile
+
+
+def _still_catching_up(before: State, after: State) -> Bool[Tensor, " B"]:
     """Whether a fit that continues from earlier paths still moves them, or lowers its noise, by more than chance."""
-    before = start.downlink
-    assert state.last_steps is not None
-    moves = (state.last_steps * before.link.sharpness).square().sum(2)
-    strengths = state.downlink.variances * (before.draws * before.link.mean_norm / before.gains)
-    gain = (strengths * moves).sum(1) / before.loading
-    by_chance = _CHANCE * state.grid.dimensions * (1 + (before.variances * before.sparsity).sum(1))
-    return (gain > by_chance) | (state.downlink.noise_variance < _FALLING * before.noise_variance)
+    old = before.downlink
+    assert after.last_steps is not None
+    moves = (after.last_steps * old.link.sharpness).square().sum(2)
+    strengths = after.downlink.variances * (old.draws * old.link.mean_norm / old.gains)
+    gain = (strengths * moves).sum(1) / old.loading
+    by_chance = _CHANCE * after.grid.dimensions * (1 + (old.variances * old.sparsity).sum(1))
+    return (gain > by_chance) | (after.downlink.noise_variance < _FALLING * old.noise_variance)
 
 
-class StillRising:
-    """Whether the log evidence has not settled. It is read at the layer's start, whose posterior is at hand.
+class _StillRising:
+    """Whether the log evidence has not settled. It is read before the layer, where the posterior is at hand.
 
     A state that continues from a settled one has no stalls to sit out, so its first idle layer is its last.
     """
 
-    def __init__(self, first: State, evidence: Callable[[State], Float[Tensor, " B"]]) -> None:
-        self._evidence = evidence
+    def __init__(self, first: State) -> None:
         patience = first.grid.patience if first.layer == 0 else 1
-        self._latest = first.points.new_full((len(first.points), patience), -math.inf)
+        self._latest: Float[Tensor, "B patience"] = first.points.new_full((len(first.points), patience), -math.inf)
 
-    def __call__(self, start: State, state: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
-        evidence = self._evidence(start).detach()
-        slot = start.layer % self._latest.shape[1]
+    def __call__(self, before: State, after: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+        evidence = before.log_evidence.detach()
+        slot = before.layer % self._latest.shape[1]
         change = evidence - self._latest[channels, slot]
         self._latest[channels, slot] = evidence
-        return (change > start.grid.least_rise(start.downlink)) | (change < -start.grid.setback)
+        return (change > before.grid.least_rise(before.downlink)) | (change < -before.grid.setback)

@@ -1,6 +1,6 @@
 """A state that continues from the paths of an earlier estimate."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,10 +11,13 @@ from torch import Tensor
 from .._base.errors import InputError
 from .._base.inputs import check_finite
 from .._base.linalg import total_energy
-from ..model.estimate import Estimate, coordinates, path_powers
-from ..model.problem import Problem
+from .._base.records import mapped
+from ..model.estimate import Estimate
+from ..model.path_fields import coordinates, path_powers
 from .state import State
+from .supports.support import VACANT
 
+_IDLE = 1e-3  # of the mean variance: what a point of a whole grid starts with if no earlier path lies at it
 _NOISE_STEPS = 2
 _LAYER = 6  # a learned block takes the first layers for a search from nothing
 
@@ -27,8 +30,8 @@ class Seed(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Seed":
-        """Those of an earlier estimate."""
-        return cls(coordinates(estimate), path_powers(estimate))
+        """Those of an earlier estimate, as constants: a gradient would otherwise run back through every window."""
+        return cls(mapped(coordinates(estimate), Tensor.detach), path_powers(estimate))
 
 
 def check_start(start: Any, measurement: Any) -> None:
@@ -42,23 +45,37 @@ def check_start(start: Any, measurement: Any) -> None:
     check_finite("the gains of start", start.gains)
 
 
-def resumed(first: State, problem: Problem, earlier: Seed) -> State:
-    """The `first` state of the `problem`, with the `earlier` paths as its atoms and their powers as its prior."""
-    points = _points(first, problem, earlier)
-    powers = earlier.powers.detach().to(points.device)
+def resumed(first: State, earlier: Seed) -> State:
+    """The `first` state, with the `earlier` paths as its atoms and their powers as its prior."""
+    points = _points(first, earlier)
+    powers = earlier.powers.to(points.device)
     shares = (powers / powers.sum(1, keepdim=True).clamp(min=1e-300)).to(points)
     variances = [shares * _channel_energy(first, link) for link in range(len(first.posteriors))]
-    state = first.grid.holding(first, points, variances)
+    state = holding(first, points, variances)
     for _ in range(_NOISE_STEPS):
         state = state.with_noise([_noise(state, link) for link in range(len(state.posteriors))])
     return replace(state, layer=_LAYER)
 
 
-def _points(first: State, problem: Problem, earlier: Seed) -> Float[Tensor, "B P D"]:
-    values = {name: value.detach().to(first.points.device, torch.float64) for name, value in earlier.values.items()}
+def holding(first: State, points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> State:
+    """The `first` state with atoms at `points` alone, which have these `variances` on each link."""
+    grid = first.grid
+    if grid.exchanges:
+        none = torch.zeros_like(first.held)
+        return first.exchanged(none, grid.confine(points), [values.clamp(min=VACANT) for values in variances]).trimmed()
+    # Each point of a whole grid takes the power of the paths that are nearest to it, and moves to their middle.
+    nearest = torch.cdist(grid.directions(points), first.directions).argmin(2)
+    owned = torch.nn.functional.one_hot(nearest, grid.capacity).mT.to(points)
+    powers = [(owned @ values[..., None])[..., 0] for values in variances]
+    idle = [_IDLE * power.mean(1, keepdim=True) + 1e-12 for power in powers]
+    pull = owned @ (variances[0][..., None] * points) + idle[0][..., None] * first.points
+    moved = grid.confine(pull / (powers[0] + idle[0])[..., None])
+    return first.rebuilt(moved, [power + least for power, least in zip(powers, idle, strict=True)])
+
+
+def _points(first: State, earlier: Seed) -> Float[Tensor, "B P D"]:
+    values = {name: value.to(first.points.device, torch.float64) for name, value in earlier.values.items()}
     aperture = first.grid.aperture
-    if problem.lateness is not None and "delays" in values:
-        values["delays"] = values["delays"] - problem.lateness[:, None]
     try:
         directions = aperture.locate(values)
     except KeyError as error:
@@ -82,4 +99,4 @@ def _noise(state: State, link: int) -> Float[Tensor, " B"]:
     posterior = state.posteriors[link]
     misfit = total_energy(posterior.residual) / posterior.observations
     estimated = (posterior.loading * misfit / posterior.inverse_trace).clamp(min=1e-9)
-    return estimated.maximum(posterior.link.noise(estimated)).detach()
+    return estimated.maximum(posterior.link.noise(estimated))

@@ -12,8 +12,9 @@ from .._base.records import joined, per_channel
 from ..arrays import Array
 from ..axes.frequency import default_delays
 from ..axes.sampling import interpolated
-from ..model.estimate import Estimate, path_powers
+from ..model.estimate import Estimate
 from ..model.measurement import Measurement
+from ..model.path_fields import path_powers
 from .beams import shows_no_directions
 from .patterns import Batch, positions
 from .sounding import Grid, Sounding

@@ -18,7 +18,7 @@ from ..arrays import steering
 from ..checks.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out
 from ..model.estimate import Estimate
 from ..model.measurement import Measurement
-from ..model.whitening import white_parts
+from ..model.prepare import white_parts
 from . import blend
 from .learning import ROUNDS, learn_errors, strongest_directions
 from .site import Site

@@ -52,7 +52,7 @@ class OnSite(Estimator):
         if start is None:
             return super().forward(measurement)
         check_start(start, measurement)
-        return self._run(lambda part, rows: self.estimate(part, rows_of(start, rows)), measurement)
+        return self._in_parts(lambda part: self.estimate(part.measurement, rows_of(start, part.rows)), measurement)
 
     def estimate(self, measurement: Measurement, start: Estimate | None = None) -> Estimate:
         estimator = self.estimator if start is None else partial(self.estimator, start=start)

@@ -13,7 +13,7 @@ from .._base.precision import in_precision
 from ..model.estimate import layer_errors
 from ..reports.spectrum import draw_spectrum
 from ..sbl import UnfoldedSBL
-from ..sbl.readout import channel as readout
+from ..sbl.readout.units import paths_of
 from .comparison import offgrid_beside
 from .loss import decibels
 from .task import Task
@@ -72,7 +72,7 @@ def _moves(model: UnfoldedSBL, scored: Score) -> Tensor:
     assert estimate is not None and estimate.trace is not None and estimate.gains is not None
     if state.grid.exchanges:
         return torch.empty(0)
-    start = readout.paths(state)[0]["directions"]
+    start = paths_of(state)[0]["directions"]
     moves = estimate.trace.directions.diff(dim=1, prepend=start[:, None]).norm(dim=-1)
     power = torch.atleast_3d(estimate.gains).flatten(2).abs().square().sum(-1)[:, None]
     return ((moves * power).sum(-1) / power.sum(-1)).mean(0).cpu()

@@ -15,7 +15,7 @@ from ..checks.holdout import can_hold_out
 from ..io.reading import read_measurement
 from ..model.collate import collate
 from ..model.measurement import Measurement
-from ..model.whitening import white_parts
+from ..model.prepare import white_parts
 from .data import draw_layers
 
 _FEWEST, _MOST_TO_VALIDATE = 10, 256

@@ -10,7 +10,7 @@ from ..checks.holdout import hold_out
 from ..feedback.estimates import estimate_sgcs, estimate_sum_rate
 from ..model.estimate import Estimate, forecast, layer_errors, nmse
 from ..model.measurement import Measurement
-from ..model.whitening import white_parts
+from ..model.prepare import white_parts
 
 _FLOOR = 1e-7  # so that near-perfect channels do not draw the effort away from hard ones
 _HORIZON = 4  # layers over which a gain is forecast

@@ -62,15 +62,15 @@ class Posterior:
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
         rows = self.atoms.rows.to(torch.complex128) if self.link.precise else self.atoms.rows
-        return rows.conj_physical().mul_(self.for_columns(self.variances)[..., None]).mT @ rows
+        return rows.mH @ (rows * self.for_columns(self.variances)[..., None])
 
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
         """1 / α, held above the rounding error of `gram` so that C can always be factored."""
-        return self._above_rounding(self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1))
+        return self._above_rounding(self.link.epsilon * self.gram.diagonal(dim1=-2, dim2=-1).real.sum(-1))
 
-    def _above_rounding(self, trace: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        return torch.maximum(self.noise_variance, (_FLOOR * torch.finfo(trace.dtype).eps * trace).to(self.variances))
+    def _above_rounding(self, error: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        return torch.maximum(self.noise_variance, (_FLOOR * error).to(self.variances))
 
     @cached_property
     def whitener(self) -> Complex[Tensor, "B T T"]:

@@ -22,8 +22,9 @@ class ToeplitzPosterior(Posterior):
     @cached_property
     def _turn(self) -> float:
         """The phase from one element to the next, for each unit of u."""
-        places = self.link.aperture.axes[0].places[:, 0]
-        return 2 * math.pi * float(places[1] - places[0])
+        step = self.link.dictionary.line_step
+        assert step is not None
+        return 2 * math.pi * step
 
     @cached_property
     def _powers(self) -> tuple[Complex[Tensor, "B side L"], Complex[Tensor, "B side L"]]:
@@ -48,7 +49,7 @@ class ToeplitzPosterior(Posterior):
 
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
-        return self._above_rounding(self.variances.sum(1))
+        return self._above_rounding(torch.finfo(self.variances.dtype).eps * self.variances.sum(1))
 
     @cached_property
     def _factored(self) -> tuple[Float[Tensor, "B T T"], Int[Tensor, " B"]]:

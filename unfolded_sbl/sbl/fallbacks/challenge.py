@@ -1,7 +1,11 @@
-"""The one loop around the stack: fit, let each candidate challenge the fit, and keep what the evidence prefers."""
+"""The one loop around the stack: each fallback in turn may challenge the best fit so far.
+
+A fallback is another model of the same data, or another start. It owns its gate (`suspects`), its change to the problem
+(`propose`), its prior odds (`margin`) and the way back from its answer to the caller's (`Change.undo`).
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,9 +13,11 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from ..._base.records import joined
+from ..._base.records import ByChannel, rows_of
+from ...model.estimate import Answer
 from ...model.problem import Problem
 from ..fit import Fit
+from ..stack import Stack
 from ..state import State
 from ..warm_start import Seed
 
@@ -19,81 +25,124 @@ MOST_FITS = 10  # of one channel
 AGAINST_CROWDS = 1.5  # atoms that crowd together to mimic another model come cheap, so they count so many times
 
 
+class Change(ByChannel, ABC):
+    """How a problem differs from the one that it was made from, as far as that shows in the answer."""
+
+    @abstractmethod
+    def undo(self, answer: Answer) -> Answer:
+        """From the answer to the changed problem, that to the earlier one."""
+
+
+def marks(answer: Answer) -> Bool[Tensor, " B"]:
+    """True for each channel, for the field that says that a fallback has won."""
+    return torch.ones(len(answer["channel"]), dtype=torch.bool, device=answer["channel"].device)
+
+
 class Proposal(NamedTuple):
-    """A problem to fit, and where to begin if not as usual: in a given state, or from given paths."""
+    """A problem to fit, where to `begin` if not as usual, and the `change` that the answer must then undo."""
 
     problem: Problem
-    start: State | None = None
-    paths: Seed | None = None
+    begin: State | Seed | None = None
+    change: Change | None = None
 
 
-class Candidate(ABC):
-    """Another model of the data, or another start, that may explain some channels better.
+@dataclass(frozen=True)
+class Contender:
+    """A fit of these `rows` of a part, and the `changes` that have led to its problem."""
 
-    It must not read a fit under `torch.no_grad`: what a posterior computes then is kept, and would cut the gradient.
+    rows: Int[Tensor, " B"]
+    fit: Fit
+    changes: tuple[Change, ...]
+
+    @classmethod
+    def first(cls, fit: Fit, change: Change | None) -> "Contender":
+        """Of all channels of a part."""
+        return cls(torch.arange(len(fit), device=fit.layers.device), fit, () if change is None else (change,))
+
+    def where(self, chosen: Bool[Tensor, " B"]) -> "Contender | None":
+        """Of the `chosen` channels; None if there are none."""
+        channels = chosen.nonzero()[:, 0]
+        if len(channels) in (0, len(chosen)):
+            return self if len(channels) else None
+        changes = tuple(rows_of(change, channels) for change in self.changes)
+        return Contender(self.rows[channels], self.fit.select(channels), changes)
+
+    def as_asked(self, answer: Answer) -> Answer:
+        """The `answer` of its fit, with every change undone."""
+        for change in reversed(self.changes):
+            answer = change.undo(answer)
+        return answer
+
+
+class Budget:
+    """Runs the stack for the fallbacks, and counts the `fits` and the `layers` that each channel has had."""
+
+    def __init__(self, stack: Stack, first: Fit) -> None:
+        self._stack, self.fits, self.layers = stack, torch.ones_like(first.layers), first.layers
+
+    def allows(self, rows: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
+        """Which of these channels may have another fit."""
+        return self.fits[rows] < MOST_FITS
+
+    def refit(self, old: Contender, proposal: Proposal) -> Contender:
+        """The rival of `old`."""
+        fit = self._stack.fit(proposal.problem, proposal.begin)
+        self.fits = self.fits.index_add(0, old.rows, torch.ones_like(old.rows))
+        self.layers = self.layers.index_add(0, old.rows, fit.layers)
+        return replace(
+            old, fit=fit, changes=old.changes if proposal.change is None else (*old.changes, proposal.change)
+        )
+
+
+class Fallback(ABC):
+    """It must not read a fit under `no_grad`: what a posterior computes then is kept, and would cut the gradient."""
+
+    @abstractmethod
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
+        """The channels on which it is worth a fit. None if the problem is not of a kind that it serves."""
+
+    @abstractmethod
+    def challenge(self, best: Contender, budget: Budget) -> Contender | None:
+        """What is to replace `best`, which holds suspects alone, for the channels where it does better."""
+
+
+class OneTry(Fallback):
+    """A fallback that makes one further fit, and lets the evidence decide.
 
     Attributes:
         margin: the log evidence that it must gain. That is the log of the prior odds against it.
-        penalty_scale: paths count so many times their penalty on both sides.
+        penalty_scale: on both sides, the penalty of each path counts so many times.
     """
 
     margin = 0.0
     penalty_scale = 1.0
 
     @abstractmethod
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
-        """The channels on which it is worth a fit. None if the problem is not of a kind that it serves."""
-
-    @abstractmethod
     def propose(self, fit: Fit) -> Proposal:
-        """What to try in place of `fit`, which holds suspects alone."""
+        """What to try in place of `fit`."""
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """Where the fit of its proposal is to be preferred."""
         return new.evidence(self.penalty_scale) > old.evidence(self.penalty_scale) + self.margin
 
-    def settle(self, fit: Fit, rows: Int[Tensor, " tried"], old: Fit, new: Fit) -> list[Fit]:
-        """The fits that stand, once those `rows` of `fit`, which `old` holds, have been tried as `new`."""
-        won = self.wins(old, new).nonzero()[:, 0]
-        if len(won) == 0:
-            return [fit]
-        winner = self.succeeding(old.select(won), new.select(won))
-        kept = torch.ones_like(fit.confirmed).index_fill(0, rows[won], False).nonzero()[:, 0]
-        return [fit.select(kept), winner] if len(kept) else [winner]
-
-    def succeeding(self, old: Fit, new: Fit) -> Fit:
-        """`new`, with what it inherits from the fit that it has beaten."""
-        return new if old.located is None else replace(new, located=old.located)
+    def challenge(self, best: Contender, budget: Budget) -> Contender | None:
+        rival = budget.refit(best, self.propose(best.fit))
+        return rival.where(self.wins(best.fit, rival.fit))
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The winning fits, which hold each channel once, and what was spent on each channel."""
+def challenge(first: Contender, fallbacks: Iterable[Fallback], budget: Budget) -> list[Contender]:
+    """The winners, which hold each channel of `first` once."""
+    standing = [first]
+    for fallback in fallbacks:
+        standing = [winner for best in standing for winner in _round(best, fallback, budget)]
+    return standing
 
-    winners: list[Fit]
-    fits: Int[Tensor, " B"]
-    layers: Int[Tensor, " B"]
 
-
-def drive(solve: Callable[[Proposal], Fit], firsts: list[Fit], candidates: Iterable[Candidate]) -> Outcome:
-    """Try the `candidates` in turn, each against what the earlier ones have left standing."""
-    layers = joined([(first.channels, first.layers) for first in firsts], sum(map(len, firsts)))
-    fits = torch.ones_like(layers)
-
-    def challenged(fit: Fit, candidate: Candidate) -> list[Fit]:
-        suspects = candidate.suspects(fit)
-        if suspects is None:
-            return [fit]
-        rows = (suspects & (fits[fit.channels] < MOST_FITS)).nonzero()[:, 0]
-        if len(rows) == 0:
-            return [fit]
-        old = fit.select(rows)
-        new = replace(solve(candidate.propose(old)), channels=old.channels)
-        fits[new.channels] += 1
-        layers[new.channels] += new.layers
-        return candidate.settle(fit, rows, old, new)
-
-    standing = firsts
-    for candidate in candidates:
-        standing = [part for fit in standing for part in challenged(fit, candidate)]
-    return Outcome(standing, fits, layers)
+def _round(best: Contender, fallback: Fallback, budget: Budget) -> list[Contender]:
+    suspects = fallback.suspects(best)
+    tried = None if suspects is None else best.where(suspects & budget.allows(best.rows))
+    winner = None if tried is None else fallback.challenge(tried, budget)
+    if winner is None:
+        return [best]
+    others = best.where(~torch.isin(best.rows, winner.rows))
+    return [winner] if others is None else [others, winner]

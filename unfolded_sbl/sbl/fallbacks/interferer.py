@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from ..._base.linalg import energy, inverse_factor
-from ..._base.records import mapped, per_channel
+from ..._base.records import per_channel
 from ...algebra.link import Link
 from ...axes.aperture import Aperture
 from ...axes.axis import own_gains
@@ -20,7 +20,7 @@ from ..fit import Fit, presence
 from ..rescaling import downlink
 from ..state import State, shared
 from ..supports.choosing import working_set
-from .challenge import AGAINST_CROWDS, Candidate, Proposal
+from .challenge import AGAINST_CROWDS, Contender, OneTry, Proposal
 
 _FEWEST = 12  # columns of y; fewer show no covariance
 _PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
@@ -34,7 +34,7 @@ def interferers() -> list["Interferer"]:
 
 
 @dataclass(frozen=True)
-class Interferer(Candidate):
+class Interferer(OneTry):
     """Noise that is white but for a few directions, which come from what the fit's strongest paths leave of y.
 
     Its level is estimated, since a stated one may or may not count the interference.
@@ -48,7 +48,8 @@ class Interferer(Candidate):
 
     penalty_scale = AGAINST_CROWDS
 
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
+        fit = best.fit
         y, state = fit.problem.y, fit.state
         others = fit.problem.aperture.axes[1:]
         if y.shape[1] < 2 or y[0, 0].numel() < _FEWEST or not any(axis.ranges for axis in others):
@@ -62,7 +63,7 @@ class Interferer(Candidate):
         return doubted & (noise.direction_count > has_failed) & _is_likelier(noise, fit.problem.noise, samples)
 
     def propose(self, fit: Fit) -> Proposal:
-        return Proposal(replace(fit.problem, noise=mapped(_interference(fit, self.most)[1], Tensor.detach)))
+        return Proposal(replace(fit.problem, noise=_interference(fit, self.most)[1]))
 
 
 @shared
@@ -106,9 +107,7 @@ def _link_of_rows(problem: Problem) -> Link:
     rows = problem.y.shape[1]
     identity = torch.eye(rows, dtype=torch.complex128, device=problem.y.device)[None, None]
     aperture = Aperture((own_gains(rows), *problem.aperture.axes[1:]))
-    bare = Problem(
-        problem.y, aperture, problem.pattern.with_X(identity), Noise(), torch.complex128, None, problem.lateness
-    )
+    bare = Problem(problem.y, aperture, problem.pattern.with_X(identity), Noise(), torch.complex128)
     return downlink(bare, working_set(aperture, None, 1))
 
 

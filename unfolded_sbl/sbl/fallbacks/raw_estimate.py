@@ -1,7 +1,5 @@
 """Measurements in which y is itself an estimate of the channel."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from jaxtyping import Int
@@ -9,22 +7,22 @@ from torch import Tensor
 
 from ..._base.linalg import mean_power
 from ..._base.records import per_channel
-from ...model.estimate import Estimate, forecast
+from ...model.estimate import Answer
 from ...model.problem import Problem
 
 
-def no_worse_than_raw(problem: Problem, estimate: Estimate) -> Estimate:
+def no_worse_than_raw(problem: Problem, answer: Answer) -> Answer:
     """If the paths miss more of y than the stated noise again, y itself is nearer the truth. It is then blended in.
 
     A model with an interferer has no stated noise, so this never puts the interferer back.
     """
     if problem.noise.level is None or problem.pattern.elements or len(problem.pattern.matrices) > 1:
-        return estimate
+        return answer
     tones = _where_sounded(problem)
     raw = None if tones is None else problem.as_raw()
     if tones is None or raw is None:
-        return estimate
-    fitted = estimate.channel[..., tones]
+        return answer
+    fitted = answer["channel"][..., tones]
     scale = raw.pattern.X[:, 0, 0, 0].real
     missed = raw.y / per_channel(scale, fitted) - fitted
     noise = problem.noise.level / scale.square()
@@ -33,26 +31,21 @@ def no_worse_than_raw(problem: Problem, estimate: Estimate) -> Estimate:
     poor = (noise > 0) & (excess > 2 + chance)
 
     weight = torch.where(poor, 1 - 1 / excess, 0)
-    channel = estimate.channel.clone()
+    channel = answer["channel"].clone()
     channel[..., tones] = fitted + (per_channel(weight, fitted) * missed).to(fitted)
     raw_nmse = noise / mean_power(channel.detach())
 
     def where_good(nmse: Tensor | None) -> Tensor | None:
         return None if nmse is None else nmse.where(~poor, raw_nmse.to(nmse))
 
-    variance = estimate.error_variance
+    variance = answer.get("error_variance")
     if variance is not None:
         variance = variance.clone()
         variance[..., tones] = variance[..., tones].where(
             ~per_channel(poor, fitted), per_channel(noise, fitted).to(variance)
         )
-    return replace(
-        estimate,
-        channel=channel,
-        expected_nmse=where_good(forecast(estimate)),
-        posterior_nmse=where_good(estimate.posterior_nmse),
-        error_variance=variance,
-    )
+    errors = {name: where_good(answer.get(name)) for name in ("expected_nmse", "posterior_nmse")}
+    return answer | errors | {"channel": channel, "error_variance": variance}
 
 
 def _where_sounded(problem: Problem) -> Int[Tensor, " K"] | slice | None:

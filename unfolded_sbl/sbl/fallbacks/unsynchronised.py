@@ -1,41 +1,80 @@
 """Radios that are not synchronised: each sounding has a gain, a phase and a timing of its own."""
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ..._base.linalg import energy, squared
+from ..._base.records import mapped
+from ...axes.frequency import Frequency
+from ...axes.time import Time
 from ...model.aligning import aligned, series_of, soundings_of, why_not_alignable
-from ...model.offsets import correlations
+from ...model.estimate import Answer
+from ...model.offsets import Offsets, as_series, correlations
+from ...model.problem import Problem
 from ..fit import Fit
-from ..readout import channel as readout
-from .challenge import Candidate, Proposal
+from ..readout.units import noise_variance_of
+from .challenge import Change, Contender, OneTry, Proposal, marks
 
 _MORE_ALIKE = 1.2  # offsets must make neighbouring soundings so much more alike, beyond what they do for noise
 
 
-class Unsynchronised(Candidate):
+@dataclass(frozen=True)
+class Alignment(Change):
+    """These `offsets` were taken out of y. The answer gets those of the latest sounding at each time that is wanted."""
+
+    offsets: Offsets
+    soundings: tuple[Time, int]
+    band: Frequency | None
+
+    def undo(self, answer: Answer) -> Answer:
+        time, place = self.soundings
+        offsets = self.offsets.held_at(time.samples, time.outputs)
+        factors, trace = offsets.factors(None if self.band is None else self.band.outputs), answer["trace"]
+
+        def times(values: Tensor, factors: Tensor) -> Tensor:
+            return (as_series(values, place) * factors.to(values)).reshape(values.shape)
+
+        return answer | {
+            "channel": times(answer["channel"], factors),
+            "error_variance": mapped(answer.get("error_variance"), lambda variance: times(variance, squared(factors))),
+            "trace": trace and replace(trace, channel=times(trace.channel, factors)),
+            "unsynchronised": marks(answer),
+        }
+
+
+def with_soundings_aligned(problem: Problem, still: bool = False) -> Proposal:
+    """If the channel is `still`, all soundings are matched to their mean."""
+    changed, offsets = aligned(problem, still)
+    soundings = soundings_of(problem)
+    assert soundings is not None
+    return Proposal(changed, change=Alignment(offsets, soundings, problem.band))
+
+
+class Unsynchronised(OneTry):
     """The soundings, aligned with each other. Their offsets are paid for as any parameters are."""
 
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         """Those in which offsets make neighbours alike, and could pay for themselves if the paths then cost nothing."""
-        if fit.problem.synchronised is not None or why_not_alignable(fit.problem):
+        fit = best.fit
+        if why_not_alignable(fit.problem):
             return None
         as_they_are, with_offsets = _differences(fit)
         erratic = as_they_are > _MORE_ALIKE * with_offsets
         if not erratic.any():
             return None
-        noise = torch.minimum(with_offsets / 2, readout.noise_variance(fit.state))
+        noise = torch.minimum(with_offsets / 2, noise_variance_of(fit.state))
         hoped = -fit.problem.y[0].numel() * ((math.pi * noise).log() + 1)
         return erratic & (hoped - _cost_of_offsets(fit, noise) > fit.evidence())
 
     def propose(self, fit: Fit) -> Proposal:
-        return Proposal(aligned(fit.problem))
+        return with_soundings_aligned(fit.problem)
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
-        return new.evidence() - _cost_of_offsets(new, readout.noise_variance(new.state)) > old.evidence()
+        return new.evidence() - _cost_of_offsets(new, noise_variance_of(new.state)) > old.evidence()
 
 
 def _parameters(fit: Fit) -> int:

@@ -1,23 +1,30 @@
 """No uplink: for an estimate of it that does not share the downlink's paths."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ..._base.linalg import energy, total_energy
+from ...model.estimate import Answer
 from ..fit import Fit, cost_of_paths, log_likelihood, presence
 from ..state import State
-from .challenge import Candidate, Proposal
+from .challenge import Change, Contender, OneTry, Proposal, marks
 
 _UNRELATED = (0.01, 0.05, 0.2)  # the share of the downlink's power that may lie where the uplink shows none
 _FORETOLD = 0.2  # of what the fit gains over white noise: an uplink that foretells less by itself is in doubt
 _MOST_NOISE = 0.9  # of the power of y
 
 
-class NoUplink(Candidate):
+@dataclass(frozen=True)
+class _PassedOver(Change):
+    def undo(self, answer: Answer) -> Answer:
+        return answer | {"without_uplink": marks(answer)}
+
+
+class NoUplink(OneTry):
     """The downlink alone. What is compared is the evidence of y: given the uplink, and without it.
 
     Naming each of many faint paths costs more than it gains, so each side may also do without its fit. With the uplink,
@@ -26,13 +33,14 @@ class NoUplink(Candidate):
 
     margin = 1
 
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
+        fit = best.fit
         if fit.problem.uplink is None:
             return None
         return _foretold(fit.state) < _FORETOLD * _over_white(fit.state, log_likelihood(fit.state.downlink))
 
     def propose(self, fit: Fit) -> Proposal:
-        return Proposal(replace(fit.problem, uplink=None))
+        return Proposal(replace(fit.problem, uplink=None), change=_PassedOver())
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """A path is cheaper to name where the uplink has power, and dearer elsewhere."""

@@ -15,13 +15,14 @@ from ..._base.records import mapped, per_channel, rows_of
 from ...algebra.likelihood import Curvature, Likelihood, Placed
 from ...algebra.link import Link
 from ...axes.aperture import Aperture
-from ...model.aligning import aligned, as_stated, why_not_alignable
-from ...model.estimate import Estimate, Paths, assemble, coordinates, path_fields, path_powers
+from ...model.aligning import aligned, must_be_aligned, why_not_alignable
+from ...model.estimate import Estimate, Paths, assemble
 from ...model.measurement import Measurement
 from ...model.merge_atoms import direction_axes, points_of
+from ...model.path_fields import coordinates, path_fields, path_powers
+from ...model.prepare import white_parts
 from ...model.problem import Problem
-from ...model.whitening import white_parts
-from ..readout import channel as readout
+from ..readout.units import gains_of
 from ..rescaling import downlink
 from ..supports.choosing import working_set
 from . import model_order
@@ -69,9 +70,12 @@ def likelihood_of(part: Measurement) -> Likelihood:
 
 def _of_white_part(part: Measurement, start: Estimate, count: int | None) -> Iterator[tuple[Tensor, Paths]]:
     grid = working_set(part.aperture(), None, _OVERSAMPLING)
-    problem = as_stated(Problem.of(part, torch.complex128))
-    if problem.offsets is None and start.unsynchronised is not None and not why_not_alignable(problem):
-        problem = replace(problem, y=aligned(problem).y.where(per_channel(start.unsynchronised, problem.y), problem.y))
+    problem = Problem.of(part, torch.complex128)
+    if must_be_aligned(problem, part.synchronised):
+        problem = aligned(problem)[0]
+    elif start.unsynchronised is not None and not why_not_alignable(problem):
+        y = aligned(problem)[0].y.where(per_channel(start.unsynchronised, problem.y), problem.y)
+        problem = replace(problem, y=y)
     likelihood = Likelihood.of(downlink(problem, grid))
     if count is not None and check_count("count", count, least=0) > likelihood.most_paths:
         raise InputError(f"count is {count}, but y can tell at most {likelihood.most_paths} paths from the noise")
@@ -118,7 +122,7 @@ def _described(likelihood: Likelihood, points: Float[Tensor, "B L D"], stated: i
     paths = likelihood.place(points)
     values, phases = link.aperture.meaning(points)
     return Paths(
-        **path_fields(values, readout.gains(link, paths.weights, phases), torch.complex128),
+        **path_fields(values, gains_of(link, paths.weights, phases), torch.complex128),
         count=torch.full((batch,), count, device=points.device),
         errors=_standard_errors(likelihood, paths),
         noise_variance=_noise_left(likelihood, paths),
@@ -148,7 +152,7 @@ def _standard_errors(likelihood: Likelihood, paths: Placed) -> dict[str, Tensor]
     variances = variances.abs() + per_channel(noise, variances) * paths.weight_variances[..., None]
     variances = variances + per_channel(scattered, variances) * energy(paths.weights.mT)[:, None]
     unturned = paths.weights.new_ones(batch, count)
-    return errors | {"gains": readout.gains(link, variances.sqrt().to(unturned), unturned).real}
+    return errors | {"gains": gains_of(link, variances.sqrt().to(unturned), unturned).real}
 
 
 def _slopes(aperture: Aperture, points: Tensor) -> tuple[dict[str, Tensor], Float[Tensor, "B D L"]]:

@@ -1,1 +1,5 @@
-"""From the last state to the `Estimate`: the channel, its paths and its expected error."""
+"""From the last state to the `Estimate`.
+
+`read.py` puts the answer together. The readout proper, which turns the posterior into the weights w of ĥ = A w, is in
+`weights.py`.
+"""

@@ -10,8 +10,7 @@ from torch import Tensor
 from ..._base.linalg import energy
 from ...algebra.posteriors.posterior import Posterior
 from ..state import State
-from .channel import responses_of
-from .least_squares import channel_energy
+from .weights import channel_energy, mean, responses_of
 
 _JOINT_COLUMNS = 96  # of the strongest paths, whose slopes are treated jointly; the cost grows as its square
 _LEAST_JOINT = 8  # paths, however many gains each has
@@ -41,7 +40,7 @@ def uncertainty(state: State) -> Uncertainty:
     responses = responses_of(state)
     margins = posterior.errors(responses)
     error = margins[0].mean(1) * posterior.link.antennas
-    size = channel_energy(posterior, responses, posterior.by_column(posterior.mean))
+    size = channel_energy(state, mean(state))
     shares = [margin / margin.mean(1, keepdim=True) for margin in margins]
     profile = reduce(lambda first, second: (first[..., None] * second[:, None]).flatten(1), shares)
     profile = profile.reshape(len(profile), posterior.link.antennas, -1)
@@ -59,9 +58,8 @@ def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
     A weak path is soon lost, while a strong one still holds.
     """
     link = posterior.link
-    drifts = {index: link.aperture.axes[index].drift() for index in link.outputs.order}
-    beyond = [index for index, drift in drifts.items() if drift.numpy().any()]
-    if not beyond:
+    drifts, order = link.aperture.drifts, link.outputs.order
+    if not drifts:
         return torch.zeros_like(posterior.noise_variance)[:, None, None]
     power = energy(posterior.mean)
     count = min(power.shape[1], max(_LEAST_JOINT, _JOINT_COLUMNS // posterior.gains))
@@ -71,15 +69,15 @@ def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
 
     at_each_entry = power.new_zeros(())
     on_average = covariances.new_zeros(())
-    for index in beyond:
+    for index in drifts:
         covariance = link.aperture.split(covariances)[index].mean(3)
         variances = alone.scatter(1, strongest, covariance.diagonal(dim1=1, dim2=2).abs().clamp(max=1))
-        drift = drifts[index].to(power).reshape([-1 if other == index else 1 for other in drifts])
+        drift = drifts[index].to(power).reshape([-1 if other == index else 1 for other in order])
         at_each_entry = at_each_entry + variances.reshape(*power.shape, *[1] * drift.ndim) * drift
         on_average = on_average + covariance * drift.mean()
     scale = _uncancelled(posterior, strongest, on_average) / (posterior.draws * link.antennas)
     errors = torch.einsum("bl,bl...->b...", power * scale[:, None], _missed(at_each_entry))
-    return errors.expand(-1, *map(len, drifts.values())).reshape(len(power), link.antennas, -1)
+    return errors.expand(-1, *(link.outputs.sizes[index] for index in order)).reshape(len(power), link.antennas, -1)
 
 
 def _missed(exponent: Tensor) -> Tensor:

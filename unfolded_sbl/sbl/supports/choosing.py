@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,8 +18,28 @@ from .working_set import WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256
+_PLANNED_CAPACITY = 64  # a plan pays for every place in every layer, whether it holds an atom or not
 _MOST_EMPTY = 32  # places of the lattice for each sample; beyond that, the samples are nearly all gap
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class GridOptions:
+    """The arguments of `make_grid` that an estimator fixes."""
+
+    kind: str
+    points: int | None
+    oversampling: float
+    is_planned: bool = False
+
+    def support(self, aperture: Aperture) -> Support:
+        """For this `aperture`."""
+        grid = make_grid(self.kind, aperture, self.points, self.oversampling)
+        if not self.is_planned:
+            return grid
+        if isinstance(grid, WorkingSet) and self.points is None:
+            grid = replace(grid, most=_PLANNED_CAPACITY)
+        return replace(grid, is_planned=True)
 
 
 def make_grid(kind: str, aperture: Aperture, points: int | None = None, oversampling: float = 4 / 3) -> Support:

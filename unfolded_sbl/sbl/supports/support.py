@@ -3,23 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import torch
-from jaxtyping import Bool, Complex, Float
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
 from ..._base.constants import identity
 from ..._base.threads import cached_property
-from ...algebra.columns import Columns
 from ...algebra.posteriors.posterior import Posterior
 from ...algebra.scan import Scan
 from ...algebra.sensing import Sensing
 from ...axes.aperture import Aperture
-
-if TYPE_CHECKING:
-    from ..state import State
 
 HYPERPRIOR = 1e-4  # the paper's a and b
 VACANT = 1e-20  # the prior variance of a place that holds no atom
@@ -35,23 +31,21 @@ class Support(ABC):
         start: the points before any step.
         interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
         lines: the values along each coordinate of the lattice that the points come from; none, if there is none.
-        exchanges: each layer sheds and admits atoms.
-        starts_empty: its one first place is vacant.
+        is_planned: no size or choice may rest on the values of y.
+        exchanges: each layer sheds and admits atoms, and the one first place is vacant.
         weight_set: which of a learned block's two sets of weights serves it.
         setback: a channel has not settled if its latest layers have lowered its log evidence by more than this.
-        least_noise: the least noise variance that single precision resolves, as a share of the signal's energy.
     """
 
     aperture: Aperture
     start: Float[Tensor, "L D"]
     interval: tuple[float, ...]
     lines: tuple[Tensor, ...]
+    is_planned: bool = field(default=False, kw_only=True)
 
     exchanges: ClassVar[bool]
-    starts_empty: ClassVar[bool]
     weight_set: ClassVar[int]
     setback: ClassVar[float]
-    least_noise: ClassVar[float]
 
     # Geometry
 
@@ -108,9 +102,10 @@ class Support(ABC):
     def capacity(self) -> int:
         """The most atoms that it holds."""
 
-    @abstractmethod
-    def places_for(self, atoms: int) -> int:
-        """How many to keep, if the fullest channel holds so many `atoms`."""
+    @property
+    def trims(self) -> bool:
+        """Whether vacant places are dropped, which takes reading their number."""
+        return self.exchanges and not self.is_planned
 
     @abstractmethod
     def affordable(self, gains: int) -> "Support":
@@ -130,43 +125,20 @@ class Support(ABC):
     def first_posterior(self, flat: Posterior, start: str) -> Posterior:
         """That of one of the `STARTS`, from the one whose variances are all 1."""
 
-    @abstractmethod
-    def holding(self, first: "State", points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> "State":
-        """The `first` state with atoms at `points` alone, which have these `variances` on each link."""
-
-    def reopened(self, exchange: nn.Module, state: "State") -> "State":
-        """The state to continue from, once it is `holding` earlier paths."""
-        return state
-
     # A layer
-
-    @abstractmethod
-    def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"] | None:
-        """Which places hold an atom; None if all always do."""
-
-    @abstractmethod
-    def masked(self, state: "State", values: Tensor, vacant: float) -> Tensor:
-        """The `values` [B, L, ...] of the atoms, and `vacant` in the other places."""
-
-    @abstractmethod
-    def mean(self, state: "State", values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
-        """Over the atoms."""
 
     @abstractmethod
     def scan(self, aperture: Aperture, sensing: Sensing, like: Tensor) -> Scan | None:
         """What a link needs in order to search for further atoms."""
 
-    @abstractmethod
-    def refreshes(self, layer: int, asked: int | None) -> bool:
-        """Whether each block of this layer sees a fresh posterior, if that was `asked` for so many first layers."""
+    @property
+    def fresh_layers(self) -> int:
+        """In how many first layers each block needs the posterior that the one before it left."""
+        return 0
 
     @abstractmethod
     def next_noise(self, posterior: Posterior, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         """The noise variance to go on with, from the `estimated` one and the one that the link may know."""
-
-    @abstractmethod
-    def renewed(self, exchange: nn.Module, start: "State", state: "State") -> "State":
-        """The `state` at the end of a layer, after any exchange of atoms."""
 
     # The prior, and when to stop
 
@@ -194,13 +166,3 @@ class Support(ABC):
     @abstractmethod
     def least_rise(self, posterior: Posterior) -> Tensor | float:
         """See `patience`."""
-
-    # The answer
-
-    @abstractmethod
-    def closed(self, exchange: nn.Module, state: "State") -> "State":
-        """The state to answer from."""
-
-    @abstractmethod
-    def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
-        """The weights of the readout "least_squares"."""

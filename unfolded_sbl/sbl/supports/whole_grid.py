@@ -5,41 +5,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Complex, Float
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
 from ..._base.devices import chunk_entries
 from ..._base.errors import check_grid_size
 from ..._base.linalg import energy
 from ..._base.threads import cached_property
-from ...algebra.columns import Columns
 from ...algebra.posteriors.posterior import Posterior
 from ...algebra.sensing import Sensing
 from ...axes.aperture import Aperture
-from ..readout.least_squares import least_squares
-from ..state import State
 from .support import HYPERPRIOR, Support
 
 _RISE = 0.04  # less takes more layers, and gains only at a high SNR
 _FRESH_LAYERS = 5  # on a plane the first steps are so large that each block needs a fresh posterior
-_IDLE = 1e-3  # of the mean variance: what a point starts with that no earlier path lies at
 
 
 @dataclass(frozen=True)
 class WholeGrid(Support):
     """Points that cover all directions."""
 
-    exchanges = starts_empty = False
+    exchanges = False
     weight_set = 0
     setback = math.inf
-    least_noise = 0.0
 
     @property
     def capacity(self) -> int:
         return len(self.start)
-
-    def places_for(self, atoms: int) -> int:
-        return self.capacity
 
     def affordable(self, gains: int) -> Support:
         return self
@@ -61,37 +53,15 @@ class WholeGrid(Support):
         """The start "flat" is α = γ = τ = 1, or the known α."""
         return flat.with_noise(flat.link.noise(flat.noise_variance)) if start == "flat" else _matched_filter(flat)
 
-    def holding(self, first: State, points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> State:
-        """Each point of the grid takes the power of the paths that are nearest to it, and moves to their middle."""
-        nearest = torch.cdist(self.directions(points), first.directions).argmin(2)
-        owned = torch.nn.functional.one_hot(nearest, self.capacity).mT.to(points)
-        powers = [(owned @ values[..., None])[..., 0] for values in variances]
-        idle = [_IDLE * power.mean(1, keepdim=True) + 1e-12 for power in powers]
-        pull = owned @ (variances[0][..., None] * points) + idle[0][..., None] * first.points
-        moved = self.confine(pull / (powers[0] + idle[0])[..., None])
-        return first.rebuilt(moved, [power + least for power, least in zip(powers, idle, strict=True)])
-
-    def occupied(self, variances: Float[Tensor, "B L"]) -> None:
-        return None
-
-    def masked(self, state: State, values: Tensor, vacant: float) -> Tensor:
-        return values
-
-    def mean(self, state: State, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
-        return values.mean(1)
-
     def scan(self, aperture: Aperture, sensing: Sensing, like: Tensor) -> None:
         return None
 
-    def refreshes(self, layer: int, asked: int | None) -> bool:
-        needed = 0 if self.dimensions == 1 else _FRESH_LAYERS
-        return layer < (needed if asked is None else asked)
+    @property
+    def fresh_layers(self) -> int:
+        return 0 if self.dimensions == 1 else _FRESH_LAYERS
 
     def next_noise(self, posterior: Posterior, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         return posterior.link.noise(estimated)
-
-    def renewed(self, exchange: nn.Module, start: State, state: State) -> State:
-        return state
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         variances = torch.cat([variances, torch.stack(list(noises), dim=1)], dim=1)
@@ -110,12 +80,6 @@ class WholeGrid(Support):
             return 1
         freedom = (posterior.unexplained / posterior.loading).detach()
         return _RISE * freedom
-
-    def closed(self, exchange: nn.Module, state: State) -> State:
-        return state
-
-    def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
-        return least_squares(posterior, responses)
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Bool, Complex, Float
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
-from ..._base.constants import identity, scalar
-from ..._base.devices import chunk_entries, places_for
+from ..._base.constants import identity
+from ..._base.devices import chunk_entries
 from ..._base.linalg import energy
 from ..._base.threads import cached_property
-from ...algebra.columns import Columns
 from ...algebra.posteriors.posterior import Posterior
 from ...algebra.scan import Scan
 from ...algebra.sensing import Sensing
 from ...axes.aperture import Aperture
-from ..blocks.protocols import Closes, Reopens
-from ..state import State, shared
 from .cluster_prior import crowding, normaliser
 from .support import HYPERPRIOR, VACANT, Support
 
@@ -32,16 +29,14 @@ class WorkingSet(Support):
     """At most `most` points. They are taken from the lattice, and then move freely.
 
     It starts with one vacant place. Its steps are larger than a whole grid's, so it settles sooner, and may fall back
-    for a while. Its Gram matrix is rounded by ε times the energy of the signal in y, and with less noise than
-    `least_noise` its layers chase that error. With more, double precision gains about 0.5 dB at most.
+    for a while.
     """
 
     most: int
 
-    exchanges = starts_empty = True
+    exchanges = True
     weight_set = 1
     setback = 20
-    least_noise = 3e-7
 
     @cached_property
     def _bounds(self) -> tuple[Tensor, Tensor]:
@@ -54,9 +49,6 @@ class WorkingSet(Support):
     @property
     def capacity(self) -> int:
         return self.most
-
-    def places_for(self, atoms: int) -> int:
-        return places_for(atoms, self.start.device)
 
     def affordable(self, gains: int) -> Support:
         """It holds fewer atoms if each has many gains that y mixes, as X mixes those of unknown geometry."""
@@ -76,38 +68,16 @@ class WorkingSet(Support):
         noise = energy(y.flatten(1)) / y[0].numel() + HYPERPRIOR
         return type(flat)(flat.link, flat.atoms, VACANT * flat.variances, noise)
 
-    def holding(self, first: State, points: Float[Tensor, "B P D"], variances: Sequence[Tensor]) -> State:
-        none = torch.zeros_like(first.downlink.variances, dtype=torch.bool)
-        return first.exchanged(none, self.confine(points), [values.clamp(min=VACANT) for values in variances]).trimmed()
-
-    def reopened(self, exchange: nn.Module, state: State) -> State:
-        return exchange.reopen(state).trimmed() if isinstance(exchange, Reopens) else state
-
-    def occupied(self, variances: Float[Tensor, "B L"]) -> Bool[Tensor, "B L"]:
-        return variances > 2 * VACANT
-
-    def masked(self, state: State, values: Tensor, vacant: float) -> Tensor:
-        return values.where(state.held.reshape(*values.shape[:2], *[1] * (values.ndim - 2)), scalar(vacant, values))
-
-    def mean(self, state: State, values: Float[Tensor, "B L C"]) -> Float[Tensor, "B C"]:
-        return (_equal_shares(state) @ values)[:, 0]
-
     def scan(self, aperture: Aperture, sensing: Sensing, like: Tensor) -> Scan:
         return Scan.of(aperture, sensing, self.lines, like)
-
-    def refreshes(self, layer: int, asked: int | None) -> bool:
-        return False
 
     def next_noise(self, posterior: Posterior, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
         """Paths that the set still lacks count as noise, or any atoms at hand would grow to mimic them."""
         noise = posterior.link.noise(estimated)
         return noise.where(estimated < _LACKING * noise, estimated)
 
-    def renewed(self, exchange: nn.Module, start: State, state: State) -> State:
-        return exchange(start, state)
-
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
-        return -self.path_penalty * self.occupied(variances).sum(1).to(variances)
+        return -self.path_penalty * (variances > 2 * VACANT).sum(1).to(variances)
 
     def path_penalties(self, atoms: Tensor, presence: Tensor, points: Tensor | None = None) -> Float[Tensor, "B P"]:
         """The odds rise near the other atoms, and with their number."""
@@ -125,16 +95,3 @@ class WorkingSet(Support):
 
     def least_rise(self, posterior: Posterior) -> float:
         return 1
-
-    def closed(self, exchange: nn.Module, state: State) -> State:
-        return exchange.close(state).trimmed() if isinstance(exchange, Closes) else state
-
-    def refitted(self, posterior: Posterior, responses: Columns) -> Complex[Tensor, "B LP M"]:
-        """The set has chosen its atoms already, so the posterior's mean stands."""
-        return posterior.by_column(posterior.mean)
-
-
-@shared
-def _equal_shares(state: State) -> Float[Tensor, "B 1 L"]:
-    held = state.held[:, None]
-    return held.to(state.points) / held.sum(2, keepdim=True).clamp(min=1)

@@ -108,6 +108,6 @@ class LineSearchStep(nn.Module):
                 share = 0.5**trial
                 rises = state.moved(axis, share * longest).log_evidence >= start + 1e-4 * share * slope
                 accepted = accepted.masked_fill(rises & (accepted == 0), share)
-                if accepted.all():
+                if not state.grid.is_planned and accepted.all():
                     break
         return accepted[:, None] * longest

@@ -70,8 +70,8 @@ class ErrorForecast(_Judge):
         if (link := state.downlink.link).unheard is not None:
             aliased = self._doubt(state, 4).detach() * unheard.clamp(max=4).exp()
             variances = variances + (link.unheard * aliased[:, None])[..., None]
-            if not self.training:  # an unheard element is as strong as the heard ones, so even a guess misses by 2
-                variances = variances.clamp(max=2)
+        if not self.training:  # every entry is about as strong as those that y shows, so even a guess misses by 2
+            variances = variances.clamp(max=2)
         return variances * link.channel_unit.square()[:, None, None]
 
     def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:

@@ -1,4 +1,4 @@
-"""The candidates that challenge a fit, their budget, and starting from an earlier estimate."""
+"""The fallbacks that challenge a fit, their budget, and starting from an earlier estimate."""
 
 from dataclasses import replace
 
@@ -10,8 +10,9 @@ from helpers import changed, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Clustered, Motion, Ofdm
-from unfolded_sbl.sbl import fallbacks as candidates
-from unfolded_sbl.sbl.fallbacks.challenge import Candidate, Proposal
+from unfolded_sbl.sbl import fallbacks
+from unfolded_sbl.sbl.fallbacks import challenge
+from unfolded_sbl.sbl.fallbacks.challenge import OneTry, Proposal
 
 NETWORK = usbl.load_estimator("learned_prior").requires_grad_(False)
 
@@ -94,27 +95,60 @@ def test_an_atom_stays_though_the_pilots_barely_see_some_of_its_gains():
 
 
 def test_no_channel_is_fitted_more_than_ten_times(monkeypatch):
-    class Again(Candidate):
-        def suspects(self, fit):
-            return fit.channels == 1
+    class Again(OneTry):
+        def suspects(self, best):
+            return best.rows == 1
 
         def propose(self, fit):
             return Proposal(fit.problem)
 
-    monkeypatch.setattr(candidates, "in_order", lambda: [Again()] * 30)
+    monkeypatch.setattr(fallbacks, "in_order", lambda *_: [Again()] * 30)
     estimate = usbl.load_estimator("offgrid", layers=2)(simulate(count=3))
     assert estimate.fits.tolist() == [1, 10, 1] and estimate.layers.tolist() == [2, 20, 2]
 
 
-def test_the_candidates_leave_the_gradient_whole():
-    measurement = simulate(count=1, pilots=8, ofdm=Ofdm(16, 1e5))
-    gradients = []
-    for fallbacks in (True, False):
-        y = measurement.y.clone().requires_grad_()
-        estimate = usbl.load_estimator("offgrid", layers=3, fallbacks=fallbacks)(changed(measurement, y=y))
-        gradients += torch.autograd.grad(estimate.channel.abs().sum(), y)
-        assert estimate.fits.tolist() == [1]
-    torch.testing.assert_close(*gradients)
+def troubled(trouble):
+    """A measurement on which the fallback of that name wins."""
+    random, array, band = np.random.default_rng(3), usbl.arrays.ula(6), {"subcarriers": 120e3, "squint": False}
+    h = waves(random, 1, 6, 32)
+    noise = 0.03 * normal(random, *h.shape)
+    if trouble == "Interferer":
+        return usbl.Measurement(h + noise + normal(random, 1, 6, 1) * normal(random, 1, 1, 32), None, array, **band)
+    if trouble == "MovedRange":
+        return usbl.Measurement(h + h * np.exp(2j * np.pi * 0.2 * np.arange(32)) + noise, None, array, **band)
+    if trouble == "NoPositions":
+        return usbl.Measurement(h * normal(random, 6, 1) + noise, None, array, **band)
+    if trouble == "NoUplink":
+        right = simulate(count=1, pilots=20, snr_db=20, source=Clustered(2, 1), blind=False)
+        return changed(right, h_uplink=right.h_uplink.conj_physical())
+    phases = np.exp(2j * np.pi * random.random((8, 1)))
+    y = h[:, :3, None] * phases + 0.03 * normal(random, 1, 3, 8, 32)
+    return usbl.Measurement(y, times=1e-3, output_times=[9e-3] if trouble == "Still" else None, **band)
+
+
+@pytest.mark.parametrize("trouble", ["Interferer", "MovedRange", "NoPositions", "NoUplink", "Unsynchronised", "Still"])
+def test_the_gradient_is_exact_through_a_fallback_that_wins(trouble, monkeypatch):
+    name = "learned_prior_uplink" if trouble == "NoUplink" else "learned_prior"
+    model, measurement, winners = usbl.load_estimator(name, dtype=torch.complex128, layers=5), troubled(trouble), set()
+
+    def watched(best, fallback, budget, play=challenge._round):
+        standing = play(best, fallback, budget)
+        winners.update([type(fallback).__name__] * (standing[0] is not best))
+        return standing
+
+    monkeypatch.setattr(challenge, "_round", watched)
+    y = measurement.y.to(torch.complex128).requires_grad_()
+    way, probe = (
+        torch.tensor(normal(np.random.default_rng(0), *shape)) for shape in (y.shape, measurement.channel_shape)
+    )
+
+    def loss(y):
+        return (model(measurement.changed(y=y)).channel * probe).real.sum()
+
+    found = (torch.autograd.grad(loss(y), y)[0].conj() * way).real.sum()
+    with torch.no_grad():
+        expected = (loss(y + 1e-7 * way) - loss(y - 1e-7 * way)) / 2e-7
+    assert trouble in winners and float(found) == pytest.approx(float(expected), rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior"])

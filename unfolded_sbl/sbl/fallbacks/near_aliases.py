@@ -1,6 +1,5 @@
-"""Other ranges of delays and Doppler shifts, in which some paths are taken for their aliases."""
+"""Other lobes of the ambiguity function, for paths that were taken for their near aliases."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,81 +9,25 @@ from torch import Tensor
 from ..._base.linalg import energy
 from ...algebra.columns import Columns
 from ...axes.aperture import Aperture
-from ...axes.sampling import Sampled, longest_range
+from ...axes.sampling import Sampled
 from ..fit import Fit, presence
 from ..state import State, shared
 from ..warm_start import Seed
-from .challenge import Candidate, Proposal
+from .challenge import Contender, OneTry, Proposal
 
-_FAINT = 1e-3  # of the power: a weaker atom does not say where the channel lies
-_EARLIEST = -0.3  # of the range: in a moved range, the strongest path lies from here on, and not a period later
-_ODDS = math.e  # in favour of the default range
 _LEADERS = 8  # the strongest atoms, whose lobes are tried
 _MATES = 0.5  # atoms that correlate so well in y stand for one path
 _MOST_LOBES = 12  # on either side
 _GAIN = 4  # of log likelihood that another lobe must promise
 
 
-class MovedRange(Candidate):
-    """The range of delays, moved so that its ends do not cut the channel in two.
-
-    Delay is periodic, and a receiver's timing is arbitrary, so the prior odds that the ends lie in a stretch without
-    paths go with the length of that stretch. The candidate is tried where those odds favour it, and stands unless the
-    evidence is clearly against it: where the alias is exact, the two fits differ by chance alone.
-    """
-
-    margin = -20
-
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
-        band = fit.problem.band
-        if band is None or band.sought.stated or band.coordinates[0].cells < 6:
-            return None
-        if band.window < 0.99 * longest_range(band.samples):
-            return None  # the pilots have cut this range, so its aliases belong to other ports
-        stretch = _widest_stretch(fit.state)
-        return stretch.length > _ODDS * stretch.at_the_ends
-
-    def propose(self, fit: Fit) -> Proposal:
-        band, state = fit.problem.band, fit.state
-        assert band is not None
-        delays, powers = state.directions[..., -1].detach(), energy(state.downlink.mean.detach())
-        strongest = delays.gather(1, powers.argmax(1, keepdim=True))
-        first = strongest - (strongest - _widest_stretch(state).middle) % 1
-        first = first - (strongest - _EARLIEST).floor()
-        moved = torch.cat([state.directions[..., :-1].detach(), (first + (delays - first) % 1)[..., None]], dim=2)
-        lateness = (first[:, 0].double() - band.ranges[0][0]) * band.window
-        return Proposal(
-            replace(fit.problem, lateness=lateness), paths=Seed(state.grid.aperture.meaning(moved)[0], powers)
-        )
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """The longest stretch of delays without a path, and the length of the one that holds the range's ends."""
-
-    middle: Float[Tensor, "B 1"]
-    length: Float[Tensor, " B"]
-    at_the_ends: Float[Tensor, " B"]
-
-
-@shared
-def _widest_stretch(state: State) -> _Stretch:
-    delays, powers = state.directions[..., -1].detach(), energy(state.downlink.mean.detach())
-    counts = (powers > _FAINT * powers.sum(1, keepdim=True)) & (presence(state.downlink) > 0.8)
-    strongest = delays.gather(1, powers.argmax(1, keepdim=True))
-    delays = delays.where(counts, strongest).sort(1).values
-    lengths = torch.cat([delays, delays[:, :1] + 1], dim=1).diff(dim=1)
-    length, widest = lengths.max(1, keepdim=True)
-    cell = 1 / state.grid.aperture.coordinates[-1].cells  # a shorter stretch is not resolved
-    return _Stretch(delays.gather(1, widest) + length / 2, length[:, 0], lengths[:, -1].clamp(min=0) + 0.1 * cell)
-
-
-class OtherLobes(Candidate):
+class NearAliases(OneTry):
     """The strongest paths, each moved to the near alias that fits y best, in a range that is wide enough to hold it."""
 
     margin = 3
 
-    def suspects(self, fit: Fit) -> Bool[Tensor, " B"] | None:
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
+        fit = best.fit
         if not _hops(fit.state.grid.aperture) or fit.state.downlink.link.scan is None:
             return None
         return _best_lobes(fit.state).gain.sum(1) > _GAIN
@@ -93,10 +36,8 @@ class OtherLobes(Candidate):
         state, aperture = fit.state, fit.problem.aperture
         found = _best_lobes(state)
         values = aperture.meaning(found.points)[0]
-        if fit.problem.lateness is not None:
-            values["delays"] = values["delays"] + fit.problem.lateness[:, None]
         wider = Aperture(tuple(_widened(axis) if isinstance(axis, Sampled) else axis for axis in aperture.axes))
-        return Proposal(replace(fit.problem, aperture=wider), paths=Seed(values, found.powers))
+        return Proposal(replace(fit.problem, aperture=wider), Seed(values, found.powers))
 
 
 def _lobes(axis: Sampled) -> list[float]:
@@ -132,15 +73,15 @@ class _Lobes:
 @shared
 def _best_lobes(state: State) -> _Lobes:
     posterior, dictionary = state.downlink, state.downlink.link.dictionary
-    points, powers = state.directions.detach().clone(), energy(posterior.mean).detach().clone()
+    points, powers = state.directions, energy(posterior.mean)
     hops = _hops(state.grid.aperture)
     steps = points.new_zeros(1 + len(hops), points.shape[2])
     for row, (coordinate, step) in enumerate(hops, 1):
         steps[row, coordinate] = step
-    columns, weights = posterior.atoms.columns, posterior.mean.detach()
+    columns, weights = posterior.atoms.columns, posterior.mean
     residual = posterior.link.observations - columns.combine(posterior.by_column(weights))
     channels, gains = torch.arange(len(points), device=points.device), []
-    untried = state.held.clone()
+    untried = state.held
     for _ in range(min(_LEADERS, points.shape[1])):
         leader = powers.where(untried, -1).argmax(1)
         is_real = untried[channels, leader] & (presence(posterior)[channels, leader] > 0.8)
@@ -155,10 +96,9 @@ def _best_lobes(state: State) -> _Lobes:
         gains.append((best - fits[:, 0]) * moves)
         total = (powers * mates).sum(1)
         powers = powers.masked_fill(mates & moves[:, None], 0)
-        powers[channels, leader] = total.where(moves, powers[channels, leader])
-        points[channels, leader] = places[channels, hop * moves]
-        untried = untried & ~mates
-        untried[channels, leader] = False
+        powers = powers.index_put((channels, leader), total.where(moves, powers[channels, leader]))
+        points = points.index_put((channels, leader), places[channels, hop * moves])
+        untried = (untried & ~mates).scatter(1, leader[:, None], False)
     return _Lobes(points, powers, torch.stack(gains, dim=1))
 
 

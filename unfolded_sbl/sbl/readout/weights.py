@@ -1,0 +1,85 @@
+"""The readouts: each gives the weights w of ĥ = A(β) w, from the last state. To add one, enter it in `READOUTS`."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from ..._base.linalg import energy, inverse_factor, total_energy
+from ...algebra.columns import Columns
+from ...algebra.posteriors.posterior import Posterior
+from ..state import State, shared
+
+_RIDGE = 1e-6  # of the trace of the support's Gram matrix
+
+#: A row for each of the P gains of the L atoms, and a column for each of the M observations. In the paper, P = M = 1.
+Weights = Complex[Tensor, "B LP M"]
+
+
+def mean(state: State) -> Weights:
+    """μ. It is smooth in the hyperparameters, so it is the readout to train through."""
+    return state.downlink.by_column(state.downlink.mean)
+
+
+def pseudo_inverse(state: State) -> Weights:
+    """Eq. (24) as printed: w = Φ_Ω† y."""
+    rows, y = _on_support(state.downlink), state.downlink.link.observations
+    return (torch.linalg.pinv(rows.mH) @ y.to(rows)).to(y)
+
+
+def least_squares(state: State) -> Weights:
+    """Eq. (24), with guards. A working set has chosen its support already, so there only the energy of μ is bounded."""
+    weights = mean(state) if state.grid.exchanges else _refitted(state)
+    return weights * energy_cap(channel_energy(state, weights) / state.downlink.link.antennas)[:, None, None]
+
+
+READOUTS: dict[str, Callable[[State], Weights]] = {
+    "least_squares": least_squares,
+    "mean": mean,
+    "pseudo_inverse": pseudo_inverse,
+}
+
+
+def _on_support(posterior: Posterior) -> Complex[Tensor, "B LP T"]:
+    """Φ_Ωᴴ, where Ω holds the atoms with |μ|² above 1% of the mean of the T largest. The other rows are zero."""
+    power = energy(posterior.mean.detach())
+    largest = power.topk(min(posterior.length, power.shape[1])).values
+    support = posterior.for_columns(power > 0.01 * largest.mean(1, keepdim=True))
+    return (posterior.atoms.rows * support[..., None]).to(torch.complex128)
+
+
+def _refitted(state: State) -> Weights:
+    """Ω can hold more than T atoms, or two that nearly coincide, so the pseudo-inverse has a slight ridge.
+
+    It can also hold directions that the pilots barely see. A channel that the refit changes much, and mostly where y
+    does not show it, keeps μ.
+    """
+    posterior, usual = state.downlink, mean(state)
+    rows, y = _on_support(posterior), posterior.link.observations
+    whitener = inverse_factor(rows.mH @ rows, _RIDGE * energy(rows.flatten(1)).clamp(min=1))
+    fitted = (rows @ (whitener.mH @ (whitener @ y.to(rows)))).to(y)
+    change = channel_energy(state, fitted - usual)
+    shown = energy(posterior.atoms.columns.combine(fitted - usual).flatten(1)) / y[0].numel()
+    unsafe = (change > 0.02 * channel_energy(state, usual)) & (change > 3 * shown)
+    return torch.where(unsafe[:, None, None], usual, fitted)
+
+
+def energy_cap(excess: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    """What to scale an estimate by, whose energy is `excess` times what y shows.
+
+    Past three times, it is mostly an extrapolation into directions that the pilots miss, and seldom right.
+    """
+    return 3 / excess.clamp(min=3)
+
+
+@shared
+def responses_of(state: State) -> Columns:
+    """A(β), where the channel is wanted."""
+    return state.downlink.link.responses.at(state.directions).columns
+
+
+def channel_energy(state: State, weights: Weights) -> Float[Tensor, " B"]:
+    """‖A w‖² for each observation or subcarrier."""
+    channel = responses_of(state).combine(weights)
+    return total_energy(channel) * (state.downlink.link.antennas / channel[0].numel())
