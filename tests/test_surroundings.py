@@ -14,7 +14,7 @@ pytestmark = pytest.mark.shapes
 def state_after(layers, array, grid, **scene):
     model = usbl.load_estimator("offgrid", layers=3, grid=grid)
     first = model.initial_state(simulate(array, 2, **scene))
-    return [first, *(state for state, _ in model.iterate(first))][layers]
+    return [first, *(state for state in model.iterate(first))][layers]
 
 
 @pytest.mark.parametrize(("array", "grid"), [(ula(16), "sine"), (ula(16), "lattice"), (panel(6, 4), "lattice")])

@@ -84,6 +84,11 @@ class _Located(ByChannel):
     __slots__ = ("_aperture",)
     _aperture: Aperture | None
 
+    def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        """`copy` and `pickle` would fill the slot by assignment, which a frozen class refuses."""
+        for name, value in (state[0] | state[1]).items():
+            object.__setattr__(self, name, value)
+
 
 class _Beside:
     """The attribute `aperture`. `dataclasses.replace` reads it, so a copy keeps it."""

@@ -65,7 +65,7 @@ def _of_rows(
 ) -> Whitening | None:
     own, is_stated = _own_rows(y.detach(), X.detach()), combiner or covariance is not None
     coloured = own.new_ones(1) if is_stated else _noise_passed_through_pilots(y.detach(), X.detach(), own)
-    if own.all() and not coloured.any():
+    if (own & ~coloured[:, None]).all():
         return None
     order = own.argsort(dim=1, descending=True, stable=True)
     mixing = torch.eye(y.shape[1], dtype=torch.complex128, device=y.device)[order] * own.gather(1, order)[..., None]

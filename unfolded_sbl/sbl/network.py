@@ -175,7 +175,7 @@ class UnfoldedSBL(Estimator):
     def _answer_by(self, stack: Stack, robust: bool, start: Estimate | None, part: Part) -> Answer:
         """One part of a call, from y to ĥ. Unless it is `robust`, nothing challenges the first fit."""
         measurement, read = part.measurement, Reader(self.readout, self.error_forecast, self.dtype)
-        problem = self._problem(measurement, finer=robust and bool(self._needs_double(measurement).all()))
+        problem = self._problem(measurement, finer=robust and all(self._needs_double(measurement)))
         first = Proposal(problem)
         if must_be_aligned(problem, measurement.synchronised):
             first = with_soundings_aligned(problem)
@@ -239,15 +239,14 @@ class UnfoldedSBL(Estimator):
 
     def _prepare(self, measurement: Measurement, size: int) -> list[Part]:
         parts = prepare(measurement, size)
-        return [own for part in parts for own in by_kind(part, self._needs_double(part.measurement).tolist())]
+        return [own for part in parts for own in by_kind(part, self._needs_double(part.measurement))]
 
-    def _needs_double(self, measurement: Measurement) -> Tensor:
+    def _needs_double(self, measurement: Measurement) -> list[bool]:
         """For each channel, whether its stated noise is too weak for a working set in single precision."""
         noise = measurement.known_noise
-        if noise is None:
-            return torch.zeros(len(measurement), dtype=torch.bool, device="cpu")
-        faint = is_lost_in_rounding(measurement.y, noise)
-        return faint & bool(faint.any() and self._stack().grid.support(measurement.aperture()).exchanges)
+        faint = [] if noise is None else is_lost_in_rounding(measurement.y, noise).tolist()
+        is_lost = any(faint) and self._stack().grid.support(measurement.aperture()).exchanges
+        return faint if is_lost else [False] * len(measurement)
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
