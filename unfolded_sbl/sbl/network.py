@@ -7,7 +7,7 @@ from itertools import cycle, islice
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._base.errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
 from .._base.gradients import records_gradient
