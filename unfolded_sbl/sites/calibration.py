@@ -29,7 +29,7 @@ _HELD = 12  # entries of y that each capture is scored on, over at most `_SPLITS
 _SPLITS = 6
 _CHANCE = 0.025  # that a site which is no better is kept: less would also lose more small gains
 _ALIKE = 0.9  # if one direction holds more of the captures, they show little of how the array answers to others
-_UNEXPLAINED = 0.25  # of the power of the held-out pilots, beyond any stated noise
+_UNEXPLAINED = 0.25  # of the held-out pilots' power, beyond any stated noise: a larger error gets a warning
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,9 @@ def _of_the_captures(fit: Sequence[Measurement], checked: int, site: Site) -> It
 
 
 def _of_the_fit(check: Sequence[Measurement], after: Tensor) -> Iterator[str]:
-    noise = [0 * mean_power(own.y) if own.known_noise is None else own.known_noise / mean_power(own.y) for own in check]
-    if after.mean() - torch.cat(noise).mean() > _UNEXPLAINED:
+    shares = [
+        0 * mean_power(own.y) if own.known_noise is None else own.known_noise / mean_power(own.y) for own in check
+    ]
+    noise = float(torch.cat(shares).mean())
+    if after.mean() - noise > max(_UNEXPLAINED, noise):
         yield "even with the site the model does not fit; check the element order, the geometry and the sign of X"
