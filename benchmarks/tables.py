@@ -68,11 +68,12 @@ def _kept() -> pd.DataFrame:
 def results(name: str, method: str | None = None) -> pd.DataFrame:
     """Of a run, or of one `method` in it. For the methods that it lacks, those that docs/results.csv keeps."""
     path, rows = OUTPUTS / name / "results.csv", _kept()[_kept().run == name]
-    if path.exists() or rows.empty:
+    if rows.empty:
+        rows = read_table(path).assign(run=name)
+    elif path.exists():
         found = read_table(path).assign(run=name)
-        order = {label: place for place, label in enumerate(dict.fromkeys([*rows.method, *found.method]))}
-        rows = pd.concat([rows[~rows.method.isin(found.method)], found], ignore_index=True)
-        rows = rows.sort_values("method", key=lambda labels: labels.map(order), kind="stable")
+        curves = dict(list(rows.groupby("method", sort=False))) | dict(list(found.groupby("method", sort=False)))
+        rows = pd.concat(curves.values(), ignore_index=True)
     return (rows if method is None else rows[rows.method == method]).infer_objects()
 
 

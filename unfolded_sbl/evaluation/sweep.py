@@ -60,7 +60,7 @@ def sweep(config: Config, points: Iterable[Point], measure: Measure, folder: Pat
         else:
             tables.append((label, read_point(path, case)))
     if resumed:
-        print(f"Reused {reused} of {len(points)} points; the others had changed, or were missing.", file=sys.stderr)
+        print(f"Reused {reused} of {len(points)} points, whose settings and code were unchanged.", file=sys.stderr)
     return pd.concat([table for label, table in tables if label not in left_out], ignore_index=True)
 
 
