@@ -5,6 +5,7 @@ import itertools
 import resource
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import compose
@@ -16,9 +17,10 @@ from unfolded_sbl.evaluation.merge import merge_runs
 from unfolded_sbl.io.runs import claim
 from unfolded_sbl.io.weights import write_model
 from unfolded_sbl.io.writing import write_variables
-from unfolded_sbl.reports.latex import write_tex
+from unfolded_sbl.reports.latex import write_views
 from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.plots import plot
+from unfolded_sbl.reports.points import write_point
 from unfolded_sbl.reports.rows import as_table, read_rows, write_rows
 from unfolded_sbl.reports.style import published_name, styles
 from unfolded_sbl.reports.views import nmse_views
@@ -43,7 +45,7 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
 
 
 def test_labels_stay_text_in_latex(tmp_path):
-    write_tex(tmp_path / "results.tex", [row(label) for label in LABELS])
+    write_views(tmp_path / "results.tex", nmse_views(as_table([row(label) for label in LABELS]))["nmse"])
     cells = [line.split(" & ")[0] for line in (tmp_path / "results.tex").read_text().splitlines() if "$-10.0$" in line]
     assert cells[:2] == ["{}[ours].pt", "{}*best.pt"]
     assert cells[-3:] == [r"run\_\$a\_b\_c\$.pt", r"\_a", r"a-{}-b\textbar{}\textless{}\textless{}"]
@@ -80,11 +82,14 @@ def merged(tmp_path, monkeypatch):
     figures = {}
     monkeypatch.setattr("unfolded_sbl.reports.results.save", lambda figure, stem: figures.update({stem.name: figure}))
 
-    def run(*jobs, rivals=()):
+    def run(*jobs, rivals=(), reference=()):
         for number, (config, rows, sources) in enumerate(jobs):
             claim(tmp_path / f"job{number}", {"sources": sources}, config)
-            write_rows(tmp_path / f"job{number}" / "results.csv", rows)
-        merge_runs(tmp_path, rivals)
+            if rows:
+                write_rows(tmp_path / f"job{number}" / "results.csv", rows)
+                trials = as_table(rows).merge(pd.DataFrame({"user": range(4)}), how="cross")
+                write_point(tmp_path / f"job{number}" / "points" / "validation.json", "", {}, trials)
+        merge_runs(tmp_path, rivals, reference)
         return read_rows(tmp_path / "results.csv")
 
     run.figures = figures
@@ -132,6 +137,28 @@ def test_only_other_seeds_of_the_same_code_are_averaged(merged, training):
     rows = merged(*((training | changes, [row(nmse=nmse)], {"mine": code}) for changes, nmse, code in jobs))
     assert [(line["nmse"], line["seeds"]) for line in rows] == [(0.2, 2), (0.9, 1)]
     assert merged.figures["nmse"].legends[0].get_texts()[0].get_text().endswith("(2 seeds)")
+
+
+def test_a_difference_pairs_the_seeds_and_a_failed_job_is_named(merged, training):
+    levels = {(2, 0): 0.1, (2, 1): 0.4, (3, 0): 0.05, (3, 1): 0.202, (4, 0): None}
+    jobs = [
+        (merge(training, {"model": {"layers": layers}, "seed": seed}), nmse and [row(nmse=nmse)], {})
+        for (layers, seed), nmse in levels.items()
+    ]
+    with pytest.warns(UserWarning, match="left out: job4"):
+        _, deeper = merged(*jobs, reference=["model.layers=2"])
+        with pytest.raises(usbl.InputError, match=r"exactly one curve.*model.layers=2 or 3"):
+            merged(reference=["lista"])
+    assert deeper["nmse_high"] > 0.4 and deeper["difference_over"] == "2 seeds"
+    assert [deeper[f"difference_{end}"] for end in ("low", "db", "high")] == pytest.approx(
+        [-3.25, -2.98, -2.7], abs=0.01
+    )
+
+
+def test_a_rival_that_learns_is_fitted_and_says_so(merged, training):
+    config = merge(training, {"channel": {"sector_deg": 1, "spread_deg": 1}})
+    _, ls, lmmse = merged((config, [row()], {}), rivals=["ls", "lmmse"], reference=["ls"])
+    assert lmmse["difference_high"] < -10 and (ls["needs"], lmmse["needs"]) == ("", "noise level + training data")
 
 
 def test_evaluations_that_disagree_both_stay(merged):

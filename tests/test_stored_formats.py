@@ -11,9 +11,9 @@ from helpers import compose, distance, error
 
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods
-from unfolded_sbl.evaluation.points import read_points
 from unfolded_sbl.evaluation.run import evaluate
 from unfolded_sbl.io.pilots import read_pilots
+from unfolded_sbl.reports.points import read_points
 from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.run import train
 

@@ -11,9 +11,11 @@ import unfolded_sbl as usbl
 from unfolded_sbl._base.config import CONF, flatten, merge, read_yaml
 from unfolded_sbl.evaluation import sweep as loop
 from unfolded_sbl.evaluation.methods import make_methods
-from unfolded_sbl.evaluation.points import read_points
 from unfolded_sbl.evaluation.scenario import Scenario
+from unfolded_sbl.reports.points import read_points
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.reports.summary import by_point
+from unfolded_sbl.training.run import train
 
 
 @pytest.fixture
@@ -149,3 +151,21 @@ def test_a_users_data_set_is_evaluated_whole_and_alike_for_every_method(tmp_path
     assert (ls["trials"], ls["pilots"], ls["snr_db"], ls["needs"]) == (70, 8, "", "")
     assert ls["nmse"] == again["nmse"] == pytest.approx(6 / 70, rel=0.4)
     assert run(tmp_path / "b", *own, "known_noise=true")[0]["needs"] == "noise level"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_a_trainings_table_is_completed_and_its_users_are_held_out(tmp_path):
+    np.save(tmp_path / "h.npy", simulate(usbl.arrays.ula(8), count=30).h)
+    scene = ["channel=stored", f"channel.path={tmp_path}/h.npy", "array.antennas=8"]
+    brief = ["model=lista", "model.layers=1", "trainer.max_steps=1", "validation.pilots=[4]", "+trainer.logger=false"]
+    config, folder = compose("train", *scene, *brief, "known_noise=1"), tmp_path / "run"
+    path = train(config, folder)
+    (folder / "results.tex").rename(folder / ".killed.partial")
+    train(config, folder)
+    assert (folder / "results.tex").exists() and not list(folder.glob("*.partial"))
+    (row,) = read_rows(folder / "results.csv")
+    assert (row["interval_over"], row["trials"], row["needs"]) == ("3 users", 32, "noise level")
+    assert make_methods(compose("evaluate", *scene, f"estimators=[{path}]", "channel.split=[0.5,0.2,0.3]"))
+    for split in ("null", "[0.5,0,0.5]"):
+        with pytest.raises(usbl.InputError, match=r"trained on users.*split=\[0.7, 0.1, 0.2\]"):
+            make_methods(compose("evaluate", *scene, f"estimators=[{path}]", f"channel.split={split}"))

@@ -15,6 +15,7 @@ from ..arrays import Array
 from .source import ChannelSource, seeded
 
 _PURPOSES = ("train", "validate", "evaluate")
+DEFAULT_SPLIT = (0.7, 0.1, 0.2)
 
 
 class FiniteSource(ChannelSource):

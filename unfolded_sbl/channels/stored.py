@@ -13,7 +13,7 @@ from ..arrays import SPEED_OF_LIGHT, Array
 from ..io.rays import read_rays
 from ..io.reading import read_channels
 from ..model.rays import Rays
-from .finite import FiniteSource
+from .finite import DEFAULT_SPLIT, FiniteSource
 from .ray_source import RaySource
 from .setup import Setup
 from .source import Channels, random_phases, unit_vectors, upright_directions
@@ -33,7 +33,7 @@ class StoredChannels(FiniteSource):
         path: str,
         key: str | None = None,
         axes: str | None = None,
-        split: Sequence[float] | None = (0.7, 0.1, 0.2),
+        split: Sequence[float] | None = DEFAULT_SPLIT,
     ) -> None:
         super().__init__(f"in {path}", split)
         self.path, self.key, self.axes = Path(path), key, axes
@@ -86,7 +86,7 @@ class RayTable(FiniteSource, RaySource):
         self,
         path: str,
         facing_deg: float = 0,
-        split: Sequence[float] | None = (0.7, 0.1, 0.2),
+        split: Sequence[float] | None = DEFAULT_SPLIT,
         near_field: bool = False,
     ) -> None:
         super().__init__(f"in {path}", split)

@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .._base.config import build
 from .._base.errors import InputError
-from .._base.randomness import global_streams
 from ..channels.source import seeded
-from ..model.collate import collate
 from ..model.measurement import Measurement
+from ..training.datasets import build_dataset, joined
 from .scenario import Scenario
 
 _AT_A_TIME = 64  # items
@@ -19,11 +17,9 @@ class DatasetScenario(Scenario):
 
     def measurements(self, uplink: bool = False) -> Iterator[Measurement]:
         seed, size = self.config["seed"], self.users * max(1, _AT_A_TIME // self.users)
-        with global_streams(seeded(seed, "dataset").initial_seed()):
-            items = build(self.config["dataset"])
+        items = build_dataset("dataset", self.config["dataset"], seed)
         for start in range(0, len(items), size):
-            with global_streams(seeded(seed, "evaluate", start).initial_seed()):
-                batch = collate([items[number] for number in range(start, min(start + size, len(items)))])
+            batch = joined(items, range(start, min(start + size, len(items))), seeded(seed, "evaluate", start))
             if batch.h is None or not batch.h.flatten(1).any(1).all():
                 raise InputError("each item of dataset must have the true channel h, and none may be zero")
             if self.config["known_noise"] and batch.noise_variance is None:

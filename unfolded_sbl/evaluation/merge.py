@@ -1,24 +1,24 @@
 """Several runs as one table. Settings of the scene make its axis and panels, and those of a method its curves."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from .._base.config import CONF, flatten, read_yaml
 from .._base.errors import InputError
 from ..io.runs import SOURCES, digest, read_record
+from ..reports.points import read_point
 from ..reports.results import write_results
-from ..reports.rows import as_table, read_table
-from ..reports.summary import decibels
+from ..reports.rows import read_table
 from ..reports.views import POINT, nmse_views
 from . import metrics
 from .published import published
+from .seeds import over_seeds, with_trials
 
 #: These settings have a column of their own already, or do not bear on the numbers.
 _UNSEEN = {"output_dir", "name", "threads", "trust", "array.antennas"}
@@ -36,6 +36,7 @@ class _Run:
     """A finished job. `settings` is its `config` under dotted keys, with the digest of the user's code and files."""
 
     name: str
+    folder: Path
     config: dict[str, Any]
     settings: dict[str, Any]
     table: pd.DataFrame
@@ -45,16 +46,17 @@ class _Run:
         return {name: _cell(self.settings.get(key)) for name, key in columns.items()}
 
 
-def merge_runs(folder: Path, rivals: Sequence[str] = ()) -> None:
+def merge_runs(folder: Path, rivals: Sequence[str] = (), reference: Sequence[str] = ()) -> None:
     """Join the runs inside `folder`. Each setting that differs among them becomes a column.
 
     Of trainings, those that differ only in their seed become one, and `rivals` are scored on their validation sets.
+    Each gets its difference from the curve that the `reference` words choose: a method's name, or column=value.
     """
     runs = _read_runs(folder)
     if "trainer" in runs[0].config:
-        table, scene, variants = _trainings(runs, rivals)
-    elif rivals:
-        raise InputError("--rivals is for a sweep of trainings; an evaluation takes them as estimators")
+        table, scene, variants = _trainings(runs, rivals, reference)
+    elif rivals or reference:
+        raise InputError("--rivals and --reference are for trainings; an evaluation takes estimators= and reference=")
     else:
         table, scene, variants = _evaluations(runs)
     shown = table.assign(published=published(table)) if all(run.config.get("overlay") for run in runs) else table
@@ -73,16 +75,16 @@ def _read_runs(folder: Path) -> list[_Run]:
     if (folder / "run.json").exists():
         raise InputError(f"{folder} is itself a run, whose results.csv a merge would replace")
     if unfinished := [job for job in jobs if not (job / "results.csv").exists()]:
-        raise InputError(
-            f"{len(unfinished)} runs are unfinished or have no validation, {unfinished[0]} first; "
-            "repeat the sweep to finish them"
-        )
+        message = f"{len(unfinished)} of {len(jobs)} runs failed, are unfinished or have no validation"
+        if unfinished == jobs:
+            raise InputError(f"{message}; repeat the sweep to finish them")
+        warnings.warn(f"{message}, and are left out: {', '.join(job.name for job in unfinished)}", stacklevel=1)
     runs = []
-    for job in jobs:
+    for job in (job for job in jobs if job not in unfinished):
         config = records[job]["config"]
         sources = records[job]["settings"].get(SOURCES)
         settings = flatten(config) | {SOURCES: digest(sources) if sources else None}
-        runs.append(_Run(job.relative_to(folder).as_posix(), config, settings, read_table(job / "results.csv")))
+        runs.append(_Run(job.relative_to(folder).as_posix(), job, config, settings, read_table(job / "results.csv")))
     return runs
 
 
@@ -112,28 +114,28 @@ def _evaluations(runs: list[_Run]) -> tuple[pd.DataFrame, list[str], list[str]]:
     return table, scene, variants
 
 
-def _trainings(runs: list[_Run], rivals: Sequence[str]) -> tuple[pd.DataFrame, list[str], list[str]]:
+def _trainings(
+    runs: list[_Run], rivals: Sequence[str], reference: Sequence[str]
+) -> tuple[pd.DataFrame, list[str], list[str]]:
     """The same. Whatever does not change the validation set is a variant of the model."""
+    from ..training.scores import SCORE_FILES, rival_trials, summary  # slow to load
+
     columns = _differing(runs, _UNSEEN_IN_TRAININGS, "training")
     of_the_scene = {*read_yaml(CONF / "_common.yaml"), *_OF_THE_VALIDATION}
     scene = {name: key for name, key in columns.items() if key.partition(".")[0] in of_the_scene}
-    tables = [run.table.assign(**run.cells(columns), run=run.name, seed=run.config["seed"]) for run in runs]
-    table = pd.concat([*tables, *_rival_tables(runs, scene, rivals)], ignore_index=True)
-    table, variants = _without_repeats(table, [*scene, "seed"], [name for name in columns if name not in scene])
-    curves = table.groupby(["method", *POINT, *scene, *variants], sort=False, dropna=False)
-    return pd.DataFrame([_over_seeds(same) for _, same in curves]), list(scene), variants
-
-
-def _rival_tables(runs: list[_Run], scene: dict[str, str], rivals: Sequence[str]) -> list[pd.DataFrame]:
-    """At every point at which a run was validated."""
-    if not rivals:
-        return []
-    from ..training.scores import rival_rows  # slow to load
-
+    tables = []
+    for run in runs:
+        if reference and not (run.folder / SCORE_FILES[0]).exists():
+            raise InputError(f"--reference needs each channel's error, which {run.folder} lacks; repeat its sweep")
+        own = with_trials(run.table, read_point(run.folder / SCORE_FILES[0])) if reference else run.table
+        tables.append(own.assign(**run.cells(columns), run=run.name, seed=run.config["seed"]))
     validated = {(str(run.cells(scene)), run.table[list(POINT)].to_csv()): run for run in runs}
-    return [
-        as_table(rival_rows(run.config, rivals)).assign(**run.cells(scene), run=run.name) for run in validated.values()
-    ]
+    for run in validated.values() if rivals else ():
+        trials = rival_trials(run.config, rivals)
+        tables.append(with_trials(summary(trials), trials).assign(**run.cells(scene), run=run.name))
+    table = pd.concat(tables, ignore_index=True)
+    table, variants = _without_repeats(table, [*scene, "seed"], [name for name in columns if name not in scene])
+    return over_seeds(table, [*POINT, *scene], ["method", *variants], reference), list(scene), variants
 
 
 def _without_repeats(table: pd.DataFrame, scene: list[str], variants: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -157,20 +159,6 @@ def _telling(table: pd.DataFrame, known: Sequence[str], columns: Sequence[str]) 
         if table.duplicated([*keys, *chosen, name]).sum() < table.duplicated([*keys, *chosen]).sum():
             chosen.append(name)
     return [name for name in columns if name in chosen]
-
-
-def _over_seeds(rows: pd.DataFrame) -> dict[str, Any]:
-    """The mean NMSE, and Student's 95% interval for its logarithm."""
-    merged = rows.iloc[0].drop("seed").to_dict() | rows[["nmse", "nmse_median", "seconds_per_channel"]].mean().to_dict()
-    if len(rows) > 1:
-        factor = 10 ** (_margin(decibels(rows.nmse)) / 10)
-        merged |= {"nmse_low": merged["nmse"] / factor, "nmse_high": merged["nmse"] * factor}
-        merged["interval_over"] = f"{len(rows)} seeds"
-    return merged | {"seeds": len(rows)}
-
-
-def _margin(values: np.ndarray) -> float:
-    return stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5
 
 
 def _cell(value: Any) -> Any:

@@ -22,6 +22,7 @@ from ..model.estimator import needs_of, run_without_truth
 from ..model.measurement import Measurement
 from ..registry.loading import Blueprint, estimator_names
 from ..training.inputs import input_for
+from .leaks import check_held_out
 from .scenario import Scenario
 
 _SEEDING_ENTRIES = 64  # of y: enough to tell batches apart, and too few to add to a method's time
@@ -47,6 +48,8 @@ class Method:
             self._blueprint = Blueprint.find(self._options.pop("model", label), self._options.pop("pretrained", True))
         self._config = merge(self._blueprint.config, self._options)
         self._weights = None if self._blueprint.weights is None else self._blueprint.path
+        if self._weights:
+            check_held_out(label, self._weights, config)
         self.optional = config["estimators"] in _default_lists()
         self.takes_grid = (self._options if self._weights else self._config).get("grid_points", 0) is None
         self._models: dict[str, nn.Module] = {}

@@ -15,17 +15,16 @@ from ..model.measurement import Measurement
 from ..reports.operations import operation_count
 from ..reports.results import Figures
 from ..reports.summary import by_point, given_to, parameter_count
-from ..reports.views import nmse_views
+from ..reports.views import in_order, nmse_views
 from . import metrics
 from .dataset import DatasetScenario
 from .matching import PATH_METRICS
 from .methods import Method
-from .published import COLUMNS, published
+from .published import published
 from .scenario import AXES, Scenario
 from .sweep import Config, crossed, sweep
 
 _COUNTED = 4  # channels whose operations are counted: more would steady the mean, but counting is slow
-_SCORES = ("nmse", "nmse_median", "nmse_low", "nmse_high", "expected_nmse", "beamforming_gain")
 
 
 def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
@@ -70,13 +69,12 @@ def _errors(estimate: Estimate, batch: Measurement) -> Any:
 
 
 def summary(config: Config, trials: pd.DataFrame, point: Sequence[str]) -> pd.DataFrame:
-    """The documented columns first. `pooled_nmse` is the total error over the total energy."""
+    """A row for each method at each `point`. `pooled_nmse` is the total error over the total energy."""
     table = by_point(trials.assign(pooled_nmse=trials.nmse * trials.energy), point, reference=config["reference"])
     table["pooled_nmse"] /= table.pop("energy")
     table[table.columns.intersection(PATH_METRICS)] **= 0.5
-    table["figure"] = config["figure"]
-    first = [*COLUMNS, *_SCORES, "seconds_per_channel", "trials", "needs"]
-    return table.reindex(columns=list(dict.fromkeys([*first, *table, *metrics.columns(config)])))
+    asked = {name: table.get(name) for name in metrics.columns(config)}  # also one that no method has a value for
+    return in_order(table.assign(figure=config["figure"], **asked))
 
 
 def figures(table: pd.DataFrame, config: Config) -> Figures:

@@ -14,8 +14,8 @@ from .._base.config import as_list
 from .._base.errors import InputError
 from ..io.runs import digest
 from ..io.sources import code_digests, file_digests, package_digest
+from ..reports.points import point_path, read_point, write_point
 from .methods import Method
-from .points import point_path, read_point, write_point
 
 Config = dict[str, Any]
 #: A case is a change to the configuration. A text in place of a method names a reference, which has no model.

@@ -139,6 +139,8 @@ def exclusive(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
     try:
+        for leftover in (*folder.glob(".*.partial"), *folder.glob("points/.*.partial")):  # of a run that was killed
+            leftover.unlink()
         yield
     finally:
         lock.release()

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from ..io.atomic import write_text
-from .rows import Row, as_table, as_text
+from .rows import as_text
 from .style import LABELS, published_name
 from .summary import decibels
-from .views import View, interval_columns, nmse_views
+from .views import View, interval_columns
 
 _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -18,11 +18,6 @@ _ESCAPES = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
 )
 _HEADINGS = LABELS | {"nmse": "NMSE (dB)", "pooled_nmse": "total error over total energy (dB)", "milliseconds": "ms"}
-
-
-def write_tex(path: Path, rows: Sequence[Row]) -> None:
-    """The NMSE of `rows`, as `write_views` gives it."""
-    write_views(path, nmse_views(as_table(rows))["nmse"])
 
 
 def write_views(path: Path, views: Sequence[View]) -> None:

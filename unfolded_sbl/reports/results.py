@@ -6,8 +6,6 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..io.atomic import write_text
-from ..io.sources import short_digest
 from .latex import write_views
 from .plots import plot
 from .rows import write_rows
@@ -19,7 +17,7 @@ Figures = Mapping[str, list[View] | Figure]
 
 
 def write_results(folder: Path, table: pd.DataFrame, figures: Figures) -> None:
-    """results.csv comes last, so that it marks a finished run. Another table that it replaces moves to earlier/."""
+    """results.csv comes last, so that it marks a finished run."""
     views = [view for own in figures.values() if isinstance(own, list) for view in own if view.tabulated != ()]
     for view in views:
         print(format_view(view), end="\n\n")
@@ -27,11 +25,6 @@ def write_results(folder: Path, table: pd.DataFrame, figures: Figures) -> None:
         write_views(folder / "results.tex", views)
     for name, own in figures.items():
         save(plot(own) if isinstance(own, list) else own, folder / name)
-    path = folder / "results.csv"
-    earlier = path.read_bytes() if path.exists() else None
-    write_rows(path, table)
-    if earlier is not None and earlier != path.read_bytes():
-        (folder / "earlier").mkdir(exist_ok=True)
-        write_text(folder / "earlier" / f"results-{short_digest(earlier)}.csv", earlier.decode(errors="replace"))
+    write_rows(folder / "results.csv", table, keep_earlier=True)
     print(f"Wrote results.csv, {'results.tex, ' * bool(views)}{'.pdf, '.join(figures)}.pdf in {folder}")
     print(f"The plot is {folder / next(iter(figures))}.png")

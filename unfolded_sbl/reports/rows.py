@@ -6,6 +6,7 @@ pandas' own reader would take a label such as 1e3 or nan for a number, and a spr
 import contextlib
 import csv
 import math
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,23 @@ from typing import Any
 import pandas as pd
 
 from ..io.atomic import write_text
+from ..io.sources import short_digest
 
 Row = dict[str, Any]
 _TEXT_MARK = "'"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_rows(path: Path, rows: pd.DataFrame | Sequence[Row]) -> None:
-    """Save `rows` as CSV. Text that would be read as a formula or a number gets an apostrophe in front."""
-    write_text(path, pd.DataFrame(rows).map(_cell).to_csv(index=False, lineterminator="\n"))
+def write_rows(path: Path, rows: pd.DataFrame | Sequence[Row], keep_earlier: bool = False) -> None:
+    """Save `rows` as CSV. Text that would be read as a formula or a number gets an apostrophe in front.
+
+    With `keep_earlier`, another table that this replaces is first copied to the folder earlier/ beside it.
+    """
+    text = pd.DataFrame(rows).map(_cell).to_csv(index=False, lineterminator="\n")
+    if keep_earlier and path.exists() and (earlier := path.read_bytes()) != text.encode():
+        (path.parent / "earlier").mkdir(exist_ok=True)
+        shutil.copy(path, path.parent / "earlier" / f"{path.stem}-{short_digest(earlier)}.csv")
+    write_text(path, text)
 
 
 def read_rows(path: Path) -> list[Row]:

@@ -11,6 +11,8 @@ from .style import phrase
 
 #: The columns that place a row of an NMSE experiment, in the order in which they are preferred as an axis.
 POINT = ("pilots", "snr_db", "grid_points", "antennas", "clusters", "sector_deg")
+#: The columns that its table starts with, which are those of the paper's published values.
+FIRST_COLUMNS = ("figure", "method", "antennas", "clusters", "sector_deg", "snr_db", "pilots", "grid_points")
 COSTS = ("parameters", "operations", "milliseconds", "needs")
 
 
@@ -67,6 +69,12 @@ def ordered(values: pd.Series) -> list[Any]:
     return sorted(set(values.dropna()), key=lambda value: (isinstance(value, str), value))
 
 
+def in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """That of an NMSE experiment, with the `FIRST_COLUMNS` and then the NMSE, whatever else it has."""
+    first = [*FIRST_COLUMNS, "nmse", "nmse_median", "nmse_low", "nmse_high"]
+    return table.reindex(columns=list(dict.fromkeys([*first, *table])))
+
+
 def interval_columns(score: str) -> list[str]:
     """Those that hold the ends of a score's interval."""
     return [f"{score.removesuffix('_db')}_{end}" for end in ("low", "high")]
@@ -91,6 +99,8 @@ def nmse_views(
     for score in (*metrics, "difference_db"):
         if score in table and table[score].notna().any():
             rows = table.drop(columns="published", errors="ignore")
+            if score == "difference_db" and "difference_over" in rows:
+                rows = rows.assign(interval_over=rows.difference_over)
             figures[score.replace("difference_db", "difference")] = [View(rows, score, across, panels, curves)]
     if "milliseconds" in table:
         values = ordered(table[across])

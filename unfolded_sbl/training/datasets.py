@@ -43,11 +43,11 @@ class GivenData:
         """A function of its number and the rank."""
         generator = seeded(self.seed, "train", number, rank)
         order = torch.randperm(len(self.training), generator=generator)[: self.batch_size]
-        return _joined(self.training, order.tolist(), generator)
+        return joined(self.training, order.tolist(), generator)
 
     def validation_batches(self) -> list[Measurement]:
         """The same on every call."""
-        return [_joined(self.validation, range(len(self.validation)), seeded(self.validation_seed, "validate"))]
+        return [joined(self.validation, range(len(self.validation)), seeded(self.validation_seed, "validate"))]
 
 
 def given_data(config: dict[str, Any], depths: Any) -> GivenData:
@@ -58,8 +58,8 @@ def given_data(config: dict[str, Any], depths: Any) -> GivenData:
     if config["captures"]:
         items = _captures(config["captures"], config["reading"])
     else:
-        items = _dataset("dataset", config["dataset"], split)
-    training, validation = (items, _dataset("validation.dataset", apart, split)) if apart else _split(items, split)
+        items = build_dataset("dataset", config["dataset"], split)
+    training, validation = (items, build_dataset("validation.dataset", apart, split)) if apart else _split(items, split)
     batch_size = check_count("batch_size", config["batch_size"])
     return GivenData(training, validation, batch_size, depths, config["seed"], split)
 
@@ -75,7 +75,8 @@ def _captures(path: str, options: Mapping[str, Any]) -> Measurement:
     return captures[usable]
 
 
-def _dataset(key: str, spec: Any, seed: int) -> Any:
+def build_dataset(key: str, spec: Any, seed: int) -> Any:
+    """The data set that the configuration describes under `key`."""
     with global_streams(seeded(seed, key).initial_seed()):  # it may draw its content, which a resumed run must repeat
         items: Any = build(spec)
     indexed = isinstance(items, Sized) and hasattr(items, "__getitem__")
@@ -86,7 +87,7 @@ def _dataset(key: str, spec: Any, seed: int) -> Any:
         )
     if not len(items):
         raise InputError(f"{key} holds no items")
-    _check_target(key, _joined(items, [0], seeded(seed, key)))
+    _check_target(key, joined(items, [0], seeded(seed, key)))
     return items
 
 
@@ -103,7 +104,8 @@ def _split(items: Any, seed: int) -> tuple[Subset, Subset]:
     return Subset(items, order[held:]), Subset(items, order[:held])
 
 
-def _joined(items: Any, numbers: Iterable[int], generator: torch.Generator) -> Measurement:
+def joined(items: Any, numbers: Iterable[int], generator: torch.Generator) -> Measurement:
+    """The items with these `numbers` as one batch."""
     with global_streams(generator.initial_seed()):
         parts = [items[number] for number in numbers]
     for part in parts:

@@ -17,8 +17,6 @@ from ..io.runs import check_folder, claim, essential, exclusive, read_run, with_
 from ..io.sources import code_digests, file_digest, file_digests
 from ..io.weights import read_stamped, write_model
 from ..registry.loading import Blueprint
-from ..reports.latex import write_tex
-from ..reports.rows import write_rows
 from .best import Best
 from .checkpoint import newest
 from .comparison import compare, format_results
@@ -26,7 +24,7 @@ from .curves import Curves
 from .inputs import input_for
 from .module import Unfolding, give_up
 from .optimizer import Optimization
-from .scores import model_name, validation_rows, validation_snr
+from .scores import SCORE_FILES, write_scores
 from .setup import make_data, make_task
 from .trainer import make_trainer, precision_of
 from .validation import metrics, monitored, score
@@ -98,7 +96,7 @@ class Run:
     def _fit(self, checkpoint: Path | None, done: int, stages: list[dict[str, Any]]) -> None:
         if self.trainer.is_global_zero:
             claim(self.folder, settings(self.config), self.config)
-            for name in ("results.csv", "results.tex"):  # or a merge would take them for this longer run's
+            for name in reversed(SCORE_FILES):  # or a merge would take them for this longer run's
                 (self.folder / name).unlink(missing_ok=True)
         if not stages or stages[-1]["trainer"] != self.config["trainer"]:
             stages = [*stages, {"steps": done, "trainer": self.config["trainer"]}]
@@ -116,12 +114,7 @@ class Run:
         self._restore(kept["state_dict"])
         if not self.path.exists() or read_stamped("model", self.path)["training"].get("steps", steps) != steps:
             self._write_model(saved, kept, config)
-        name, snr_db = model_name(config["model"]), validation_snr(self.config)
-        if not (self.folder / "results.csv").exists() and (
-            rows := validation_rows(self.task, self.batches, name, snr_db)
-        ):
-            write_rows(self.folder / "results.csv", rows)
-            write_tex(self.folder / "results.tex", rows)
+        write_scores(self.folder, self.task, self.batches, self.config | {"model": config["model"]})
 
     def _restore(self, state: dict[str, Any]) -> None:
         for prefix, module in (("model.", self.task.model), ("pilots.", self.task.pilots)):
