@@ -156,8 +156,8 @@ def test_selection_pilots_in_any_type_and_an_array_for_positions(form):
 
 def test_what_would_be_dropped_in_silence_is_refused():
     measurement = simulate()
-    with pytest.raises(usbl.InputError, match="no gradient flows to positions"):
-        changed(measurement, positions=measurement.positions.clone().requires_grad_())
+    with pytest.raises(usbl.InputError, match="no gradient flows to frequency"):
+        changed(measurement, frequency=torch.tensor(2e9, requires_grad=True))
     with pytest.raises(usbl.InputError, match="masked"):
         changed(measurement, y=np.ma.masked_where(np.eye(4, 16), measurement.y.numpy()))
 

@@ -74,7 +74,7 @@ def plain(value: Any) -> Any:
 def check_constant(name: str, values: Tensor) -> None:
     """Raise if the caller expects a gradient for something that gets none."""
     if values.requires_grad and torch.is_grad_enabled():
-        raise InputError(f"no gradient flows to {name}, only to y, X and h_uplink; pass {name}.detach()")
+        raise InputError(f"no gradient flows to {name}, only to y, X, h_uplink and positions; pass {name}.detach()")
 
 
 def check_finite(name: str, values: Tensor) -> None:

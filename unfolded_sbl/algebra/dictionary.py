@@ -61,6 +61,8 @@ class Dictionary:
         axis = self.aperture.axes[0]
         if list(self.axes) != [0] or not axis.directional or axis.gains > 1 or axis.places.shape[1] > 1:
             return None
+        if axis.places.requires_grad:  # each element needs its own gradient
+            return None
         steps = axis.places[:, 0].diff()
         return float(steps[0]) if (steps - steps[0]).abs().max() < 1e-9 * steps[0].abs() else None
 

@@ -133,7 +133,7 @@ def tabulated(direct: Dictionary, reach: float, points: int, like: Tensor) -> Di
     if others or not sensed.axis.linear or len(sensed.axis.ranges) > 2:
         return direct
     taps = 14 if like.dtype == torch.complex128 else 6
-    density = 4 * sensed.axis.places.abs().amax(0)
+    density = 4 * sensed.axis.places.detach().abs().amax(0)
     halves = [math.ceil(reach * rate + taps / 2) for rate in density.tolist()]
     positions, density = sensed.axis.places.to(like.device), density.to(like.device)
     shape = tuple(2 * half + 1 for half in halves)

@@ -63,6 +63,7 @@ class Scan:
     squint: tuple[int, Tensor] | None
 
     @classmethod
+    @torch.no_grad()
     def of(cls, aperture: Aperture, sensing: Sensing, lines: Sequence[Tensor], like: Tensor) -> "Scan":
         """The scan of a link. `like` gives the complex dtype and the device."""
         sensing = replace(sensing, maps=tuple(rows if rows is None else rows.detach() for rows in sensing.maps))

@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from .._base.errors import MAX_ANTENNAS, InputError, check_count
-from .._base.inputs import as_frequency, as_tensor, check_constant
+from .._base.inputs import as_frequency, as_tensor
 from .._base.records import altered
 from .survey import in_plane, row_axes
 
@@ -23,7 +23,8 @@ class Array:
         positions: [N], [N, 2] or [N, 3], metres. They are kept as [N, 1] if they lie on a line and as
             [N, 2] if they lie in a plane. Axes along which nothing varies are dropped. A slanted plane is
             expressed along its level line and then up its slope, with z as the height. Errors of a survey, up to
-            0.01 wavelengths or the rounding of the coordinates, are taken out.
+            0.01 wavelengths or the rounding of the coordinates, are taken out. Gradients reach a tensor that
+            requires them, within its line or plane.
         frequency: carrier, Hz.
         polarisation: 0 or 1 for each element, [N]. A place may then hold one element of each.
 
@@ -35,9 +36,8 @@ class Array:
 
     def __init__(self, positions: Any, frequency: Any, polarisation: Any = None) -> None:
         self.frequency = as_frequency("frequency", frequency)
-        points = as_tensor("positions", positions)
-        check_constant("positions", points)
-        points = points.detach().cpu()
+        given = as_tensor("positions", positions).cpu()
+        points = given.detach()
         if points.is_complex() or points.ndim not in (1, 2) or points[:1].numel() not in (1, 2, 3):
             raise InputError(f"positions must be real, of shape [N], [N, 2] or [N, 3], not {list(points.shape)}")
         check_count("the number of positions", len(points), MAX_ANTENNAS)
@@ -60,6 +60,8 @@ class Array:
         if several:
             self.positions, self.axes = in_plane(points, wavelength)
         self.row_axes = row_axes(self.positions - self.positions.mean(0))
+        if given.requires_grad and self.axes is not None:  # the line or the plane itself stays where it is
+            self.positions = self.positions + (given.reshape(points.shape) - points) @ self.axes.T
 
     @property
     def antennas(self) -> int:

@@ -62,4 +62,5 @@ def _period(coordinates: Tensor) -> float:
     steps = (gaps / gaps.min()).round()
     pitch = float(gaps.sum() / steps.sum())
     cells = (coordinates - coordinates.min()) / pitch
-    return min(2.0, 1 / pitch) if (cells - cells.round()).abs().max() < 0.01 else 2.0
+    # With room above half a wavelength, so that the grid of the commonest array stands still as its elements move.
+    return 1 / pitch if pitch > 0.5001 and (cells - cells.round()).abs().max() < 0.01 else 2.0

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 
-import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -62,7 +61,7 @@ class Aperture:
     def wanted(self) -> "Aperture":
         """At the entries where the estimate is wanted; itself, if those are its own."""
         axes = tuple(axis.where_wanted() for axis in self.axes)
-        same = all(np.array_equal(new.places, old.places) for new, old in zip(axes, self.axes, strict=True))
+        same = all(new.places.equal(old.places) for new, old in zip(axes, self.axes, strict=True))
         return self if same else Aperture(axes)
 
     def retuned(self, ratio: float) -> "Aperture":

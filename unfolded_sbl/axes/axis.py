@@ -41,6 +41,7 @@ class Axis:
 
     Args:
         places: p of each entry, [size, d], with mean zero so that a move of u keeps the phase. d may be 0.
+            Gradients reach a tensor that requires them.
         ranges: the least and the greatest value of each of the d coordinates of u.
         name: under which an estimate reports u.
         wanted_places: p of the entries where the estimate is wanted, if not at `places`.

@@ -22,7 +22,7 @@ def as_min_distance(value: Any, array: Array | None) -> float:
     distance = as_positive("min_distance", value, " of metres")
     if array is None or not array.positions.any():
         raise InputError("the near field (min_distance) needs the positions of several antennas")
-    length = float((array.positions.amax(0) - array.positions.amin(0)).norm())
+    length = float((array.positions.amax(0) - array.positions.amin(0)).detach().norm())
     if distance < length / 2:
         raise InputError(f"min_distance is {distance:g} m, which is within an array of length {length:.3g} m")
     return distance
@@ -37,7 +37,7 @@ class NearLine(Antennas):
         super().__init__(array, carrier, **options)
         self.min_distance = min_distance
         sag = self.places.square().sum(1, keepdim=True) * (SPEED_OF_LIGHT / carrier / min_distance / 2)
-        self.places, self._sag = torch.cat([self.places, sag - sag.mean()], dim=1), float(sag.mean())
+        self.places, self._sag = torch.cat([self.places, sag - sag.mean()], dim=1), sag.mean()
         self.ranges += ((0.0, 1.0),)
 
     def _reach(self, points: Tensor) -> Float[Tensor, "B L"]:
@@ -46,7 +46,7 @@ class NearLine(Antennas):
 
     def _lag(self, points: Tensor) -> Float[Tensor, "B L"]:
         """In wavelengths: what centring the response took away."""
-        return points[..., -1] * self._sag
+        return points[..., -1] * self._sag.to(points)
 
     def meaning(self, points: Float[Tensor, "B L d"]) -> Meaning:
         (values, cycles, _), lag, curved = super().meaning(points), self._lag(points), points[..., -1] > 0

@@ -206,7 +206,7 @@ def _array(given: Any, frequency: Any, polarisation: Any) -> Array:
     if not isinstance(given, Array):
         return Array(given, frequency, polarisation)
     array = Array(given.positions, frequency, given.polarisation if polarisation is None else polarisation)
-    array.axes = given.axes
+    array.axes, array.row_axes = given.axes, given.row_axes
     return array
 
 

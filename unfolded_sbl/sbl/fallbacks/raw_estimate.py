@@ -52,7 +52,7 @@ def _where_sounded(problem: Problem) -> Int[Tensor, " K"] | slice | None:
     """The entries of the estimate's last axis that y has too. None if the estimate is not wanted at all of y's."""
     band = problem.band
     others = problem.aperture.axes[: -1 if band is not None else None]
-    if not all(np.array_equal(axis.where_wanted().places, axis.places) for axis in others):
+    if not all(axis.where_wanted().places.equal(axis.places) for axis in others):
         return None
     if band is None or band.outputs is band.samples:
         return slice(None)
