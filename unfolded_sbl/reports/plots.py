@@ -5,19 +5,21 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 
 from .rows import as_text
 from .style import LABELS, literal, phrase, published_name, styles
 from .views import View, interval_columns, ordered
 
 _WIDTH, _HEIGHT, _FONT = 3.5, 2.6, 8  # of a panel in inches, which is a journal's column; and in points
-_LETTERS = 56  # of a legend or a title fit a panel's width
+_LETTERS, _TITLE_LETTERS = 56, 47  # of a legend, and of a title's larger type, fit a panel's width
 _LEGEND_LINE = 0.14  # inches
 _WORST = 100  # the NMSE at which a plot is cut off, since one lost channel would flatten every other curve
 _IN_THE_TITLE = ("antennas", "pilots", "grid_points", "snr_db", "separation", "trials")
@@ -41,9 +43,9 @@ def plot(views: Sequence[View]) -> Figure:
         firsts.setdefault(view.score, axes)
         drawn = _draw_panel(axes, view, rows, looks) | drawn
         own = {key: value for key, value in (_fixed(rows) | settings).items() if key not in shared}
-        axes.set_title(_title(shared | own if len(panels) == 1 else own, _LETTERS), fontsize=_FONT)
+        axes.set_title(_title(shared | own if len(panels) == 1 else own, _TITLE_LETTERS), fontsize=_FONT)
     if len(panels) > 1:
-        figure.suptitle(_title(shared, _LETTERS * columns), fontsize=_FONT)
+        figure.suptitle(_title(shared, _TITLE_LETTERS * columns), fontsize=_FONT)
     if (errors := firsts.get("nmse")) and errors.dataLim.minposy < _WORST < errors.get_ylim()[1]:
         errors.set_ylim(errors.dataLim.minposy / 2, _WORST)
     banded = [rows[rows.reindex(columns=interval_columns(view.score)).notna().all(axis=1)] for view, _, rows in panels]
@@ -59,26 +61,35 @@ def _with_behind(view: View, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _draw_panel(axes: Axes, view: View, rows: pd.DataFrame, looks: dict[str, dict[str, Any]]) -> dict[str, Line2D]:
-    values, score = ordered(rows[view.across]), view.score
-    in_steps = view.scale == "steps" or any(isinstance(value, str) for value in values)
-    rows = rows.assign(x=rows[view.across].map({value: n if in_steps else value for n, value in enumerate(values)}))
+    rows, score = rows.assign(x=_lay_out(axes, view, rows)), view.score
     if score.endswith(("mse", "bler")) and (rows[score] > 0).any():
         axes.set_yscale("log", nonpositive="mask")
     curves = rows.sort_values("x", kind="stable").groupby("curve", sort=False)
     lines = {name: _draw_curve(axes, curve, score, looks[name]) for name, curve in curves}
-    if view.scale == "log":
-        axes.set_xscale("log")
-        axes.xaxis.set(major_formatter="{x:g}")
-    if in_steps:
-        axes.set_xticks(range(len(values)), [literal(as_text(value)) for value in values])
-    elif view.scale == "linear" and _make_ticks(values):
-        axes.set_xticks(values)
     axes.set_xlabel(literal(LABELS.get(view.across, view.across)), fontsize=_FONT)
     axes.set_ylabel(literal(LABELS.get(score, score)), fontsize=_FONT)
     axes.tick_params(which="both", labelsize=_FONT)
     axes.grid(which="major", alpha=0.35)
     axes.grid(which="minor", alpha=0.1)
     return lines
+
+
+def _lay_out(axes: Axes, view: View, rows: pd.DataFrame) -> pd.Series:
+    """Set up the horizontal axis, and give each row's place on it."""
+    across, values = rows[view.across], ordered(rows[view.across])
+    if view.scale == "log":
+        axes.set_xscale("log")
+        steps = (1,) if values[-1] > 100 * values[0] else (1, 2, 5)
+        axes.xaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter="")
+    elif view.scale == "steps" or len(values) == 1 or any(isinstance(value, str) for value in values):
+        axes.set_xticks(range(len(values)), [literal(as_text(value)) for value in values])
+        across = across.map({value: place for place, value in enumerate(values)})
+        if len(values) == 1:  # side by side, or the intervals would hide each other
+            across = across + np.arange(len(rows)) - (len(rows) - 1) / 2
+            axes.margins(x=0.15)
+    elif _make_ticks(values):
+        axes.set_xticks(values)
+    return across
 
 
 def _make_ticks(values: list[float]) -> bool:

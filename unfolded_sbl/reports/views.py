@@ -106,7 +106,9 @@ def nmse_views(
         values = ordered(table[across])
         middle = table[table[across] == values[len(values) // 2]] if values else table
         middle = middle.drop(columns="published", errors="ignore")
-        figures["nmse_time"] = [View(middle, "nmse", "milliseconds", panels, curves, scale="log", tabulated=())]
+        figures["nmse_time"] = [
+            View(middle, "nmse", "milliseconds", [across, *panels], curves, scale="log", tabulated=())
+        ]
     return figures
 
 
