@@ -136,8 +136,10 @@ def test_no_test_user_is_drawn_where_no_part_is_chosen(tmp_path, kind):
 class Noisy(torch.utils.data.Dataset):
     """Raw estimates, whose noise is drawn when they are asked for."""
 
+    size = 70
+
     def __len__(self):
-        return 70
+        return self.size
 
     def __getitem__(self, number):
         h = torch.ones(1, 8, dtype=torch.complex64)
@@ -145,11 +147,13 @@ class Noisy(torch.utils.data.Dataset):
         return usbl.Measurement(y, None, usbl.arrays.ula(8), h=h, noise_variance=1.0, blind=True)
 
 
-def test_a_users_data_set_is_evaluated_whole_and_alike_for_every_method(tmp_path):
+def test_a_users_data_set_is_evaluated_whole_and_alike_for_every_method(tmp_path, monkeypatch):
     own = ["+dataset._target_=test_sweep.Noisy", "estimators=[ls,again]", "+models.again=ls"]
     ls, again = run(tmp_path / "a", *own)
     assert (ls["trials"], ls["pilots"], ls["snr_db"], ls["needs"]) == (70, 8, "", "")
     assert ls["nmse"] == again["nmse"] == pytest.approx(6 / 70, rel=0.4)
+    monkeypatch.setattr(Noisy, "size", 3)  # as if its files had changed
+    assert run(tmp_path / "a", *own)[0]["trials"] == 3
     assert run(tmp_path / "b", *own, "known_noise=true")[0]["needs"] == "noise level"
 
 

@@ -29,7 +29,9 @@ _COUNTED = 4  # channels whose operations are counted: more would steady the mea
 
 def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
     """A row for each method at each combination of `AXES`; or on a `dataset`, one for each method."""
-    axes = {axis: config[axis] for axis in AXES} | (dict.fromkeys(AXES[:2]) if config["dataset"] else {})
+    if config["dataset"]:
+        config = config | {"pilots": None, "snr_db": None, "items": DatasetScenario(config).digest()}
+    axes = {axis: config[axis] for axis in AXES}
     return summary(config, sweep(config, crossed(methods, **axes), measure, folder), AXES)
 
 

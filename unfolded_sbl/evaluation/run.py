@@ -99,8 +99,7 @@ def _log_curves(view: View, folder: Path) -> None:
     with SummaryWriter(str(folder), filename_suffix=".curves") as writer:
         for panel, rows in view.split():
             fixed = "".join(f",{key}={value}" for key, value in panel.items())
-            for name, step, level in zip(
-                rows.curve, rows[view.across].astype(float).fillna(0), decibels(rows.nmse), strict=True
-            ):
-                writer.add_scalar(f"nmse_db_by_{view.across}{fixed}/{name}", level, round(step))
+            steps = rows[view.across].astype(float).fillna(0).round().astype(int)
+            for name, step, level in zip(rows.curve, steps, decibels(rows.nmse), strict=True):
+                writer.add_scalar(f"nmse_db_by_{view.across}{fixed}/{name}", level, step)
         writer.add_figure("nmse", plot([view]), close=False)
