@@ -148,10 +148,10 @@ def calibration_cost(seed: int) -> str:
 
 
 def leuven(name: str, seed: int) -> tuple[usbl.Measurement, usbl.Measurement]:
-    """Six steps of its one user as they were measured; and the other five, ten times through 16 pilots at 10 dB."""
+    """Each step of its one user gives four channels, on every fourth tone. The later half passes 16 pilots at 10 dB."""
     random, file = np.random.default_rng(seed), np.load(DATA / "leuven" / f"{name}.npz")
     options = {"positions": file["positions"], "frequency": file["frequency"], "subcarriers": file["subcarriers"][::4]}
-    known, h = file["h"][:6, :, ::4], np.tile(file["h"][6:, :, ::4], (10, 1, 1))
+    known, h = (np.concatenate([half[..., first::4] for first in range(4)]) for half in np.array_split(file["h"], 2))
     X = normal(random, len(h), 16, h.shape[1]) / h.shape[1] ** 0.5
     y = X @ h + 0.1**0.5 * normal(random, len(h), 16, h.shape[2])
     return usbl.Measurement(known, **options), usbl.Measurement(y, X, h=h, noise_variance=0.1, **options)

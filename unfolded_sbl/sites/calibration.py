@@ -28,6 +28,7 @@ _PART_ENTRIES = 2**22  # of y times the antennas, in the captures that are fitte
 _HELD = 12  # entries of y that each capture is scored on, over at most `_SPLITS` splits: more takes longer
 _SPLITS = 6
 _CHANCE = 0.025  # that a site which is no better is kept: less would also lose more small gains
+_PLAIN = 2  # an error that is so many times smaller in every capture needs no test
 _ALIKE = 0.9  # if one direction holds more of the captures, they show little of how the array answers to others
 _UNEXPLAINED = 0.25  # of the held-out pilots' power, beyond any stated noise: a larger error gets a warning
 
@@ -131,9 +132,11 @@ class _Trials:
 
 
 def _better(errors: Tensor, others: Tensor) -> bool:
-    """In the mean, and capture by capture beyond chance."""
+    """In the mean, and capture by capture beyond chance. Too few for a test must all gain, and by much."""
     changes = (errors / others).log().numpy(force=True)
-    return bool(errors.mean() < others.mean() and wilcoxon(changes, alternative="less").pvalue < _CHANCE)
+    if errors.mean() >= others.mean():
+        return False
+    return bool(changes.max() < -math.log(_PLAIN) or wilcoxon(changes, alternative="less").pvalue < _CHANCE)
 
 
 def _with_blend(site: Site, trials: _Trials, estimates: Sequence[Estimate]) -> tuple[Site, Tensor]:

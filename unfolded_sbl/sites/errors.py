@@ -13,6 +13,7 @@ from .real_array import RealArray
 from .site import Site, orientation
 
 NANOSECOND = 1e-9
+_CLOSEST = 0.1  # wavelengths; all closer pairs share their coupling
 _SAME_DISTANCE = 1.2  # pairs within this ratio share their coupling: less follows it more closely, from more captures
 
 
@@ -33,7 +34,7 @@ class ArrayErrors(nn.Module):
         delays: in nanoseconds.
         coupling: F. Its diagonal has no effect.
         coupling_by_distance: the factors of S, and of S′.
-        remoteness: d of each pair, over that of neighbours; at least 1.
+        remoteness: d of each pair in half wavelengths; at least 1.
 
     Example:
         errors = ArrayErrors(array)
@@ -50,8 +51,9 @@ class ArrayErrors(nn.Module):
         self.array, self.wavelength, count = array, SPEED_OF_LIGHT / array.frequency, array.antennas
         places = array.in_wavelengths().detach()
         distances = (places[:, None] - places).norm(dim=2)
-        self.remoteness = (distances / distances.where(distances > 0, math.inf).amin(1).median()).clamp(min=1)
-        self._ranges = (self.remoteness.log() / math.log(_SAME_DISTANCE)).round().unique(return_inverse=True)[1]
+        self.remoteness = (2 * distances).clamp(min=1)
+        ranges = (2 * distances.clamp(min=_CLOSEST)).log() / math.log(_SAME_DISTANCE)
+        self._ranges = ranges.round().unique(return_inverse=True)[1]
         coupled = distances > 0
         if array.polarisation is not None:
             coupled &= array.polarisation[:, None] == array.polarisation

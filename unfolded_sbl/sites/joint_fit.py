@@ -4,6 +4,7 @@ Paths absorb much of an error, and of a smooth one nearly all. Fitting the two i
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ _LEAST_NOISE = 1e-7  # of the power of y: single precision cannot fit it more cl
 
 @torch.enable_grad()
 def fit_jointly(errors: ArrayErrors, priors: Sequence[Prior], paths: Sequence[FittedPaths]) -> None:
-    """Change the parameters that have `priors`, and the points of the `paths`; then update the priors."""
+    """Update the `priors`; then change their parameters, and the points of the `paths`."""
     errors.requires_grad_(False)
     noises = [own.noise(errors()) for own in paths]
     # Captures count by how well their paths explain them. A short one may seem to fit far better than it does.
@@ -37,23 +38,30 @@ def fit_jointly(errors: ArrayErrors, priors: Sequence[Prior], paths: Sequence[Fi
         yield from (residual.square().sum(dtype=torch.float64) for residual in residuals())
         yield from ((prior.parameter.square() / prior.variance).sum() / 2 for prior in priors)
 
-    information = _information(residuals(), unknowns)
+    slopes, information = _slopes_and_information(residuals(), unknowns)
+    for prior, slope, own in zip(priors, slopes, information, strict=False):
+        prior.update(slope, own)
+        prior.parameter.data[prior.unsupported] = 0
     precisions = [1 / prior.variance for prior in priors] + [1] * len(paths)  # a point's range is about 1 long
     _minimise(costs, unknowns, [(own + more).rsqrt() for own, more in zip(information, precisions, strict=True)])
-    for prior, own in zip(priors, information, strict=False):
-        prior.update(own)
     errors.requires_grad_(False)
 
 
-def _information(residuals: Iterable[Tensor], unknowns: Sequence[Tensor]) -> list[Tensor]:
-    """The diagonal of 2 JᵀJ for the Jacobian J of the residuals, as the mean square of Jᵀ times white noise."""
-    generator, sums = torch.Generator().manual_seed(0), [torch.zeros_like(own) for own in unknowns]
+def _slopes_and_information(
+    residuals: Iterable[Tensor], unknowns: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """−2 Jᵀr for the Jacobian J of the residuals r; and the diagonal of 2 JᵀJ, from Jᵀ times white noise."""
+    generator = torch.Generator().manual_seed(0)
+    slopes, information = ([torch.zeros_like(own) for own in unknowns] for _ in range(2))
     for residual in residuals:
+        pulled = partial(torch.autograd.grad, residual, unknowns, retain_graph=True, materialize_grads=True)
+        for total, pull in zip(slopes, pulled(residual.detach()), strict=True):
+            total -= 2 * pull
         for _ in range(_PROBES):
             probe = torch.randn(residual.shape, generator=generator, device="cpu").to(residual)
-            pulls = torch.autograd.grad(residual, unknowns, probe, retain_graph=True, materialize_grads=True)
-            sums = [total + pull.square() for total, pull in zip(sums, pulls, strict=True)]
-    return [2 * total / _PROBES for total in sums]
+            for total, pull in zip(information, pulled(probe), strict=True):
+                total += 2 * pull.square() / _PROBES
+    return slopes, information
 
 
 def _minimise(costs: Callable[[], Iterable[Tensor]], unknowns: Sequence[Tensor], units: Sequence[Tensor]) -> None:

@@ -1,6 +1,6 @@
 """How large each kind of error is taken to be. The evidence sets that, and so drops a kind that does not show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool
@@ -15,12 +15,16 @@ _FACTORS = torch.logspace(-6, 1.5, 31)  # on the first variance. The least stand
 
 @dataclass
 class Prior:
-    """A `parameter` is Gaussian. The variance is the `first`, times a factor for each of the `groups` of entries."""
+    """A `parameter` is Gaussian. The variance is the `first`, times a factor for each of the `groups` of entries.
+
+    One that is `on_trial` keeps the first variance for a fit. Other errors may stand in for it until it has been tried.
+    """
 
     parameter: nn.Parameter
     first: Tensor
     groups: Tensor
     factors: Tensor
+    on_trial: bool = True
 
     @classmethod
     def of(cls, parameter: nn.Parameter, deviation: Tensor | float, groups: Tensor | int = 0) -> "Prior":
@@ -39,9 +43,12 @@ class Prior:
         """The entries that are best taken for 0."""
         return self.factors[self.groups] <= _FACTORS[0].item()
 
-    def update(self, information: Tensor) -> None:
-        """Choose the factors of most evidence, from the parameter's present optimum and its Fisher `information`."""
-        pull = self.parameter.detach() * (information + 1 / self.variance)  # the slope of the log likelihood at 0
+    def update(self, slope: Tensor, information: Tensor) -> None:
+        """Choose the factors of most evidence, from the `slope` of the log likelihood and the Fisher `information`."""
+        if self.on_trial:
+            self.on_trial = False
+            return
+        pull = slope + information * self.parameter.detach()  # the slope at 0
         tried = _FACTORS.to(pull)
         variances = self.first.flatten()[:, None] * tried
         ratios = information.flatten()[:, None] * variances
@@ -64,6 +71,9 @@ def of_the_geometry(errors: ArrayErrors) -> list[Prior]:
 
 
 def of_the_pairs(errors: ArrayErrors) -> list[Prior]:
-    """The coupling that distance does not explain, with a variance for each octave of distance."""
+    """The coupling that distance does not explain, with a variance for each octave of distance.
+
+    It has no trial, since its N² numbers would fit the noise.
+    """
     remoteness = errors.remoteness.to(errors.coupling)
-    return [Prior.of(errors.coupling, 0.02 / remoteness, (remoteness.log2() + 0.4).floor())]
+    return [replace(Prior.of(errors.coupling, 0.02 / remoteness, (remoteness.log2() + 0.4).floor()), on_trial=False)]
