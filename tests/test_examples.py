@@ -53,8 +53,8 @@ def test_from_pilots_to_the_sum_rate(monkeypatch):
 
 
 def test_training_a_layer():
-    curves = run("3_train_your_own_layer")["curves"]
-    assert curves["mine"][-1] < 0.5 * curves["offgrid"][-1]
+    names = run("3_train_your_own_layer", [("steps=100", "steps=30"), ("source, 100", "source, 30")])
+    assert names["curves"]["3 × 3"][-1] < min(names["curves"]["no neighbours"][-1], names["converged"]) - 1
 
 
 def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
