@@ -215,7 +215,7 @@ def depth() -> pd.DataFrame:
         "12 layers, least squares": ("offgrid", 12),
         "50 layers": ("offgrid", 50),
         "133 layers": ("offgrid", 133),
-        "`learned_step`, 12 layers": ("learned_step", 12),
+        "`learned_step`, 40 layers": ("learned_step", 40),
     }
     lines = [
         [label, *fixed(results(name).set_index(["method", "layers"]).nmse[list(points.values())], ".2g")]

@@ -34,7 +34,8 @@ loss: null # a function of (estimate, measurement), as in my_module.my_loss; nul
 inner_weight: 0.0 # share of the loss that supervises the inner layers
 caution: 0 # 1 also guards against rare large errors, which a mean of decibels forgives
 noise_weight: 0 # 1 also holds the estimated noise level to the true one
-layers: null # range of the depth at which a batch trains; null is the model's own, or 10 if it stops by itself
+# The range of the depth at which a batch trains. null is the model's own, or 10 if it stops by itself.
+layers: auto # the same, but 10 to 14 for a deeper network whose layers share their weights
 known_noise: 0 # share of the batches that are told their noise level
 channel_clipping: 3 # between layers, hold each channel's gradient within this multiple of the batch's median
 activation_checkpointing: false

@@ -17,9 +17,8 @@ def test_the_classical_and_learned_stacks_at_the_papers_size():
     classical = error(usbl.load_estimator("offgrid"), measurement)
     assert classical < 0.004
     assert error(usbl.load_estimator("learned_prior"), measurement) < 0.6 * classical
-    assert error(usbl.load_estimator("learned_step"), measurement) < 0.5 * error(
-        usbl.load_estimator("offgrid", layers=12), measurement
-    )
+    untrained = error(usbl.load_estimator("learned_step", pretrained=False), measurement)
+    assert error(usbl.load_estimator("learned_step"), measurement) < min(0.004, 0.8 * untrained)
 
 
 def test_the_uplink_helps_when_pilots_are_few():

@@ -116,3 +116,14 @@ def test_the_site_comes_back_whole(version):
 @pytest.mark.parametrize("name", ["pilots.npz", "pilots.mat"])
 def test_the_pilots_come_back_whole(name):
     assert distance(read_pilots(STORED / name, 16), (0.7j * torch.arange(48).reshape(3, 16)).exp()) < 1e-5
+
+
+def test_a_run_of_the_earlier_default_network_goes_on_as_that(tmp_path):
+    folder = shutil.copytree(STORED / "train", tmp_path / "run")
+    record = folder / "run.json"  # the layers share their weights, so the checkpoint fits any depth
+    record.write_text(record.read_text().replace('"layers": 2,', '"layers": 12,'))
+    default_depth = [word for word in TRAIN if word != "model.layers=2"]
+    with pytest.warns(UserWarning, match="earlier learned_step"):
+        path = train(compose("train", *default_depth, "trainer.max_steps=4"), folder)
+    model = torch.load(path, weights_only=True)
+    assert model["config"]["layers"] == 12 and "refresh" not in model["config"] and model["training"]["layers"] is None

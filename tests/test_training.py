@@ -41,6 +41,7 @@ def weights(path):
 )
 def test_untrained_it_is_the_fixed_sign_algorithm_yet_learns(array, uplink, step, tied):
     measurement, options = simulate(array, 2), {"layers": 4, "grid_points": 40, "uplink": uplink, "readout": "mean"}
+    options["refresh"] = False
     model = usbl.load_estimator("learned_step", pretrained=False, grid_step=step(), tied=tied, **options)
     estimate = model(measurement)
     assert distance(estimate.channel, usbl.load_estimator("offgrid", **options)(measurement).channel) < 1e-10
@@ -290,3 +291,17 @@ def test_a_scenario_of_no_weight_changes_no_batch():
     entries = "{pilots:5},{pilots:6},{pilots:7}"
     plain, more = (make_data(compose("train", *SMALL, f"mix=[{own}]")) for own in (entries, "{weight:0}," + entries))
     assert all(torch.equal(plain.batch(number).y, more.batch(number).y) for number in range(8))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "depths"),
+    [
+        ([], {10, 11, 12, 13, 14}),
+        (["layers=null"], {None}),
+        (["model.tied=false"], {None}),
+        (["model.layers=12"], {None}),
+        (["model=lista"], {None}),
+    ],
+)
+def test_only_a_deep_network_of_shared_weights_trains_in_fewer_layers(overrides, depths):
+    assert set(map(make_data(compose("train", "array.antennas=16", *overrides)).layers, range(40))) == depths

@@ -13,8 +13,10 @@ def _job(config: DictConfig, swept: list[str]) -> float | None:
     with short_errors(_NOISE_ADVICE):
         plain = resolve("train", config)
         from ..training.run import Run, settings  # here, so that a mistyped key is reported without loading Lightning
+        from ..training.setup import with_depth_chosen
 
-        run = Run(plain, run_folder(plain, settings(plain), swept))
+        recorded = with_depth_chosen(plain)
+        run = Run(plain, run_folder(recorded, settings(recorded), swept))
         run.complete()
         return run.report()
 

@@ -120,6 +120,7 @@ def continuing(config: Record, earlier: Record, weights: Mapping[str, Any], free
     recorded settings, and only the `free` keys change.
     """
     config = merge(config, {"validation": {"seed": earlier["validation"]["seed"]}})
+    config = _with_earlier_step_defaults(config, earlier)
     retired_recipe = earlier["name"].startswith("prior_") and earlier["name"] != config["name"]
     retired_network = _memory(with_network_named(earlier["model"], weights)) in ("LatticeMemory", "TwentyInputMemory")
     if _memory(config["model"]) != "AtomMemory" or not (retired_recipe or retired_network):
@@ -128,6 +129,20 @@ def continuing(config: Record, earlier: Record, weights: Mapping[str, Any], free
     only_in_todays_recipes = dict.fromkeys(("fig6", "aliases"))
     changes = {key: config[key] for key in free if key in config and key != "validation"}
     return config | only_in_todays_recipes | earlier | changes
+
+
+def _with_earlier_step_defaults(config: Record, earlier: Record) -> Record:
+    """`learned_step` had 12 layers and no key `refresh`, and every network trained at its own depth."""
+    model, stored = dict(config["model"]), earlier["model"]
+    if model.get("refresh") is False and "refresh" not in stored:
+        del model["refresh"]
+        if (model.get("layers"), stored.get("layers")) == (40, 12):
+            model["layers"] = 12
+        if model != stored:  # another network is asked for, which the folder refuses
+            return config
+        warnings.warn("this run is of an earlier learned_step, and keeps its recorded layers", stacklevel=1)
+    at_own_depth = config["layers"] == "auto" and earlier["layers"] is None
+    return config | {"model": model} | ({"layers": None} if at_own_depth else {})
 
 
 def fitting_weights(model: Record, first: Record) -> Record:

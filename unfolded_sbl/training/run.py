@@ -25,7 +25,7 @@ from .inputs import input_for
 from .module import Unfolding, give_up
 from .optimizer import Optimization
 from .scores import SCORE_FILES, write_scores
-from .setup import make_data, make_task
+from .setup import make_data, make_task, with_depth_chosen
 from .trainer import make_trainer, precision_of
 from .validation import metrics, monitored, score
 
@@ -161,7 +161,7 @@ def _fitting_what_is_stored(config: dict[str, Any], folder: Path) -> tuple[dict[
         first = Blueprint.find(config["init"])
         config = config | {"model": fitting_weights(config["model"], first.config)}
         weights = weights or first.weights or {}
-    return config, with_network_named(config["model"], weights)
+    return with_depth_chosen(config), with_network_named(config["model"], weights)
 
 
 def _under(prefix: str, state: dict[str, Any]) -> dict[str, Any]:

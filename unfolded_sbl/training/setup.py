@@ -28,11 +28,24 @@ from .task import Task
 _KEYS = ("array", "channel", "pilots", "snr_db", "batch_size", "pilot_kind", "observations", "uplink", "ofdm")
 _OF_LAYERS = ("layers", "inner_weight", "activation_checkpointing")
 _LAYERS = 10
+# Deeper, the gradient through shared weights grows by decades and is mostly noise; shallower, layers learn to be hasty.
+_STABLE_DEPTHS = [10, 14]
 _SHALLOWEST = 2  # a noisy channel stops here, so the forecasts must hold from here on
+
+
+def with_depth_chosen(config: dict[str, Any]) -> dict[str, Any]:
+    """`config` with what layers=auto stands for. Weights that were trained in a few layers then serve in many."""
+    if config["layers"] != "auto":
+        return config
+    model = config.get("model") or {}
+    is_tied = str(model.get("_target_")).endswith(".UnfoldedSBL") and model.get("tied", True)
+    is_deep = isinstance(model.get("layers"), int) and model["layers"] > _STABLE_DEPTHS[1]
+    return config | {"layers": [*_STABLE_DEPTHS] if is_tied and is_deep else None}
 
 
 def make_data(config: dict[str, Any], uplink: bool | None = None) -> TrainingData | GivenData:
     """The training stream and validation set of `config`; by default with an uplink if its model needs one."""
+    config = with_depth_chosen(config)
     base = {key: config[key] for key in (*_KEYS, "snr_reference", "known_noise", "layers", "hardware", *LINK_KEYS)}
     if base["layers"] is None and config["model"].get("gain_forecast") and config["model"]["layers"] is None:
         base["layers"] = _LAYERS  # it cannot learn when to stop from channels that have stopped
@@ -125,7 +138,9 @@ def make_model(config: dict[str, Any]) -> Any:
         if config["channel_clipping"] is not None:
             clip_between_layers(model, config["channel_clipping"])
         model.layers.requires_grad_(not config["freeze"])
-    elif asked := [key for key in _OF_LAYERS if config[key]] + ["freeze=layers"] * (config["freeze"] == "layers"):
+    elif asked := [key for key in _OF_LAYERS if with_depth_chosen(config)[key]] + ["freeze=layers"] * (
+        config["freeze"] == "layers"
+    ):
         raise InputError(f"{asked[0]} needs the layers of an UnfoldedSBL, and this is a {type(model).__name__}")
     return in_precision(model, torch.float32)
 
