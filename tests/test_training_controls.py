@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import pickle
 import signal
 import sys
 
@@ -112,6 +113,21 @@ def test_a_search_outlives_a_failed_trial_and_finds_the_best(tmp_path, monkeypat
     assert found["best_params"] == {"learning_rate": 0.1} and len(list(tmp_path.glob("*/model.pt"))) == 2
     printed = capsys.readouterr()
     assert "learning_rate=-1: error:" in printed.err and f"loss {found['best_value']:.2f} dB" in printed.out
+
+
+def in_threes(estimate, measurement):
+    return usbl.nmse(estimate.channel, measurement.h).reshape(-1, 3).sum(1)
+
+
+def test_a_loss_of_ones_own_is_the_validation_loss_whatever_its_groups(tmp_path):
+    run = Run(compose("train", *VALIDATED, "loss=test_training_controls.in_threes", "batch_size=3"), tmp_path)
+    assert run.report() == pytest.approx(3)  # the gain is still 0, so each NMSE is 1
+
+
+def test_a_spawned_process_can_be_sent_the_network(tmp_path):
+    run = Run(compose("train", *ANY, "trainer.strategy=ddp_spawn", "trainer.accelerator=cpu"), tmp_path)
+    task, _ = pickle.loads(pickle.dumps((run.task, run.trainer.callbacks)))
+    assert task.model.layers[0]._forward_hooks  # that clip each channel's gradient
 
 
 def test_the_comparison_gives_what_offgrid_gives(tmp_path):

@@ -182,4 +182,4 @@ def make_task(config: dict[str, Any], data: TrainingData | GivenData) -> Task:
     if config.get("loss") is not None and first.h is None:
         raise InputError("a loss of your own needs the true channels, and these captures have no h")
     weights = (config[key] for key in ("inner_weight", "caution", "noise_weight", "pilot_jitter"))
-    return Task(model, pilots, site, *weights, loss=_loss(config))  # type: ignore[misc]
+    return Task(model, pilots, site, *weights, loss=_loss(config), batch_size=len(first))  # type: ignore[misc]

@@ -33,6 +33,7 @@ class Task:
     noise_weight: float = 0
     jitter: float = 0
     loss: Callable[[Estimate, Measurement], Tensor] | None = None
+    batch_size: int = 1  # in training; a `loss` that groups its channels takes any multiple of it
 
     @property
     def layered(self) -> bool:

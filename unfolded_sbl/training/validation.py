@@ -1,5 +1,6 @@
 """Scoring a network on the fixed validation batches."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.randomness import global_streams
+from .._base.records import rows_of
 from ..model.estimate import Estimate, nmse
 from ..model.measurement import Measurement
 from .loss import decibels, held_out_errors
@@ -38,8 +40,14 @@ def score(task: Task, batch: Measurement, trace: bool = False) -> Score:
             draws = [held_out_errors(task.estimate, batch, generator) for _ in range(_HOLD_OUTS)]
             return Score(batch, torch.stack(draws).mean(0))
         estimate = task.estimate(batch, trace=trace)
-        own_loss = None if task.loss is None else task.own_loss(estimate, batch)
+        own_loss = None if task.loss is None else _own_loss(task, estimate, batch)
     return Score(batch, nmse(estimate.channel, batch.h), estimate, own_loss)
+
+
+def _own_loss(task: Task, estimate: Estimate, batch: Measurement) -> Tensor:
+    """It may serve its channels in groups, as the sum rate does, so the first ones fill up the last batch."""
+    filled = torch.arange(math.ceil(len(batch) / task.batch_size) * task.batch_size, device=batch.y.device) % len(batch)
+    return task.own_loss(rows_of(estimate, filled), batch[filled])
 
 
 def monitored(task: Task) -> str:
