@@ -64,9 +64,12 @@ class Slot:
         )
         self.pilots_alone = self.error(self.x, use_data=False)
 
-    def error(self, data, more=0, **options):
+    def received(self, data):
         phy.config.seed, sent = 1, torch.where(self.grid.pilot_pattern.mask.bool(), self.x, data)
-        y = phy.channel.ApplyOFDMChannel()(sent, self.h, self.no) + more
+        return phy.channel.ApplyOFDMChannel()(sent, self.h, self.no)
+
+    def error(self, data, more=0, **options):
+        y = self.received(data) + more
         with torch.no_grad():
             return level(ChannelEstimator(self.grid, **options)(y, self.no)[0] - self.h)
 
@@ -103,6 +106,26 @@ def test_a_stated_constellation_is_used(slot):
     for wrong, message in ((3, "bits for a QAM symbol"), ([2, 2, 2], "has 2 transmitters"), ("qam", "not 'qam'")):
         with pytest.raises(usbl.InputError, match=message):
             ChannelEstimator(slot.grid, constellation=wrong)
+
+
+def test_a_constellation_is_followed_as_it_trains(slot):
+    points = psk(8)
+    learned = phy.mapping.Constellation("custom", 3, points=points, normalize=False)
+    built_before = ChannelEstimator(slot.grid, constellation=learned)
+    learned.points = points * torch.tensor(0.2j).exp()
+    y = slot.received(slot.drawn(learned()))
+    assert torch.equal(built_before(y, slot.no)[0], ChannelEstimator(slot.grid, constellation=learned)(y, slot.no)[0])
+
+
+@pytest.mark.parametrize("mode", [torch.float16, torch.bfloat16, "compiled"])
+def test_autocast_and_compiling_change_nothing(slot, mode):
+    y, estimator = slot.received(slot.x)[:1], ChannelEstimator(slot.grid)
+    if mode == "compiled":
+        found = torch.compile(lambda y: estimator(y, slot.no), backend="eager")(y)
+    else:
+        with torch.autocast(y.device.type, mode):
+            found = ChannelEstimator(slot.grid)(y, slot.no)
+    torch.testing.assert_close(found, estimator(y, slot.no))
 
 
 def test_the_data_help_under_a_neighbouring_cell(slot):
@@ -153,8 +176,8 @@ def test_a_model_without_paths_cannot_serve_a_cover_code():
 def test_the_experiment(tmp_path, monkeypatch):
     arguments = ["experiment=pusch", "resource_blocks=4", "ports=[0,1]", "trials=2", "snr_db=[8]"]
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments, f"output_dir={tmp_path}"])
-    with torch.compiler.set_stance("force_eager"):  # Sionna compiles its detector
-        evaluate.main()
+    monkeypatch.setattr("torch._inductor.compile_fx.compile_fx", None)  # it must need no compiler
+    evaluate.main()
     perfect, ours, theirs = read_rows(tmp_path / "results.csv")
     assert perfect["nmse"] == ours["bler"] == 0 and 0 < 3 * ours["nmse"] < theirs["nmse"] and ours["blocks"] == 4
 
@@ -163,8 +186,7 @@ def test_the_experiment(tmp_path, monkeypatch):
 def test_the_throughput_experiment(tmp_path, monkeypatch):
     arguments = ["experiment=throughput", "resource_blocks=4", "schemes=[{mcs:14,ebno_db:[12]}]", "trials=2"]
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments, f"output_dir={tmp_path}"])
-    with torch.compiler.set_stance("force_eager"):
-        evaluate.main()
+    evaluate.main()
     rows = {(row["method"], row["positions"]): row for row in read_rows(tmp_path / "results.csv")}
     assert rows["learned_prior", 1]["throughput_mbps"] > rows["learned_prior", 2]["throughput_mbps"] > 0
     assert rows["learned_prior", 1]["throughput_mbps"] == rows["perfect knowledge", 1]["throughput_mbps"]

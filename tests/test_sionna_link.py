@@ -135,12 +135,15 @@ def test_a_module_follows_the_blocks_precision_and_is_copied_unless_it_trains():
     assert frozen.dtype == torch.complex64 and blocks[1].model is training
 
 
-def test_pilots_that_are_set_later_are_used():
+def test_pilots_that_are_set_later_are_used_and_inference_mode_leaves_no_trace():
     resources, array, no = grid(1), panel(), torch.tensor(0.05)
     estimator, pattern = ChannelEstimator(resources, array, CARRIER), resources.pilot_pattern
     pattern.pilots = phy.mapping.QAMSource(2)(list(pattern.pilots.shape))
     y, h = slots(resources, array, no)
-    assert power(estimator(y, no)[0] - h) < 0.005
+    with torch.inference_mode():
+        assert power(estimator(y, no)[0] - h) < 0.005
+    estimator(y.requires_grad_(), no)[0].abs().sum().backward()
+    assert y.grad.any()
 
 
 def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from .._base.errors import InputError
 from .._base.inputs import as_frequency, as_tensor, check_finite
-from .._base.precision import in_precision
+from .._base.precision import full_precision, in_precision
 from ..arrays import Array
 from ..registry.loading import load_estimator
 from .data_aided.alphabets import as_alphabets
@@ -46,6 +47,7 @@ class ChannelEstimator(BaseChannelEstimator):
         h_hat, err_var = estimator(y, no)
     """
 
+    @torch.inference_mode(False)  # what is kept must serve later calls that want a gradient
     def __init__(
         self,
         resource_grid: Any,
@@ -62,7 +64,9 @@ class ChannelEstimator(BaseChannelEstimator):
         self._array = None if antenna_array is None else _array(antenna_array, carrier_frequency)
         self._grid, self._layout = resource_grid, resource_grid.pilot_pattern.mask.shape
         self._delay_range, self._use_data = delay_range, use_data
-        self._alphabets = as_alphabets(constellation, *self._layout[:2])
+        # Each call reads it anew, since it may be in training. A partial keeps it out of the block's parameters.
+        self._alphabets = partial(as_alphabets, constellation, *self._layout[:2])
+        self._alphabets()
         used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
         self._used, spacing = used.to(self.device), resource_grid.subcarrier_spacing
         times = torch.arange(self._layout[2], device="cpu").double() * resource_grid.ofdm_symbol_duration
@@ -74,8 +78,10 @@ class ChannelEstimator(BaseChannelEstimator):
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
         self.model = in_precision(model.to(self.device), self.dtype)
-        self._analyse()  # so that a pattern which cannot serve is refused at once
+        with full_precision(self._used.device):
+            self._analyse()  # so that a pattern which cannot serve is refused at once
 
+    @torch.inference_mode(False)
     def _analyse(self) -> None:
         """Work out all that depends on the pilots alone."""
         pattern = self._grid.pilot_pattern
@@ -87,20 +93,28 @@ class ChannelEstimator(BaseChannelEstimator):
         self._fitters = [kind(batch, self._elements, self._delay_range) for batch in found]
         self._order = torch.cat([batch.streams.flatten() for batch in found]).argsort().to(self.device)
         carries_data = ~pattern.mask.bool().flatten(0, 1).any(0).to(self.device)
-        self._reader = DataReader(sent.detach(), carries_data, self._elements.bins, self._alphabets)
+        self._reader = DataReader(sent.detach(), carries_data, self._elements.bins)
         self._has_gradient = sent.requires_grad
 
+    @torch.compiler.disable  # the sizes and the number of passes depend on the data
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """y is [batch, receivers, antennas, symbols, fft_size], and `no` has the first few of these axes."""
         no = as_tensor("no", no).to(y.real)
         self._check(y, no)
+        with full_precision(y.device):
+            return self._estimated(y, no)
+
+    def _estimated(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         pilots = self._grid.pilot_pattern.pilots
         if pilots.requires_grad or self._has_gradient or not torch.equal(pilots, self._analysed):
             self._analyse()
         received = y.flatten(0, 1)[..., self._used]
         noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(y.shape[:3]).flatten(0, 1)
         channels = self._from_the_pilots(received, noise, may_differ=no.ndim == 3 and no.shape[2] > 1)
-        channels = self._reader.refined(received, noise, channels) if self._use_data else self._reader.unread(channels)
+        if self._use_data:
+            channels = self._reader.refined(received, noise, channels, self._alphabets())
+        else:
+            channels = self._reader.unread(channels)
         shape = (*y.shape[:3], *self._layout)
         return channels.mean.to(y).reshape(shape), channels.variance.to(no).reshape(shape)
 

@@ -64,7 +64,8 @@ class PuschLink:
         """Which transport blocks are lost, [slots, users]; with the K-best detector, or else the LMMSE one."""
         detector = self._k_best if k_best else None
         receiver = phy.nr.PUSCHReceiver(self._sender, lambda *_: (h_hat, err_var), detector, **self.where)
-        return (receiver(slots.y, slots.no) != slots.bits).any(-1)
+        with torch.compiler.set_stance("force_eager"):  # or Sionna's K-best detector would need a C++ compiler
+            return (receiver(slots.y, slots.no) != slots.bits).any(-1)
 
 
 def _config(port: int, blocks: int, mcs: int, positions: int) -> Any:

@@ -84,22 +84,21 @@ class Passes:
         model: ErrorModel,
         symbols: Int[Tensor, " S"],
         carries_data: Bool[Tensor, "S K"],
-        alphabets: Sequence[Alphabet],
     ) -> None:
-        self._band, self._model, self._alphabets = band, model, alphabets
+        self._band, self._model = band, model
         self._symbols, self._carries_data = symbols, carries_data
         self._has_gaps = not carries_data.all()
         self._lags = model.lags_of_held_streams()
         self._may_turn = bool(self._lags.any())
 
-    def settled(self, slots: Decoding) -> tuple[Correction, Float[Tensor, "B U"]]:
+    def settled(self, slots: Decoding, alphabets: Sequence[Alphabet]) -> tuple[Correction, Float[Tensor, "B U"]]:
         """The correction and the rates, once each slot's estimate stands still."""
         count, corrections, rates = len(slots.rows), [], []
         for number in range(_PASSES):
             channel = slots.first * self.turns(slots.rates, self._symbols) if self._may_turn else slots.first
             if number > 0:
                 channel = channel + self.on_the_grid(slots.correction.coefficients, slots.basis, self._symbols)
-            slots = self._rescaled(self._after_pass(slots, channel, reviews=number in _REVIEWS))
+            slots = self._rescaled(self._after_pass(slots, channel, alphabets, reviews=number in _REVIEWS))
             corrections.append((slots.rows, slots.correction))
             rates.append((slots.rows, slots.rates))
             going_on = (slots.moved > _SETTLED * slots.correction.variance.mean((2, 3))).any(1).nonzero()[:, 0]
@@ -120,12 +119,12 @@ class Passes:
         by_term = self._band.synthesised(basis, coefficients.flatten(2, 3)).unflatten(2, coefficients.shape[2:4])
         return _real_product(self._model.terms[:, None, symbols], by_term)
 
-    def _after_pass(self, slots: Decoding, channel: Tensor, reviews: bool) -> Decoding:
+    def _after_pass(self, slots: Decoding, channel: Tensor, alphabets: Sequence[Alphabet], reviews: bool) -> Decoding:
         weights, priors = slots.weights(self._symbols), slots.priors
         equations = Equations.of(slots.y, channel, weights)
         if reviews or priors is None:
             some = Equations(sampled(equations.gram), sampled(equations.matched))
-            priors = Sample(some, sampled(self._carries_data), self._alphabets, priors).priors()
+            priors = Sample(some, sampled(self._carries_data), alphabets, priors).priors()
         soft, firmness = detected(equations, priors)
         firmness = self._beyond_chance(firmness)
         # Decisions that merely follow a wrong channel would hold it where it is, so each OFDM symbol counts as far as
@@ -223,7 +222,7 @@ class Passes:
         # The pilots' estimate is shrunk by its NMSE, and chance spreads its error over all the coefficients.
         nmse = correction.first_levels[..., 0] * correction.shapes[:, :, :, 0].sum((2, 3)) / size
         coefficients = slots.itself.shape[2] * slots.basis.dimensions
-        may_scale = torch.tensor([not alphabet.is_stated for alphabet in self._alphabets], device=size.device)
+        may_scale = torch.tensor([not alphabet.is_stated for alphabet in priors.alphabets], device=size.device)
         is_scaled = priors.is_scaled | (may_scale & (share.abs() > 3 * nmse + 4 * (nmse / coefficients).sqrt()))
         gain = 1 + (share * is_scaled).clamp(-0.5, 1)
         rest = scaled(

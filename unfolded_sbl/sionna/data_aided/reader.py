@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -48,12 +49,11 @@ class DataReader:
         sent: Complex[Tensor, "U symbols K"],
         carries_data: Bool[Tensor, "symbols K"],
         bins: Int[Tensor, " K"],
-        alphabets: Sequence[Alphabet],
     ) -> None:
-        self._alphabets, self._band, self._model = alphabets, Band(bins, sent), ErrorModel(sent)
+        self._band, self._model = Band(bins, sent), ErrorModel(sent)
         self._data_symbols = carries_data.any(1).nonzero()[:, 0]
         self._carries_data = carries_data[self._data_symbols]
-        self._passes = Passes(self._band, self._model, self._data_symbols, self._carries_data, alphabets)
+        self._passes = Passes(self._band, self._model, self._data_symbols, self._carries_data)
         self._pilot_symbols = (sent != 0).any(0).any(1).nonzero()[:, 0]
         self._pilot_elements = (sent != 0).any(0).nonzero().unbind(1)
         self._pilots = sent[:, None, self._pilot_elements[0], self._pilot_elements[1]]
@@ -68,19 +68,30 @@ class DataReader:
         power = squared(channels.mean.detach()[:, :, :, 0]).mean((1, 3))[:, None, :, None]
         return Channels(channels.mean, channels.variance + (power * self._model.unseen_motion())[..., None])
 
-    def refined(self, y: Complex[Tensor, "B N symbols K"], noise: Float[Tensor, "B N"], channels: Channels) -> Channels:
+    def refined(
+        self,
+        y: Complex[Tensor, "B N symbols K"],
+        noise: Float[Tensor, "B N"],
+        channels: Channels,
+        alphabets: Sequence[Alphabet],
+    ) -> Channels:
         """The channels, less what the data show of their error. No gradient flows through what the data show."""
         if len(self._data_symbols) == 0:
             return self.unread(channels)
         with torch.no_grad():
             size = max(1, chunk_entries(y.device) // (2 * channels.mean[0].numel()))
             by_stream = (values.detach().transpose(1, 2).split(size) for values in channels)
-            parts = map(self._read, y.split(size), noise.split(size), *by_stream)
+            parts = map(partial(self._read, alphabets), y.split(size), noise.split(size), *by_stream)
             turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*parts, strict=True))
         return Channels(torch.addcmul(change, channels.mean, turns), variance)
 
     def _read(
-        self, y: Tensor, stated: Tensor, first: Complex[Tensor, "B U N symbols K"], doubt: Tensor
+        self,
+        alphabets: Sequence[Alphabet],
+        y: Tensor,
+        stated: Tensor,
+        first: Complex[Tensor, "B U N symbols K"],
+        doubt: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """What to turn the `first` estimate by and what to add then; and what is left of its error variance `doubt`."""
         first, doubt = first.to(y), doubt.to(stated)
@@ -94,7 +105,7 @@ class DataReader:
                 y, first, doubt, unit, at_the_pilots, at_the_pilots + back @ more @ back.mH
             )
             slots = replace(slots, correction=replace(slots.correction, is_capped=is_disturbed))
-        correction, rates = self._passes.settled(replace(slots, rates=self._first_rates(slots)))
+        correction, rates = self._passes.settled(replace(slots, rates=self._first_rates(slots, alphabets)), alphabets)
 
         back = noise.directions * per_channel(unit, noise.directions)
         turns = self._passes.turns(rates, slice(None))
@@ -142,14 +153,14 @@ class DataReader:
         more = cross @ torch.linalg.solve(own + torch.diag_embed(ridge), cross.mH)
         return more * per_channel(is_disturbed, more), is_disturbed
 
-    def _first_rates(self, slots: Decoding) -> Float[Tensor, "B U"]:
+    def _first_rates(self, slots: Decoding, alphabets: Sequence[Alphabet]) -> Float[Tensor, "B U"]:
         """A carrier offset can turn even the symbols beside a lone pilot out of the reach of the passes."""
         if (nearest := self._nearest) is None:
             return slots.rates
         y, channel, counts = (sampled(values)[..., nearest, :] for values in (slots.y, slots.first, self._carries_data))
         equations = Equations.of(y, channel, slots.weights(self._data_symbols)[..., nearest])
         lags = self._model.lags_of_held_streams()[:, self._data_symbols[nearest]]
-        return Sample(equations, counts, self._alphabets, None).rates(lags)
+        return Sample(equations, counts, alphabets, None).rates(lags)
 
     def _covariance(self, y: Tensor, stated: Float[Tensor, "B N"], first: Tensor) -> Complex[Tensor, "B N N"]:
         """The stated noise, or more if the estimate leaves more of the pilots: as it does under a neighbouring cell."""
