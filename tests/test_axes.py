@@ -29,7 +29,7 @@ def atoms(measurement, state, points, wanted=False):
 
 
 class Dense:
-    """Eq. (36) and Lemmas 3 and 4 as printed, with every matrix written out."""
+    """Eq. (35) and Lemmas 3 and 4 as printed, with every matrix written out."""
 
     def __init__(self, measurement, state, points=None, noise=None):
         link, variances = state.downlink.link, state.downlink.variances[0].numpy()

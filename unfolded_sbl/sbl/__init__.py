@@ -1,4 +1,12 @@
-"""The unfolded algorithm and the blocks that it is built from."""
+"""The unfolded algorithm and the blocks that it is built from.
+
+One call of `UnfoldedSBL`, in `network.py`, takes four steps. For the paper alone, read `stack.py` and what it names.
+
+    prepare      model/prepare.py          a batch becomes parts, and each part a `Problem`
+    stack        stack.py                  the paper's iteration, from a `Problem` to a `Fit`
+    challenge    fallbacks/challenge.py    other models of the data may win; `paper` tries none
+    read         readout/read.py           from the `Fit` to ĥ
+"""
 
 from ..algebra.posteriors.posterior import Posterior
 from .blocks.classical.exchange import EvidenceExchange

@@ -73,11 +73,11 @@ class UnfoldedSBL(Estimator):
         tied: all layers share one set of parameters.
         as_printed: take the measurement as the paper does: in its own units, which must make ‖h‖² about N, with the
             noise level unknown, and with directions alone. It computes in double precision, whatever it returns.
-        fallbacks: outside training, let the evidence choose for each channel whether its noise holds an interferer,
-            whether the uplink and the positions are to be believed, and whether another start finds better paths.
-            docs/algorithm.md describes them.
+        fallbacks: let other models of the data challenge the first fit, such as one with an interferer, or without the
+            uplink. `fallbacks/` holds them. There are none in training, or with `as_printed`.
 
     Attributes:
+        depth: the number of iterations. The module list `layers` has one entry where they are tied.
         checkpointing: keep only each layer's state for the backward pass, and recompute the rest.
 
     Example:

@@ -130,7 +130,7 @@ class State:
 
     @property
     def log_evidence(self) -> Float[Tensor, " B"]:
-        """ln p(y, α, γ, β), the objective of Eq. (26), up to a constant.
+        """ln p(y, α, γ, β), the objective of Eq. (25), up to a constant.
 
         In a working set, the penalty of each atom takes the place of the hyperprior.
         """

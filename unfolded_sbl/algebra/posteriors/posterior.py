@@ -1,4 +1,4 @@
-"""The posterior of one link's weights, Eq. (36), in the form that suits fewer observations than atoms."""
+"""The posterior of one link's weights, Eq. (35), in the form that suits fewer observations than atoms."""
 
 import math
 
@@ -24,6 +24,9 @@ class Posterior:
     Args:
         variances: v = 1 / γ, or 1 / (γτ) for the uplink.
         noise_variance: 1 / α.
+
+    Attributes:
+        length, observations, gains: the counts T, M and P. In the paper, M = P = 1.
     """
 
     def __init__(
@@ -108,7 +111,7 @@ class Posterior:
 
     @cached_property
     def sparsity(self) -> Float[Tensor, "B L"]:
-        """s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
+        """Tipping and Faul's sparsity factor s_l = φ_lᴴC⁻¹φ_l: what q_l would be on average, were the prior right."""
         return self.mean_by_point(column_dots(self._whitened_rows, self._whitened_rows))
 
     @cached_property
@@ -153,7 +156,7 @@ class Posterior:
         return [torch.maximum(prior - margin, floor * prior) for prior, margin in pairs]
 
     def gradient(self, tangent: Float[Tensor, "B L D"]) -> Float[Tensor, "B L"]:
-        """ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
+        """Eq. (39): ζ_l = 2 Re φ′_lᴴ (r μ_l* − v_l C⁻¹φ_l), with φ′ taken along `tangent`."""
         slopes = self.atoms.slopes(tangent)
         pull = real_dot(self.by_point(thin_product(slopes, self.residual)), self.correlation)
         drag = self.mean_by_point(column_dots(whitened_bands(slopes, self.whitener), self._whitened_rows))

@@ -110,7 +110,7 @@ class OneTry(Fallback):
     """A fallback that makes one further fit, and lets the evidence decide.
 
     Attributes:
-        margin: the log evidence that it must gain. That is the log of the prior odds against it.
+        margin: the log evidence that it must gain. That is the log of the prior odds against it, and may be negative.
         penalty_scale: on both sides, the penalty of each path counts so many times.
     """
 

@@ -23,13 +23,13 @@ def mean(state: State) -> Weights:
 
 
 def pseudo_inverse(state: State) -> Weights:
-    """Eq. (24) as printed: w = Φ_Ω† y."""
+    """Eq. (23) as printed: w = Φ_Ω† y."""
     rows, y = _on_support(state.downlink), state.downlink.link.observations
     return (torch.linalg.pinv(rows.mH) @ y.to(rows)).to(y)
 
 
 def least_squares(state: State) -> Weights:
-    """Eq. (24), with guards. A working set has chosen its support already, so there only the energy of μ is bounded."""
+    """Eq. (23), with guards. A working set has chosen its support already, so there only the energy of μ is bounded."""
     weights = mean(state) if state.grid.exchanges else _refitted(state)
     return weights * energy_cap(channel_energy(state, weights) / state.downlink.link.antennas)[:, None, None]
 
@@ -42,7 +42,11 @@ READOUTS: dict[str, Callable[[State], Weights]] = {
 
 
 def _on_support(posterior: Posterior) -> Complex[Tensor, "B LP T"]:
-    """Φ_Ωᴴ, where Ω holds the atoms with |μ|² above 1% of the mean of the T largest. The other rows are zero."""
+    """Φ_Ωᴴ, with zeros in the other rows.
+
+    The paper's Ω is supp(w), but no weight is exactly zero. As in its authors' code, Ω holds the atoms with |μ|² above
+    1% of the mean of the T largest.
+    """
     power = energy(posterior.mean.detach())
     largest = power.topk(min(posterior.length, power.shape[1])).values
     support = posterior.for_columns(power > 0.01 * largest.mean(1, keepdim=True))

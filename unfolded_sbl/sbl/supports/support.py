@@ -29,7 +29,7 @@ class Support(ABC):
 
     Attributes:
         start: the points before any step.
-        interval: the distance between neighbours along each coordinate; the first is the paper's r_θ.
+        interval: the mean distance between neighbours along each coordinate; the first is the paper's r_θ.
         lines: the values along each coordinate of the lattice that the points come from; none, if there is none.
         is_planned: no size or choice may rest on the values of y.
         exchanges: each layer sheds and admits atoms, and the one first place is vacant.

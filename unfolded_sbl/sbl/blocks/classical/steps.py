@@ -12,7 +12,7 @@ _FINEST = 0.1  # of the fixed step. Finer gains 0.2 dB more, and takes 10 layers
 
 
 class FixedSignStep(nn.Module):
-    """β += r_θ / 100 · sign ζ_β, and φ += π / 36 · max(ρⁱ, 0.001) · sign ζ_φ in layer i.
+    """Eq. (41): β += r_θ / 100 · sign ζ_β, and φ += π / 36 · max(ρⁱ, 0.001) · sign ζ_φ in layer i.
 
     The atoms of a working set come at any layer, and have few layers to settle in. There each starts with a quarter of
     the interval along every coordinate, and shortens its step whenever the sign changes.
