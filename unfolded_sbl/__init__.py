@@ -1,4 +1,7 @@
-"""Off-grid sparse Bayesian channel estimation, classical and deep-unfolded."""
+"""Off-grid sparse Bayesian channel estimation, classical and deep-unfolded.
+
+To read the algorithm, begin with the map in `sbl/__init__.py`, and then `sbl/stack.py`.
+"""
 
 import importlib.util
 from typing import TYPE_CHECKING, Any

@@ -3,7 +3,7 @@
 # atoms of unit norm, 133 iterations and a threshold for Ω. docs/algorithm.md gives the reasons.
 _target_: unfolded_sbl.sbl.UnfoldedSBL
 layers: 133
-grid_points: null
+grid_points: null # 4/3 for each beamwidth, and at least 128
 grid: sine
 uplink: false
 readout: pseudo_inverse

@@ -12,8 +12,7 @@ from torch import nn
 from .._base.errors import MAX_LAYERS, InputError, check_choice, check_count, check_grid_size
 from .._base.gradients import records_gradient
 from .._base.inputs import as_positive
-from .._base.records import altered, attributes, joined, rows_of
-from ..model.aligning import must_be_aligned
+from .._base.records import altered, attributes, rows_of
 from ..model.estimate import Answer, Estimate
 from ..model.estimator import Estimator
 from ..model.measurement import Measurement
@@ -25,11 +24,9 @@ from .blocks.classical.exchange import EvidenceExchange
 from .blocks.classical.steps import FixedSignStep
 from .blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
 from .blocks.protocols import Limits
-from .fallbacks.challenge import Budget, Contender, Proposal, challenge
+from .fallbacks.challenge import undone
 from .fallbacks.precision import is_lost_in_rounding
-from .fallbacks.prediction_limit import no_larger_than_sounded
-from .fallbacks.raw_estimate import no_worse_than_raw
-from .fallbacks.unsynchronised import with_soundings_aligned
+from .fallbacks.unsynchronised import as_stated
 from .plan import Plan
 from .readout.read import Reader
 from .readout.trace import snapshot
@@ -172,28 +169,18 @@ class UnfoldedSBL(Estimator):
             paper_checks.check_estimate(estimate, measurement)
         return estimate
 
-    def _answer_by(self, stack: Stack, robust: bool, start: Estimate | None, part: Part) -> Answer:
-        """One part of a call, from y to ĥ. Unless it is `robust`, nothing challenges the first fit."""
+    def _answer_by(self, stack: Stack, robust: bool, earlier: Estimate | None, part: Part) -> Answer:
+        """From y to ĥ, for one of the parts that `prepare` has made."""
         measurement, read = part.measurement, Reader(self.readout, self.error_forecast, self.dtype)
         problem = self._problem(measurement, finer=robust and all(self._needs_double(measurement)))
-        first = Proposal(problem)
-        if must_be_aligned(problem, measurement.synchronised):
-            first = with_soundings_aligned(problem)
-        seed = None if start is None else Seed.of(rows_of(start, part.rows.to(start.channel.device)))
+        problem, alignment = as_stated(problem, measurement.synchronised)  # unchanged, unless that is False
+        paths = None if earlier is None else Seed.of(rows_of(earlier, part.rows.to(earlier.channel.device)))
 
-        fit = stack.fit(first.problem, seed)
+        fit = stack.fit(problem, paths)
 
-        budget, others = Budget(stack, fit), fallbacks.in_order(measurement.synchronised, read) if robust else []
-        winners = challenge(Contender.first(fit, first.change), others, budget)
-
-        answers = []
-        for winner in winners:
-            answer = read(winner.fit)
-            if robust:
-                answer = no_worse_than_raw(winner.fit.problem, no_larger_than_sounded(winner.fit, answer))
-            answers.append((winner.rows, winner.as_asked(answer)))
-        whole = answers[0][1] if len(answers) == 1 else joined(answers, len(problem))
-        return whole | {"layers": budget.layers, "fits": budget.fits}
+        if not robust:  # as in the paper
+            return undone(alignment, read(fit))
+        return fallbacks.best_answer(stack, fit, alignment, measurement.synchronised, read)
 
     def plan(self, measurement: Measurement) -> Plan:
         """A module from y to ĥ, for the array, the pilots and the noise of this `measurement`.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base.errors import InputError
-from .._base.gradients import records_gradient
+from .._base.gradients import allow_constants, records_gradient
 from .._base.precision import full_precision
 from .._base.promotion import weights_as
 from ..model.aligning import must_be_aligned
@@ -63,6 +63,7 @@ class Plan(nn.Module):
 
 
 def _run(part: nn.Module, *inputs: Tensor) -> Tensor:
+    allow_constants()
     with full_precision(inputs[0].device):
         return part(*inputs)
 

@@ -7,13 +7,13 @@ and β, and computes the posterior of w when a block first asks for it. Each lay
 updating one of them after another. `readout/` then turns the last state into ĥ.
 
     the paper                               the code
-    Φ(β) = X A(β), with ‖a‖ = 1             algebra/dictionary.py; `links_of` joins it to y
+    Φ(β) = X A(β), with ‖a‖ = 1             algebra/sensed.py computes it; rescaling.py joins it to y as a `Link`
     α, γ                                    state.downlink.noise_variance and .variances are their inverses
     ϑ + β, and the elevation φ              state.points
     μ and Σ, Eq. (35)                       algebra/posteriors/posterior.py
     Lemmas 3 and 4                          blocks/classical/updates.py
     ζ, and the step along its sign          State.gradient, and blocks/classical/steps.py
-    the uplink, with ᾱ and τ (Section V)    a second link, state.posteriors[1]
+    the uplink, with ᾱ and τ (Section V)    a second link, state.posteriors[1]; a block is given the link's number
 
 The paper's grid stays whole. Where paths also have a delay or a Doppler shift, a whole grid would be too large. A
 working set takes its place, whose atoms leave and enter at the end of each layer.

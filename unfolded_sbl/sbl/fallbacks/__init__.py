@@ -3,13 +3,21 @@
 `challenge.py` is the loop, and each other file is one fallback. docs/algorithm.md explains them.
 """
 
+import torch
+
+from ..._base.records import joined
+from ...model.estimate import Answer
+from ..fit import Fit
 from ..readout.read import Reader
-from .challenge import Fallback
+from ..stack import Stack
+from .challenge import Budget, Change, Contender, Fallback, undone, winners
 from .interferer import interferers
 from .moved_range import MovedRange
 from .near_aliases import NearAliases
 from .positions import NoPositions
 from .precision import DoublePrecision
+from .prediction_limit import no_larger_than_sounded
+from .raw_estimate import no_worse_than_raw
 from .restart import Restarts
 from .still import Still
 from .unsynchronised import Unsynchronised
@@ -25,3 +33,16 @@ def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     noise = [DoublePrecision(), *offsets, *interferers()]
     model = [MovedRange(), NearAliases(), NearAliases(), NoUplink(), NoPositions(read), Still()]
     return [*noise, *model, DoublePrecision(), Restarts()]
+
+
+def best_answer(
+    stack: Stack, first: Fit, changes: tuple[Change, ...], synchronised: bool | None, read: Reader
+) -> Answer:
+    """Challenge the `first` fit, whose problem has had these `changes`, and `read` each channel's winner."""
+    budget, rows = Budget(stack, first), torch.arange(len(first), device=first.layers.device)
+    answers = []
+    for winner in winners(Contender(rows, first, changes), in_order(synchronised, read), budget):
+        answer = no_worse_than_raw(winner.fit.problem, no_larger_than_sounded(winner.fit, read(winner.fit)))
+        answers.append((winner.rows, undone(winner.changes, answer)))
+    whole = answers[0][1] if len(answers) == 1 else joined(answers, len(first))
+    return whole | {"layers": budget.layers, "fits": budget.fits}

@@ -5,7 +5,7 @@ A fallback is another model of the same data, or another start. It owns its gate
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,6 +33,13 @@ class Change(ByChannel, ABC):
         """From the answer to the changed problem, that to the earlier one."""
 
 
+def undone(changes: Sequence[Change], answer: Answer) -> Answer:
+    """The answer to the problem as it was before all these `changes`."""
+    for change in reversed(changes):
+        answer = change.undo(answer)
+    return answer
+
+
 def marks(answer: Answer) -> Bool[Tensor, " B"]:
     """True for each channel, for the field that says that a fallback has won."""
     return torch.ones(len(answer["channel"]), dtype=torch.bool, device=answer["channel"].device)
@@ -54,11 +61,6 @@ class Contender:
     fit: Fit
     changes: tuple[Change, ...]
 
-    @classmethod
-    def first(cls, fit: Fit, change: Change | None) -> "Contender":
-        """Of all channels of a part."""
-        return cls(torch.arange(len(fit), device=fit.layers.device), fit, () if change is None else (change,))
-
     def where(self, chosen: Bool[Tensor, " B"]) -> "Contender | None":
         """Of the `chosen` channels; None if there are none."""
         channels = chosen.nonzero()[:, 0]
@@ -66,12 +68,6 @@ class Contender:
             return self if len(channels) else None
         changes = tuple(rows_of(change, channels) for change in self.changes)
         return Contender(self.rows[channels], self.fit.select(channels), changes)
-
-    def as_asked(self, answer: Answer) -> Answer:
-        """The `answer` of its fit, with every change undone."""
-        for change in reversed(self.changes):
-            answer = change.undo(answer)
-        return answer
 
 
 class Budget:
@@ -130,8 +126,8 @@ class OneTry(Fallback):
         return rival.where(self.wins(best.fit, rival.fit))
 
 
-def challenge(first: Contender, fallbacks: Iterable[Fallback], budget: Budget) -> list[Contender]:
-    """The winners, which hold each channel of `first` once."""
+def winners(first: Contender, fallbacks: Iterable[Fallback], budget: Budget) -> list[Contender]:
+    """What stands once each of the `fallbacks` has had its turn. They hold each channel of `first` once."""
     standing = [first]
     for fallback in fallbacks:
         standing = [winner for best in standing for winner in _round(best, fallback, budget)]

@@ -24,7 +24,7 @@ _ODDS = math.e  # in favour of the default range
 
 @dataclass(frozen=True)
 class _Earlier(Change):
-    """Every path of y was made so many `seconds` earlier."""
+    """Every path of y was made so many `seconds` earlier. The channels share one range, so y moves in its place."""
 
     seconds: Float[Tensor, " B"]
     band: Frequency
@@ -69,9 +69,11 @@ class MovedRange(OneTry):
     def propose(self, fit: Fit) -> Proposal:
         band, state = fit.problem.band, fit.state
         assert band is not None
+        # Delays are in periods here. Paths at 0.02, 0.85 and 0.95 leave their widest stretch round 0.43, so the new
+        # range is (−0.57, 0.43), and they move to 0.02, −0.15 and −0.05.
         delays, powers = state.directions[..., -1], energy(state.downlink.mean)
         strongest = delays.gather(1, powers.argmax(1, keepdim=True))
-        first = strongest - (strongest - _widest_stretch(state).middle) % 1
+        first = strongest - (strongest - _widest_stretch(state).middle) % 1  # the stretch just before the strongest
         first = first - (strongest - _EARLIEST).floor()
         moved = torch.cat([state.directions[..., :-1], (first + (delays - first) % 1)[..., None]], dim=2)
         change = _Earlier((first[:, 0].double() - band.ranges[0][0]) * band.window, band)

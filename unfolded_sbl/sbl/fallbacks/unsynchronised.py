@@ -11,7 +11,7 @@ from ..._base.linalg import energy, squared
 from ..._base.records import mapped
 from ...axes.frequency import Frequency
 from ...axes.time import Time
-from ...model.aligning import aligned, series_of, soundings_of, why_not_alignable
+from ...model.aligning import aligned, must_be_aligned, series_of, soundings_of, why_not_alignable
 from ...model.estimate import Answer
 from ...model.offsets import Offsets, as_series, correlations
 from ...model.problem import Problem
@@ -52,6 +52,15 @@ def with_soundings_aligned(problem: Problem, still: bool = False) -> Proposal:
     soundings = soundings_of(problem)
     assert soundings is not None
     return Proposal(changed, change=Alignment(offsets, soundings, problem.band))
+
+
+def as_stated(problem: Problem, synchronised: bool | None) -> tuple[Problem, tuple[Change, ...]]:
+    """Before the first fit: aligned, if the caller has said that the radios are not `synchronised`."""
+    if not must_be_aligned(problem, synchronised):
+        return problem, ()
+    changed, _, change = with_soundings_aligned(problem)
+    assert change is not None
+    return changed, (change,)
 
 
 class Unsynchronised(OneTry):

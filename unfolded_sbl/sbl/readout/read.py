@@ -38,6 +38,8 @@ class Reader:
             "noise_variance": noise_variance_of(state) * fit.problem.noise.mean_power,
             **errors,
             "trace": fit.trace,
+            "layers": fit.layers,
+            "fits": torch.ones_like(fit.layers),
         }
 
     def channel(self, state: State) -> tuple[Tensor, Weights]:

@@ -1,4 +1,7 @@
-"""The readouts: each gives the weights w of ĥ = A(β) w, from the last state. To add one, enter it in `READOUTS`."""
+"""The readouts: each gives the weights w of ĥ = A(β) w, from the last state. To add one, enter it in `READOUTS`.
+
+The error that an estimate predicts is that of the posterior's mean, whichever the readout.
+"""
 
 from collections.abc import Callable
 

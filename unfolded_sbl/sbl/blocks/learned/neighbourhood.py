@@ -187,11 +187,12 @@ def neighbourhood(state: State, steady: bool) -> Neighbourhood:
 @kept
 def _stencil(shape: tuple[int, ...], device: torch.device) -> tuple[Int[Tensor, "1 L k"], Int[Tensor, "k D"]]:
     """Each point's neighbours, and the steps to them: two each way on a line, and otherwise one."""
-    units = torch.eye(len(shape), dtype=torch.long, device="cpu")
-    moves = torch.cat([units, 2 * units] if len(shape) == 1 else [units])
-    moves, places = torch.cat([moves, -moves]), torch.arange(math.prod(shape), device="cpu").reshape(shape)
-    index = [places.roll((-move).tolist(), list(range(len(shape)))).flatten() for move in moves]
-    return torch.stack(index, dim=1)[None].to(device), moves.to(device)
+    axes = list(range(len(shape)))
+    steps = (1, 2, -1, -2) if len(shape) == 1 else (1, -1)
+    moves = [[step * (other == axis) for other in axes] for step in steps for axis in axes]
+    places = torch.arange(math.prod(shape), device=device).reshape(shape)
+    index = [places.roll([-step for step in move], axes).flatten() for move in moves]
+    return torch.stack(index, dim=1)[None], torch.tensor(moves, device=device)
 
 
 @kept
