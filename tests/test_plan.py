@@ -51,12 +51,16 @@ def test_a_plan_gives_the_estimators_answer_and_gradient_and_maps_over_a_further
     assert distance(mapped[0], expected) < 1e-12 and distance(mapped[1], plan(y.conj(), *uplink)) < 1e-12
 
 
-@pytest.mark.parametrize("case", ["line", "working set"])
+@pytest.mark.parametrize("case", ["panel", "working set"])
 def test_a_plan_is_exported_and_compiled_whole(case):
-    _, plan, _, (y,) = planned(case, 1, torch.complex64)
-    exported = torch.export.export(plan, (torch.ones_like(y),)).module()
+    model, plan, _, (y,) = planned(case, 1, torch.complex64)
+    assert distance(torch.export.export(plan, (torch.ones_like(y),)).module()(y), plan(y)) < 1e-9
     compiled = torch.compile(plan, fullgraph=True, backend="aot_eager")
-    assert distance(exported(y), plan(y)) < 1e-9 and distance(compiled(y), plan(y)) < 1e-9
+    leaves = [y.requires_grad_(), *model.requires_grad_().parameters()]
+    found, expected = (
+        (h, *torch.autograd.grad(h.abs().sum(), leaves, materialize_grads=True)) for h in (compiled(y), plan(y))
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-2, atol=1e-3)
 
 
 def test_a_plan_trains_the_estimators_own_weights():

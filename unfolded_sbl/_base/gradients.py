@@ -61,12 +61,6 @@ def is_transformed() -> bool:
     return is_faked or torch._C._are_functorch_transforms_active()
 
 
-def allow_constants() -> None:
-    """Let tensors that were computed beforehand meet the compiler's stand-ins. Inductor would refuse them."""
-    if (context := torch._guards.TracingContext.try_get()) is not None and context.fake_mode is not None:
-        context.fake_mode.allow_non_fake_inputs = True
-
-
 def refuse_transforms() -> None:
     """Raise within those that need fixed sizes and no reading of values."""
     is_mapped = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()

@@ -83,8 +83,7 @@ class _InverseFactor(torch.autograd.Function):
 
 def inverse_factor(gram: Complex[Tensor, "B T T"], loading: Float[Tensor, " B"]) -> Complex[Tensor, "B T T"]:
     """The lower-triangular W with Wᴴ W = (gram + loading · I)⁻¹."""
-    diagonal = gram.diagonal(dim1=-2, dim2=-1) + loading[:, None]
-    matrix = gram.diagonal_scatter(diagonal, dim1=-2, dim2=-1)
+    matrix = gram.addcmul(identity(gram.shape[-1], gram), loading.to(gram.dtype)[:, None, None])
     return _InverseFactor.apply(matrix) if torch.is_grad_enabled() else _inverse_factor(matrix)
 
 

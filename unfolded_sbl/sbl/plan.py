@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._base.errors import InputError
-from .._base.gradients import allow_constants, records_gradient
+from .._base.gradients import records_gradient
+from .._base.opaque import as_one_operation
 from .._base.precision import full_precision
 from .._base.promotion import weights_as
 from ..model.aligning import must_be_aligned
@@ -37,6 +38,7 @@ class Plan(nn.Module):
             parts = [_PlannedPart(stack, read, part, problem_of(part.measurement)) for part in prepare(measurement)]
         self.parts = nn.ModuleList(parts)
         self._order = torch.cat([part.part.rows for part in parts]).argsort()
+        self._channel_shape, self._dtype = list(measurement.channel_shape), read.dtype
         self._shapes = {"y": list(measurement.y.shape)}
         if parts[0].problem.uplink is not None and measurement.h_uplink is not None:
             self._shapes["h_uplink"] = list(measurement.h_uplink.shape)
@@ -45,9 +47,10 @@ class Plan(nn.Module):
         """ĥ, for a `y` of the planned shape. An estimator that uses the uplink takes `h_uplink` too."""
         inputs = [y] if h_uplink is None else [y, h_uplink]
         self._check(inputs)
-        # The compiler need not read our Python, but only record the operations that it runs.
-        run = torch._dynamo.nonstrict_trace(_run) if torch.compiler.is_dynamo_compiling() else _run
-        return torch.cat([run(part, *inputs) for part in self.parts])[self._order]
+        if torch.compiler.is_dynamo_compiling():
+            return as_one_operation(self, inputs, self._channel_shape, self._dtype)
+        with full_precision(y.device):
+            return torch.cat([part(*inputs) for part in self.parts])[self._order]
 
     def _check(self, inputs: list[Tensor]) -> None:
         if len(inputs) != len(self._shapes):
@@ -60,12 +63,6 @@ class Plan(nn.Module):
                     f"this plan is for {name} of shape {shape}, not {list(value.shape)}; make another plan, or use "
                     "torch.vmap for a further axis in front"
                 )
-
-
-def _run(part: nn.Module, *inputs: Tensor) -> Tensor:
-    allow_constants()
-    with full_precision(inputs[0].device):
-        return part(*inputs)
 
 
 class _PlannedPart(nn.Module):
