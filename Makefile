@@ -30,6 +30,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.wideband
 	$(BIN)/python -m benchmarks.links --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
+	$(BIN)/python -m benchmarks.real_arrays
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt

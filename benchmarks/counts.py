@@ -9,11 +9,13 @@ from .measuring import main, table
 SNAPSHOTS = 50
 
 
-def measure(antennas: int, sources: int, trials: int, random: np.random.Generator) -> str:
-    """Each source is as strong as the noise, and lies in a sector of its own."""
+def measure(antennas: int, sources: int, trials: int, random: np.random.Generator, snr_db: float, wrong: bool) -> str:
+    """Each source lies in a sector of its own. A `wrong` array has new errors of 0.5 dB and 3° in each trial."""
     sines = np.array([-0.55, 0, 0.55])[:sources] + random.uniform(-0.15, 0.15, (trials, sources))
     signals, noise = (random.normal(size=(trials, rows, SNAPSHOTS, 2)) @ [1, 1j] for rows in (sources, antennas))
-    y = np.exp(-1j * np.pi * np.arange(antennas)[:, None] * sines[:, None]) @ signals + noise
+    gains = np.exp(random.normal(size=(trials, antennas, 1, 2)) @ [0.5 * np.log(10) / 20, 1j * np.radians(3)] * wrong)
+    y = gains * np.exp(-1j * np.pi * np.arange(antennas)[:, None] * sines[:, None]) @ signals
+    y = y + 10 ** (-snr_db / 20) * noise
     paths = usbl.find_paths(usbl.Measurement(y, None, usbl.arrays.ula(antennas)))
     right = (paths.count == sources).numpy()
     if sources == 0:
@@ -26,7 +28,17 @@ def measure(antennas: int, sources: int, trials: int, random: np.random.Generato
 def path_counts(trials: int, seed: int) -> str:
     """The table of docs/paths.md."""
     random = np.random.default_rng(seed)
-    rows = [[f"{n} antennas", *(measure(n, sources, trials, random) for sources in range(4))] for n in (12, 16)]
+    cases = {
+        "12 antennas, 0 dB": (12, 0, False),
+        "16 antennas, 0 dB": (16, 0, False),
+        "6 antennas, 20 dB, slightly wrong": (6, 20, True),
+        "12 antennas, 20 dB, slightly wrong": (12, 20, True),
+        "12 antennas, 40 dB, slightly wrong": (12, 40, True),
+    }
+    rows = [
+        [label, *(measure(antennas, sources, trials, random, *more) for sources in range(4))]
+        for label, (antennas, *more) in cases.items()
+    ]
     return table(["sources", *map(str, range(4))], rows)
 
 

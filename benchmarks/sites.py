@@ -15,7 +15,7 @@ from unfolded_sbl.channels import ChannelSource, Hardware, OnHardware, RayTable,
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.io.pilots import read_pilots
 
-from .measuring import DATA, decibels, main, measure, table
+from .measuring import DATA, decibels, main, table
 
 RUNS, PANEL = Path("outputs/sites"), usbl.arrays.panel(8, 8, frequency=3.5e9)
 SPLIT = (200 / 282, 0, 82 / 282)  # of the city's users
@@ -43,12 +43,10 @@ def calibration(data: Path, seed: int) -> str:
             ("city, perfect array", city, 200),
         )
     ]
-    cases.append(("Talon router", *(usbl.read_measurement(data / f"talon/{n}.npz") for n in ("captures", "test")), ""))
     for label, captures, test, ideal in cases:
-        cost = measure(lambda captures=captures: usbl.calibrate(captures))
-        sited = usbl.load_estimator("learned_prior", site=cost.result.site)
-        rows.append([label, len(captures), level(model, test), level(sited, test), ideal, f"{cost.seconds:.0f}"])
-    return table(["NMSE in dB", "captures", "no site", "with the site", "perfect array", "seconds"], rows)
+        sited = usbl.load_estimator("learned_prior", site=usbl.calibrate(captures).site)
+        rows.append([label, len(captures), level(model, test), level(sited, test), ideal])
+    return table(["NMSE in dB", "captures", "no site", "with the site", "perfect array"], rows)
 
 
 def train(name: str, *overrides: str) -> Path:
