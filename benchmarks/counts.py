@@ -43,4 +43,4 @@ def path_counts(trials: int, seed: int) -> str:
 
 
 if __name__ == "__main__":
-    main(path_counts, trials=500, seed=7)
+    main(path_counts, trials=500, seed=8)

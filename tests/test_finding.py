@@ -75,6 +75,12 @@ def test_an_array_that_is_slightly_wrong_adds_no_paths_and_widens_the_errors(see
     assert 0.6 < misses.std() < 1.4
 
 
+def test_nor_does_it_add_echoes_at_a_very_high_snr():
+    measurement = snapshots([-0.5, 0.03, 0.4], 8, 0)[0]
+    y = measurement.y.numpy() * (1 + 0.078 * normal(8, 12, 1, seed=2)) + 0.01 * normal(8, 12, 50, seed=3)
+    assert (usbl.find_paths(usbl.Measurement(y, None, ula(12))).count == 3).all()
+
+
 def test_a_ring_that_is_slightly_wrong_gives_one_wave_that_can_exist():
     places, bearings = 0.28 * np.exp(2j * np.pi * np.arange(5) / 5).view(float).reshape(5, 2), np.arange(12) / 2
     true = np.c_[np.cos(bearings), np.sin(bearings)]

@@ -110,13 +110,17 @@ class Distortion:
 class _Components:
     """The residual's `energies` along ŷ's singular vectors, each of so many free `numbers`; and the `rest` of it.
 
-    `free` counts the numbers of the whole residual, of which those of the components are a part.
+    Attributes:
+        free: the numbers of the whole residual, of which those of the components are a part.
+        echoes: how many paths only repeat the others' signals. Their gains cost the evidence little, so each still pays
+            for the number that it takes from a component. Otherwise a strong source's distortion would pass for them.
     """
 
     energies: Float[Tensor, "B 1 rank"]
     numbers: float
     rest: Float[Tensor, "B 1"]
     free: Float[Tensor, " B"]
+    echoes: Float[Tensor, "B 1"]
 
     @classmethod
     def of(cls, likelihood: Likelihood, paths: Placed, along: Complex[Tensor, "B rows rank"]) -> "_Components":
@@ -127,7 +131,11 @@ class _Components:
         numbers = max(0.0, share * rows - (columns * min(observations, rank) + directions / 2) / rank)
         energies = share * energy(along.mT) * (numbers > 0)
         rest = (total_energy(paths.residual) - energies.sum(1)).clamp(min=0)
-        return cls(energies[:, None], numbers, rest[:, None], likelihood.free(paths))
+        echoes = torch.zeros_like(rest)
+        if _has_snapshots_alone(likelihood.link) and observations >= 2 * columns:
+            noise = observations * likelihood.noise(paths) / likelihood.dependence
+            echoes = (noise[:, None] / torch.linalg.svdvals(paths.projection).square()).clamp(max=1).sum(1)
+        return cls(energies[:, None], numbers, rest[:, None], likelihood.free(paths), echoes[:, None])
 
     def noise(self, added: Float[Tensor, "B sizes rank"], plain: Float[Tensor, " B"], likelihood: Likelihood) -> Tensor:
         """The likeliest variance beside each of those that are `added`, unless it is stated. [B, sizes]."""
@@ -142,7 +150,7 @@ class _Components:
     def costs(self, added: Float[Tensor, "B sizes rank"], noise: Float[Tensor, "B sizes"]) -> tuple[Tensor, Tensor]:
         """The residual's energy in units of its variance, and what the `added` variances cost in log likelihood."""
         misfit = self.rest / noise + (self.energies / (noise[..., None] + added)).sum(2)
-        return misfit, self.numbers * (added / noise[..., None]).log1p().sum(2)
+        return misfit, (self.numbers + self.echoes) * (added / noise[..., None]).log1p().sum(2)
 
 
 def _has_snapshots_alone(link: Link) -> bool:
