@@ -18,11 +18,13 @@ init: null # an estimator's name or a model.pt to take the first weights from
 captures: null # a file to train on in place of simulations; without h, held-out pilots are the target
 reading: {} # for that file: arguments of read_measurement, as in +reading.keys.y=rx
 dataset: {} # or a torch data set of Measurements, as in +dataset._target_=my_data.MyData
-site: null # a site file: the network then sees the data through its gains
+site: null # a site file: the network then sees the data through its array
+learn_array: false # true trains the array's errors too, from those of site; they go into model.pt
+array_learning_rate: 0.003
 learn_pilots: null # or power, modulus: learn one X under that constraint, and write pilots.npz and pilots.mat
 pilot_learning_rate: 0.05
 pilot_jitter: 0 # while pilots are learned, turn each channel by about this many beamwidths
-freeze: false # true learns the pilots alone; layers learns the forecasts alone, at every depth from 2 on
+freeze: false # true learns the pilots or the array alone; layers learns the forecasts alone, at every depth from 2 on
 learning_rate: 0.004
 optimizer: # or torch.optim.AdamW, for example, with +optimizer.weight_decay=0.1
   _target_: unfolded_sbl.training.optimizer.MuonAndAdam

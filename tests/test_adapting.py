@@ -42,6 +42,18 @@ def test_held_out_pilots_train_a_network_through_a_site(tmp_path, capsys):
     assert after < 0.8 * before and capsys.readouterr().out.count("error of held-out pilots") == 2
 
 
+def test_the_array_is_trained_on_captures_alone_and_saved_with_the_model(tmp_path):
+    source = OnHardware(Clustered(1, 1), Hardware(1, 10, 0.03, 0.1))
+    captures, test = (simulate(ula(8), 120, 7, 25, seed, source, uplink=None) for seed in (0, 1))
+    np.savez(tmp_path / "c.npz", **{key: getattr(captures, key) for key in ("y", "X", "positions", "frequency")})
+    options = ["init=learned_prior", "freeze=true", "learn_array=true", "array_learning_rate=0.01", "layers=3"]
+    config = compose("train", *QUIET, *options, f"captures={tmp_path}/c.npz", "trainer.max_steps=40", "batch_size=32")
+    model = usbl.load_estimator(train(config, tmp_path / "run"))
+    assert error(model, test) < 0.5 * error(usbl.load_estimator("learned_prior"), test)
+    usbl.save_model(usbl.load_estimator("learned_prior", site=model.site), tmp_path / "again.pt")
+    assert error(usbl.load_estimator(tmp_path / "again.pt"), test) == pytest.approx(error(model, test), rel=1e-3)
+
+
 def test_jitter_turns_both_links_alike_and_keeps_the_noise():
     before = channels.simulate(
         ula(16), Clustered(clusters=1, paths=1), 400, 4, 10, torch.Generator().manual_seed(0), uplink=channels.Uplink()

@@ -108,4 +108,5 @@ def effective(config: Mapping[str, Any]) -> dict[str, Any]:
     """`config` without the keys that have no effect, since what they describe is switched off."""
     idle = [group for group in _SWITCHES if not switched_on(config, group)]
     idle += [] if config.get("learn_pilots") else ["pilot_learning_rate", "pilot_jitter"]
+    idle += [] if config.get("learn_array") else ["array_learning_rate"]
     return {key: value for key, value in config.items() if key not in idle}

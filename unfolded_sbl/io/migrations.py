@@ -28,6 +28,7 @@ ADDED_KEYS: dict[str, Record] = {
         "reading": {},
         "site": None,
         "learn_pilots": None,
+        "learn_array": False,
         "pilot_jitter": 0,
         "freeze": False,
         "loss": None,

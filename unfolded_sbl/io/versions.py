@@ -5,7 +5,7 @@ from typing import Any
 
 from .._base.errors import InputError
 
-VERSIONS = {"model": 1, "checkpoint": 1, "run": 1, "point": 2, "estimate": 1, "site": 3, "pilots": 1}
+VERSIONS = {"model": 2, "checkpoint": 1, "run": 1, "point": 2, "estimate": 1, "site": 3, "pilots": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:

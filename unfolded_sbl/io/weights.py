@@ -13,11 +13,17 @@ from .migrations import migrated
 from .versions import check_stamp, stamp
 
 
-def write_model(path: Path, config: dict[str, Any], weights: dict[str, Tensor], training: dict[str, Any]) -> None:
-    """Save a model, with the settings that trained it."""
+def write_model(
+    path: Path,
+    config: dict[str, Any],
+    weights: dict[str, Tensor],
+    training: dict[str, Any],
+    site: dict[str, Any] | None = None,
+) -> None:
+    """Save a model, with the settings that trained it, and the variables of any `site` that is part of it."""
     copies = {key: value.detach().cpu().clone() for key, value in weights.items()}
     with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save({**stamp("model"), "config": config, "weights": copies, "training": training}, file)
+        torch.save({**stamp("model"), "config": config, "weights": copies, "training": training, "site": site}, file)
 
 
 def read_stamped(kind: str, path: Path) -> dict[str, Any]:
@@ -30,8 +36,8 @@ def read_stamped(kind: str, path: Path) -> dict[str, Any]:
     return content
 
 
-def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The configuration and the weights in `path`, from this release or an earlier one."""
+def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor], Any]:
+    """The configuration, the weights and any site's variables in `path`, from this release or an earlier one."""
     content = read_stamped("model", path)
     config, weights = content.get("config"), content.get("weights")
     if not (isinstance(config, dict) and "_target_" in config and isinstance(weights, dict)):
@@ -40,4 +46,4 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         if not isinstance(value, Tensor) or not value.isfinite().all():
             raise InputError(f"{path}: the weight {key} is not a finite tensor")
     content = migrated("model", content)
-    return content["config"], content["weights"]
+    return content["config"], content["weights"], content.get("site")

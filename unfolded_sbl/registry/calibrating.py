@@ -7,6 +7,7 @@ from torch import nn
 from .._base.errors import InputError
 from ..model.measurement import Measurement
 from ..sites.calibration import Calibration, learn_site
+from ..sites.estimator import OnSite
 from .loading import load_estimator
 
 
@@ -20,7 +21,7 @@ def calibrate(
 
     Args:
         captures: of users all over the site; some hundreds are plenty, and at most 2,000 are used.
-        model: the estimator that the site is for: a name, a file, or a module.
+        model: the estimator that the site is for: a name, a file, or a module. Any site that it has is set aside.
         progress: show a bar.
 
     Example:
@@ -30,4 +31,4 @@ def calibrate(
     if not isinstance(captures, Measurement):
         raise InputError(f"calibrate takes a Measurement, not a {type(captures).__name__}")
     estimator = model if isinstance(model, nn.Module) else load_estimator(model).to(captures.y.device)
-    return learn_site(captures, estimator, progress)
+    return learn_site(captures, estimator.estimator if isinstance(estimator, OnSite) else estimator, progress)

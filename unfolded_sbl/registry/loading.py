@@ -18,6 +18,7 @@ from .._base.precision import in_precision
 from ..io.weights import read_model
 from ..model.estimator import Estimator
 from ..sites.estimator import OnSite
+from ..sites.site import Site
 
 WEIGHTS = Path(__file__).resolve().parents[1] / "weights"
 _MAX_PARAMETERS = 10**8
@@ -33,11 +34,12 @@ def estimator_names() -> list[str]:
 
 @dataclass(frozen=True)
 class Blueprint:
-    """A model's configuration and, if it is trained, its weights and the file that they came from."""
+    """A model's configuration and, if it is trained, its weights, their file and any site that is part of it."""
 
     config: dict[str, Any]
     weights: dict[str, Tensor] | None = None
     path: Path | None = None
+    site: Site | None = None
 
     @classmethod
     def find(cls, model: str | os.PathLike[str], pretrained: bool = True) -> "Blueprint":
@@ -52,14 +54,20 @@ class Blueprint:
                 f"{model} is neither a file nor an estimator{suggestion(str(model), estimator_names())}; "
                 f"choose from {', '.join(estimator_names())}"
             )
-        config, weights = read_model(path)
-        return cls(config, weights if pretrained else None, path)
+        config, weights, site = read_model(path)
+        return (
+            cls(config, weights, path, None if site is None else Site.of(site, path))
+            if pretrained
+            else cls(config, None, path)
+        )
 
     def build(self, options: dict[str, Any], trust: Sequence[str] = ()) -> nn.Module:
-        """The model, with `options` laid over its configuration; on a site, if they name one."""
-        if "site" in options:
-            model = self.build({key: value for key, value in options.items() if key != "site"}, trust)
-            return model if options["site"] is None else OnSite(model, options["site"])
+        """The model, with `options` laid over its configuration; on the site that they name, or else on its own."""
+        model = self._network({key: value for key, value in options.items() if key != "site"}, trust)
+        site = self.site if options.get("site") is None else options["site"]
+        return model if site is None else OnSite(model, site)
+
+    def _network(self, options: dict[str, Any], trust: Sequence[str]) -> nn.Module:
         config = merge(self.config, options)
         if self.path is None:
             return build(config)
@@ -132,7 +140,7 @@ def load_estimator(
         trust: import paths of classes outside this package that the file may name. No other is imported.
         options: change the model's configuration, as in `layers=50` or `grid_step=LineSearchStep()`.
             `site` takes a `Site`, or a file of one or of the elements' gains; see `calibrate`. It also takes
-            `ArrayErrors`, which stay trainable.
+            `ArrayErrors`, which stay trainable. It replaces any site that was saved with the model.
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128))
     blueprint = Blueprint.find(model, pretrained)

@@ -16,6 +16,8 @@ from .._base.inputs import plain
 from .._base.records import attributes
 from ..io.atomic import check_writable
 from ..io.weights import write_model
+from ..sites.estimator import OnSite
+from ..sites.site import Site
 from .loading import BUILT_IN
 
 _COMPILED = "_orig_mod"  # the attribute under which torch.compile's wrapper holds a module
@@ -23,7 +25,7 @@ _COMPILER_MARK = re.compile(r"_.*(compile|dynamo)")  # the attributes that it le
 
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Save an estimator and its weights, for `load_estimator`, `sbl-estimate --model` and `evaluate.py`.
+    """Save an estimator, its weights and any site, for `load_estimator`, `sbl-estimate --model` and `evaluate.py`.
 
     A block of your own is saved by its import path, with those of its constructor's arguments that it keeps as
     attributes of the same name; the rest take their defaults. If that would not give the same model, nothing is
@@ -32,6 +34,9 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     if not isinstance(model, nn.Module):
         raise InputError(f"save_model takes an Estimator, or a module like one, not a {type(model).__name__}")
     check_writable(Path(path))
+    site = None
+    if isinstance(model, OnSite):
+        model, site = model.estimator, (model.site if isinstance(model.site, Site) else model.site.site()).variables()
     weights = _weights(model)
     classes: dict[str, type] = {}
     config = _describe(model, classes)
@@ -49,7 +54,7 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     for name, weight in weights.items():
         if not weight.isfinite().all():
             raise InputError(f"cannot save this model: its weight {name} has NaN or inf")
-    write_model(Path(path), config, weights, {})
+    write_model(Path(path), config, weights, {}, site)
 
 
 def _weights(model: nn.Module) -> dict[str, Tensor]:

@@ -1,11 +1,9 @@
 """A site, and its file."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -17,6 +15,7 @@ from ..io.stamped import read_arrays, write_arrays
 from .real_array import RealArray
 
 _ADVICE = "; a site belongs to one array, so run sbl-calibrate on this one's captures"
+_USUAL_NOISE = 0.01
 _SAME_PLACE = 0.02  # wavelengths
 _SAME_CARRIER = 0.01
 _LONGEST = 1e-4  # seconds; a longer delay is in another unit
@@ -43,7 +42,7 @@ class Site:
         array: Array | None = None,
         covariance: Any = None,
         weight: float = 0,
-        noise: float = 0.01,
+        noise: float = _USUAL_NOISE,
         delays: Any = None,
         offsets: Any = None,
         coupling: Any = None,
@@ -120,32 +119,37 @@ class Site:
             part is None for part in (self.delays, self.offsets, self.coupling)
         )
 
-    def save(self, path: str | os.PathLike[str], mat_version: str = "5") -> None:
-        """Write a .npz, .mat or .h5 file of plain arrays."""
+    def variables(self) -> dict[str, Any]:
+        """What a file holds of it: tensors and numbers by name."""
         values: dict[str, Any] = {"gains": self.gains, "weight": self.weight, "noise": self.noise}
         values |= {"covariance": self.covariance, "delays": self.delays}
         values |= {"offsets": self.offsets, "coupling": self.coupling}
         if (array := self.array) is not None:
-            values |= {"positions": array.positions, "frequency": array.frequency, "polarisation": array.polarisation}
-        write_arrays("site", Path(path), values, mat_version)
+            values |= {"positions": array.positions.detach(), "frequency": array.frequency}
+            values |= {"polarisation": array.polarisation}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def save(self, path: str | os.PathLike[str], mat_version: str = "5") -> None:
+        """Write a .npz, .mat or .h5 file of plain arrays."""
+        write_arrays("site", Path(path), self.variables(), mat_version)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Site":
         """Read what `save` wrote; or measured gains, from a .npy file or the variable `gains` of any other."""
         values, stamped = read_arrays("site", Path(path), "gains")
-        try:
-            return cls._of(values) if stamped else cls(values["gains"])
-        except (InputError, KeyError) as error:
-            raise InputError(f"{path}: {'it lacks ' * isinstance(error, KeyError)}{error}") from None
+        return cls.of(values if stamped else {"weight": 0, "noise": _USUAL_NOISE} | values, path)
 
     @classmethod
-    def _of(cls, values: Mapping[str, np.ndarray]) -> "Site":
-        array = None
-        if "positions" in values:
-            array = Array(values["positions"], values["frequency"], values.get("polarisation"))
-        parts: dict[str, Any] = {name: values[name] for name in ("gains", "weight", "noise")}
-        parts |= {name: values.get(name) for name in ("covariance", "delays", "offsets", "coupling")}
-        return cls(array=array, **parts)
+    def of(cls, values: Any, path: str | os.PathLike[str]) -> "Site":
+        """From the `variables` that were read from `path`."""
+        try:
+            parts = {name: values[name] for name in ("gains", "weight", "noise")}
+            parts |= {name: values.get(name) for name in ("covariance", "delays", "offsets", "coupling")}
+            if "positions" in values:
+                parts["array"] = Array(values["positions"], values["frequency"], values.get("polarisation"))
+            return cls(**parts)
+        except (InputError, KeyError, TypeError) as error:
+            raise InputError(f"{path}: {'it lacks ' * isinstance(error, KeyError)}{error}") from None
 
     def __repr__(self) -> str:
         return f"Site({len(self.gains)} elements, weight={self.weight:g})"

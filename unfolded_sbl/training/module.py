@@ -51,7 +51,7 @@ class Unfolding(lightning.LightningModule):
         stages: list[dict[str, Any]],
     ) -> None:
         super().__init__()
-        self.task, self.model, self.pilots = task, task.model, task.pilots
+        self.task, self.model, self.pilots, self.array = task, task.model, task.pilots, task.array
         self.data, self.validation, self.optimization = data, validation, optimization
         self.batches_drawn, self.skipped, self._stages = 0, 0, stages
         self.scores: list[Score] = []
@@ -112,10 +112,11 @@ class Unfolding(lightning.LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
-        """Of the layers and the pilots. The forecasts would learn too little from the batches that go badly."""
+        """Of all but the forecasts. They would learn too little from the batches that go badly."""
         clipped = [
             *(self.model.layers if self.task.layered else self.model).parameters(),
             *([] if self.pilots is None else self.pilots.parameters()),
+            *([] if self.array is None else self.array.parameters()),
         ]
         if gradient_clip_val and gradient_clip_algorithm == "value":
             torch.nn.utils.clip_grad_value_(clipped, gradient_clip_val)

@@ -63,6 +63,7 @@ class Optimization:
     scheduler: dict[str, Any] | None
     learning_rate: float
     pilot_learning_rate: float
+    array_learning_rate: float
 
     def build(self, task: Task, max_steps: int) -> tuple[Optimizer, LRScheduler | None]:
         """For the weights of `task` that are not frozen. A scheduler with an argument `max_steps` is given it."""
@@ -72,6 +73,8 @@ class Optimization:
         groups: list[dict[str, Any]] = [{"params": weights}] if weights else []
         if task.pilots is not None:
             groups.append({"params": [task.pilots.free], "lr": self.pilot_learning_rate})
+        if task.array is not None:
+            groups.append({"params": list(task.array.parameters()), "lr": self.array_learning_rate})
         optimizer = instantiate("optimizer", self.optimizer, Optimizer, groups, lr=self.learning_rate)
         if not self.scheduler:
             return optimizer, None

@@ -17,6 +17,7 @@ from ..io.runs import check_folder, claim, essential, exclusive, read_run, with_
 from ..io.sources import code_digests, file_digest, file_digests
 from ..io.weights import read_stamped, write_model
 from ..registry.loading import Blueprint
+from ..sites.site import Site
 from .best import Best
 from .checkpoint import newest
 from .comparison import compare, format_results
@@ -61,7 +62,11 @@ class Run:
         self.batches = [input_for(self.task.model, batch, self.dtype) for batch in self.data.validation_batches()]
         self.trainer = make_trainer(config, folder.absolute(), self._callbacks(), bool(self.batches))
         self.optimization = Optimization(
-            config["optimizer"], config["scheduler"], config["learning_rate"], config["pilot_learning_rate"]
+            config["optimizer"],
+            config["scheduler"],
+            config["learning_rate"],
+            config["pilot_learning_rate"],
+            config["array_learning_rate"],
         )
         self.optimization.build(self.task, self.trainer.max_steps)
 
@@ -117,7 +122,7 @@ class Run:
         write_scores(self.folder, self.task, self.batches, self.config | {"model": config["model"]})
 
     def _restore(self, state: dict[str, Any]) -> None:
-        for prefix, module in (("model.", self.task.model), ("pilots.", self.task.pilots)):
+        for prefix, module in (("model.", self.task.model), ("pilots.", self.task.pilots), ("array.", self.task.array)):
             if module is not None:
                 module.cpu().eval().load_state_dict(_under(prefix, state))
 
@@ -135,7 +140,10 @@ class Run:
             for suffix in (".npz", ".mat"):
                 write_pilots(self.folder / f"pilots{suffix}", self.task.pilots.X)
             print(f"Wrote pilots.npz and pilots.mat in {self.folder}; give either to evaluate.py as pilot_file.")
-        write_model(self.path, config["model"], _under("model.", kept["state_dict"]), record)
+        # A site that was only named stays the file that it is.
+        site = self.task.array.site() if self.task.array is not None else None if config["site"] else self.task.site
+        variables = site.variables() if isinstance(site, Site) else None
+        write_model(self.path, config["model"], _under("model.", kept["state_dict"]), record, variables)
         best = f" It has the best weights, those of step {kept['global_step']}." if config["keep"] == "best" else ""
         print(f"Wrote {self.path} after {steps} steps, {skipped} of them skipped.{best}")
 
@@ -143,7 +151,7 @@ class Run:
         """Print how a completed run compares with `offgrid`, and return its validation loss, if it validates."""
         if not (self.batches and self.trainer.is_global_zero):
             return None
-        for module in filter(None, (self.untrained.model, self.untrained.pilots)):
+        for module in filter(None, (self.untrained.model, self.untrained.pilots, self.untrained.array)):
             module.cpu().eval()
         error = "error of held-out pilots" if self.batches[0].h is None else "NMSE"
         print(f"Mean {error} in dB on {sum(map(len, self.batches))} validation channels, and time for each:")

@@ -16,8 +16,10 @@ from ..channels import ChannelSource, Hardware, Ofdm, OnHardware, Uplink
 from ..channels.setup import LINK_KEYS, link_options
 from ..io.pilots import read_pilots
 from ..model.estimator import needs_of
+from ..model.measurement import Measurement
 from ..registry.loading import Blueprint
 from ..sbl import UnfoldedSBL
+from ..sites.errors import ArrayErrors
 from ..sites.site import Site
 from .clipping import clip_between_layers
 from .data import Scenario, TrainingData
@@ -124,7 +126,7 @@ def _drawn(config: dict[str, Any]) -> Any:
 def make_model(config: dict[str, Any]) -> Any:
     """The network at the start of training."""
     model = _drawn(config)
-    if not (list(model.parameters()) or config["learn_pilots"]):
+    if not (list(model.parameters()) or config["learn_pilots"] or config["learn_array"]):
         raise InputError(
             "this model has no parameters, so nothing to train; choose learned_step, learned_prior or lamp"
         )
@@ -157,6 +159,20 @@ def _loss(config: dict[str, Any]) -> Any:
     return loss
 
 
+def _site(config: dict[str, Any], first: Measurement) -> Site | ArrayErrors | None:
+    """The one that is named, or else that of `init`."""
+    site = Site.load(config["site"]) if config["site"] else config["init"] and Blueprint.find(config["init"]).site
+    check_choice("learn_array", config["learn_array"], (False, True))
+    if config["learn_array"]:
+        as_positive("array_learning_rate", config["array_learning_rate"])
+        errors = ArrayErrors(first.geometry, site)
+        errors.delays.requires_grad_(first.wideband)  # or several processes would wait for their gradient
+        return errors
+    if site is not None:
+        site.check(first.geometry)
+    return site
+
+
 def make_task(config: dict[str, Any], data: TrainingData | GivenData) -> Task:
     """The network, the pilots and the site at the start of training."""
     if not 0 <= config["inner_weight"] <= 1 or not min(config["learning_rate"], config["pilot_learning_rate"]) > 0:
@@ -164,11 +180,13 @@ def make_task(config: dict[str, Any], data: TrainingData | GivenData) -> Task:
     model, first = make_model(config), data.batch(0)  # so that a bad range stops the run before it claims the folder
     if config["freeze"] and config["init"] is None and list(model.parameters()):
         raise InputError("freeze needs init, the network to hold still, such as init=learned_prior")
-    if not any(weight.requires_grad for weight in model.parameters()) and not config["learn_pilots"]:
-        raise InputError(f"freeze={str(config['freeze']).lower()} leaves nothing to train without learn_pilots")
-    site, pilots = Site.load(config["site"]) if config["site"] else None, None
-    if site is not None:
-        site.check(first.geometry)
+    if not (
+        any(weight.requires_grad for weight in model.parameters()) or config["learn_pilots"] or config["learn_array"]
+    ):
+        raise InputError(
+            f"freeze={str(config['freeze']).lower()} leaves nothing to train without learn_pilots or learn_array"
+        )
+    site, pilots = _site(config, first), None
     if config["learn_pilots"]:
         one_shape = isinstance(config["pilots"], int) and not config["mix"] and isinstance(data, TrainingData)
         if not one_shape or first.X.ndim == 4 or first.output_subcarriers is not None:

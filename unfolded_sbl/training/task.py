@@ -1,4 +1,4 @@
-"""What is trained: a network, with the pilots before it and a site's gains around it."""
+"""What is trained: a network, with the pilots before it and a real array around it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from ..model.estimate import Estimate
 from ..model.estimator import run_without_truth
 from ..model.measurement import Measurement
 from ..sbl import UnfoldedSBL
+from ..sites.errors import ArrayErrors
 from ..sites.site import Site
 from .loss import decibels, forecast_loss, held_out_errors, nmse_loss, noise_loss
 from .pilots import LearnedPilots, turned
@@ -27,7 +28,7 @@ class Task:
 
     model: Any
     pilots: LearnedPilots | None = None
-    site: Site | None = None
+    site: Site | ArrayErrors | None = None
     inner_weight: float = 0
     caution: float = 0
     noise_weight: float = 0
@@ -39,6 +40,11 @@ class Task:
     def layered(self) -> bool:
         """Whether the model can change its depth, and show each layer's estimate."""
         return isinstance(self.model, UnfoldedSBL)
+
+    @property
+    def array(self) -> ArrayErrors | None:
+        """The site, if it is trained."""
+        return self.site if isinstance(self.site, ArrayErrors) else None
 
     def estimate(self, batch: Measurement, layers: int | None = None, trace: bool = False) -> Estimate:
         """At a depth of `layers`, or at the model's own."""
