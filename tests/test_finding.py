@@ -81,6 +81,14 @@ def test_nor_does_it_add_echoes_at_a_very_high_snr():
     assert (usbl.find_paths(usbl.Measurement(y, None, ula(12))).count == 3).all()
 
 
+def test_a_close_echo_is_no_distortion():
+    phases = np.exp(1j * np.arange(12) / 2)[:, None, None]
+    waves = np.exp(-1j * np.pi * np.outer(np.arange(16), [0.1, 0.1 + 0.25 / 8]))
+    y = (waves[:, :1] + phases * waves[:, 1:]) * normal(12, 1, 50) + 0.1 * normal(12, 16, 50, seed=1)
+    paths = usbl.find_paths(usbl.Measurement(y, None, ula(16)))
+    assert (paths.count == 2).all() and (paths.directions - 0.116).abs().max() < 0.03
+
+
 def test_a_ring_that_is_slightly_wrong_gives_one_wave_that_can_exist():
     places, bearings = 0.28 * np.exp(2j * np.pi * np.arange(5) / 5).view(float).reshape(5, 2), np.arange(12) / 2
     true = np.c_[np.cos(bearings), np.sin(bearings)]

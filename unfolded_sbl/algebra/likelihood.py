@@ -5,6 +5,7 @@ the stochastic model of array processing. With one observation its maximum is th
 
 Two paths that coincide, with huge gains of opposite sign, can fit a cluster a little better than any real pair. Each
 path's energy therefore has a prior that is uniform in its logarithm, which keeps the search from those at any scale.
+Only echoes of one signal can cancel, so the prior counts by their share of the paths.
 """
 
 import math
@@ -171,20 +172,23 @@ class Likelihood:
         hessian = (gram * (weights.conj() @ weights.mT)).real.reshape(batch, size, gains, size, gains).sum((2, 4))
         return (pull * weights.conj()).real.reshape(batch, size, -1).sum(2), hessian
 
+    def echoes(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+        """How many of the paths' gains only repeat the others' signals, as far as the `noise` lets that show."""
+        powers = torch.linalg.svdvals(paths.projection).square() / (self._observations * noise)[:, None]
+        return paths.projection.shape[1] - (1 - 1 / powers.clamp(min=1)).sum(1)
+
     def _energies(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, "B L"]:
         """Of each path's weights. Noise sets a floor, below which the prior is flat."""
         floor = self._observations * noise / self.link.mean_norm
         return energy(paths.weights.reshape(*paths.points.shape[:2], -1)) + floor[:, None]
 
-    def _log_posterior(self, paths: Placed, noise: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    def _log_posterior(self, paths: Placed, noise: Float[Tensor, " B"], share: Float[Tensor, " B"]) -> Tensor:
         misfit = total_energy(paths.residual) / noise
-        return -misfit - self._cost_of_signals(paths, noise) - self._energies(paths, noise).log().sum(1)
+        return -misfit - self._cost_of_signals(paths, noise) - share * self._energies(paths, noise).log().sum(1)
 
-    def _with_prior(self, curvature: Curvature, paths: Placed, noise: Float[Tensor, " B"]) -> Curvature:
-        following = curvature.following
-        scaled = (
-            following * (2 / self._energies(paths, noise)).repeat_interleave(self.link.dictionary.gains, 1)[..., None]
-        )
+    def _with_prior(self, curvature: Curvature, paths: Placed, noise: Tensor, share: Tensor) -> Curvature:
+        following, slopes = curvature.following, 2 * share[:, None] / self._energies(paths, noise)
+        scaled = following * slopes.repeat_interleave(self.link.dictionary.gains, 1)[..., None]
         gradient, hessian = self._by_coordinate(scaled.mH @ paths.weights, scaled.mH @ following, paths.weights)
         return Curvature(curvature.gradient + gradient, curvature.information + hessian, following)
 
@@ -195,12 +199,13 @@ class Likelihood:
         moving = torch.ones(len(points), dtype=torch.bool, device=points.device)
         for _ in range(steps if points.shape[1] else 0):
             noise = self.noise(paths)
-            curvature = self._with_prior(self.curvature(paths, noise), paths, noise)
+            share = self.echoes(paths, noise) / paths.projection.shape[1]
+            curvature = self._with_prior(self.curvature(paths, noise), paths, noise, share)
             step = (curvature.covariance(damping) @ curvature.gradient[..., None])[..., 0]
             moves = step.reshape(len(points), -1, points.shape[1]).mT
             reach = 1 / self.link.sharpness  # a longer move would leave the path's lobe
             trial = self.place(paths.points + moves.clamp(-reach, reach))
-            better = self._log_posterior(trial, noise) > self._log_posterior(paths, noise)
+            better = self._log_posterior(trial, noise, share) > self._log_posterior(paths, noise, share)
             paths = trial.where(better & moving, paths)
             damping = torch.where(better[:, None], damping / 5, (10 * damping).clamp(min=0.1))
             moving = moving & ((step * curvature.gradient).sum(1) > _SETTLED)

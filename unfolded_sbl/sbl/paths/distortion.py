@@ -133,8 +133,7 @@ class _Components:
         rest = (total_energy(paths.residual) - energies.sum(1)).clamp(min=0)
         echoes = torch.zeros_like(rest)
         if _has_snapshots_alone(likelihood.link) and observations >= 2 * columns:
-            noise = observations * likelihood.noise(paths) / likelihood.dependence
-            echoes = (noise[:, None] / torch.linalg.svdvals(paths.projection).square()).clamp(max=1).sum(1)
+            echoes = likelihood.echoes(paths, likelihood.noise(paths))
         return cls(energies[:, None], numbers, rest[:, None], likelihood.free(paths), echoes[:, None])
 
     def noise(self, added: Float[Tensor, "B sizes rank"], plain: Float[Tensor, " B"], likelihood: Likelihood) -> Tensor:

@@ -116,11 +116,15 @@ def _real_score(likelihood: Likelihood, paths: Placed) -> Float[Tensor, " B"]:
 
 
 def _on_a_real_array(step: Callable[[Likelihood, Placed], Placed], likelihood: Likelihood, paths: Placed) -> Placed:
-    """The paths after a `step` that counts their distortion as noise."""
-    white = Distortion.of(likelihood, paths).whitened(likelihood)
+    """The paths after a `step` that counts their distortion as noise; or that does not, if they then score higher.
+
+    What seems a distortion may be an echo that is not yet found, and whitening would hide it.
+    """
+    plain, white = step(likelihood, paths), Distortion.of(likelihood, paths).whitened(likelihood)
     if white is likelihood:
-        return step(likelihood, paths)
-    return likelihood.place(step(white, white.place(paths.points)).points)
+        return plain
+    whitened = likelihood.place(step(white, white.place(paths.points)).points)
+    return whitened.where(_real_score(likelihood, whitened) > _real_score(likelihood, plain), plain)
 
 
 def grown(likelihood: Likelihood, hints: Hints, most: int, is_exact: bool) -> Counted:
