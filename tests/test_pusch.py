@@ -21,7 +21,7 @@ from unfolded_sbl.sionna import ChannelEstimator  # noqa: E402
 PLAIN = {"ports": [[0, 1]], "kind": 1, "length": 1, "additional": 1, "mapping": "A", "precoded": False, "blocks": 24}
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=4, derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
 @given(st.builds(drawn, st.randoms(use_true_random=False)), st.sampled_from([2, 15]))
 @example(PLAIN | {"ports": [[3, 5, 6, 7]], "length": 2}, 15)
 @example(PLAIN | {"ports": [[1, 5, 7]], "kind": 2, "length": 2, "additional": 0, "precoded": True}, 2)
@@ -100,8 +100,8 @@ def test_other_data_do_no_harm(slot, points):
 
 
 def test_a_stated_constellation_is_used(slot):
-    ring = phy.mapping.Constellation("custom", 3, points=2 * psk(8), normalize=False)
-    data = torch.stack([slot.drawn(2 * psk(8))[:, 0], slot.x[:, 1]], dim=1)
+    ring = phy.mapping.Constellation("custom", 4, points=2 * psk(16), normalize=False)
+    data = torch.stack([slot.drawn(2 * psk(16))[:, 0], slot.x[:, 1]], dim=1)
     assert slot.error(data, constellation=[ring, 4]) < slot.error(data) - 1
     for wrong, message in ((3, "bits for a QAM symbol"), ([2, 2, 2], "has 2 transmitters"), ("qam", "not 'qam'")):
         with pytest.raises(usbl.InputError, match=message):

@@ -146,6 +146,19 @@ def test_pilots_that_are_set_later_are_used_and_inference_mode_leaves_no_trace()
     assert y.grad.any()
 
 
+def test_a_slot_starts_from_the_one_before_unless_its_paths_have_gone():
+    resources, no, layers = grid(1), torch.tensor(1.0), []
+    y, h = slots(resources, panel(), no)
+    estimator = ChannelEstimator(resources, use_data=False, consecutive=True)
+    estimator.model.register_forward_hook(lambda *call: layers.append(float(call[-1].layers.sum())))
+    afresh, resumed = (power(estimator(y, no)[0] - h) for _ in range(2))
+    assert resumed < 1.2 * afresh and len(layers) == 2 and layers[1] < 0.7 * layers[0]
+    later = torch.exp(-0.5j * torch.arange(72))
+    assert power(estimator(y * later, no)[0] - h * later[resources.effective_subcarrier_ind]) < 1.2 * afresh
+    with pytest.raises(usbl.InputError, match="cannot start from the slot before"):
+        ChannelEstimator(resources, model="nomp", consecutive=True)
+
+
 def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():
     phy.config.seed, no, array = 1, torch.tensor(0.001), panel(1, 4)
     resources = phy.ofdm.ResourceGrid(

@@ -20,9 +20,9 @@ def drawn(random):
     }
 
 
-def link(ports, kind, length, additional, mapping, precoded, blocks, ebno_db=15, early=0.0, offset=0.0, seed=0):
-    """The transmitter, Sionna's LS, y, no, h and the bits. The users are those of the neural receiver's link."""
-    phy.config.seed, layers, configs = seed, len(ports[0]), []
+def transmitter(ports, kind, length, additional, mapping, precoded, blocks):
+    """A PUSCH transmitter, and the first user's configuration."""
+    layers, configs = len(ports[0]), []
     antennas = 4 if layers > 2 else 2 if precoded else layers
     for own in ports:
         dmrs = phy.nr.PUSCHDMRSConfig(config_type=kind, length=length, num_cdm_groups_without_data=kind + 1)
@@ -32,10 +32,18 @@ def link(ports, kind, length, additional, mapping, precoded, blocks, ebno_db=15,
         configs.append(
             phy.nr.PUSCHConfig(phy.nr.CarrierConfig(n_size_grid=blocks, subcarrier_spacing=30), dmrs, **options)
         )
-    sender = phy.nr.PUSCHTransmitter(configs)
+    return phy.nr.PUSCHTransmitter(configs), configs[0]
+
+
+def link(ports, kind, length, additional, mapping, precoded, blocks, ebno_db=15, early=0.0, offset=0.0, seed=0):
+    """The transmitter, Sionna's LS, y, no, h and the bits. The users are those of the neural receiver's link."""
+    phy.config.seed = seed
+    sender, config = transmitter(ports, kind, length, additional, mapping, precoded, blocks)
     grid, (x, bits) = sender.resource_grid, sender(2)
     lines = [
-        phy.channel.tr38901.TDL(name, spread, 2.14e9, max_speed=speed, num_rx_ant=4, num_tx_ant=antennas)
+        phy.channel.tr38901.TDL(
+            name, spread, 2.14e9, max_speed=speed, num_rx_ant=4, num_tx_ant=config.num_antenna_ports
+        )
         for name, spread, speed in [("B100", 1e-7, 56.0), ("C300", 3e-7, 14.0)][: len(ports)]
     ]
     h = torch.cat([phy.channel.GenerateOFDMChannel(line, grid)(2) for line in lines], 3)
@@ -43,7 +51,7 @@ def link(ports, kind, length, additional, mapping, precoded, blocks, ebno_db=15,
     h, no = h * torch.exp(2j * torch.pi * cycles), phy.utils.ebnodb2no(ebno_db, 4, 0.54, grid)
     y = phy.channel.ApplyOFDMChannel()(x, h, no)
     if precoded:
-        h = (h.movedim(4, -1) @ torch.as_tensor(configs[0].precoding_matrix).to(h)).movedim(-1, 4)
+        h = (h.movedim(4, -1) @ torch.as_tensor(config.precoding_matrix).to(h)).movedim(-1, 4)
     return sender, phy.nr.PUSCHLSChannelEstimator(grid, length, additional, kind + 1, "lin"), y, no, h, bits
 
 

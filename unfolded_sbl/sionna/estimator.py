@@ -10,15 +10,18 @@ from jaxtyping import Complex, Float
 from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor, nn
 
-from .._base.errors import InputError
+from .._base.errors import InputError, check_count
 from .._base.inputs import as_frequency, as_tensor, check_finite
 from .._base.precision import full_precision, in_precision
+from .._base.records import joined
 from ..arrays import Array
 from ..registry.loading import load_estimator
+from ..sbl import UnfoldedSBL
+from .bundles import BundleFinder
 from .data_aided.alphabets import as_alphabets
 from .data_aided.reader import DataReader
-from .fitting import BySymbol, Channels, ReceivedPilots, WholeSlot
-from .patterns import batches, sent_pilots
+from .fitting import Channels, Earlier, PilotReader
+from .patterns import BLOCK, batches, sent_pilots
 from .sounding import Grid
 
 
@@ -38,9 +41,12 @@ class ChannelEstimator(BaseChannelEstimator):
         precision, device: as for any Sionna block.
         delay_range: the least and the greatest delay in seconds. By default the range follows the data.
         constellation: of the data symbols: a Sionna `Constellation`, the bits in a QAM symbol, or a list with one of
-            either for each transmitter. With None, each stream's QAM order and power are found from the data, and
-            anything else counts as Gaussian.
+            either for each transmitter. With None, each stream's QAM or PSK and its power are found from the data,
+            and anything else counts as Gaussian.
         use_data: read the data symbols as uncertain pilots. With False, the pilots alone are read.
+        bundle_size: how many resource blocks of 12 subcarriers share a precoder, counted from the first subcarrier in
+            use. With None, each slot's pilots show whether that is 2, 4, 8 or all of them.
+        consecutive: each call is the next slot of the same links, so start from the paths of the call before.
 
     Example:
         estimator = ChannelEstimator(resource_grid, bs_array, 3.5e9)
@@ -59,11 +65,16 @@ class ChannelEstimator(BaseChannelEstimator):
         delay_range: tuple[float, float] | None = None,
         constellation: Any = None,
         use_data: bool = True,
+        bundle_size: int | None = None,
+        consecutive: bool = False,
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self._array = None if antenna_array is None else _array(antenna_array, carrier_frequency)
         self._grid, self._layout = resource_grid, resource_grid.pilot_pattern.mask.shape
         self._delay_range, self._use_data = delay_range, use_data
+        if bundle_size is not None:
+            check_count("bundle_size", bundle_size)
+        self._bundle = None if bundle_size is None else BLOCK * bundle_size
         # Each call reads it anew, since it may be in training. A partial keeps it out of the block's parameters.
         self._alphabets = partial(as_alphabets, constellation, *self._layout[:2])
         self._alphabets()
@@ -77,6 +88,9 @@ class ChannelEstimator(BaseChannelEstimator):
             model = load_estimator(model, dtype=self.cdtype)
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
+        if consecutive and not isinstance(model, UnfoldedSBL):
+            raise InputError(f"{type(model).__name__} cannot start from the slot before; offgrid and learned_prior can")
+        self._consecutive = consecutive
         self.model = in_precision(model.to(self.device), self.dtype)
         with full_precision(self._used.device):
             self._analyse()  # so that a pattern which cannot serve is refused at once
@@ -86,15 +100,23 @@ class ChannelEstimator(BaseChannelEstimator):
         """Work out all that depends on the pilots alone."""
         pattern = self._grid.pilot_pattern
         self._analysed = pattern.pilots.detach().clone()
-        sent = sent_pilots(pattern).to(self.device, self.cdtype)
-        found = batches(sent, self._elements.bins)
-        finds_paths = getattr(self.model, "takes_shared_pilots", False)
-        kind = WholeSlot if finds_paths else BySymbol
-        self._fitters = [kind(batch, self._elements, self._delay_range) for batch in found]
-        self._order = torch.cat([batch.streams.flatten() for batch in found]).argsort().to(self.device)
-        carries_data = ~pattern.mask.bool().flatten(0, 1).any(0).to(self.device)
-        self._reader = DataReader(sent.detach(), carries_data, self._elements.bins)
-        self._has_gradient = sent.requires_grad
+        self._sent = sent_pilots(pattern).to(self.device, self.cdtype)
+        whole_band = batches(self._sent, self._elements.bins)
+        self._finder = BundleFinder(whole_band, self._elements.bins) if self._bundle is None else None
+        self._stages: dict[int | None, tuple[PilotReader, DataReader]] = {}
+        self._earlier: Earlier = {}
+        self._stages_for(self._bundle)
+
+    @torch.inference_mode(False)
+    def _stages_for(self, bundle: int | None) -> tuple[PilotReader, DataReader]:
+        if bundle not in self._stages:
+            bins, finds_paths = self._elements.bins, getattr(self.model, "takes_shared_pilots", False)
+            carries_data = ~self._grid.pilot_pattern.mask.bool().flatten(0, 1).any(0).to(self.device)
+            self._stages[bundle] = (
+                PilotReader(batches(self._sent, bins, bundle), self._elements, self._delay_range, finds_paths),
+                DataReader(self._sent.detach(), carries_data, bins, bundle),
+            )
+        return self._stages[bundle]
 
     @torch.compiler.disable  # the sizes and the number of passes depend on the data
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,17 +128,25 @@ class ChannelEstimator(BaseChannelEstimator):
 
     def _estimated(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         pilots = self._grid.pilot_pattern.pilots
-        if pilots.requires_grad or self._has_gradient or not torch.equal(pilots, self._analysed):
+        if pilots.requires_grad or self._sent.requires_grad or not torch.equal(pilots, self._analysed):
             self._analyse()
         received = y.flatten(0, 1)[..., self._used]
-        noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(y.shape[:3]).flatten(0, 1)
-        channels = self._from_the_pilots(received, noise, may_differ=no.ndim == 3 and no.shape[2] > 1)
-        if self._use_data:
-            channels = self._reader.refined(received, noise, channels, self._alphabets())
-        else:
-            channels = self._reader.unread(channels)
+        noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(*y.shape[:2], -1).flatten(0, 1)
+        bundles = [self._bundle] * len(received) if self._finder is None else self._finder.sizes(received)
+        parts = []
+        for bundle in dict.fromkeys(bundles):
+            rows = torch.tensor([row for row, own in enumerate(bundles) if own == bundle], device=y.device)
+            parts.append((rows, self._in_two_stages(received[rows], noise[rows], bundle)._asdict()))
+        channels = Channels(**(parts[0][1] if len(parts) == 1 else joined(parts, len(received))))
         shape = (*y.shape[:3], *self._layout)
         return channels.mean.to(y).reshape(shape), channels.variance.to(no).reshape(shape)
+
+    def _in_two_stages(
+        self, y: Complex[Tensor, "B N symbols K"], noise: Float[Tensor, "B #N"], bundle: int | None
+    ) -> Channels:
+        pilots, data = self._stages_for(bundle)
+        channels = pilots(self.model, y, noise, self._array, self._earlier if self._consecutive else None)
+        return data.refined(y, noise, channels, self._alphabets()) if self._use_data else data.unread(channels)
 
     def _check(self, y: Tensor, no: Tensor) -> None:
         antennas = y.shape[2:3] if self._array is None else [self._array.antennas]
@@ -131,21 +161,6 @@ class ChannelEstimator(BaseChannelEstimator):
         check_finite("y", y)
         if (no < 0).any():
             raise InputError("no is negative; give the noise variance, not decibels")
-
-    def _from_the_pilots(
-        self, y: Complex[Tensor, "B N symbols subcarriers"], noise: Float[Tensor, "B N"], may_differ: bool
-    ) -> Channels:
-        level, weights, X = noise.mean(1), None, None
-        if may_differ and (noise != noise[:, :1]).any():  # an antenna counts for less if its noise is stronger
-            weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
-            y = y * weights[..., None, None]
-            X = None if self._array is None else torch.diag_embed(weights).to(y)
-        parts = [fitter(self.model, ReceivedPilots(y, level, self._array, X)) for fitter in self._fitters]
-        whole = (-1, -1, -1, self._layout[2], -1)
-        mean, variance = (torch.cat([part.expand(whole) for part in kind], dim=2) for kind in zip(*parts, strict=True))
-        if weights is not None and X is None:
-            mean, variance = mean / weights[..., None, None, None], variance / weights.square()[..., None, None, None]
-        return Channels(mean[:, :, self._order], variance[:, :, self._order])
 
 
 def _array(given: Any, frequency: Any) -> Array:

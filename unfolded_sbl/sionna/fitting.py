@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from .._base.errors import InputError
-from .._base.records import joined, per_channel
+from .._base.records import joined, mapped, per_channel
 from ..arrays import Array
 from ..axes.frequency import default_delays
 from ..axes.sampling import interpolated
@@ -20,7 +20,12 @@ from .patterns import Batch, positions
 from .sounding import Grid, Sounding
 
 _FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
+_STALE = 1.5  # times the error of the slot before; less would fit afresh by chance
 _WARY = 0.8  # of a classical model's error counts as noise in its Doppler shifts; more would hold users that move
+
+
+#: Fits, by their sounding and by whether they went without the array; and the rows that each was for.
+Earlier = dict[tuple[Sounding, bool], tuple[list[int], Estimate]]
 
 
 class Channels(NamedTuple):
@@ -36,12 +41,49 @@ class ReceivedPilots:
 
     Attributes:
         X: the weights that have made it so, where the `array` must know of them.
+        earlier: the fits of the slot before, to start from. Those of this slot take their place.
     """
 
     y: Complex[Tensor, "B N symbols subcarriers"]
     noise: Float[Tensor, " B"]
     array: Array | None
     X: Complex[Tensor, "B N N"] | None
+    earlier: Earlier | None
+
+
+class PilotReader:
+    """The first stage, for these `batches`. It reads the pilots alone."""
+
+    def __init__(
+        self, batches: list[Batch], grid: Grid, delay_range: tuple[float, float] | None, finds_paths: bool
+    ) -> None:
+        self._fitters = [(WholeSlot if finds_paths else BySymbol)(batch, grid, delay_range) for batch in batches]
+        self._streams = 1 + max(int(batch.streams.max()) for batch in batches)
+
+    def __call__(
+        self,
+        model: nn.Module,
+        y: Complex[Tensor, "B N symbols K"],
+        noise: Float[Tensor, "B #N"],
+        array: Array | None,
+        earlier: Earlier | None,
+    ) -> Channels:
+        """The channels of all streams."""
+        level, weights, X = noise.mean(1), None, None
+        if noise.shape[1] > 1 and (noise != noise[:, :1]).any():  # an antenna counts for less if its noise is stronger
+            weights = (level[:, None] / noise.clamp(min=1e-6 * level[:, None])).nan_to_num(1).sqrt()
+            y = y * weights[..., None, None]
+            X = None if array is None else torch.diag_embed(weights).to(y)
+        mean = y.new_zeros(*y.shape[:2], self._streams, *y.shape[2:])
+        variance = torch.zeros_like(mean.real)
+        for fitter in self._fitters:
+            groups = fitter(model, ReceivedPilots(y, level, array, X, earlier))
+            for streams, served, own in zip(fitter.batch.streams, fitter.batch.served, groups, strict=True):
+                mean[:, :, streams, :, served] = own.mean.to(mean)
+                variance[:, :, streams, :, served] = own.variance.to(variance)
+        if weights is not None and X is None:
+            mean, variance = mean / weights[..., None, None, None], variance / weights.square()[..., None, None, None]
+        return Channels(mean, variance)
 
 
 class WholeSlot:
@@ -52,38 +94,42 @@ class WholeSlot:
     """
 
     def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
-        self._still = Sounding(batch, grid, False, delay_range)
+        self.batch, self._still = batch, Sounding(batch, grid, False, delay_range)
         shows_motion = len(positions(batch.symbols)) > 1 or len(batch.symbols) > 2
         self._moving = Sounding(batch, grid, True, delay_range) if shows_motion else None
         self._between = torch.ones_like(grid.times).index_fill(0, batch.symbols, 0)[:, None].to(batch.sequence.real)
 
-    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> Channels:
-        """The channels of the batch's streams."""
+    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> list[Channels]:
+        """The channels of each of the batch's groups."""
         if self._moving is None:
             return self._fitted(model, slots, self._still)
         moving = self._fitted(model, slots, self._moving)
         if next(model.parameters(), None) is not None:
             return moving
-        still = self._fitted(model, slots, self._still)
-        motion = moving.mean - still.mean
-        change = motion.detach().abs().square().mean((1, 3, 4), keepdim=True)
-        doubt = moving.variance.detach().mean((1, 3, 4), keepdim=True)
-        weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(change)
-        return Channels(still.mean + weight * motion, still.variance + _WARY * weight * moving.variance)
+        return list(map(_blended, self._fitted(model, slots, self._still), moving))
 
-    def _fitted(self, model: nn.Module, slots: ReceivedPilots, sounding: Sounding) -> Channels:
+    def _fitted(self, model: nn.Module, slots: ReceivedPilots, sounding: Sounding) -> list[Channels]:
         groups = len(sounding.batch.streams)
         pilots, noise = sounding.received(slots.y), slots.noise.repeat_interleave(groups)
         X = None if slots.X is None else slots.X.repeat_interleave(groups, 0)
         measurement = sounding.measurement(pilots, noise, slots.array, X)
         parts = []
         for rows, part in _by_geometry(measurement):
-            estimate = model(part)
+            if slots.earlier is None:
+                estimate = model(part)
+            else:
+                key, own = (
+                    (sounding, part.array is None),
+                    torch.arange(len(pilots), device=pilots.device)[rows].tolist(),
+                )
+                before, start = slots.earlier.get(key, (None, None))
+                estimate = _resumed(model, part, start) if start is not None and before == own else model(part)
+                slots.earlier[key] = own, mapped(estimate, Tensor.detach)
             parts.append(
                 (rows, {"mean": estimate.channel, "variance": self._variance(estimate, sounding, noise[rows])})
             )
         found = parts[0][1] if len(parts) == 1 else joined(parts, len(pilots))
-        return Channels(sounding.channels(found["mean"]), sounding.on_the_grid(found["variance"]))
+        return list(map(Channels, sounding.channels(found["mean"]), sounding.on_the_grid(found["variance"])))
 
     def _variance(self, estimate: Estimate, sounding: Sounding, noise: Float[Tensor, " B"]) -> Tensor:
         variance = _forecast(estimate, noise).to(noise)
@@ -96,6 +142,25 @@ class WholeSlot:
         if not sounding.moving:
             return variance
         return variance * (1 + per_channel(_fading(estimate, sounding.reach), variance).to(noise) * self._between)
+
+
+def _resumed(model: nn.Module, measurement: Measurement, start: Estimate) -> Estimate:
+    """From the paths of the slot before; but afresh where those have gone, so that the error has leapt."""
+    estimate = model(measurement, start=start)
+    noise = torch.as_tensor(measurement.noise_variance)
+    now, before = (_forecast(own, noise).flatten(1).mean(1) for own in (estimate, start))
+    stale = (now > _STALE * before).nonzero()[:, 0]
+    if len(stale) == 0:
+        return estimate
+    return joined([(slice(None), estimate), (stale, model(measurement[stale]))], len(measurement))
+
+
+def _blended(still: Channels, moving: Channels) -> Channels:
+    motion = moving.mean - still.mean
+    change = motion.detach().abs().square().mean((1, 3, 4), keepdim=True)
+    doubt = moving.variance.detach().mean((1, 3, 4), keepdim=True)
+    weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(change)
+    return Channels(still.mean + weight * motion, still.variance + _WARY * weight * moving.variance)
 
 
 def _by_geometry(measurement: Measurement) -> list[tuple[Tensor | slice, Measurement]]:
@@ -121,21 +186,20 @@ class BySymbol:
     """For a model that knows only antennas and subcarriers. It is interpolated linearly between the symbols."""
 
     def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
-        self._batch, self._grid, self._delay_range = batch, grid, delay_range
+        self.batch, self._grid, self._delay_range = batch, grid, delay_range
 
-    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> Channels:
-        """The channels of the batch's streams."""
-        if self._batch.code.shape[2] > 1 or not self._batch.code.all():
+    def __call__(self, model: nn.Module, slots: ReceivedPilots) -> list[Channels]:
+        """The channels of each of the batch's groups."""
+        if self.batch.code.shape[2] > 1 or not self.batch.code.all():
             raise InputError(
                 f"{type(model).__name__} needs each stream's pilots on resource elements of their own, and on the same "
                 "subcarriers in each pilot symbol; offgrid and learned_prior take any pattern"
             )
-        streams = [self._of_stream(model, slots, group) for group in range(len(self._batch.streams))]
-        return Channels(*(torch.stack(values, dim=2) for values in zip(*streams, strict=True)))
+        return [Channels(*self._of_stream(model, slots, group)) for group in range(len(self.batch.streams))]
 
     def _of_stream(self, model: nn.Module, slots: ReceivedPilots, group: int) -> list[Tensor]:
-        symbols, subcarriers, grid = self._batch.symbols, self._batch.subcarriers[group], self._grid
-        pilots = self._batch.code[..., 0] * self._batch.sequence[group]
+        symbols, subcarriers, grid = self.batch.symbols, self.batch.subcarriers[group], self._grid
+        pilots = self.batch.code[..., 0] * self.batch.sequence[group]
         noise = (slots.noise * pilots.abs().pow(-2).mean()).repeat_interleave(len(symbols))
         offsets = grid.bins.double() * grid.spacing
         measurement = Measurement(
@@ -144,7 +208,7 @@ class BySymbol:
             slots.array,
             noise_variance=noise,
             subcarriers=offsets[subcarriers],
-            output_subcarriers=offsets,
+            output_subcarriers=offsets[self.batch.served[group]],
             delay_range=self._delay_range or default_delays(1 / float(offsets[subcarriers].diff().median()))[:2],
             squint=False,
         )
@@ -152,7 +216,9 @@ class BySymbol:
         by_symbol = (
             values.unflatten(0, (len(slots.y), -1)) for values in (estimate.channel, _forecast(estimate, noise))
         )
-        return [interpolated(values.movedim(1, -1), grid.times[symbols], grid.times).mT for values in by_symbol]
+        return [
+            interpolated(values.movedim(1, -1), grid.times[symbols], grid.times).mT[:, :, None] for values in by_symbol
+        ]
 
 
 def _forecast(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:

@@ -1,10 +1,14 @@
 """A resource grid's pilots, as batches of streams that one call of an estimator serves.
 
 Streams that share resource elements form a group, and are fitted together. Groups whose pilots differ only by a shift
-along the band and by a common sequence form a batch. Time is counted in symbols, and frequency in bins of the FFT.
+along the band and by a common sequence form a batch. If the precoding changes along the band, each bundle of
+subcarriers is a group of its own.
+
+Time is counted in symbols, and frequency in bins of the FFT.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -13,6 +17,7 @@ from torch import Tensor
 
 from .._base.errors import InputError
 
+BLOCK = 12  # subcarriers in a resource block
 _SAME = 0.95  # the correlation from which the pilots of two streams are one
 
 
@@ -22,6 +27,7 @@ class Batch:
 
     Attributes:
         subcarriers: counted among those in use.
+        served: the subcarriers for which each group is estimated.
         code: what each stream sends on each of these resource elements, once the group's `sequence` is divided out.
         sequence: has entries of unit magnitude.
     """
@@ -29,6 +35,7 @@ class Batch:
     streams: Int[Tensor, "G U"]
     symbols: Int[Tensor, " S"]
     subcarriers: Int[Tensor, "G K"]
+    served: list[slice]
     code: Complex[Tensor, "S K U"]
     sequence: Complex[Tensor, "G S K"]
 
@@ -38,7 +45,8 @@ class Batch:
             torch.cat([self.streams, other.streams]),
             torch.cat([self.subcarriers, other.subcarriers]),
         )
-        return Batch(streams, self.symbols, subcarriers, self.code, torch.cat([self.sequence, other.sequence]))
+        sequence = torch.cat([self.sequence, other.sequence])
+        return Batch(streams, self.symbols, subcarriers, self.served + other.served, self.code, sequence)
 
 
 def sent_pilots(pilot_pattern: Any) -> Complex[Tensor, "streams symbols subcarriers"]:
@@ -48,22 +56,42 @@ def sent_pilots(pilot_pattern: Any) -> Complex[Tensor, "streams symbols subcarri
     return pilots.new_zeros(mask.shape).masked_scatter(mask, pilots) * mask.all(0)
 
 
-def batches(sent: Complex[Tensor, "streams symbols subcarriers"], bins: Int[Tensor, " subcarriers"]) -> list[Batch]:
-    """Of the pilots `sent` on a grid whose subcarriers in use are these `bins`."""
+def batches(
+    sent: Complex[Tensor, "streams symbols subcarriers"], bins: Int[Tensor, " subcarriers"], bundle: int | None = None
+) -> list[Batch]:
+    """Of the pilots `sent` on a grid whose subcarriers in use are these `bins`, so many to a `bundle`.
+
+    A group on part of the band comes twice, and its later batch overrules the earlier. That one serves only its own
+    part, since a model shrinks the whole of an estimate that it must mostly extrapolate.
+    """
     used = (sent != 0).cpu()
     for stream, elements in enumerate(used):
         if elements.any(0).sum() < 2:
             raise InputError(f"stream {stream} needs pilots on at least two subcarriers, where no stream sends data")
-    found: list[Batch] = []
+    within: list[Batch] = []
+    beyond: list[Batch] = []
     for streams in _groups(used):
         _check_distinct(streams, sent[streams].detach())
-        alone = _alone(streams, sent[streams], used[streams].any(0))
-        place = next((place for place, batch in enumerate(found) if _alike(batch, alone, bins)), None)
-        if place is None:
-            found.append(alone)
-        else:
-            found[place] = found[place].with_group(alone)
-    return found
+        own, span = used[streams].any(0), scheduled(used[streams]).any(0).nonzero()[:, 0]
+        for served in _bundles(own.any(0), bundle or len(bins)):
+            sounded = slice(max(served.start, int(span[0])), min(served.stop, int(span[-1]) + 1))
+            _add(within, _alone(streams, sent[streams], own, sounded), bins)
+            if sounded != served:
+                _add(beyond, _alone(streams, sent[streams], own, served), bins)
+    return beyond + within
+
+
+def scheduled(has_pilot: Bool[Tensor, "streams symbols subcarriers"]) -> Bool[Tensor, "streams subcarriers"]:
+    """The subcarriers that each stream's pilots sound: those of its comb, but not a resource block that it skips."""
+    places, rows = torch.arange(has_pilot.shape[2], device="cpu"), []
+    for own in has_pilot.any(1).cpu():
+        teeth = places[own]
+        period = int((teeth[2:] - teeth[:-2]).median()) if len(teeth) > 2 else len(places)  # teeth may come in pairs
+        after = torch.searchsorted(teeth, places).clamp(1, len(teeth) - 1)
+        left, right = places - teeth[after - 1], teeth[after] - places
+        is_between = (left >= 0) & (right >= 0) & (left + right <= max(BLOCK, 2 * period))
+        rows.append(is_between | (left.abs().minimum(right.abs()) < period - 1))
+    return torch.stack(rows).to(has_pilot.device)
 
 
 def positions(symbols: Int[Tensor, " S"]) -> list[float]:
@@ -80,6 +108,12 @@ def _groups(used: Bool[Tensor, "streams symbols subcarriers"]) -> list[list[int]
     return [row.nonzero()[:, 0].tolist() for row in linked.unique(dim=0).flip(0)]
 
 
+def _bundles(has_pilot: Bool[Tensor, " subcarriers"], size: int) -> list[slice]:
+    """They cover the band. One with pilots on fewer than two subcarriers joins its neighbour."""
+    starts = [start for start in range(0, len(has_pilot), size) if has_pilot[start : start + size].sum() > 1]
+    return [slice(*ends) for ends in pairwise([0, *starts[1:], len(has_pilot)])]
+
+
 def _check_distinct(streams: list[int], sent: Complex[Tensor, "U symbols subcarriers"]) -> None:
     units = sent.flatten(1) / sent.flatten(1).norm(dim=1, keepdim=True)
     if (same := (units @ units.mH).abs().triu(1) > _SAME).any():
@@ -90,13 +124,22 @@ def _check_distinct(streams: list[int], sent: Complex[Tensor, "U symbols subcarr
         )
 
 
-def _alone(streams: list[int], sent: Complex[Tensor, "U symbols subcarriers"], used: Tensor) -> Batch:
-    symbols, subcarriers = used.any(1).nonzero()[:, 0], used.any(0).nonzero()[:, 0]
+def _alone(streams: list[int], sent: Complex[Tensor, "U symbols subcarriers"], used: Tensor, served: slice) -> Batch:
+    used = used[:, served]
+    symbols, subcarriers = used.any(1).nonzero()[:, 0], used.any(0).nonzero()[:, 0] + served.start
     pilots = sent[:, symbols][..., subcarriers]
     first = pilots[0].detach()
     sequence = first.sgn().where(first != 0, 1)
     code = (pilots * sequence.conj()).permute(1, 2, 0)
-    return Batch(torch.tensor([streams], device="cpu"), symbols, subcarriers[None], code, sequence[None])
+    return Batch(torch.tensor([streams], device="cpu"), symbols, subcarriers[None], [served], code, sequence[None])
+
+
+def _add(found: list[Batch], alone: Batch, bins: Tensor) -> None:
+    place = next((place for place, batch in enumerate(found) if _alike(batch, alone, bins)), None)
+    if place is None:
+        found.append(alone)
+    else:
+        found[place] = found[place].with_group(alone)
 
 
 def _alike(batch: Batch, other: Batch, bins: Tensor) -> bool:

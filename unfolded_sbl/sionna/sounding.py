@@ -46,7 +46,9 @@ class Sounding:
     def __init__(self, batch: Batch, grid: Grid, moving: bool, delay_range: tuple[float, float] | None) -> None:
         self.batch, self.moving = batch, moving
         bins = grid.bins[batch.subcarriers]
-        wanted, self._places = (grid.bins - (bins[:, :1] - bins[0, 0])).unique(return_inverse=True)
+        shifted = [grid.bins[served] - (own[0] - bins[0, 0]) for served, own in zip(batch.served, bins, strict=True)]
+        wanted, places = torch.cat(shifted).unique(return_inverse=True)
+        self._places = places.split([len(own) for own in shifted])
         self._options: dict[str, Any] = {
             "subcarriers": bins[0].double() * grid.spacing,
             "output_subcarriers": wanted.double() * grid.spacing,
@@ -106,16 +108,14 @@ class Sounding:
         )
         return Measurement(pilots, noise_variance=noise, extra_axes=[axis], **options)
 
-    def channels(
-        self, estimated: Complex[Tensor, "BG N U symbols wanted"]
-    ) -> Complex[Tensor, "B N GU symbols subcarriers"]:
-        """On the grid."""
+    def channels(self, estimated: Complex[Tensor, "BG N U symbols wanted"]) -> list[Tensor]:
+        """Of each group, [B, N, U, symbols, subcarriers], on the subcarriers that it serves."""
         return self.on_the_grid(estimated * self._wanted_delay.conj())
 
-    def on_the_grid(self, values: Tensor) -> Tensor:
+    def on_the_grid(self, values: Tensor) -> list[Tensor]:
         """`channels`, for values that have no phase."""
         by_group = values.unflatten(0, (-1, len(self._places))).unbind(1)
-        return torch.cat([group[..., places] for group, places in zip(by_group, self._places, strict=True)], dim=2)
+        return [group[..., places] for group, places in zip(by_group, self._places, strict=True)]
 
     def least_squares_variance(self, noise: Float[Tensor, " BG"]) -> Float[Tensor, "BG U"]:
         """Of a stream's channel on a resource element that carries its pilot, if no other stream did."""

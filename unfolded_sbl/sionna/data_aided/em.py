@@ -16,8 +16,8 @@ from ..._base.records import ByChannel, joined, per_channel, rows_of
 from ..band import Band, DelayBasis
 from .alphabets import Alphabet
 from .constellations import Sample, sampled
-from .error_model import Correction, ErrorModel, Evidence
-from .symbols import Equations, Priors, SoftSymbols, detected
+from .error_model import OFFSET, Correction, ErrorModel, Evidence
+from .symbols import Equations, Firmness, Priors, SoftSymbols, detected
 
 _PASSES = 24
 _REVIEWS = (0, 1, 3, 7)  # the passes that ask anew which constellation each stream has
@@ -25,8 +25,9 @@ _SETTLED = 0.03  # of its variance: a pass that changes each stream's estimate b
 _MOMENTUM, _ALIGNED = 0.8, 0.5  # a step that correlates so well with the last takes that much of it along
 _AHEAD = 4  # times such a step's square is still to come, and counts as error
 _UNRESOLVED = 0.01  # a firmness below this shows no constellation
+_OUTLINE = 1  # symbols that are not resolved still fill a square, which tells as much as known ones at this SNR
+_HIDDEN = 4  # times the blur counts as error, since looks that fall anywhere still lie near some point
 _LEAST_TRUST = 1e-3
-_OFFSET = 0.06  # rms radians a symbol of a carrier offset: 270 Hz at 30 kHz
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,12 @@ class Decoding(ByChannel):
 
     Attributes:
         least_noise, noise: as the pilots show it, and as the data do.
+        counts: the resource elements on which each stream sends data. Where it is silent, `first` is zero.
         itself: the first estimate, in the coefficients of the correction.
         rates: in radians a symbol.
         step, stride: the latest change of the coefficients, and the share of a whole step that is taken.
         moved: by how much the latest pass has changed each stream's estimate, in the mean square.
+        sure, blur: of its latest `Firmness`.
     """
 
     rows: Int[Tensor, " B"]
@@ -48,6 +51,7 @@ class Decoding(ByChannel):
     least_noise: Float[Tensor, "B N"]
     noise: Float[Tensor, "B N"]
     first: Complex[Tensor, "B U N S K"]
+    counts: Bool[Tensor, "B U S K"]
     itself: Complex[Tensor, "B U N Q J"]
     basis: DelayBasis
     correction: Correction
@@ -55,17 +59,26 @@ class Decoding(ByChannel):
     step: Complex[Tensor, "B U N Q J"]
     stride: Float[Tensor, " B"]
     moved: Float[Tensor, "B U"]
+    sure: Float[Tensor, "B U S"]
+    blur: Float[Tensor, "B U S"]
     priors: Priors | None = None
 
     @classmethod
     def of(
-        cls, y: Tensor, noise: Tensor, first: Tensor, itself: Tensor, basis: DelayBasis, prior: Correction
+        cls,
+        y: Tensor,
+        noise: Tensor,
+        first: Tensor,
+        counts: Tensor,
+        itself: Tensor,
+        basis: DelayBasis,
+        prior: Correction,
     ) -> "Decoding":
         """Before the first pass."""
         rows, zeros = torch.arange(len(y), device=y.device), noise.new_zeros(first.shape[:2])
-        return cls(
-            rows, y, noise, noise, first, itself, basis, prior, zeros, prior.coefficients, noise.new_ones(len(y)), zeros
-        )
+        unread = noise.new_zeros(counts.shape[:3])
+        still = zeros, prior.coefficients, noise.new_ones(len(y)), zeros, unread, unread
+        return cls(rows, y, noise, noise, first, counts, itself, basis, prior, *still)
 
     def weights(self, symbols: Int[Tensor, " S"]) -> Float[Tensor, "B N S"]:
         """1 over the noise, with the estimates' own error counted in."""
@@ -75,37 +88,65 @@ class Decoding(ByChannel):
         return 1 / (self.noise[..., None] + doubt.sum(1))
 
 
-class Passes:
-    """For a grid on which these `symbols` carry data, on the resource elements that `carries_data` marks."""
+@dataclass(frozen=True)
+class Reading(ByChannel):
+    """What the data say, once the passes have settled.
 
-    def __init__(
-        self,
-        band: Band,
-        model: ErrorModel,
-        symbols: Int[Tensor, " S"],
-        carries_data: Bool[Tensor, "S K"],
-    ) -> None:
-        self._band, self._model = band, model
-        self._symbols, self._carries_data = symbols, carries_data
-        self._has_gaps = not carries_data.all()
+    Attributes:
+        unseen: the error that the correction does not know of, as a share of the channel's power.
+        firmness: how surely the symbols beside the pilots were decided.
+    """
+
+    correction: Correction
+    rates: Float[Tensor, "B U"]
+    unseen: Float[Tensor, "B U symbols"]
+    firmness: Float[Tensor, "B U"]
+
+
+class Passes:
+    """For a grid on which these `symbols` carry data, of which some are `nearest` to the pilots."""
+
+    def __init__(self, band: Band, model: ErrorModel, symbols: Int[Tensor, " S"], nearest: Int[Tensor, " few"]) -> None:
+        self._band, self._model, self._symbols, self._nearest = band, model, symbols, nearest
         self._lags = model.lags_of_held_streams()
         self._may_turn = bool(self._lags.any())
 
-    def settled(self, slots: Decoding, alphabets: Sequence[Alphabet]) -> tuple[Correction, Float[Tensor, "B U"]]:
-        """The correction and the rates, once each slot's estimate stands still."""
-        count, corrections, rates = len(slots.rows), [], []
+    def settled(self, slots: Decoding, alphabets: Sequence[Alphabet | None]) -> Reading:
+        """Each slot is read until its estimate stands still."""
+        count, readings, channel = len(slots.rows), [], self._channel(slots)
         for number in range(_PASSES):
-            channel = slots.first * self.turns(slots.rates, self._symbols) if self._may_turn else slots.first
-            if number > 0:
-                channel = channel + self.on_the_grid(slots.correction.coefficients, slots.basis, self._symbols)
             slots = self._rescaled(self._after_pass(slots, channel, alphabets, reviews=number in _REVIEWS))
-            corrections.append((slots.rows, slots.correction))
-            rates.append((slots.rows, slots.rates))
-            going_on = (slots.moved > _SETTLED * slots.correction.variance.mean((2, 3))).any(1).nonzero()[:, 0]
-            if len(going_on) == 0:
-                break
-            slots = slots if len(going_on) == len(slots.rows) else rows_of(slots, going_on)
-        return joined(corrections, count), joined(rates, count)
+            moves = (slots.moved > _SETTLED * slots.correction.variance.mean((2, 3))).any(1) & (number + 1 < _PASSES)
+            going_on, done = moves.nonzero()[:, 0], (~moves).nonzero()[:, 0]
+            if len(done) > 0:
+                readings.append((slots.rows[done], self._reading(rows_of(slots, done), alphabets)))
+                if len(going_on) == 0:
+                    break
+                slots = rows_of(slots, going_on)
+            channel = self._channel(slots)
+        return joined(readings, count)
+
+    def _channel(self, slots: Decoding) -> Complex[Tensor, "B U N S K"]:
+        channel = slots.first * self.turns(slots.rates, self._symbols) if self._may_turn else slots.first
+        if slots.priors is None:
+            return channel
+        return channel + self.on_the_grid(slots.correction.coefficients, slots.basis, self._symbols)
+
+    def channel(self, slots: Decoding, reading: Reading) -> Complex[Tensor, "B U N S K"]:
+        """The estimate after a `reading`."""
+        turned = slots.first * self.turns(reading.rates, self._symbols)
+        return turned + self.on_the_grid(reading.correction.coefficients, slots.basis, self._symbols)
+
+    def _reading(self, slots: Decoding, alphabets: Sequence[Alphabet | None]) -> Reading:
+        assert slots.priors is not None
+        rates, unseen = slots.rates, torch.zeros_like(slots.correction.variance[:, :, 0])
+        unseen = unseen.index_add(2, self._symbols, _HIDDEN * slots.blur)
+        if self._may_turn:
+            equations = Equations.of(sampled(slots.y), sampled(self._channel(slots)), slots.weights(self._symbols))
+            sample = Sample(equations, sampled(slots.counts), alphabets, slots.priors)
+            rates, variance = sample.turn(slots.priors, rates, self._lags[:, self._symbols])
+            unseen = unseen + variance[..., None] * self._lags.square()
+        return Reading(slots.correction, rates, unseen, slots.sure[:, :, self._nearest].mean(2))
 
     def turns(self, rates: Float[Tensor, "B U"], symbols: Tensor | slice) -> Complex[Tensor, "B U 1 S 1"]:
         """What the first estimate is multiplied by."""
@@ -119,45 +160,40 @@ class Passes:
         by_term = self._band.synthesised(basis, coefficients.flatten(2, 3)).unflatten(2, coefficients.shape[2:4])
         return _real_product(self._model.terms[:, None, symbols], by_term)
 
-    def _after_pass(self, slots: Decoding, channel: Tensor, alphabets: Sequence[Alphabet], reviews: bool) -> Decoding:
+    def _after_pass(
+        self, slots: Decoding, channel: Tensor, alphabets: Sequence[Alphabet | None], reviews: bool
+    ) -> Decoding:
         weights, priors = slots.weights(self._symbols), slots.priors
         equations = Equations.of(slots.y, channel, weights)
         if reviews or priors is None:
             some = Equations(sampled(equations.gram), sampled(equations.matched))
-            priors = Sample(some, sampled(self._carries_data), alphabets, priors).priors()
-        soft, firmness = detected(equations, priors)
-        firmness = self._beyond_chance(firmness)
+            priors = Sample(some, sampled(slots.counts), alphabets, priors).priors()
+        soft, firmness = detected(equations, priors, slots.counts)
         # Decisions that merely follow a wrong channel would hold it where it is, so each OFDM symbol counts as far as
         # it is as firm as the stream's firmest.
-        trust = ((firmness + _UNRESOLVED) / (firmness.amax(2, keepdim=True) + _UNRESOLVED)).square()
+        trust = ((firmness.likely + _UNRESOLVED) / (firmness.likely.amax(2, keepdim=True) + _UNRESOLVED)).square()
         trust = trust.clamp(min=_LEAST_TRUST) * priors.is_random
         evidence = self._evidence(slots, channel, weights, soft, trust, firmness)
-        slots = self._stepped(replace(slots, priors=priors), evidence)
+        slots = self._stepped(replace(slots, priors=priors, sure=firmness.sure, blur=firmness.blur), evidence)
         return self._turned(slots, equations, soft, trust * priors.is_discrete) if self._may_turn else slots
 
-    def _beyond_chance(self, firmness: Float[Tensor, "B U S K"]) -> Float[Tensor, "B U S"]:
-        """The mean of each OFDM symbol, less its standard error."""
-        count = self._carries_data.sum(1)
-        mean = (firmness * self._carries_data).sum(3) / count
-        chance = ((firmness - mean[..., None]).square() * self._carries_data).sum(3).sqrt() / count
-        return (mean - chance).clamp(min=0)
-
     def _evidence(
-        self, slots: Decoding, channel: Tensor, weights: Tensor, soft: SoftSymbols, trust: Tensor, firmness: Tensor
+        self, slots: Decoding, channel: Tensor, weights: Tensor, soft: SoftSymbols, trust: Tensor, firmness: Firmness
     ) -> Evidence:
         residual = slots.y - sum_of_products(channel, soft.mean[:, :, None], 1)
         score = residual[:, None] * soft.mean.conj_physical()[:, :, None]
         for stream in range(score.shape[1]):
             score.addcmul_(channel[:, stream, None], soft.covariance[:, stream, :, None], value=-1)
-        if self._has_gaps:
-            score = scaled(score, self._carries_data)
+        score, tones = scaled(score, slots.counts[:, :, None]), slots.basis.tones[..., None, None]
         trusted = weights[:, None] * trust[:, :, None]
         by_term = _real_product(self._model.terms[:, None, self._symbols].mT * trusted[:, :, :, None], score)
         gradient = self._band.analysed(slots.basis, by_term.flatten(2, 3)).unflatten(2, by_term.shape[2:4])
 
-        score_power = torch.linalg.vector_norm(torch.view_as_real(score).flatten(4), dim=4).square() / score.shape[4]
-        stiffness = ((squared(soft.mean) + soft.variance) * self._carries_data).mean(3)[:, :, None] * trusted
-        by_symbol = (score_power * weights[:, None] * trusted, stiffness, stiffness * firmness[:, :, None])
+        score_power = torch.linalg.vector_norm(torch.view_as_real(score).flatten(4), dim=4).square() / tones
+        stiffness = ((squared(soft.mean) + soft.variance) * slots.counts).sum(3)[:, :, None] * trusted / tones
+        power = slots.basis.powers.sum(2)[..., None, None].clamp(min=1e-20) * channel.shape[2] / tones
+        firm = stiffness * firmness.sure[:, :, None] + _OUTLINE * firmness.clear[:, :, None] / power
+        by_symbol = (score_power * weights[:, None] * trusted, stiffness, firm)
         nothing = torch.zeros_like(slots.correction.variance)
         return Evidence(gradient, *(nothing.index_copy(3, self._symbols, values) for values in by_symbol))
 
@@ -167,14 +203,14 @@ class Passes:
         Where symbols are in doubt it falls far short instead, and successive steps point the same way.
         """
         old = slots.correction
-        new = self._model.updated(old, evidence, slots.basis.left_out)
+        new = self._model.updated(old, evidence, slots.basis)
         step = new.coefficients - old.coefficients
         now, before = (self._over_the_slot(values).flatten(2) for values in (step, slots.step))
         overlap, sizes = real_dot(now, before), energy(before)
         stride = torch.where(overlap.sum(1) < -0.5 * sizes.sum(1), slots.stride / 2, (1.3 * slots.stride).clamp(max=1))
         momentum = _MOMENTUM * (overlap > _ALIGNED * (sizes * energy(now)).sqrt())
         step = scaled(step, per_channel(stride, step)) + scaled(slots.step, momentum[..., None, None, None])
-        moved = energy(self._over_the_slot(step)) / slots.y.shape[3]
+        moved = energy(self._over_the_slot(step)) / slots.basis.tones[..., None, None]
         unsettled = _AHEAD * moved * (momentum > 0)[..., None, None]
         noise = slots.noise * evidence.scatter.sum((1, 3)) / evidence.stiffness.sum((1, 3)).clamp(min=1e-30)
         return replace(
@@ -202,15 +238,13 @@ class Passes:
         pull = soft.mean.conj_physical() * equations.matched - sum_of_products(
             equations.gram, moments.transpose(1, 2), 2
         )
-        score = 2 * pull.imag * self._carries_data
+        score = 2 * pull.imag * slots.counts
         gains = equations.gram.diagonal(dim1=1, dim2=2).movedim(-1, 1).real
-        known = (
-            2 * (gains * squared(soft.mean) * self._carries_data).sum(3) * lags * self._lags[:, self._symbols]
-        ).sum(2)
-        information = (score.square().sum(3) * lags * self._lags[:, self._symbols]).sum(2) + _OFFSET**-2
-        gradient = (score.sum(3) * lags).sum(2) - slots.rates * _OFFSET**-2
+        known = (2 * (gains * squared(soft.mean) * slots.counts).sum(3) * lags * self._lags[:, self._symbols]).sum(2)
+        information = (score.square().sum(3) * lags * self._lags[:, self._symbols]).sum(2) + OFFSET**-2
+        gradient = (score.sum(3) * lags).sum(2) - slots.rates * OFFSET**-2
         step = gradient / information * (1 - 2 * information / known.clamp(min=1e-30)).clamp(min=0)
-        power = energy(slots.itself[:, :, :, 0]).mean(2) / slots.y.shape[3]
+        power = energy(slots.itself[:, :, :, 0]).mean(2) / slots.basis.tones
         moved = slots.moved + power * step.square() * self._lags.square().mean(1)
         return replace(slots, rates=slots.rates + step, moved=moved)
 
@@ -222,8 +256,7 @@ class Passes:
         # The pilots' estimate is shrunk by its NMSE, and chance spreads its error over all the coefficients.
         nmse = correction.first_levels[..., 0] * correction.shapes[:, :, :, 0].sum((2, 3)) / size
         coefficients = slots.itself.shape[2] * slots.basis.dimensions
-        may_scale = torch.tensor([not alphabet.is_stated for alphabet in priors.alphabets], device=size.device)
-        is_scaled = priors.is_scaled | (may_scale & (share.abs() > 3 * nmse + 4 * (nmse / coefficients).sqrt()))
+        is_scaled = priors.is_scaled | (~priors.is_stated & (share.abs() > 3 * nmse + 4 * (nmse / coefficients).sqrt()))
         gain = 1 + (share * is_scaled).clamp(-0.5, 1)
         rest = scaled(
             correction.coefficients - scaled(slots.itself, (gain - 1)[..., None, None, None]),

@@ -18,6 +18,7 @@ from ..band import DelayBasis
 from ..patterns import positions
 
 TYPICAL = 2 * math.pi * 0.003  # rms radians a symbol, where nothing shows the motion: 90 Hz at 30 kHz
+OFFSET = 0.06  # the same for a carrier offset: 270 Hz
 _CAUTIOUS, _FASTEST = 2 * TYPICAL, 0.4  # what the passes start from, and the most that they may find
 _KURTOSIS = 1.5  # of a spectrum of Doppler shifts, as Jakes's has it
 _LEAST_TERMS = 4
@@ -61,18 +62,19 @@ class Evidence(NamedTuple):
 
 
 class ErrorModel:
-    """For streams that have `sent` these pilots."""
+    """For streams that have `sent` these pilots, on the subcarriers for which they are `scheduled`."""
 
-    def __init__(self, sent: Complex[Tensor, "U symbols K"]) -> None:
+    def __init__(self, sent: Complex[Tensor, "U symbols K"], scheduled: Bool[Tensor, "U K"]) -> None:
         by_stream = [positions((pilots != 0).any(1).nonzero()[:, 0].cpu()) for pilots in sent]
         count = max(_LEAST_TERMS, max(map(len, by_stream)) + 1)
         self.terms = torch.stack([_polynomials(known, sent.shape[1], count) for known in by_stream]).to(sent.real)
         self._inverse_terms = torch.linalg.pinv(self.terms.double())
         self._known = torch.tensor([len(known) for known in by_stream], device=sent.device)[:, None]
         self._orders = torch.arange(count, device=sent.device)
-        self._is_motion = self._orders >= self._known  # [U, Q]
-        self._tones, self._energy = sent.shape[2], squared(sent).sum((1, 2))
-        self._at_the_pilots = squared(sent).sum(2) / self._energy[:, None]  # weights, [U, symbols]
+        self.is_motion = self._orders >= self._known  # [U, Q]
+        energies = squared(sent).sum((1, 2))
+        self._sparseness = scheduled.sum(1) / energies  # subcarriers for each unit of the pilots' energy
+        self.at_the_pilots = squared(sent).sum(2) / energies[:, None]  # weights, [U, symbols]
 
     def lags_of_held_streams(self) -> Float[Tensor, "U symbols"]:
         """Of each symbol behind the pilots, for streams that have them at one position; 0 for the others."""
@@ -90,19 +92,19 @@ class ErrorModel:
         basis: DelayBasis,
     ) -> Correction:
         """For the `first` estimate, whose error has the variance `doubt`. The `noise` is that of each antenna."""
-        powers = basis.powers[:, :, None]
-        from_noise = noise[:, None, :, None] * (self._tones / self._energy)[:, None, None]
+        powers, tones = basis.powers[:, :, None], basis.tones[..., None, None]
+        from_noise = noise[:, None, :, None] * self._sparseness[:, None, None]
         misfit = powers * from_noise / (powers + from_noise)
-        misfit = misfit * (self._tones / misfit.sum(3, keepdim=True).mean(2, keepdim=True).clamp(min=1e-30))
-        shapes = torch.where(self._is_motion[:, None, :, None], powers[:, :, :, None], misfit[:, :, :, None])
+        misfit = misfit * (tones / misfit.sum(3, keepdim=True).mean(2, keepdim=True).clamp(min=1e-30))
+        shapes = torch.where(self.is_motion[:, None, :, None], powers[:, :, :, None], misfit[:, :, :, None])
 
-        spreads = (self.terms.square() * self._at_the_pilots[..., None]).sum(1).clamp(min=1e-30)
-        at_the_pilots = (doubt * self._at_the_pilots).sum(2, keepdim=True) / (spreads * self._known)
-        sample = first[..., :: math.ceil(self._tones / 64)]
+        spreads = (self.terms.square() * self.at_the_pilots[..., None]).sum(1).clamp(min=1e-30)
+        at_the_pilots = (doubt * self.at_the_pilots).sum(2, keepdim=True) / (spreads * self._known)
+        sample = first[..., :: math.ceil(first.shape[4] / 64)]
         speed = squared(sample.diff(dim=3)).mean((2, 3, 4)) / squared(sample).mean((2, 3, 4)).clamp(min=1e-30)
         motion = self._motion(speed.clamp(min=_CAUTIOUS**2)[..., None])
-        levels = torch.where(self._is_motion, motion, at_the_pilots).clamp(min=1e-20)
-        variance = (shapes.sum(4) * levels[:, :, None]) @ self.terms.square().mT / self._tones
+        levels = torch.where(self.is_motion, motion, at_the_pilots).clamp(min=1e-20)
+        variance = (shapes.sum(4) * levels[:, :, None]) @ self.terms.square().mT / tones
         return Correction(
             torch.zeros_like(shapes, dtype=first.dtype),
             shapes,
@@ -116,7 +118,7 @@ class ErrorModel:
         """The mean square of each derivative of a channel that turns by √`speed` radians a symbol."""
         return speed.clamp(max=_FASTEST**2) ** self._orders * _KURTOSIS ** (self._orders - self._known)
 
-    def updated(self, old: Correction, evidence: Evidence, left_out: Float[Tensor, "B U"]) -> Correction:
+    def updated(self, old: Correction, evidence: Evidence, basis: DelayBasis) -> Correction:
         """After MacKay's step on the levels, and Newton's on the coefficients."""
         scatter, known = evidence.scatter, evidence.stiffness
         # More scatter than known symbols would leave is no information, but noise that was understated.
@@ -137,8 +139,8 @@ class ErrorModel:
         _, streams, antennas, _ = scatter.shape
         covariance = covariance.sum(5).lerp(in_the_span.sum(5), min(1, streams / antennas))
         within = torch.einsum("usq,bunqr,usr->buns", self.terms, covariance.to(levels), self.terms)
-        beyond = ((levels * self._is_motion)[:, :, None] @ self.terms.square().mT) * left_out[..., None, None]
-        variance = (within.clamp(min=0) + beyond) / self._tones
+        beyond = ((levels * self.is_motion)[:, :, None] @ self.terms.square().mT) * basis.left_out[..., None, None]
+        variance = (within.clamp(min=0) + beyond) / basis.tones[..., None, None]
         return replace(old, coefficients=mean.to(old.coefficients), levels=levels, variance=variance)
 
     def fitted(self, channel: Complex[Tensor, "B U N symbols K"]) -> Complex[Tensor, "B U N Q K"]:
@@ -147,7 +149,7 @@ class ErrorModel:
 
     def share_along(self, values: Complex[Tensor, "B U N Q J"], others: Tensor) -> tuple[Tensor, Tensor]:
         """The real multiple of the `others` that comes nearest to `values` at the pilots, and their energy."""
-        at_the_pilots = (self.terms * self._at_the_pilots.sqrt()[..., None])[:, None].to(values)
+        at_the_pilots = (self.terms * self.at_the_pilots.sqrt()[..., None])[:, None].to(values)
         values, others = ((at_the_pilots @ terms).flatten(2) for terms in (values, others))
         size = energy(others).clamp(min=1e-30)
         return real_dot(others, values) / size, size
@@ -165,7 +167,7 @@ class ErrorModel:
         levels = ((found + old.first_levels) / (determined + 1)).to(old.levels)
         levels = torch.where(old.is_capped[:, None, None], levels.minimum(old.first_levels), levels)
         speed = (levels * (self._orders == self._known)).sum(2, keepdim=True) ** (1 / self._known)
-        return torch.where(self._is_motion, self._motion(speed), levels)
+        return torch.where(self.is_motion, self._motion(speed), levels)
 
 
 def _polynomials(known: list[float], symbols: int, count: int) -> Float[Tensor, "symbols Q"]:

@@ -1,8 +1,7 @@
 """The data symbols as uncertain pilots: from a slot and the estimate that its pilots gave, to a better one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -10,29 +9,48 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from ..._base.devices import chunk_entries
-from ..._base.linalg import eigh, squared, sum_of_products
-from ..._base.records import per_channel
-from ...model.noise import Spectrum
+from ..._base.linalg import squared
 from ..band import Band
 from ..fitting import Channels
+from ..patterns import scheduled
 from .alphabets import Alphabet
 from .constellations import Sample, sampled
-from .em import Decoding, Passes
+from .em import Decoding, Passes, Reading
 from .error_model import ErrorModel
+from .noise import Directions, Leftover, noise_at_the_pilots
+from .referee import Belief, judged
+from .silence import sending
 from .symbols import Equations
 
 _NEAREST = 4  # symbols show at first how fast a stream turns
-_DISTURBED, _FLAT = 3, 1.25  # times the noise beside the pilots; and times that, one symbol further on
-_LEAK = 10  # times its share of the power of y, since streams with similar channels amplify it
-_ANY_POWER, _RIDGE = 0.01, 0.02  # a precision of the symbols that says next to nothing; a share of the interference
+_DISTURBED = 3  # times the noise may be left of the data beside the pilots before a neighbour is suspected
+_MENDED, _BELIEVED = 0.5, 0.75  # a reading that leaves only this share of it, and is so far believed, clears it
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
 
 
-class _Noise(NamedTuple):
-    """The eigenvectors and eigenvalues of the noise's covariance over the antennas."""
+@dataclass(frozen=True)
+class _Slots:
+    """What was received, and what the pilots have made of it.
 
-    directions: Complex[Tensor, "B N N"]
-    powers: Float[Tensor, "B N"]
+    Attributes:
+        first, doubt: their estimate, and the variance of its error.
+        noise: the covariance of what it leaves of them.
+        unit: the root of the power of y.
+    """
+
+    y: Complex[Tensor, "B N symbols K"]
+    first: Complex[Tensor, "B U N symbols K"]
+    doubt: Float[Tensor, "B U N symbols K"]
+    noise: Complex[Tensor, "B N N"]
+    unit: Float[Tensor, " B"]
+
+
+class _Answer(NamedTuple):
+    """The estimate is the first one times `turns`, plus the `change`."""
+
+    turns: Complex[Tensor, "B U 1 symbols K"]
+    change: Complex[Tensor, "B U N symbols K"]
+    variance: Float[Tensor, "B U N symbols K"]
 
 
 class DataReader:
@@ -40,8 +58,9 @@ class DataReader:
 
     Args:
         sent: the pilots.
-        carries_data: the resource elements on which all streams send data.
+        carries_data: the resource elements on which streams may send data.
         bins: of the subcarriers in use.
+        bundle: how many of them share a precoder, or None for all.
     """
 
     def __init__(
@@ -49,140 +68,146 @@ class DataReader:
         sent: Complex[Tensor, "U symbols K"],
         carries_data: Bool[Tensor, "symbols K"],
         bins: Int[Tensor, " K"],
+        bundle: int | None,
     ) -> None:
-        self._band, self._model = Band(bins, sent), ErrorModel(sent)
+        has_pilot = sent != 0
+        self._scheduled = scheduled(has_pilot)
+        self._band, self._model = Band(bins, bundle, sent), ErrorModel(sent, self._scheduled)
         self._data_symbols = carries_data.any(1).nonzero()[:, 0]
         self._carries_data = carries_data[self._data_symbols]
-        self._passes = Passes(self._band, self._model, self._data_symbols, self._carries_data)
-        self._pilot_symbols = (sent != 0).any(0).any(1).nonzero()[:, 0]
-        self._pilot_elements = (sent != 0).any(0).nonzero().unbind(1)
-        self._pilots = sent[:, None, self._pilot_elements[0], self._pilot_elements[1]]
+        self._pilot_symbols = has_pilot.any(0).any(1).nonzero()[:, 0]
+        self._pilot_elements = has_pilot.any(0).nonzero().unbind(1)
+        self._pilots = sent[:, has_pilot.any(0)]
         lags = self._model.lags_of_held_streams()[:, self._data_symbols].abs().amax(0)
         self._nearest = lags.argsort()[:_NEAREST] if lags.any() else None
-        distances = (self._data_symbols[:, None] - self._pilot_symbols).abs().amin(1)
-        self._beside_the_pilots = (distances <= 2).nonzero()[:, 0]
-        self._is_nearest = distances[self._beside_the_pilots] <= 1
+        self._beside = ((self._data_symbols[:, None] - self._pilot_symbols).abs() <= 1).any(1).nonzero()[:, 0]
+        self._passes = Passes(self._band, self._model, self._data_symbols, self._beside)
 
     def unread(self, channels: Channels) -> Channels:
         """Without the data, a stream that has pilots at one position is taken to move as is typical."""
-        power = squared(channels.mean.detach()[:, :, :, 0]).mean((1, 3))[:, None, :, None]
-        return Channels(channels.mean, channels.variance + (power * self._model.unseen_motion())[..., None])
+        held = self._error_of_holding(channels.mean.detach().transpose(1, 2))
+        return Channels(channels.mean, channels.variance + held.transpose(1, 2))
 
     def refined(
         self,
         y: Complex[Tensor, "B N symbols K"],
-        noise: Float[Tensor, "B N"],
+        noise: Float[Tensor, "B #N"],
         channels: Channels,
-        alphabets: Sequence[Alphabet],
+        alphabets: Sequence[Alphabet | None],
     ) -> Channels:
         """The channels, less what the data show of their error. No gradient flows through what the data show."""
-        if len(self._data_symbols) == 0:
+        if len(self._beside) == 0:
             return self.unread(channels)
         with torch.no_grad():
             size = max(1, chunk_entries(y.device) // (2 * channels.mean[0].numel()))
             by_stream = (values.detach().transpose(1, 2).split(size) for values in channels)
-            parts = map(partial(self._read, alphabets), y.split(size), noise.split(size), *by_stream)
-            turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*parts, strict=True))
+            chunks = map(self._slots, y.split(size), noise.expand(y.shape[:2]).split(size), *by_stream)
+            answers = [self._read(slots, alphabets) for slots in chunks]
+            turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*answers, strict=True))
         return Channels(torch.addcmul(change, channels.mean, turns), variance)
 
-    def _read(
-        self,
-        alphabets: Sequence[Alphabet],
-        y: Tensor,
-        stated: Tensor,
-        first: Complex[Tensor, "B U N symbols K"],
-        doubt: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """What to turn the `first` estimate by and what to add then; and what is left of its error variance `doubt`."""
-        first, doubt = first.to(y), doubt.to(stated)
+    def _slots(self, y: Tensor, stated: Float[Tensor, "B N"], first: Tensor, doubt: Tensor) -> _Slots:
         unit = squared(y).mean((1, 2, 3)).sqrt().clamp(min=1e-18)
-        at_the_pilots = self._covariance(y, stated.maximum(_LEAST_NOISE * unit.square()[:, None]), first)
-        noise, slots = self._before_the_passes(y, first, doubt, unit, at_the_pilots, at_the_pilots)
-        more, is_disturbed = self._on_the_data_alone(slots)
+        noise = noise_at_the_pilots(self._residual(y, first), stated.maximum(_LEAST_NOISE * unit.square()[:, None]))
+        return _Slots(y, first, doubt, noise, unit)
+
+    def _read(self, slots: _Slots, alphabets: Sequence[Alphabet | None]) -> _Answer:
+        """Once; and again if the data hold interference that has spared the pilots."""
+        directions = Directions(slots.noise, slots.unit)
+        is_sent = self._where_sent(slots, directions)
+        start = self._before_the_passes(slots, directions, is_sent)
+        reading = self._settled(start, alphabets)
+        answer, belief = self._as_far_as_believed(slots, directions, start, reading)
+
+        leftover = self._left_by(start.first, start)
+        spare = (slots.y.shape[1] - is_sent.sum(1)).clamp(min=0).to(slots.unit).mean(1)  # antennas beyond the streams
+        is_disturbed = (leftover.level() > _DISTURBED * spare) & (spare > 0)
         if is_disturbed.any():
-            back = noise.directions.to(more) * per_channel(unit, more)
-            noise, slots = self._before_the_passes(
-                y, first, doubt, unit, at_the_pilots, at_the_pilots + back @ more @ back.mH
-            )
-            slots = replace(slots, correction=replace(slots.correction, is_capped=is_disturbed))
-        correction, rates = self._passes.settled(replace(slots, rates=self._first_rates(slots, alphabets)), alphabets)
+            is_mended = self._left_by(self._passes.channel(start, reading), start).level() < _MENDED * leftover.level()
+            is_disturbed &= ~(is_mended & (belief.at_the_pilots.mean(1) > _BELIEVED))
+        if not is_disturbed.any():
+            return answer
 
-        back = noise.directions * per_channel(unit, noise.directions)
-        turns = self._passes.turns(rates, slice(None))
-        change = self._passes.on_the_grid(_mixed(back[:, None], correction.coefficients), slots.basis, slice(None))
-        along_the_band = doubt.mean((2, 3), keepdim=True)
-        along_the_band = (along_the_band / along_the_band.mean(4, keepdim=True)).nan_to_num(1)
-        return turns, change, (squared(back)[:, None] @ correction.variance)[..., None] * along_the_band
+        interference = directions.covariance_back(leftover.covariance()) * is_disturbed[:, None, None]
+        directions = Directions(slots.noise + interference, slots.unit)
+        start = self._before_the_passes(slots, directions, is_sent)
+        start = replace(start, correction=replace(start.correction, is_capped=is_disturbed))
+        return self._as_far_as_believed(slots, directions, start, self._settled(start, alphabets))[0]
 
-    def _before_the_passes(
-        self, y: Tensor, first: Tensor, doubt: Tensor, unit: Tensor, at_the_pilots: Tensor, at_the_data: Tensor
-    ) -> tuple[_Noise, Decoding]:
-        """In units of the power of y, and along the eigenvectors of the noise's covariance `at_the_data`."""
-        powers, directions = eigh(at_the_data)
-        noise, scale = _Noise(directions.to(y), powers.to(unit)), unit.square()[:, None]
-        forth = noise.directions.mH / per_channel(unit, noise.directions)
-        y, first = _mixed(forth, y[:, :, self._data_symbols]), _mixed(forth[:, None], first)
-        basis = self._band.basis(first[:, :, :, self._pilot_symbols].flatten(2, 3))
-        pilots_noise = (directions.mH @ at_the_pilots @ directions).diagonal(dim1=1, dim2=2).real.to(unit)
-        prior = self._model.prior(first, doubt.mean((2, 4)) / scale[..., None], pilots_noise / scale, basis)
+    def _where_sent(self, slots: _Slots, directions: Directions) -> Bool[Tensor, "B U K"]:
+        symbols, is_scheduled = self._data_symbols, self._scheduled[None]
+        error = _mean_where(is_scheduled, slots.doubt + self._error_of_holding(slots.first))[..., symbols].sum(1)
+        weights = 1 / (directions.noise[..., None] + error[:, None] / slots.unit.square()[:, None, None])
+        first = directions.forth(slots.first[:, :, :, symbols]) * is_scheduled[:, :, None, None]
+        equations = Equations.of(directions.forth(slots.y[:, :, symbols]), first, weights)
+        return sending(equations, (self._carries_data & is_scheduled[:, :, None]).expand(len(first), -1, -1, -1))
+
+    def _before_the_passes(self, slots: _Slots, directions: Directions, is_sent: Bool[Tensor, "B U K"]) -> Decoding:
+        y = directions.forth(slots.y[:, :, self._data_symbols])
+        first = directions.forth(slots.first) * is_sent[:, :, None, None]
+        basis = self._band.basis(first[:, :, :, self._pilot_symbols].flatten(2, 3), is_sent)
+        doubt = _mean_where(is_sent, slots.doubt) / slots.unit.square()[:, None, None]
+        prior = self._model.prior(first, doubt, directions.powers_of(slots.noise), basis)
         itself = self._band.analysed(basis, self._model.fitted(first).flatten(2, 3)).view_as(prior.coefficients)
-        return noise, Decoding.of(y, noise.powers / scale, first[:, :, :, self._data_symbols], itself, basis, prior)
+        counts = self._carries_data & is_sent[:, :, None]
+        return Decoding.of(y, directions.noise, first[:, :, :, self._data_symbols], counts, itself, basis, prior)
 
-    def _on_the_data_alone(self, slots: Decoding) -> tuple[Complex[Tensor, "B N N"], Bool[Tensor, " B"]]:
-        """The covariance of interference that spares the pilots, as a neighbour on another comb does; and who has any.
-
-        It shows in what the streams' channels leave of y beside the pilots. The rest of it is what follows that in y.
-        """
-        nearest, near = self._beside_the_pilots, self._is_nearest
-        y, channel, counts = (sampled(values)[..., nearest, :] for values in (slots.y, slots.first, self._carries_data))
-        weights = (1 / slots.noise)[..., None]
-        symbols = Equations.of(y, channel, weights).solved(torch.full_like(channel[:, :, 0, :, :1].real, _ANY_POWER))[0]
-        outside = (y - sum_of_products(channel, symbols.mean[:, :, None], 1)) * counts
-        excess = (squared(outside) * weights[..., None]).sum((1, 3)) / counts.sum(1).clamp(min=1)
-        beside, further = ((excess * chosen).sum(1) / chosen.sum().clamp(min=1) for chosen in (near, ~near))
-        spare = y.shape[1] - channel.shape[1]
-        # What motion leaves grows with the distance from the pilots, and interference does not.
-        is_disturbed = (beside > _DISTURBED * spare) & (further < _FLAT * beside) & (spare > 0)
-        # An error of the channels follows the symbols. So does strong interference, since it leaks into them.
-        leak = _LEAK * squared(outside).mean((1, 2, 3)) * y.shape[1] / max(spare, 1)
-        is_disturbed &= _share_that_follows(outside, symbols.mean) < 0.5 + leak
-        count = counts.sum()
-        y, outside = (values.flatten(2).to(torch.complex128) for values in (y, outside))
-        cross, own = y @ outside.mH / count, outside @ outside.mH / count
-        ridge = _RIDGE * own.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True) + slots.noise
-        more = cross @ torch.linalg.solve(own + torch.diag_embed(ridge), cross.mH)
-        return more * per_channel(is_disturbed, more), is_disturbed
-
-    def _first_rates(self, slots: Decoding, alphabets: Sequence[Alphabet]) -> Float[Tensor, "B U"]:
+    def _settled(self, start: Decoding, alphabets: Sequence[Alphabet | None]) -> Reading:
         """A carrier offset can turn even the symbols beside a lone pilot out of the reach of the passes."""
-        if (nearest := self._nearest) is None:
-            return slots.rates
-        y, channel, counts = (sampled(values)[..., nearest, :] for values in (slots.y, slots.first, self._carries_data))
-        equations = Equations.of(y, channel, slots.weights(self._data_symbols)[..., nearest])
-        lags = self._model.lags_of_held_streams()[:, self._data_symbols[nearest]]
-        return Sample(equations, counts, alphabets, None).rates(lags)
+        if (nearest := self._nearest) is not None:
+            y, channel, counts = (sampled(values)[..., nearest, :] for values in (start.y, start.first, start.counts))
+            equations = Equations.of(y, channel, start.weights(self._data_symbols)[..., nearest])
+            lags = self._model.lags_of_held_streams()[:, self._data_symbols[nearest]]
+            start = replace(start, rates=Sample(equations, counts, alphabets, None).rates(lags))
+        return self._passes.settled(start, alphabets)
 
-    def _covariance(self, y: Tensor, stated: Float[Tensor, "B N"], first: Tensor) -> Complex[Tensor, "B N N"]:
-        """The stated noise, or more if the estimate leaves more of the pilots: as it does under a neighbouring cell."""
+    def _as_far_as_believed(
+        self, slots: _Slots, directions: Directions, start: Decoding, reading: Reading
+    ) -> tuple[_Answer, Belief]:
+        """What is not believed keeps the error that the pilots alone leave, and adds what the stages disagree on."""
+        first, doubt, is_sent, (symbols, tones) = slots.first, slots.doubt, start.basis.is_sent, self._pilot_elements
+        coefficients, sends = directions.back(reading.correction.coefficients), is_sent[:, :, None, None]
+        is_motion, everywhere = self._model.is_motion[:, None, :, None], slice(None)
+        checked = self._passes.on_the_grid(coefficients * ~is_motion, start.basis, everywhere)
+        motion = self._passes.on_the_grid(coefficients * is_motion, start.basis, everywhere)
+        turned = (self._passes.turns(reading.rates, everywhere) - 1) * sends
+        moved = motion + first * turned
+        before, after = _mean_where(is_sent, doubt), directions.variance_back(reading.correction.variance)
+        moves = _mean_where(is_sent, squared(moved))
+        belief = judged(
+            self._residual(slots.y, first + moved),
+            self._pilots * is_sent[..., tones],
+            checked[..., symbols, tones],
+            promised=((before - after.mean(2)) * self._model.at_the_pilots).sum(2),
+            firmness=reading.firmness,
+            motion=moves.mean(2),
+        )
+
+        at_the_pilots, in_motion, refuted = (values[..., None, None, None] for values in belief)
+        unseen = (reading.unseen * _mean_where(is_sent, squared(first)))[:, :, None, :, None]
+        moves, held = moves[:, :, None, :, None], self._error_of_holding(first)
+        along_the_band = doubt.mean((2, 3), keepdim=True) / before.mean(2)[..., None, None, None].clamp(min=1e-30)
+        settled = doubt.lerp(after[..., None] * along_the_band, at_the_pilots)
+        unread = refuted.minimum(doubt) + (moves + refuted).minimum(held)
+        # Where a stream is silent, its channel moves as fast as where it sends.
+        in_silence = doubt + held.lerp(moves + unseen, in_motion * sends.any(4, keepdim=True))
+        variance = (settled + unread.lerp(unseen + refuted, in_motion)).where(sends, in_silence)
+        return _Answer(1 + in_motion * turned, at_the_pilots * checked + in_motion * motion, variance), belief
+
+    def _left_by(self, channel: Complex[Tensor, "B U N S K"], start: Decoding) -> Leftover:
+        """Beside the pilots, where the channel has had no time to move."""
+        y, channel, counts = (sampled(own)[..., self._beside, :] for own in (start.y, channel, self._carries_data))
+        return Leftover.of(y, channel, counts, start.noise)
+
+    def _residual(self, y: Tensor, channel: Complex[Tensor, "B U N symbols K"]) -> Complex[Tensor, "B N P"]:
         symbols, tones = self._pilot_elements
-        residual = y[:, :, symbols, tones] - (first[..., symbols, tones] * self._pilots).sum(1)
-        roots = stated.double().sqrt()[..., None]
-        spectrum = Spectrum.of(residual / roots)
-        floor = spectrum.floor.clamp(min=1)
-        excess = torch.where(spectrum.powers > spectrum.threshold, spectrum.powers - floor, 0).clamp(min=0)
-        directions = spectrum.directions * roots
-        return torch.diag_embed(stated * floor) + (directions * excess[:, None]) @ directions.mH
+        return y[:, :, symbols, tones] - (channel[..., symbols, tones] * self._pilots[:, None]).sum(1)
+
+    def _error_of_holding(self, first: Complex[Tensor, "B U N symbols K"]) -> Float[Tensor, "B U 1 symbols 1"]:
+        power = _mean_where(self._scheduled[None], squared(first[:, :, :, :1]))
+        return (power * self._model.unseen_motion())[:, :, None, :, None]
 
 
-def _share_that_follows(
-    outside: Complex[Tensor, "B N S K"], symbols: Complex[Tensor, "B U S K"]
-) -> Float[Tensor, " B"]:
-    """Of the power of `outside`, what the streams' `symbols` explain."""
-    products = outside[:, None] * symbols.conj()[:, :, None]
-    apart = squared(products).sum((1, 2, 3, 4))
-    together = squared(products.sum(3)).sum((1, 2, 3))
-    return (together - apart) / apart.clamp(min=1e-30) * (symbols.shape[1] / max(1, symbols.shape[2] - 1))
-
-
-def _mixed(matrix: Complex[Tensor, "... N N"], values: Complex[Tensor, "... N S K"]) -> Tensor:
-    return (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+def _mean_where(is_sent: Bool[Tensor, "#B U K"], values: Float[Tensor, "B U N S K"]) -> Float[Tensor, "B U S"]:
+    """Over the antennas, and the subcarriers on which each stream sends."""
+    return (values.mean(2) * is_sent[:, :, None]).sum(3) / is_sent.sum(2, keepdim=True).clamp(min=1)

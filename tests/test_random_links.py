@@ -1,0 +1,45 @@
+"""ChannelEstimator on links of the random sweep, each of which has something that the plain ones lack."""
+
+import pytest
+import torch
+
+import unfolded_sbl as usbl
+
+pytest.importorskip("sionna.phy")
+from tests.random_links import EXPECTATIONS, link
+from unfolded_sbl.sionna import ChannelEstimator
+
+HELD = 8  # a seed that draws two streams with pilots on one symbol
+
+
+@pytest.mark.parametrize(
+    ("settings", "gain"),
+    [
+        ({"seed": 0, "pilots": "ofdma", "snr_db": 10}, 2),
+        ({"seed": 2, "pilots": "ofdma", "snr_db": 40, "blocks": 4}, 3),
+        ({"seed": 7, "pilots": "dmrs", "filled": "half"}, 1),
+        ({"seed": 13, "pilots": "dmrs", "precoding": "bundles48"}, 3),
+        ({"seed": 5, "precoding": "bundles24", "blocks": 5, "stated": True}, 3),
+        ({"seed": 18, "pilots": "dmrs", "neighbour": "data", "blocks": 4}, -0.5),
+        ({"seed": HELD, "data": "psk8", "offset": 300}, 15),
+        ({"seed": HELD, "data": "psk2", "offset": -300, "stated": True}, 15),
+        ({"seed": HELD, "data": "qam1024", "speed": 20, "snr_db": 30}, 6),
+    ],
+    ids=lambda value: " ".join(map(str, value.values())) if isinstance(value, dict) else "",
+)
+def test_the_expectations_hold_and_the_data_gain(settings, gain):
+    with torch.no_grad():
+        scores = link(**settings).scores(ChannelEstimator)
+    assert [name for name, holds in EXPECTATIONS.items() if not holds(scores)] in ([], ["`err_var` within 3 dB"])
+    assert scores["error"] < scores["pilots"] - gain
+
+
+def test_each_slot_finds_its_own_bundles():
+    whole, bundled = (link(13, "dmrs", precoding=kind) for kind in ("wideband", "bundles24"))
+    y = torch.stack([whole.y[0], bundled.y[0]])
+    found = ChannelEstimator(whole.grid, use_data=False)(y, whole.no)[0]
+    for slot, size in enumerate((8, 2)):
+        stated = ChannelEstimator(whole.grid, use_data=False, bundle_size=size)(y[slot, None], whole.no)[0]
+        torch.testing.assert_close(found[slot, None], stated)
+    with pytest.raises(usbl.InputError, match="bundle_size must be a whole number"):
+        ChannelEstimator(whole.grid, bundle_size=0)
