@@ -1,9 +1,12 @@
-"""`ChannelEstimator` against Sionna's LS: over every kind of DMRS, on the time-domain channel, and with fast users.
+"""`ChannelEstimator` against Sionna's LS: on random links, over every kind of DMRS, and with fast users.
 
 python -m benchmarks.uplinks
 """
 
+import hashlib
 import itertools
+import json
+from pathlib import Path
 from random import Random
 from statistics import median
 from typing import Any
@@ -12,11 +15,13 @@ import torch
 from sionna import phy
 from torch import Tensor
 
+import unfolded_sbl
+from tests import random_links as sweep
 from tests.uplinks import drawn, level, link, time_domain_link
 from unfolded_sbl.sionna import ChannelEstimator
 from unfolded_sbl.sionna.pusch import PuschLink
 
-from .measuring import main, table
+from .measuring import OUTPUT, main, table
 
 _DRAWS, _CARRIER = 48, 3.5e9
 
@@ -35,6 +40,41 @@ def _summary(first: str, groups: dict[str, list[tuple[float, float, float]]]) ->
         spread = f"{median(gains):.1f} ({min(gains):.1f} to {max(gains):.1f})"
         rows.append([label, len(own), spread, f"{min(excess):+.1f} to {max(excess):+.1f}"])
     return table([first, "cases", "dB below LS: median (range)", "`err_var` over the error (dB)"], rows)
+
+
+def _swept(seeds: range) -> list[dict[str, Any]]:
+    """The settings and the scores of each link. A run resumes from them until the code or the weights change."""
+    package = Path(unfolded_sbl.__file__).parent
+    sources = sorted([*package.rglob("*.py"), *package.rglob("*.pt"), Path(sweep.__file__)])
+    folder = OUTPUT / "random_links" / hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
+    folder.mkdir(parents=True, exist_ok=True)
+    for seed in seeds:
+        if not (path := folder / f"{seed}.json").exists():
+            settings, unfinished = sweep.settings(seed), path.with_suffix(".part")
+            unfinished.write_text(json.dumps(settings | sweep.link(**settings).scores(ChannelEstimator)), "utf-8")
+            unfinished.replace(path)
+    return [json.loads((folder / f"{seed}.json").read_bytes()) for seed in seeds]
+
+
+def random_links(seed: int, links: int) -> str:
+    """How many links meet each expectation. Seeds below 1000 are for development, so these start above."""
+    found = _swept(range(1000 * (seed + 1), 1000 * (seed + 1) + links))
+    kinds = {
+        "all": found,
+        "users on parts of the band": [one for one in found if one["pilots"] == "ofdma" or one["filled"] == "half"],
+        "precoded in bundles": [one for one in found if one["precoding"].startswith("bundles")],
+        "precoded by singular vectors": [one for one in found if one["precoding"] == "singular"],
+        "data other than QAM": [one for one in found if not one["data"].startswith("qam")],
+        "a neighbouring cell": [one for one in found if one["neighbour"] != "none"],
+        "the time-domain channel": [one for one in found if one["channel"] == "taps"],
+    }
+    rows = [
+        [label, len(own), f"{median(one['ls'] - one['error'] for one in own):.1f}"]
+        + [sum(map(holds, own)) for holds in sweep.EXPECTATIONS.values()]
+        for label, own in kinds.items()
+        if own
+    ]
+    return table(["links", "count", "median dB below LS", *sweep.EXPECTATIONS], rows)
 
 
 def dmrs(seed: int) -> str:
@@ -91,4 +131,4 @@ def fast_slot(seed: int) -> str:
 
 if __name__ == "__main__":
     with torch.no_grad():
-        main(data_symbols, dmrs, time_domain, fast_slot, seed=0)
+        main(random_links, data_symbols, dmrs, time_domain, fast_slot, seed=0, links=200)

@@ -27,14 +27,14 @@ class Link:
     def scores(self, block):
         """In dB: the errors of LS, of the `block` from the pilots alone and with the data, and its `err_var`."""
         alone, both = (block(self.grid, **self.options, use_data=use)(self.y, self.no) for use in (False, True))
-        found = {"ls": self.least_squares(self.y, self.no)[0], "pilots": alone[0], "error": both[0]}
+        found = {"ls": self.least_squares(self.y, self.no)[0], "alone": alone[0], "error": both[0]}
         misses = {name: h_hat - self.h for name, h_hat in found.items()} | {"err_var": both[1].sqrt()}
         return {name: round(level(values[self.scheduled.expand(self.h.shape)]), 2) for name, values in misses.items()}
 
 
 EXPECTATIONS = {
     "no worse than LS": lambda scores: scores["error"] <= scores["ls"],
-    "at most 0.5 dB worse than the pilots alone": lambda scores: scores["error"] <= scores["pilots"] + 0.5,
+    "at most 0.5 dB worse than the pilots alone": lambda scores: scores["error"] <= scores["alone"] + 0.5,
     "`err_var` within 3 dB": lambda scores: abs(scores["err_var"] - scores["error"]) <= 3,
     "`err_var` within 6 dB": lambda scores: abs(scores["err_var"] - scores["error"]) <= 6,
 }

@@ -31,7 +31,7 @@ def test_the_expectations_hold_and_the_data_gain(settings, gain):
     with torch.no_grad():
         scores = link(**settings).scores(ChannelEstimator)
     assert [name for name, holds in EXPECTATIONS.items() if not holds(scores)] in ([], ["`err_var` within 3 dB"])
-    assert scores["error"] < scores["pilots"] - gain
+    assert scores["error"] < scores["alone"] - gain
 
 
 def test_each_slot_finds_its_own_bundles():
