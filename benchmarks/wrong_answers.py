@@ -1,40 +1,70 @@
-"""A sweep that looks for wrong answers, over the random scenes of tests/scenes.py.
+"""Counts wrong answers: on ordinary scenes, and on easy ones with every pattern of pilots.
 
 python -m benchmarks.wrong_answers --seed 1
 """
 
-import argparse
+import warnings
 from collections import Counter
+from typing import Any
 
+import numpy as np
+import pandas as pd
+import torch
 from tqdm import tqdm
 
 import unfolded_sbl as usbl
-from tests.scenes import drawn, verdict
+from tests import scenes as easy
 
-from .measuring import save, table
+from .measuring import main, table
+from .ordinary_scenes import Scene, drawn
 
-_VERDICTS = ("right", "warned", "worse than least squares", "far above its forecast", "crashed")
+
+def _decibels(estimate: Any, h: np.ndarray) -> float:
+    return 10 * np.log10(np.sum(abs(np.asarray(estimate) - h) ** 2) / np.sum(abs(h) ** 2))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=1000)
-    flags = parser.parse_args()
+@torch.no_grad()
+def judged(model: Any, scene: Scene) -> dict[str, Any]:
+    """An answer is wrong if it is 1 dB behind least squares, 3 dB behind the Wiener filter, or 0.5 dB behind both that
+    filter and zero. A warning does not make it right."""
+    measurement = usbl.Measurement(**scene.arguments)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        estimate = model(measurement)
+    plain = _decibels(usbl.load_estimator("ls")(measurement).channel, scene.h)
+    error, wiener = _decibels(estimate.channel, scene.h), _decibels(scene.wiener, scene.h)
+    wrong, warned = error > min(plain + 1, wiener + 3, max(wiener, 0) + 0.5), bool(said)
+    return {
+        "wrong": wrong,
+        "wrong with no warning": wrong and not warned,
+        "warned": warned,
+        "prediction 10 dB too low": error > 10 * float(estimate.expected_nmse.mean().log10()) + 10,
+        "gain": min(plain, wiener) - error,
+    }
+
+
+def ordinary_scenes(seed: int, scenes: int, estimators: str) -> str:
+    rows = []
+    for name in estimators.split(","):
+        model = usbl.load_estimator(name)
+        for index in tqdm(range(scenes), desc=name, unit="scene", disable=None):
+            scene = drawn(seed * 1_000_000 + index)
+            noise = "known or shown" if scene.shows_its_noise else "hidden"
+            rows.append({"noise": noise, "estimator": f"`{name}`"} | judged(model, scene))
+    groups = pd.DataFrame(rows).groupby(["noise", "estimator"])
+    means = groups.mean().sort_index(ascending=[False, True])
+    lines = [
+        [*key, groups.size()[key], *(f"{share:.1%}" for share in row.iloc[:-1]), f"{row['gain']:.1f}"]
+        for key, row in means.iterrows()
+    ]
+    return table(["noise", "estimator", "scenes", *means.columns[:-1], "mean gain (dB)"], lines)
+
+
+def wrong_answers(seed: int, scenes: int) -> str:
     model, counts = usbl.load_estimator("learned_prior"), Counter()
-    for index in tqdm(range(flags.scenes), unit="scene", disable=None):
-        seed = flags.seed * 1_000_000 + index
-        scene = drawn(seed)
-        try:
-            outcome, levels = verdict(model, scene)
-            details = "error {:.1f}, forecast {:.1f}, least squares {:.1f} dB".format(*levels)
-        except Exception as error:  # a crash is one of the outcomes that are counted
-            outcome, details = "crashed", repr(error)
-        counts[outcome] += 1
-        if outcome not in ("right", "warned"):
-            tqdm.write(f"scene {seed} {outcome}: {details}; {scene.kinds}, y {scene.arguments['y'].shape}")
-    save("wrong_answers", table(["scenes", *_VERDICTS], [[flags.scenes, *(counts[name] for name in _VERDICTS)]]))
+    for index in tqdm(range(scenes), unit="scene", disable=None):
+        counts[easy.verdict(model, easy.drawn(seed * 1_000_000 + index))[0]] += 1
+    return table(["scenes", *easy.VERDICTS], [[scenes, *(counts[name] for name in easy.VERDICTS)]])
 
 
 if __name__ == "__main__":
-    main()
+    main(ordinary_scenes, wrong_answers, seed=0, scenes=1000, estimators="learned_prior,offgrid")

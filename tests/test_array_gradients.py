@@ -12,7 +12,7 @@ from unfolded_sbl.channels import Clustered, Hardware, Ofdm, OnHardware, Spheric
 
 def assert_slope_is_exact(name, measure, start):
     """Along one random direction, against a central difference."""
-    model = usbl.load_estimator(name, dtype=torch.complex128, layers=3)
+    model = usbl.load_estimator(name, dtype=torch.complex128, layers=3, fallbacks=False)
 
     def loss(values):
         estimator, measurement = measure(model, values)

@@ -49,7 +49,7 @@ class Dense:
 
 
 def after(measurement, layers, **options):
-    model = usbl.load_estimator("offgrid", layers=layers, dtype=torch.complex128, **options)
+    model = usbl.load_estimator("offgrid", layers=layers, dtype=torch.complex128, fallbacks=False, **options)
     start = model.initial_state(measurement)
     return model, [start, *model.iterate(start)]
 
@@ -125,7 +125,9 @@ def test_every_layer_on_a_whole_lattice(name):
 
 @functools.cache
 def estimator(name):
-    return usbl.load_estimator(name, dtype=torch.complex128, **{} if name == "nomp" else {"layers": 6})
+    return usbl.load_estimator(
+        name, dtype=torch.complex128, **{} if name == "nomp" else {"layers": 6, "fallbacks": False}
+    )
 
 
 @pytest.mark.filterwarnings("ignore:paths reach the Doppler")

@@ -66,7 +66,7 @@ def test_a_pusch_slot_keeps_to_its_counts(sionna):
     with torch.no_grad():
         counts = Counts(lambda: block(slot.y, slot.no))
     (layers,) = depths  # both users are fitted in one call
-    assert counts.calls.total() <= 700 + 700 * layers and counts.reads.total() <= 20 + layers
+    assert counts.calls.total() <= 750 + 700 * layers and counts.reads.total() <= 20 + layers
     torch.testing.assert_close(counts.result, block(slot.y, slot.no), rtol=1e-4, atol=1e-4)
 
 

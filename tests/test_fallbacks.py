@@ -116,7 +116,7 @@ def troubled(trouble):
         return usbl.Measurement(h + noise + normal(random, 1, 6, 1) * normal(random, 1, 1, 32), None, array, **band)
     if trouble == "MovedRange":
         return usbl.Measurement(h + h * np.exp(2j * np.pi * 0.2 * np.arange(32)) + noise, None, array, **band)
-    if trouble == "NoPositions":
+    if trouble == "NoDirections":
         return usbl.Measurement(h * normal(random, 6, 1) + noise, None, array, **band)
     if trouble == "NoUplink":
         right = simulate(count=1, pilots=20, snr_db=20, source=Clustered(2, 1), blind=False)
@@ -126,7 +126,7 @@ def troubled(trouble):
     return usbl.Measurement(y, times=1e-3, output_times=[9e-3] if trouble == "Still" else None, **band)
 
 
-@pytest.mark.parametrize("trouble", ["Interferer", "MovedRange", "NoPositions", "NoUplink", "Unsynchronised", "Still"])
+@pytest.mark.parametrize("trouble", ["Interferer", "MovedRange", "NoDirections", "NoUplink", "Unsynchronised", "Still"])
 def test_the_gradient_is_exact_through_a_fallback_that_wins(trouble, monkeypatch):
     name = "learned_prior_uplink" if trouble == "NoUplink" else "learned_prior"
     model, measurement, winners = usbl.load_estimator(name, dtype=torch.complex128, layers=5), troubled(trouble), set()
@@ -202,4 +202,4 @@ def test_a_copy_of_an_estimate_is_the_same_and_warns_of_nothing():
     site = usbl.Site(torch.ones(32), covariance=torch.eye(32), weight=0.3)
     estimate = usbl.load_estimator("offgrid", layers=3, site=site)(simulate(pilots=20))
     copied = replace(estimate)
-    assert copied.aperture is estimate.aperture is not None and vars(copied)["expected_nmse"] is None
+    assert copied.aperture is estimate.aperture is not None and copied.expected_nmse is estimate.expected_nmse

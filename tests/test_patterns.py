@@ -16,9 +16,9 @@ STEPS = np.arange(48)
 
 
 @pytest.mark.parametrize("seed", range(36))
-def test_a_random_scene_is_answered_rightly_or_with_a_warning(seed):
+def test_a_random_scene_is_answered_rightly(seed):
     outcome, levels = scenes.verdict(NETWORK, scenes.drawn(seed))
-    assert outcome in ("right", "warned"), levels
+    assert outcome == "right", levels
 
 
 def ranges(y=None, X=None, tones=STEPS, times=None, **more):
@@ -66,7 +66,7 @@ def test_paths_within_the_default_range_stay_there_and_those_beyond_an_inexact_a
 def test_an_alias_that_cannot_be_excluded_is_named():
     with pytest.warns(UserWarning, match="come in bunches"):
         two_paths(np.r_[:16, 400:416] * 120e3, [1e-7, 4e-7], np.linspace(0, 4e7, 9), "subcarriers")
-    with pytest.warns(UserWarning, match="lies late in the range"):
+    with pytest.warns(UserWarning, match="taken to come early"):
         two_paths(STEPS * 1e5, [7.5e-6, 7.9e-6], STEPS * 1e5 + 5e4, "subcarriers")
     shifts = np.exp(2j * np.pi * np.outer(STEPS, np.arange(4)) / 4)[None, :, None]
     with pytest.warns(UserWarning, match="mistake delays that differ by 2.5e-06"):

@@ -62,14 +62,16 @@ def test_each_failed_factorisation_is_an_error(name, monkeypatch):
         model.train()(changed(measurement, y=measurement.y.clone().requires_grad_()))
 
 
-def test_the_posteriors_own_error_is_not_passed_off_as_a_forecast(command):
-    measurement = simulate(uplink=None)
-    estimate = usbl.load_estimator("offgrid", layers=5)(measurement)
-    with pytest.warns(UserWarning, match="no forecast"):
-        assert estimate.expected_nmse is estimate.posterior_nmse
+@pytest.mark.filterwarnings("error")
+def test_every_sbl_estimator_but_the_papers_predicts_its_error(command):
+    measurement = simulate(count=16, pilots=24, snr_db=0, blind=False)
+    for name in ("offgrid", "offgrid_uplink", "sbl", "learned_step"):
+        estimate = usbl.load_estimator(name)(measurement)
+        assert 1 / 3 < estimate.expected_nmse.mean() / usbl.nmse(estimate.channel, measurement.h).mean() < 3
+    assert usbl.load_estimator("paper", layers=5, readout="mean")(measurement).expected_nmse is None
     np.savez("a.npz", y=measurement.y, X=measurement.X)
-    assert "Forecast" not in command("a.npz", "out.npz", "--ula", 32, "--model", "offgrid", "--option", "layers=5").out
-    assert "expected_nmse" not in np.load("out.npz") and "posterior_nmse" in np.load("out.npz")
+    assert "Forecast" in command("a.npz", "out.npz", "--ula", 32, "--model", "offgrid").out
+    assert {"expected_nmse", "posterior_nmse"} < set(np.load("out.npz"))
 
 
 def test_compiling_runs_and_exporting_is_refused():

@@ -12,6 +12,8 @@ from torch import Tensor
 from .._base.threads import cached_property
 from ..axes.aperture import Aperture
 
+_SMALL = 16  # antennas; larger pilots are seldom singular, and their rank is costly
+_UNSEEN = 1e-4  # of the largest singular value
 _Maybe = TypeVar("_Maybe", Tensor, Tensor | None)
 
 
@@ -107,9 +109,23 @@ class Sensing:
         X = self.matrix(0)
         return None if X is None or X[:, 0].all() else ~X.any(1)
 
+    @cached_property
+    def seen_share(self) -> Float[Tensor, " #B"] | float:
+        """Of the channel's dimensions, how many y sees. A small square X of random phases is often singular."""
+        X, share = self.matrix(0), min(1.0, self.length / self.entries)
+        if X is None or self.factors[0] != (0,) or not X.shape[2] <= min(X.shape[1], _SMALL):
+            return share
+        return share * torch.linalg.matrix_rank(X.detach(), rtol=_UNSEEN) / X.shape[2]
+
     def flattened(self, y: Complex[Tensor, "B ..."]) -> Complex[Tensor, "B T M"]:
         """From an axis for each of the channel's."""
         return y.permute(0, *(index + 1 for index in self.order)).reshape(len(y), -1, self.observations)
+
+    def unflattened(self, y: Complex[Tensor, "B T M"], shape: Sequence[int]) -> Complex[Tensor, "B ..."]:
+        """The inverse of `flattened`, for a y of this `shape`."""
+        order = self.order
+        ordered = y.reshape(len(y), *(shape[index + 1] for index in order))
+        return ordered.permute(0, *(order.index(index) + 1 for index in range(len(order))))
 
     def by_row(self, y: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B rows others"]:
         """The flattened y with the rows of X as its second axis, and all else as its third."""

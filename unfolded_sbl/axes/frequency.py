@@ -36,11 +36,12 @@ class Frequency(Sampled):
         if self.sought.stated or not self.confuses(self.window):
             return super().doubt(points, shares)
         strongest = points[..., 0].gather(1, shares.argmax(1, keepdim=True))
-        if strongest.max() < _LATE:
+        if strongest.min() >= -EARLY and strongest.max() < _LATE:
             return super().doubt(points, shares)
+        taken, other = ("early", "late") if strongest.min() < -EARLY else ("late", "early")
         return (
-            f"the strongest path lies late in the range of delays, which is {self.window:.3g} s long. If it is early "
-            "by that much instead, the estimate is wrong between the pilots; give delay_range"
+            f"the strongest path was taken to come {taken}, but these pilots cannot tell delays {self.window:.3g} s "
+            f"apart. If it is {other} instead, the estimate is wrong between the pilots; give delay_range"
         )
 
     @property

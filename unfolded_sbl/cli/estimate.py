@@ -19,7 +19,7 @@ from ..io.axes import restored
 from ..io.contents import Contents
 from ..io.reading import read_file
 from ..io.writing import write_estimate
-from ..model.estimate import Estimate, Paths, assemble, forecast, nmse
+from ..model.estimate import Estimate, Paths, assemble, nmse
 from ..model.measurement import Measurement
 from ..registry.finding import find_paths
 from ..reports.paths import format_paths, write_paths
@@ -129,7 +129,7 @@ def _as_in_the_file(estimate: Estimate, contents: Contents) -> Estimate:
 
 def _report(estimate: Estimate, measurement: Measurement) -> None:
     if measurement.h is None:
-        if (expected := forecast(estimate)) is not None:
+        if (expected := estimate.expected_nmse) is not None:
             print(f"Forecast of the mean normalised error: {float(expected.mean()):.3g}")
         return
     scored = measurement.h.flatten(1).any(1)
@@ -142,7 +142,10 @@ def _report(estimate: Estimate, measurement: Measurement) -> None:
 
 def _check(model: Any, estimate: Estimate, measurement: Measurement, device: torch.device) -> None:
     try:
-        result, expected = check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement), forecast(estimate)
+        result, expected = (
+            check_fit(lambda sample: _on_cpu(model(sample.to(device))), measurement),
+            estimate.expected_nmse,
+        )
     except (InputError, RuntimeError) as error:  # the estimate stands, but a network of fixed sizes takes no other X
         warn(f"the estimate is not checked, since this model fails with some pilots held out: {error}")
         return

@@ -17,7 +17,7 @@ from ..channels.setup import Ofdm, Setup
 from ..channels.source import complex_normal, seeded
 from ..feedback import sgcs
 from ..io.runs import essential
-from ..model.estimate import forecast, nmse
+from ..model.estimate import nmse
 from ..model.measurement import Measurement
 from ..reports.results import Figures
 from ..reports.summary import by_point
@@ -92,7 +92,7 @@ def measure(config: Config, method: Method | str) -> Iterator[dict[str, Any]]:
                 squint=band.squint,
             )
             estimate = method.estimate(method.model(scenario), measurement.to(scenario.device))
-            inferred, expected = estimate.channel.cpu(), forecast(estimate)
+            inferred, expected = estimate.channel.cpu(), estimate.expected_nmse
         scores = {"sgcs": sgcs(inferred, downlink), "nmse": nmse(inferred, downlink), "expected_nmse": expected}
         yield scores | {"user": scenario.users_of(range(start, start + count))}
 

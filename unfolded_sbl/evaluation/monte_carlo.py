@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._base.config import as_list
 from ..baselines.bound import Bound
-from ..model.estimate import Estimate, forecast, nmse
+from ..model.estimate import Estimate, nmse
 from ..model.measurement import Measurement
 from ..reports.operations import operation_count
 from ..reports.results import Figures
@@ -55,7 +55,7 @@ def scores(scenario: Scenario, method: Method) -> Iterator[dict[str, Any]]:
             "user": scenario.users_of(range(done, done := done + len(batch))),
             "nmse": _errors(estimate, batch),
             "energy": batch.h.flatten(1).norm(dim=1).double().square(),
-            "expected_nmse": forecast(estimate),
+            "expected_nmse": estimate.expected_nmse,
             "beamforming_gain": metrics.beamforming_gain(estimate.channel, batch.h),
             "seconds_per_channel": seconds / len(batch),
             "needs": given_to(model, batch) or None,
@@ -66,7 +66,7 @@ def scores(scenario: Scenario, method: Method) -> Iterator[dict[str, Any]]:
 
 def _errors(estimate: Estimate, batch: Measurement) -> Any:
     """A bound has no errors of its own, so its value stands in their place."""
-    bound = forecast(estimate) if isinstance(estimate, Bound) else None
+    bound = estimate.expected_nmse if isinstance(estimate, Bound) else None
     return nmse(estimate.channel, batch.h) if bound is None else bound
 
 

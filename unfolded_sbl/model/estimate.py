@@ -1,8 +1,6 @@
 """What an estimator returns, and how it is scored."""
 
 import math
-import sys
-import warnings
 from collections.abc import Iterable
 from dataclasses import InitVar, dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -13,7 +11,7 @@ from torch import Tensor
 
 from .._base.errors import InputError, check_count
 from .._base.inputs import as_tensor
-from .._base.records import ByChannel, attributes, joined
+from .._base.records import ByChannel, joined
 from ..axes.aperture import Aperture
 from .measurement import Measurement
 from .merge_atoms import channel_of, distinct_paths
@@ -97,28 +95,6 @@ class _Beside:
         return None if estimate is None else estimate._aperture
 
 
-class _Forecast:
-    """The field `expected_nmse`. Where it is empty, a reader gets `posterior_nmse` and a warning."""
-
-    def __get__(self, estimate: "Estimate | None", owner: type) -> Float[Tensor, " B"] | None:
-        if estimate is None:
-            return None  # the field's default
-        stored = forecast(estimate)
-        if stored is not None or estimate.posterior_nmse is None:
-            return stored
-        if sys._getframe(1).f_globals.get("__name__") == "dataclasses":
-            return None  # a copy reads every field, and must stay without a forecast
-        warnings.warn(
-            "this estimator has no forecast of its error; expected_nmse is only its posterior_nmse, which can "
-            "be far too hopeful. unfolded_sbl.check_fit measures the fit on held-out pilots",
-            stacklevel=2,
-        )
-        return estimate.posterior_nmse
-
-    def __set__(self, estimate: "Estimate", value: Float[Tensor, " B"] | None) -> None:
-        attributes(estimate)["expected_nmse"] = value
-
-
 @dataclass(frozen=True)
 class Estimate(_Located):
     """Estimated channels, in the input's units. What a method does not estimate is None.
@@ -136,15 +112,14 @@ class Estimate(_Located):
         dopplers: in Hz, if there are soundings. The gains are those at time 0.
         extras: the coordinates on axes of your own, by their names.
         noise_variance: of one entry of n.
-        expected_nmse: a trained network's forecast of ‖ĥ − h‖² / ‖h‖². Asking it of an SBL estimator that has no
-            forecast gives a warning, and `posterior_nmse`.
-        error_variance: that network's forecast of |ĥ − h|² for each entry.
+        expected_nmse: the predicted ‖ĥ − h‖² / ‖h‖², from every SBL estimator but `paper`.
+        error_variance: a trained network's prediction of |ĥ − h|² for each entry.
         layers: how many layers each channel went through, in all its fits.
         trace: every layer's estimate, if the call asked for it.
-        posterior_nmse: of SBL estimators that have no forecast: the error if the fitted prior and noise level were
+        posterior_nmse: of SBL estimators with no trained forecast: the error if the fitted prior and noise level were
             the true ones. They are fitted to the same y, so the real error is mostly larger, by up to 40 dB.
-        without_positions: the channels that the antennas' positions did not explain, so that ĥ was estimated without
-            them and is not the sum of the paths. None if there are none.
+        without_positions: the channels whose paths y gave no directions, so that ĥ was estimated without the antennas'
+            positions and is not the sum of the paths. None if there are none.
         without_uplink: likewise, the channels whose uplink did not share their paths, and was passed over.
         fits: how many times each channel was fitted. Each fit after the first tried another model or another start.
         unsynchronised: the channels whose soundings were each given their own gain, phase and timing. Their paths have
@@ -156,7 +131,7 @@ class Estimate(_Located):
     directions: Float[Tensor, "B L D"] | None = None
     gains: Complex[Tensor, "B L *PM"] | None = None
     noise_variance: Float[Tensor, " B"] | None = None
-    expected_nmse: _Forecast = _Forecast()
+    expected_nmse: Float[Tensor, " B"] | None = None
     layers: Int[Tensor, " B"] | None = None
     trace: Trace | None = None
     posterior_nmse: Float[Tensor, " B"] | None = None
@@ -192,20 +167,11 @@ class Estimate(_Located):
             raise InputError("this estimator finds no paths; offgrid, learned_prior and nomp do")
         if self.aperture is None:
             raise InputError("paths needs the geometry, which only an estimate that an Estimator returned has")
-        error = forecast(self) if self.posterior_nmse is None else self.posterior_nmse
+        error = self.expected_nmse if self.posterior_nmse is None else self.posterior_nmse
         if error is None:
             error = torch.full((len(self.gains),), _UNTOLD_NMSE, device=self.gains.device)
         found = distinct_paths(self.aperture, values, self.gains, check_count("count", count, _MOST_PATHS), error)
         return _with_plane_waves(Paths(**found))
-
-    def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in attributes(self).items())
-        return f"Estimate({', '.join(shown)})"
-
-
-def forecast(estimate: Estimate) -> Float[Tensor, " B"] | None:
-    """`expected_nmse`, if it is a forecast."""
-    return attributes(estimate)["expected_nmse"]
 
 
 def estimate_of(answer: Answer | Estimate, aperture: Aperture | None) -> Estimate:

@@ -13,15 +13,7 @@ from .._base.inputs import as_complex, as_tensor, check_finite
 from .._base.linalg import eigvalsh
 from .._base.precision import check_double_precision
 
-_FEW_NUMBERS = 16  # in a y this short, a few paths fit noise as well as they fit a channel
 TOO_SHORT = "y is too short to tell the noise from the channel"
-
-
-def warn_if_too_short(y: Tensor, known_noise: Tensor | None) -> None:
-    """For an estimator that would have to find the noise level itself."""
-    count = y[0].numel()
-    if count <= _FEW_NUMBERS and (known_noise is None or not known_noise.all()):
-        warnings.warn(f"{TOO_SHORT}: it has {count} numbers. Give noise_variance (--noise-variance)", stacklevel=2)
 
 
 def batched(name: str, value: Any, axes: int) -> Tensor:

@@ -1,16 +1,17 @@
 """One run of the stack on one problem, and the evidence by which runs are compared."""
 
+import math
 from dataclasses import dataclass, replace
 
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from .._base.linalg import real_dot
+from .._base.linalg import real_dot, total_energy
 from .._base.records import joined, rows_of
 from ..algebra.posteriors.posterior import Posterior
 from ..model.estimate import Trace
 from ..model.problem import Problem
-from .state import State
+from .state import State, shared
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class Fit:
         return log_likelihood(self.state.downlink) - whitening - noise.cost - penalty_scale * cost_of_paths(self.state)
 
 
+def over_white(state: State, likelihood: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    """What a log `likelihood` of y gains over taking it for white noise."""
+    link = state.downlink.link
+    count = link.observations[0].numel()
+    power = total_energy(link.observations) / count * link.observation_unit.square()
+    return likelihood + count * ((math.pi * power).log() + 1)
+
+
 def presence(posterior: Posterior) -> Float[Tensor, "B L"]:
     """How far the data determine each atom: from 0 for an idle one to 1."""
     return (posterior.variances * posterior.sparsity).clamp(0, 1)
@@ -70,3 +79,22 @@ def log_likelihood(posterior: Posterior) -> Float[Tensor, " B"]:
     scale = (real_dot(y.flatten(1), posterior.residual.flatten(1)) / count).clamp(min=1e-3)
     at_best_scale = posterior.log_likelihood + count * (scale - 1 - scale.log())
     return at_best_scale - 2 * count * posterior.link.observation_unit.log()
+
+
+@shared
+def crowd(state: State) -> Float[Tensor, " B"] | None:
+    """The most atoms that only X tells apart, over its rows. None for a whole grid, or if X hides nothing."""
+    link = state.downlink.link
+    dictionary = link.dictionary
+    if link.scan is None or (0,) not in dictionary.factors or link.sensing.matrix(0) is None:
+        return None
+    rows = link.sensing.rows((0,))
+    if rows >= dictionary.antennas:
+        return None
+    alike = presence(state.downlink)[:, None]
+    points = dictionary.aperture.split(state.directions)
+    for index in dictionary.axes.keys() - {0}:
+        axis = dictionary.aperture.axes[index]
+        responses = axis.response(points[index])
+        alike = alike * (responses @ responses.mH / axis.size).abs().square()
+    return alike.sum(2).amax(1) / rows

@@ -18,8 +18,8 @@ from ..model.estimator import Estimator
 from ..model.measurement import Measurement
 from ..model.prepare import Part, by_kind, prepare
 from ..model.problem import Problem
-from ..model.validation import warn_if_too_short
 from . import fallbacks, paper_checks
+from .assumptions import warn_of_assumptions
 from .blocks.classical.exchange import EvidenceExchange
 from .blocks.classical.steps import FixedSignStep
 from .blocks.classical.updates import ExactNoiseUpdate, ExactPrecisionUpdate
@@ -160,18 +160,23 @@ class UnfoldedSBL(Estimator):
             start: an earlier estimate of the same channels, such as that of the previous window of soundings. The
                 layers continue from its paths.
         """
+        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+            return torch.compiler.disable(self.forward)(measurement, trace, start=start)
         if start is not None:
             check_start(start, measurement)
-        robust = self.fallbacks and not (self.as_printed or self._is_training_on(measurement))
-        answer = partial(self._answer_by, self._stack(trace), robust, start)
+        predicts = not (self.as_printed or self._is_training_on(measurement))
+        read = Reader(self.readout, self.error_forecast, self.dtype, predicts, dense=predicts and self.fallbacks)
+        answer = partial(self._answer_by, self._stack(trace), read, start)
         estimate = self._in_parts(answer, measurement)
         if self.as_printed:
             paper_checks.check_estimate(estimate, measurement)
+        elif predicts:
+            warn_of_assumptions(measurement, estimate)
         return estimate
 
-    def _answer_by(self, stack: Stack, robust: bool, earlier: Estimate | None, part: Part) -> Answer:
+    def _answer_by(self, stack: Stack, read: Reader, earlier: Estimate | None, part: Part) -> Answer:
         """From y to ĥ, for one of the parts that `prepare` has made."""
-        measurement, read = part.measurement, Reader(self.readout, self.error_forecast, self.dtype)
+        measurement, robust = part.measurement, read.dense
         problem = self._problem(measurement, finer=robust and all(self._needs_double(measurement)))
         problem, alignment = as_stated(problem, measurement.synchronised)  # unchanged, unless that is False
         paths = None if earlier is None else Seed.of(rows_of(earlier, part.rows.to(earlier.channel.device)))
@@ -239,8 +244,6 @@ class UnfoldedSBL(Estimator):
         super()._check_input(measurement)
         if self.as_printed:
             paper_checks.check_input(measurement)
-        elif not self._is_training_on(measurement):
-            warn_if_too_short(measurement.y, measurement.known_noise)
 
     def _is_training_on(self, measurement: Measurement) -> bool:
         return self.training and records_gradient(self, measurement)

@@ -53,7 +53,7 @@ def resumed(first: State, earlier: Seed) -> State:
     variances = [shares * _channel_energy(first, link) for link in range(len(first.posteriors))]
     state = holding(first, points, variances)
     for _ in range(_NOISE_STEPS):
-        state = state.with_noise([_noise(state, link) for link in range(len(state.posteriors))])
+        state = state.with_noise([residual_noise(state, link) for link in range(len(state.posteriors))])
     return replace(state, layer=_LAYER)
 
 
@@ -94,7 +94,7 @@ def _channel_energy(first: State, link: int) -> Float[Tensor, "B 1"]:
     return (total_energy(y) / (posterior.observations * posterior.link.mean_norm))[:, None]
 
 
-def _noise(state: State, link: int) -> Float[Tensor, " B"]:
+def residual_noise(state: State, link: int) -> Float[Tensor, " B"]:
     """MacKay's step, which reaches the level of the residual at once. It stays above a level that is known."""
     posterior = state.posteriors[link]
     misfit = total_energy(posterior.residual) / posterior.observations

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.linalg import mean_power
 from .._base.records import altered
-from ..model.estimate import Estimate, forecast
+from ..model.estimate import Estimate
 from ..model.measurement import Measurement
 from .real_array import undelayed, with_delays
 from .site import Site
@@ -36,7 +36,7 @@ def blended(paths: Estimate, measurement: Measurement, site: Site) -> Estimate:
     channel, variance = linear_estimate(undelayed(measurement, site.delays), site.covariance, site.noise)
     channel = with_delays(channel, site.delays, measurement.channel_subcarriers) if measurement.wideband else channel
     estimate = replace(paths, channel=paths.channel.lerp(channel.to(paths.channel), site.weight))
-    if paths.error_variance is None or (expected := forecast(paths)) is None:
+    if paths.error_variance is None or (expected := paths.expected_nmse) is None:
         return estimate
     # The covariance was learned on this hardware, and the network's forecast was not.
     trust, error = site.weight**0.5, variance.flatten(1).mean(1)

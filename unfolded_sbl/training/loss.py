@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base.linalg import mean_power
 from ..checks.holdout import hold_out
 from ..feedback.estimates import estimate_sgcs, estimate_sum_rate
-from ..model.estimate import Estimate, forecast, layer_errors, nmse
+from ..model.estimate import Estimate, layer_errors, nmse
 from ..model.measurement import Measurement
 from ..model.prepare import white_parts
 
@@ -22,6 +22,11 @@ def decibels(ratio: Tensor) -> Tensor:
     return 10 * ratio.log10()
 
 
+def _trained_forecast(estimate: Estimate) -> Tensor | None:
+    """`expected_nmse`, unless it comes of the posterior alone."""
+    return estimate.expected_nmse if estimate.posterior_nmse is None else None
+
+
 def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: float = 0) -> Tensor:
     """Mean NMSE in dB. `inner_weight` of it is taken over all layers, the later ones weighing more.
 
@@ -31,7 +36,7 @@ def nmse_loss(estimate: Estimate, true: Tensor, inner_weight: float, caution: fl
     errors = nmse(estimate.channel, true)[:, None]
     if inner_weight > 0:
         errors = torch.cat([layer_errors(estimate, true)[:, :-1], errors], dim=1)
-    expected = forecast(estimate)
+    expected = _trained_forecast(estimate)
     floor = _FLOOR if expected is None else _FLOOR + 0.5 * caution * expected.detach()[:, None]
     harm = 3 * errors.clamp(max=1) + 15 * _tempered((errors - 1).clamp(min=0), 10)
     levels = (decibels(errors + floor) + caution * harm).mean(0)
@@ -67,7 +72,7 @@ def noise_loss(estimate: Estimate, true: Tensor | None) -> Tensor | float:
 def forecast_loss(estimate: Estimate, true: Tensor) -> Tensor:
     """For each forecast that the estimate holds, a deviance that is least at the mean of what it forecasts."""
     loss, channel = true.real.new_zeros(()), estimate.channel.detach()
-    if (expected := forecast(estimate)) is not None:
+    if (expected := _trained_forecast(estimate)) is not None:
         loss = loss + _deviance(nmse(channel, true), expected)
     if estimate.error_variance is not None:
         loss = loss + _deviance((channel - true).abs().square(), estimate.error_variance)

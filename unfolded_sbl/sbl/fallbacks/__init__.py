@@ -14,10 +14,10 @@ from .challenge import Budget, Change, Contender, Fallback, undone, winners
 from .interferer import interferers
 from .moved_range import MovedRange
 from .near_aliases import NearAliases
-from .positions import NoPositions
+from .no_directions import NoDirections
+from .outliers import Outliers
 from .precision import DoublePrecision
 from .prediction_limit import no_larger_than_sounded
-from .raw_estimate import no_worse_than_raw
 from .restart import Restarts
 from .still import Still
 from .unsynchronised import Unsynchronised
@@ -27,12 +27,13 @@ from .uplink import NoUplink
 def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     """The soundings' offsets and the noise come first, since every later comparison rests on them.
 
-    Precision is checked again after those, since removing an interferer may expose rounding.
+    An interferer varies in power too, so only outliers that it would not give go before it. Precision is checked
+    again after each group, since a better model may expose rounding.
     """
     offsets = [Unsynchronised()] if synchronised is None else []
-    noise = [DoublePrecision(), *offsets, *interferers()]
-    model = [MovedRange(), NearAliases(), NearAliases(), NoUplink(), NoPositions(read), Still()]
-    return [*noise, *model, DoublePrecision(), Restarts()]
+    noise = [DoublePrecision(), Outliers(least=15), *offsets, *interferers(), Outliers(least=3)]
+    paths = [MovedRange(), NearAliases(), NearAliases(), NoUplink(), Still(), DoublePrecision(), Restarts()]
+    return [*noise, *paths, NoDirections(read), DoublePrecision()]
 
 
 def best_answer(
@@ -42,7 +43,7 @@ def best_answer(
     budget, rows = Budget(stack, first), torch.arange(len(first), device=first.layers.device)
     answers = []
     for winner in winners(Contender(rows, first, changes), in_order(synchronised, read), budget):
-        answer = no_worse_than_raw(winner.fit.problem, no_larger_than_sounded(winner.fit, read(winner.fit)))
+        answer = no_larger_than_sounded(winner.fit, read(winner.fit))
         answers.append((winner.rows, undone(winner.changes, answer)))
     whole = answers[0][1] if len(answers) == 1 else joined(answers, len(first))
     return whole | {"layers": budget.layers, "fits": budget.fits}

@@ -76,9 +76,9 @@ class Budget:
     def __init__(self, stack: Stack, first: Fit) -> None:
         self._stack, self.fits, self.layers = stack, torch.ones_like(first.layers), first.layers
 
-    def allows(self, rows: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
-        """Which of these channels may have another fit."""
-        return self.fits[rows] < MOST_FITS
+    def allows(self, rows: Int[Tensor, " B"], fits: int = 1) -> Bool[Tensor, " B"]:
+        """Which of these channels may have so many more `fits`."""
+        return self.fits[rows] + fits <= MOST_FITS
 
     def refit(self, old: Contender, proposal: Proposal) -> Contender:
         """The rival of `old`."""
@@ -98,8 +98,8 @@ class Fallback(ABC):
         """The channels on which it is worth a fit. None if the problem is not of a kind that it serves."""
 
     @abstractmethod
-    def challenge(self, best: Contender, budget: Budget) -> Contender | None:
-        """What is to replace `best`, which holds suspects alone, for the channels where it does better."""
+    def challenge(self, best: Contender, budget: Budget) -> Sequence[Contender | None]:
+        """What is to replace some or all channels of `best`, which holds suspects alone."""
 
 
 class OneTry(Fallback):
@@ -121,9 +121,9 @@ class OneTry(Fallback):
         """Where the fit of its proposal is to be preferred."""
         return new.evidence(self.penalty_scale) > old.evidence(self.penalty_scale) + self.margin
 
-    def challenge(self, best: Contender, budget: Budget) -> Contender | None:
+    def challenge(self, best: Contender, budget: Budget) -> Sequence[Contender | None]:
         rival = budget.refit(best, self.propose(best.fit))
-        return rival.where(self.wins(best.fit, rival.fit))
+        return [rival.where(self.wins(best.fit, rival.fit))]
 
 
 def winners(first: Contender, fallbacks: Iterable[Fallback], budget: Budget) -> list[Contender]:
@@ -137,8 +137,8 @@ def winners(first: Contender, fallbacks: Iterable[Fallback], budget: Budget) -> 
 def _round(best: Contender, fallback: Fallback, budget: Budget) -> list[Contender]:
     suspects = fallback.suspects(best)
     tried = None if suspects is None else best.where(suspects & budget.allows(best.rows))
-    winner = None if tried is None else fallback.challenge(tried, budget)
-    if winner is None:
+    won = [] if tried is None else [winner for winner in fallback.challenge(tried, budget) if winner is not None]
+    if not won:
         return [best]
-    others = best.where(~torch.isin(best.rows, winner.rows))
-    return [winner] if others is None else [others, winner]
+    others = best.where(~torch.isin(best.rows, torch.cat([winner.rows for winner in won])))
+    return won if others is None else [others, *won]

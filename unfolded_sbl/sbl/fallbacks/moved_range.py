@@ -64,7 +64,9 @@ class MovedRange(OneTry):
         if band.window < 0.99 * longest_range(band.samples):
             return None  # the pilots have cut this range, so its aliases belong to other ports
         stretch = _widest_stretch(fit.state)
-        return stretch.length > _ODDS * stretch.at_the_ends
+        # A late timing is likelier than a strongest path so far out, where the answer must choose between them.
+        is_early = (stretch.strongest > 1 + _EARLIEST) & band.confuses(band.window)
+        return (stretch.length > _ODDS * stretch.at_the_ends) | is_early
 
     def propose(self, fit: Fit) -> Proposal:
         band, state = fit.problem.band, fit.state
@@ -89,6 +91,7 @@ class _Stretch:
     middle: Float[Tensor, "B 1"]
     length: Float[Tensor, " B"]
     at_the_ends: Float[Tensor, " B"]
+    strongest: Float[Tensor, " B"]  # the delay of the strongest path
 
 
 @shared
@@ -100,4 +103,6 @@ def _widest_stretch(state: State) -> _Stretch:
     lengths = torch.cat([delays, delays[:, :1] + 1], dim=1).diff(dim=1)
     length, widest = lengths.max(1, keepdim=True)
     cell = 1 / state.grid.aperture.coordinates[-1].cells  # a shorter stretch is not resolved
-    return _Stretch(delays.gather(1, widest) + length / 2, length[:, 0], lengths[:, -1].clamp(min=0) + 0.1 * cell)
+    return _Stretch(
+        delays.gather(1, widest) + length / 2, length[:, 0], lengths[:, -1].clamp(min=0) + 0.1 * cell, strongest[:, 0]
+    )

@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ..._base.linalg import energy, total_energy
-from ..fit import presence
+from ..fit import crowd
 from ..readout.units import channel_of
 from ..readout.weights import mean
-from ..state import State, shared
+from ..state import State
 from .challenge import Budget, Contender, Fallback, Proposal
 
 _CROWDS = (0.5, 0.5, 0.6, 0.7, 0.8, 0.9)  # of T, from which each try is made
@@ -28,16 +28,16 @@ class Restarts(Fallback):
     """Starts from some of the atoms, for fits in which many atoms share the rows of X."""
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
-        crowd = _crowd(best.fit.state)
-        return None if crowd is None else crowd > _CROWDS[0]
+        load = _crowd(best.fit.state)
+        return None if load is None else load > _CROWDS[0]
 
-    def challenge(self, best: Contender, budget: Budget) -> Contender:
+    def challenge(self, best: Contender, budget: Budget) -> list[Contender]:
         """Two starts seldom end at the same mimic, so where they agree there are no more tries."""
         confirmed = torch.zeros_like(best.rows, dtype=torch.bool)
         for seed, least in enumerate(_CROWDS):
-            crowd = _crowd(best.fit.state)
-            assert crowd is not None
-            trying = (crowd > least) & ~confirmed & budget.allows(best.rows)
+            load = _crowd(best.fit.state)
+            assert load is not None
+            trying = (load > least) & ~confirmed & budget.allows(best.rows, 2)  # one is left for no directions
             if (tried := best.where(trying)) is None:
                 break
             channels, old = trying.nonzero()[:, 0], tried.fit
@@ -46,7 +46,7 @@ class Restarts(Fallback):
             won = (new.evidence() > old.evidence() + _MARGIN).nonzero()[:, 0]
             if len(won):
                 best = replace(best, fit=best.fit.merged(channels[won], new.select(won)))
-        return best
+        return [best]
 
 
 def _with_some_atoms(state: State, seed: int) -> State:
@@ -69,20 +69,7 @@ def _snr(state: State) -> Float[Tensor, " B"]:
     return total_energy(y) / (state.downlink.noise_variance * y[0].numel())
 
 
-@shared
 def _crowd(state: State) -> Float[Tensor, " B"] | None:
-    """The most atoms that only X tells apart, over its rows. It is 0 at a low SNR, and None if X hides nothing."""
-    link = state.downlink.link
-    dictionary = link.dictionary
-    if link.scan is None or (0,) not in dictionary.factors or link.sensing.matrix(0) is None:
-        return None
-    rows = link.sensing.rows((0,))
-    if rows >= dictionary.antennas:
-        return None
-    alike = presence(state.downlink)[:, None]
-    points = dictionary.aperture.split(state.directions)
-    for index in dictionary.axes.keys() - {0}:
-        axis = dictionary.aperture.axes[index]
-        responses = axis.response(points[index])
-        alike = alike * (responses @ responses.mH / axis.size).abs().square()
-    return alike.sum(2).amax(1) / rows * (_snr(state) > _LEAST_SNR)
+    """`crowd`, but 0 at a low SNR."""
+    found = crowd(state)
+    return None if found is None else found * (_snr(state) > _LEAST_SNR)

@@ -37,14 +37,14 @@ class Still(Fallback):
         is_aligned = any(isinstance(change, Alignment) for change in best.changes)
         return torch.ones_like(best.rows, dtype=torch.bool) if is_aligned and _split(best.fit.problem) else None
 
-    def challenge(self, best: Contender, budget: Budget) -> Contender | None:
+    def challenge(self, best: Contender, budget: Budget) -> list[Contender]:
         problem, split = best.fit.problem, _split(best.fit.problem)
         assert split is not None
         still: Contender | None = best
         if split.reaches:
             rehearsal = budget.refit(best, Proposal(_earlier_soundings(problem, split))).fit
             still = best.where(~_motion_predicts(problem, rehearsal, split) & budget.allows(best.rows))
-        return None if still is None else budget.refit(still, _without_motion(still.fit.problem))
+        return [] if still is None else [budget.refit(still, _without_motion(still.fit.problem))]
 
 
 def _soundings(problem: Problem) -> tuple[Time, int]:

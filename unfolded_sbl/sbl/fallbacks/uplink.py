@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base.linalg import energy, total_energy
 from ...model.estimate import Answer
-from ..fit import Fit, cost_of_paths, log_likelihood, presence
+from ..fit import Fit, cost_of_paths, log_likelihood, over_white, presence
 from ..state import State
 from .challenge import Change, Contender, OneTry, Proposal, marks
 
@@ -37,7 +37,7 @@ class NoUplink(OneTry):
         fit = best.fit
         if fit.problem.uplink is None:
             return None
-        return _foretold(fit.state) < _FORETOLD * _over_white(fit.state, log_likelihood(fit.state.downlink))
+        return _foretold(fit.state) < _FORETOLD * over_white(fit.state, log_likelihood(fit.state.downlink))
 
     def propose(self, fit: Fit) -> Proposal:
         return Proposal(replace(fit.problem, uplink=None), change=_PassedOver())
@@ -51,15 +51,7 @@ class NoUplink(OneTry):
 
 
 def _of_the_fit(state: State) -> Float[Tensor, " B"]:
-    return _over_white(state, log_likelihood(state.downlink)) - cost_of_paths(state)
-
-
-def _over_white(state: State, likelihood: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-    """What a log `likelihood` of y gains over taking it for white noise."""
-    link = state.downlink.link
-    count = link.observations[0].numel()
-    power = total_energy(link.observations) / count * link.observation_unit.square()
-    return likelihood + count * ((math.pi * power).log() + 1)
+    return over_white(state, log_likelihood(state.downlink)) - cost_of_paths(state)
 
 
 def _beams(state: State) -> Float[Tensor, "B L"]:
@@ -81,4 +73,4 @@ def _foretold(state: State) -> Float[Tensor, " B"]:
         log_likelihood(type(fitted)(fitted.link, fitted.atoms, (1 - lost) * variances, noise + lost * (power - noise)))
         for lost in _UNRELATED
     ]
-    return _over_white(state, torch.stack(likelihoods).logsumexp(0) - math.log(len(_UNRELATED)))
+    return over_white(state, torch.stack(likelihoods).logsumexp(0) - math.log(len(_UNRELATED)))

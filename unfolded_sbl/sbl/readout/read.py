@@ -12,6 +12,8 @@ from ..blocks.protocols import ForecastsEntries, Shrinks
 from ..fit import Fit
 from ..state import State
 from .ambiguity_error import confused_nmse
+from .dense_part import with_dense_part
+from .expected_error import aliased_nmse, untrained_nmse
 from .posterior_error import uncertainty
 from .units import channel_of, gains_of, noise_variance_of, paths_of
 from .weights import READOUTS, Weights
@@ -19,11 +21,18 @@ from .weights import READOUTS, Weights
 
 @dataclass(frozen=True)
 class Reader:
-    """How a network answers: by which of the `READOUTS`, with which forecast of its error, and in which type."""
+    """How a network answers: by which of the `READOUTS`, with which forecast of its error, and in which type.
+
+    Attributes:
+        predicts: allow for errors that neither the posterior nor a trained forecast shows.
+        dense: add what the residual holds of the channel to the sum of the paths.
+    """
 
     readout: str
     error_forecast: nn.Module | None
     dtype: torch.dtype
+    predicts: bool = False
+    dense: bool = False
 
     def __call__(self, fit: Fit) -> Answer:
         state = fit.state
@@ -32,7 +41,7 @@ class Reader:
             errors = self._errors(fit, channel)
         values, phases = paths_of(state)
         phases = state.masked(phases_as_reported(state.grid.aperture, values, phases, self.dtype))
-        return {
+        answer = {
             "channel": channel,
             **path_fields(values, gains_of(state.downlink.link, weights, phases), self.dtype),
             "noise_variance": noise_variance_of(state) * fit.problem.noise.mean_power,
@@ -41,6 +50,7 @@ class Reader:
             "layers": fit.layers,
             "fits": torch.ones_like(fit.layers),
         }
+        return with_dense_part(fit, weights, answer) if self.dense else answer
 
     def channel(self, state: State) -> tuple[Tensor, Weights]:
         """ĥ, and the weights of its paths. A trained forecast scales down what it doubts."""
@@ -54,15 +64,18 @@ class Reader:
     def _errors(self, fit: Fit, channel: Tensor) -> Answer:
         state, judge, real = fit.state, self.error_forecast, self.dtype.to_real()
         least = confused_nmse(state) if fit.problem.pattern.varies else channel.real.new_zeros(())
+        least = least.maximum(aliased_nmse(state)) if self.predicts else least
         if judge is None:
-            doubt = uncertainty(state)
-            return {"posterior_nmse": doubt.nmse.maximum(doubt.least_nmse).maximum(least).to(real)}
+            own = uncertainty(state)
+            errors = {"posterior_nmse": own.nmse.maximum(own.least_nmse).to(real)}
+            return errors | (
+                {"expected_nmse": untrained_nmse(state, own).maximum(least).to(real)} if self.predicts else {}
+            )
         expected = judge(state)
         errors = {"expected_nmse": expected.maximum(least).to(real)}
         if isinstance(judge, ForecastsEntries):
-            variances, link = judge.variances(state), state.downlink.link
-            if fit.problem.pattern.varies:
-                variances = variances * (least / expected.detach()).clamp(min=1)[:, None, None]
+            link = state.downlink.link
+            variances = judge.variances(state) * (least / expected.detach()).clamp(min=1)[:, None, None]
             errors["error_variance"] = link.outputs.shaped(
                 variances.expand(-1, -1, channel[0].numel() // link.antennas)
             )

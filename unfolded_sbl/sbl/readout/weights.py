@@ -13,8 +13,12 @@ from ..._base.linalg import energy, inverse_factor, total_energy
 from ...algebra.columns import Columns
 from ...algebra.posteriors.posterior import Posterior
 from ..state import State, shared
+from ..supports.search import worth
+from ..supports.support import VACANT
 
 _RIDGE = 1e-6  # of the trace of the support's Gram matrix
+_DOUBT = 3  # of log evidence, beyond a path's penalty: more lets less noise through, and shrinks faint paths
+_SOME_DOUBT = 0.05  # of the power may be noise: up to here the refit stands, and from twice as much the hedged mean
 
 #: A row for each of the P gains of the L atoms, and a column for each of the M observations. In the paper, P = M = 1.
 Weights = Complex[Tensor, "B LP M"]
@@ -32,9 +36,24 @@ def pseudo_inverse(state: State) -> Weights:
 
 
 def least_squares(state: State) -> Weights:
-    """Eq. (23), with guards. A working set has chosen its support already, so there only the energy of μ is bounded."""
-    weights = mean(state) if state.grid.exchanges else _refitted(state)
-    return weights * energy_cap(channel_energy(state, weights) / state.downlink.link.antennas)[:, None, None]
+    """Eq. (23) where the paths stand clear of the noise, and otherwise a mean that shrinks the doubtful ones.
+
+    A working set has paid for each of its atoms already. So it is not fitted again, and only shrinks as a whole, where
+    even its strongest path is in doubt. In both cases the energy is capped.
+    """
+    posterior, beams = state.downlink, _beams(state)
+    exists = (worth(beams, posterior.draws) - state.grid.path_penalty - _DOUBT).sigmoid()
+    if state.grid.exchanges:
+        weights = mean(state) * state.masked(exists).amax(1)[:, None, None]
+    else:
+        snr, powers = posterior.variances * posterior.norms / posterior.loading[:, None], energy(posterior.mean)
+        hedged = mean(
+            state.with_variances(0, (posterior.variances * exists / (1 + (1 - exists) * snr)).clamp(min=VACANT))
+        )
+        doubted = (powers * (1 - exists * (1 - 1 / beams.clamp(min=1)))).sum(1) / powers.sum(1).clamp(min=1e-30)
+        refitted = _refitted(state)
+        weights = refitted + (doubted / _SOME_DOUBT - 1).clamp(0, 1)[:, None, None] * (hedged - refitted)
+    return weights * energy_cap(channel_energy(state, weights) / posterior.link.antennas)[:, None, None]
 
 
 READOUTS: dict[str, Callable[[State], Weights]] = {
@@ -42,6 +61,13 @@ READOUTS: dict[str, Callable[[State], Weights]] = {
     "mean": mean,
     "pseudo_inverse": pseudo_inverse,
 }
+
+
+def _beams(state: State) -> Float[Tensor, "B L"]:
+    """The power that y shows toward each atom, over that of the noise."""
+    posterior = state.downlink
+    powers = energy(posterior.by_point(posterior.atoms.columns.products(posterior.link.observations)))
+    return powers / (posterior.draws * posterior.norms.clamp(min=1e-20) * posterior.loading[:, None])
 
 
 def _on_support(posterior: Posterior) -> Complex[Tensor, "B LP T"]:

@@ -21,7 +21,6 @@ from .support import HYPERPRIOR, VACANT, Support
 
 _COLUMNS = 1024  # of Φ: a layer's time grows as their cube, so more would take minutes a channel
 _FEWEST = 8  # atoms, however many gains each has
-_LACKING = 4  # times a known noise level: a larger misfit is no chance
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,8 @@ class WorkingSet(Support):
         return Scan.of(aperture, sensing, self.lines, like)
 
     def next_noise(self, posterior: Posterior, estimated: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        """Paths that the set still lacks count as noise, or any atoms at hand would grow to mimic them."""
-        noise = posterior.link.noise(estimated)
-        return noise.where(estimated < _LACKING * noise, estimated)
+        """A stated variance is a floor. Whatever else the paths leave counts as noise, or atoms would mimic it."""
+        return posterior.link.noise(estimated).maximum(estimated)
 
     def log_prior(self, variances: Float[Tensor, "B L"], noises: Sequence[Tensor]) -> Float[Tensor, " B"]:
         return -self.path_penalty * (variances > 2 * VACANT).sum(1).to(variances)

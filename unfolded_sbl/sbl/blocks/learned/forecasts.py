@@ -18,6 +18,7 @@ from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
 
 _TYPICAL_LAYER = 10  # the state's own count is that of the batch's slowest channel
+_SUREST = 0.25  # of the posterior's own error: a lower forecast comes of a problem unlike those of the training
 _COSTLY_LENGTH = 64  # of y
 
 
@@ -54,7 +55,8 @@ class ErrorForecast(_Judge):
 
     def forward(self, state: State) -> Float[Tensor, " B"]:
         """At most 1 outside training: where more is expected, `trust` shrinks the answer towards zero."""
-        least = _judged(state, self)[0].least_nmse
+        own = _judged(state, self)[0]
+        least = own.least_nmse if self.training else own.least_nmse.maximum(_SUREST * own.nmse)
         return self._expected(state).maximum(least).clamp(max=math.inf if self.training else 1)
 
     def _expected(self, state: State) -> Float[Tensor, " B"]:

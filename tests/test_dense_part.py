@@ -1,0 +1,82 @@
+"""Rich channels and real noise, with truths that are written apart from the package."""
+
+import numpy as np
+import pytest
+import torch
+from apertures import normal
+
+import unfolded_sbl as usbl
+from benchmarks.ordinary_scenes import drawn
+from benchmarks.wrong_answers import judged
+
+MODELS = {name: usbl.load_estimator(name) for name in ("learned_prior", "offgrid")}
+PLAIN = {"flawed": False, "snapshots": 1, "soundings": 1, "tones": 1, "ahead": False, "stated": 1, "noise": "white"}
+RAW = {"array": "line", "antennas": 16, "beams": "none", "pilots": 16}
+BAND = RAW | {"channel": "paths", "antennas": 8, "pilots": 8, "tones": 36, "snr_db": 5}
+pytestmark = pytest.mark.parametrize("name", MODELS)
+
+
+def scene(**kinds):
+    return drawn(0, **PLAIN | kinds)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        RAW | {"channel": "paths", "snr_db": -10},
+        RAW | {"channel": "white", "snapshots": 30, "snr_db": 5},
+        RAW | {"channel": "rich", "snr_db": 45},
+        RAW | {"channel": "clusters", "beams": "gaussian", "pilots": 24, "snr_db": 50, "stated": None},
+        BAND | {"channel": "white", "beams": "phases", "pilots": 4, "tones": 16, "snr_db": 30},
+        BAND | {"channel": "rich", "beams": "fourier", "pilots": 1, "snr_db": 30},
+    ],
+    ids=["faint", "white snapshots", "rich", "spare pilots", "white behind few beams", "one beam"],
+)
+def test_it_is_no_worse_than_a_simple_filter_and_predicts_its_error(name, kinds):
+    found = judged(MODELS[name], scene(**kinds))
+    assert not (found["wrong"] or found["warned"] or found["prediction 10 dB too low"]) and found["gain"] > -1.2
+
+
+@pytest.mark.parametrize("flaw", [{"stated": 0.5}, {"stated": 2}, {"noise": "impulses"}, {"noise": "tone"}], ids=str)
+def test_a_misstated_variance_and_loud_entries_cost_little(name, flaw):
+    errors = []
+    for own in (scene(**BAND), scene(**BAND | flaw)):
+        errors.append(usbl.nmse(MODELS[name](usbl.Measurement(**own.arguments)).channel, own.h).mean())
+    assert errors[1] < 2.5 * errors[0] < 0.1
+
+
+def test_white_channel_or_white_noise_is_kept_with_one_warning(name):
+    own = scene(**RAW | {"channel": "white", "snapshots": 30, "snr_db": 30, "stated": None})
+    with pytest.warns(UserWarning, match="rich channel or noise.*noise_variance") as said:
+        estimate = MODELS[name](usbl.Measurement(**own.arguments))
+    assert len(said) == 1 and usbl.nmse(estimate.channel, own.h).max() < 2e-3
+
+
+def test_an_alias_of_switched_antennas_counts_in_the_predicted_error(name):
+    h = np.exp(-1j * np.pi * (0.3 * np.arange(8)[:, None] + 0.2 * np.arange(16)))
+    X = np.eye(8)[::2]
+    y = X @ h + 0.01 * normal(np.random.default_rng(0), 4, 16)
+    measurement = usbl.Measurement(y, X, usbl.arrays.ula(8), subcarriers=1e5, squint=False, noise_variance=1e-4)
+    assert MODELS[name](measurement).expected_nmse > 0.1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_prediction_from_slow_soundings_names_the_speed_that_it_assumed(name):
+    y, array = (
+        np.ones((1, 4, 8)) + 0.01 * normal(np.random.default_rng(0), 1, 4, 8),
+        usbl.arrays.ula(4, frequency=3.5e9),
+    )
+    given = {"times": 5e-3, "output_times": [0.037], "noise_variance": 1e-4}
+    with pytest.warns(UserWarning, match="faster than 31 km/h.*doppler_range"):
+        MODELS[name](usbl.Measurement(y, None, array, **given))
+    MODELS[name](usbl.Measurement(y, None, array, doppler_range=(-50, 50), **given))
+
+
+def test_paths_that_all_come_early_are_not_taken_for_late_ones(name):
+    tones, random = np.arange(48.0), np.random.default_rng(0)
+    h = normal(random, 1, 4, 2) @ np.exp(2j * np.pi * np.outer([0.1, 0.085], tones))
+    y = h[..., ::2] + 0.03 * normal(random, 1, 4, 24)
+    with pytest.warns(UserWarning, match="taken to come early"), torch.no_grad():
+        estimate = MODELS[name](usbl.Measurement(y, subcarriers=tones[::2] * 1e5, output_subcarriers=tones * 1e5))
+    assert usbl.nmse(estimate.channel, h) < 1e-3

@@ -1,0 +1,91 @@
+"""Noise with a variance of its own on some entries, subcarriers, soundings or antennas, as impulses have.
+
+Weights on single entries would break the factored algebra. So this takes a step of expectation maximisation, in which
+the noise is white: each loud entry of y moves toward what the fit expects there, as far as its noise stands out.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+
+from ..._base.linalg import squared
+from ..._base.records import per_channel
+from ...model.pilots import through_pilots
+from ..fit import Fit
+from ..state import State, shared
+from .challenge import Contender, OneTry, Proposal
+
+_FEWEST = 32  # entries of y; fewer show no typical power
+_ODDS = 5  # of log evidence against each loud place, beyond the log of their number
+_WORTH = 0.8  # a fit is tried if the noise would fall to this share
+
+
+class _Noise(NamedTuple):
+    """Each entry's variance over the typical one, and the log evidence that this costs."""
+
+    ratios: Float[Tensor, "B T ..."]
+    cost: Float[Tensor, " B"]
+
+
+@dataclass(frozen=True)
+class Outliers(OneTry):
+    """y, less the noise that has `least` times the typical power."""
+
+    least: float
+
+    def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
+        if best.fit.problem.y[0].numel() < _FEWEST:
+            return None
+        powers = _powers(best.fit.state, best.fit.problem.y.shape)
+        # Evening out cannot take the mean power far below the typical one.
+        uneven = powers.flatten(1).mean(1) > _WORTH**-0.5
+        if not uneven.any():
+            return None
+        evened = powers / _noise_of(best.fit, self.least).ratios
+        return uneven & (evened.flatten(1).sum(1) < _WORTH * powers.flatten(1).sum(1))
+
+    def propose(self, fit: Fit) -> Proposal:
+        problem, noise = fit.problem, _noise_of(fit, self.least)
+        excess = (
+            _residual(fit.state, problem.y.shape)
+            * (1 - 1 / noise.ratios)
+            * per_channel(fit.state.downlink.link.observation_unit, noise.ratios)
+        )
+        if not problem.noise.is_white:
+            excess = through_pilots(torch.linalg.inv(problem.noise.whitener()), excess.to(torch.complex128))
+        return Proposal(replace(problem, y=problem.y - excess.to(problem.y)))
+
+    def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
+        return new.evidence() - _noise_of(old, self.least).cost > old.evidence()
+
+
+def _residual(state: State, shape: Sequence[int]) -> Complex[Tensor, "B T ..."]:
+    posterior = state.downlink
+    return posterior.link.sensing.unflattened(posterior.residual * posterior.loading[:, None, None], shape)
+
+
+@shared
+def _powers(state: State, shape: Sequence[int]) -> Float[Tensor, "B T ..."]:
+    """Of the residual's entries, over the typical one."""
+    powers = squared(_residual(state, shape))
+    typical = (powers.flatten(1).median(1).values / math.log(2)).maximum(state.downlink.link.stated_noise)
+    return powers / per_channel(typical.clamp(min=1e-30), powers)
+
+
+def _noise_of(fit: Fit, least: float) -> _Noise:
+    powers = _powers(fit.state, fit.problem.y.shape)
+    axes = [axis for axis in range(1, powers.ndim) if powers.shape[axis] > 2]
+    slices = [[other for other in range(1, powers.ndim) if other != axis] for axis in axes]
+    ratios, cost = torch.ones_like(powers), powers.new_zeros(len(powers))
+    for over in [*filter(None, slices), []]:  # whole subcarriers, soundings or antennas, and then single entries
+        means = (powers / ratios).mean(over, keepdim=True) if over else powers / ratios
+        places = means[0].numel()
+        draws, penalty = powers[0].numel() / places, math.log(places) + _ODDS
+        loud = (means > least) & (draws * (means - 1 - means.clamp(min=1).log()) > penalty)
+        ratios, cost = ratios * means.where(loud, 1), cost + penalty * loud.flatten(1).sum(1)
+    return _Noise(ratios, cost + (ratios.log() + (ratios > 1)).flatten(1).sum(1))

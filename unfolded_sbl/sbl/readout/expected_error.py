@@ -1,0 +1,93 @@
+"""The error that the posterior does not show, since it takes the fitted paths for the true ones."""
+
+import math
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ..._base.linalg import energy, squared, total_energy
+from ...axes.axis import lattice
+from ..fit import presence
+from ..state import State
+from .posterior_error import Uncertainty
+
+_SELECTION = 1.5  # the error of fitted atoms over that of known ones, since the noise has had a say in choosing them
+_STRONGEST = 8  # atoms, whose aliases are sought
+_BEAMS = 16  # of the pilots are enough: an exact alias stays one under any mixing, and no chance alias is left
+_OVERSAMPLING = 6  # of the lattice on which aliases are sought
+_SHARPEST = 40  # the most SNR that counts against an alias; more would hold the lattice's own rounding against it
+_APART = 0.3  # a direction whose response correlates less with a path's, in power, is another one
+_MOST_ENTRIES = 2**23  # of that lattice's responses
+
+
+def untrained_nmse(state: State, own: Uncertainty) -> Float[Tensor, " B"]:
+    """The posterior's `own` error, plus that of its coordinates and of the paths that it may have missed."""
+    posterior, link = state.downlink, state.downlink.link
+    numbers = 1 + state.grid.dimensions / (2 * posterior.draws)  # that are fitted for each weight
+    # Where the pilots see everything and the noise is known, even false paths give the true channel.
+    unseen = 1 if link.aperture.drifts else 1 - link.sensing.seen_share
+    exposed = torch.where(link.knows_noise, unseen, 1)
+    missed = exposed * _miss_at_a_new_pilot(state, numbers)
+    return (_SELECTION * numbers * own.nmse.maximum(own.least_nmse) + missed).clamp(max=1)
+
+
+def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
+    """As a share of the signal, by generalised cross-validation.
+
+    A fit with as many numbers as y has leaves no residual to judge by. So only the strongest atoms count as paths, as
+    many as predict best, and the others as what those miss.
+    """
+    posterior, y = state.downlink, state.downlink.link.observations
+    count = y[0].numel()
+    shown, order = state.masked(energy(posterior.mean) * posterior.norms).sort(1, descending=True)
+    used = (numbers * posterior.draws * state.masked(presence(posterior)).gather(1, order)).cumsum(1) / count
+    left = shown.flip(1).cumsum(1).flip(1).roll(-1, 1).index_fill(1, order.new_full((1,), shown.shape[1] - 1), 0)
+    residual = posterior.residual_energy * posterior.loading.square()
+    miss = ((left + residual[:, None]) / (1 - used).clamp(min=1e-3).square()).amin(1) / count
+    signal = (total_energy(y) / count - posterior.loading).clamp(min=1e-12)
+    stated = posterior.link.noise(posterior.loading).minimum(posterior.loading)
+    return ((miss - posterior.loading).clamp(min=0) + (posterior.loading - 2 * stated).clamp(min=0)) / signal
+
+
+def aliased_nmse(state: State) -> Float[Tensor, " B"]:
+    """What is lost where the pilots do not look, if some paths are aliases of the true ones."""
+    unseen = 1 - torch.as_tensor(state.downlink.link.sensing.seen_share, device=state.points.device)
+    return _aliased_share(state) * unseen if unseen.any() else torch.zeros_like(state.downlink.loading)
+
+
+def _aliased_share(state: State) -> Float[Tensor, " B"]:
+    """The share of the power that could as well come from a direction which the pilots cannot tell from its own."""
+    posterior, link = state.downlink, state.downlink.link
+    antennas, X, none = link.aperture.axes[0], link.sensing.matrix(0), torch.zeros_like(posterior.loading)
+    if X is None or not antennas.directional or antennas.gains > 1:
+        return none
+    sizes = [math.ceil(_OVERSAMPLING * own.cells) + 1 for own in antennas.coordinates]
+    if math.prod(sizes) * antennas.size > _MOST_ENTRIES or (0,) not in link.sensing.factors:
+        return none
+    lines = [torch.linspace(*ends, size, device=X.device) for ends, size in zip(antennas.ranges, sizes, strict=True)]
+    others = lattice(lines).to(X.real)
+    X = _few_beams(X.detach())
+
+    powers = state.masked(energy(posterior.mean.detach()))
+    strongest, atoms = powers.topk(min(_STRONGEST, powers.shape[1]))
+    points = link.aperture.split(state.directions.detach())[0].take_along_dim(atoms[..., None], 1)
+    ours, theirs = antennas.response(points), antennas.response(others)
+    snr = strongest * posterior.norms.detach().gather(1, atoms) / posterior.loading.detach()[:, None]
+    unlike = 1 - _likeness(ours @ X.mT, theirs @ X.mT)
+    odds = (-snr.clamp(max=_SHARPEST)[..., None] * unlike).masked_fill(others.square().sum(1) > 1.001, -math.inf)
+    elsewhere = (odds.softmax(2) * (_likeness(ours, theirs) < _APART)).sum(2)
+    return (strongest * elsewhere).sum(1) / strongest.sum(1).clamp(min=1e-30)
+
+
+def _few_beams(X: Tensor) -> Tensor:
+    rows = X.shape[1]
+    if rows <= _BEAMS:
+        return X
+    mixing = torch.randn(_BEAMS, rows, dtype=X.dtype, generator=torch.Generator().manual_seed(0), device="cpu")
+    return mixing.to(X.device) @ X
+
+
+def _likeness(first: Tensor, second: Tensor) -> Tensor:
+    """The squared correlation of each row with each other."""
+    return squared(first @ second.mH) / (energy(first)[..., None] * energy(second)[..., None, :]).clamp(min=1e-30)
