@@ -60,9 +60,9 @@ class Aperture:
 
     def wanted(self) -> "Aperture":
         """At the entries where the estimate is wanted; itself, if those are its own."""
-        axes = tuple(axis.where_wanted() for axis in self.axes)
-        same = all(new.places.equal(old.places) for new, old in zip(axes, self.axes, strict=True))
-        return self if same else Aperture(axes)
+        if all(axis.is_wanted_in_place for axis in self.axes):
+            return self
+        return Aperture(tuple(axis.where_wanted() for axis in self.axes))
 
     def retuned(self, ratio: float) -> "Aperture":
         """At this multiple of the carrier."""

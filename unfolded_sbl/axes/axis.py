@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor
@@ -153,6 +154,12 @@ class Axis:
     def where_wanted(self) -> "Axis":
         """`wanted`, unless the axis has come from `at_the_pilots`."""
         return self if self._is_wanted_as_sounded else self.wanted()
+
+    @property
+    def is_wanted_in_place(self) -> bool:
+        """Whether the estimate is wanted at just its own entries."""
+        wanted = self.where_wanted()
+        return wanted is self or np.array_equal(wanted.places.numpy(force=True), self.places.numpy(force=True))
 
     def drift(self) -> Float[Tensor, " wanted"]:
         """What the doubt in a lone path's u adds to its error at the wanted entries, in units of its gain's error.

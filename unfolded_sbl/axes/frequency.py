@@ -36,9 +36,10 @@ class Frequency(Sampled):
         if self.sought.stated or not self.confuses(self.window):
             return super().doubt(points, shares)
         strongest = points[..., 0].gather(1, shares.argmax(1, keepdim=True))
-        if strongest.min() >= -EARLY and strongest.max() < _LATE:
+        earliest, latest = torch.stack(strongest.aminmax()).tolist()
+        if earliest >= -EARLY and latest < _LATE:
             return super().doubt(points, shares)
-        taken, other = ("early", "late") if strongest.min() < -EARLY else ("late", "early")
+        taken, other = ("early", "late") if earliest < -EARLY else ("late", "early")
         return (
             f"the strongest path was taken to come {taken}, but these pilots cannot tell delays {self.window:.3g} s "
             f"apart. If it is {other} instead, the estimate is wrong between the pilots; give delay_range"

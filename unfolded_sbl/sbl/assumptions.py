@@ -25,13 +25,13 @@ def warn_of_assumptions(measurement: Measurement, estimate: Estimate) -> None:
 
 def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
     known, count = measurement.known_noise, measurement.y[0].numel()
-    if known is not None and known.all():
+    if (measurement.wideband and count > _FEW_NUMBERS) or (known is not None and known.all()):
         return None
     remedy = "Give noise_variance (--noise-variance)"
     if count <= _FEW_NUMBERS:
         return f"{TOO_SHORT}: it has {count} numbers. {remedy}"
     spare = measurement.y.shape[1] - measurement.antennas
-    if measurement.wideband or spare > 0 or (measurement.blind and spare < 0):  # a simulation with few pilots knows why
+    if spare > 0 or (measurement.blind and spare < 0):  # a simulation with few pilots knows why
         return None
     assert estimate.noise_variance is not None and estimate.expected_nmse is not None
     left = estimate.noise_variance.detach() / mean_power(measurement.y.detach())

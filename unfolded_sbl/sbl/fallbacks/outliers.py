@@ -41,11 +41,9 @@ class Outliers(OneTry):
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         if best.fit.problem.y[0].numel() < _FEWEST:
             return None
-        powers = _powers(best.fit.state, best.fit.problem.y.shape)
-        # Evening out cannot take the mean power far below the typical one.
-        uneven = powers.flatten(1).mean(1) > _WORTH**-0.5
-        if not uneven.any():
+        if (uneven := _uneven(best.fit.state, best.fit.problem.y.shape)) is None:
             return None
+        powers = _powers(best.fit.state, best.fit.problem.y.shape)
         evened = powers / _noise_of(best.fit, self.least).ratios
         return uneven & (evened.flatten(1).sum(1) < _WORTH * powers.flatten(1).sum(1))
 
@@ -75,6 +73,13 @@ def _powers(state: State, shape: Sequence[int]) -> Float[Tensor, "B T ..."]:
     powers = squared(_residual(state, shape))
     typical = (powers.flatten(1).median(1).values / math.log(2)).maximum(state.downlink.link.stated_noise)
     return powers / per_channel(typical.clamp(min=1e-30), powers)
+
+
+@shared
+def _uneven(state: State, shape: Sequence[int]) -> Bool[Tensor, " B"] | None:
+    """Evening out cannot take the mean power far below the typical one. None if no channel could gain."""
+    uneven = _powers(state, shape).flatten(1).mean(1) > _WORTH**-0.5
+    return uneven if uneven.any() else None
 
 
 def _noise_of(fit: Fit, least: float) -> _Noise:

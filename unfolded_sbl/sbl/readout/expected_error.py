@@ -52,8 +52,9 @@ def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
 
 def aliased_nmse(state: State) -> Float[Tensor, " B"]:
     """What is lost where the pilots do not look, if some paths are aliases of the true ones."""
-    unseen = 1 - torch.as_tensor(state.downlink.link.sensing.seen_share, device=state.points.device)
-    return _aliased_share(state) * unseen if unseen.any() else torch.zeros_like(state.downlink.loading)
+    unseen = 1 - state.downlink.link.sensing.seen_share
+    is_all_seen = not (unseen.any() if isinstance(unseen, Tensor) else unseen)
+    return torch.zeros_like(state.downlink.loading) if is_all_seen else _aliased_share(state) * unseen
 
 
 def _aliased_share(state: State) -> Float[Tensor, " B"]:
