@@ -182,6 +182,15 @@ def test_a_start_whose_paths_have_moved_catches_up():
     assert usbl.nmse(NETWORK(after, start=NETWORK(before)).channel, later).max() < 2e-4
 
 
+def test_a_start_whose_paths_have_gone_finds_the_new_ones_in_strong_noise():
+    random = np.random.default_rng(0)
+    h = normal(random, 4, 4, 6) @ np.exp(-2j * np.pi * np.outer(0.1 * random.random(6), np.arange(96))) / 6**0.5
+    later, noise = h * np.exp(-1.2j * np.arange(96)), normal(random, 4, 4, 96)
+    before, after = (usbl.Measurement(own + noise, subcarriers=3e4, noise_variance=1) for own in (h, later))
+    cold, warm = (usbl.nmse(NETWORK(after, start=start).channel, later).mean() for start in (None, NETWORK(before)))
+    assert warm < 1.2 * cold < 0.2
+
+
 def test_a_start_that_cannot_serve_is_refused():
     narrow, wide = simulate(count=2), simulate(count=2, ofdm=Ofdm(8, 1e5))
     earlier = NETWORK(narrow)

@@ -101,12 +101,13 @@ def _worthwhile(forecast: Any, is_resumed: bool, before: State, after: State, ch
 
 
 def _still_catching_up(before: State, after: State) -> Bool[Tensor, " B"]:
-    """Whether a fit that continues from earlier paths still moves them, or lowers its noise, by more than chance."""
+    """Whether a fit that continues from earlier paths still moves them, finds others or lowers its noise."""
     old = before.downlink
     assert after.last_steps is not None
     moves = (after.last_steps * old.link.sharpness).square().sum(2)
     strengths = after.downlink.variances * (old.draws * old.link.mean_norm / old.gains)
     gain = (strengths * moves).sum(1) / old.loading
+    gain = gain.maximum(after.downlink.log_likelihood - old.log_likelihood)
     by_chance = _CHANCE * after.grid.dimensions * (1 + (old.variances * old.sparsity).sum(1))
     return (gain > by_chance) | (after.downlink.noise_variance < _FALLING * old.noise_variance)
 
