@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -96,6 +96,12 @@ class Sampled(Axis):
 
     def carried(self, values: Shaped[Tensor, "... size"]) -> Tensor:
         return interpolated(values, self.samples, self.outputs)
+
+    def among_the_outputs(self) -> Int[Tensor, " size"] | None:
+        """Which of the outputs each sample is. None if some sample is none of them."""
+        wanted, order = self.outputs.sort()
+        entries = order[torch.searchsorted(wanted, self.samples.contiguous()).clamp(max=len(wanted) - 1)]
+        return entries if np.array_equal(self.outputs[entries], self.samples) else None
 
     def fast_scanner(self, lines: Sequence[Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
         """`scanner` by an FFT. The line must divide one window evenly."""

@@ -36,8 +36,8 @@ class ForecastsEntries(Protocol):
 class Shrinks(Protocol):
     """An error forecast that scales a doubtful estimate down."""
 
-    def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
-        """What to scale the paths by, and then each element."""
+    def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N #K"]]:
+        """What to scale the paths by, and what to scale each entry of their sum by."""
 
 
 @runtime_checkable

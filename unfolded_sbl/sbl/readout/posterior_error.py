@@ -4,10 +4,11 @@ from functools import reduce
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from ..._base.linalg import energy
+from ..._base.linalg import energy, squared
+from ...algebra.link import Link
 from ...algebra.posteriors.posterior import Posterior
 from ..state import State
 from .weights import channel_energy, mean, responses_of
@@ -52,6 +53,33 @@ def uncertainty(state: State) -> Uncertainty:
     return Uncertainty(error / (error + size), margins[0].mean(1), profile, least, least_nmse)
 
 
+def beyond_the_pilots(link: Link) -> Bool[Tensor, "N K"] | None:
+    """The wanted entries that lie over a gap past the sounded ones. None if all do, or none."""
+    drifts = link.aperture.drifts
+    if not drifts or any(drift.numpy().all() for drift in drifts.values()):
+        return None
+    total = reduce(torch.add, (_along(link, index, drift) for index, drift in drifts.items()))
+    total = total.expand([link.outputs.sizes[index] for index in link.outputs.order])
+    return (total > 0).reshape(link.antennas, -1).to(link.observations.device)
+
+
+def within_the_pilots(state: State, own: Uncertainty, beyond: Bool[Tensor, "N K"]) -> Uncertainty:
+    """The `own` uncertainty as it would be if no entry `beyond` were wanted."""
+    antennas, weights = state.downlink.link.antennas, ~beyond / (~beyond).sum()
+    share = (own.profile * weights).sum((1, 2))
+    powers = squared(responses_of(state).combine(mean(state))).reshape(len(share), antennas, -1)
+    error, size = own.variance * share, (powers * weights).sum((1, 2))
+    nothing = torch.zeros_like(share)
+    return Uncertainty(
+        error / (error + size), error, own.profile / share[:, None, None], nothing[:, None, None], nothing
+    )
+
+
+def _along(link: Link, axis: int, values: Tensor) -> Tensor:
+    """Values for the wanted entries of one `axis`, to broadcast over the others."""
+    return values.reshape([-1 if other == axis else 1 for other in link.outputs.order])
+
+
 def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
     """Each path's log gain has an uncertain slope, so its error grows with the distance from the pilots.
 
@@ -72,7 +100,7 @@ def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
     for index in drifts:
         covariance = link.aperture.split(covariances)[index].mean(3)
         variances = alone.scatter(1, strongest, covariance.diagonal(dim1=1, dim2=2).abs().clamp(max=1))
-        drift = drifts[index].to(power).reshape([-1 if other == index else 1 for other in order])
+        drift = _along(link, index, drifts[index].to(power))
         at_each_entry = at_each_entry + variances.reshape(*power.shape, *[1] * drift.ndim) * drift
         on_average = on_average + covariance * drift.mean()
     scale = _uncancelled(posterior, strongest, on_average) / (posterior.draws * link.antennas)

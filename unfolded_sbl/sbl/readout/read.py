@@ -12,6 +12,7 @@ from ..blocks.protocols import ForecastsEntries, Shrinks
 from ..fit import Fit
 from ..state import State
 from .ambiguity_error import confused_nmse
+from .between_pilots import without_ringing
 from .dense_part import with_dense_part
 from .expected_error import aliased_nmse, untrained_nmse
 from .posterior_error import uncertainty
@@ -50,15 +51,15 @@ class Reader:
             "layers": fit.layers,
             "fits": torch.ones_like(fit.layers),
         }
-        return with_dense_part(fit, weights, answer) if self.dense else answer
+        return without_ringing(fit, weights, with_dense_part(fit, weights, answer)) if self.dense else answer
 
     def channel(self, state: State) -> tuple[Tensor, Weights]:
         """ĥ, and the weights of its paths. A trained forecast scales down what it doubts."""
         weights = READOUTS[self.readout](state)
         channel = channel_of(state, weights)
         if isinstance(self.error_forecast, Shrinks):
-            whole, by_element = self.error_forecast.trust(state)
-            channel, weights = channel * (whole[:, None] * by_element)[..., None], weights * whole[:, None, None]
+            paths, entries = self.error_forecast.trust(state)
+            channel, weights = channel * entries, weights * paths[:, None, None]
         return state.downlink.link.outputs.shaped(channel).to(self.dtype), weights
 
     def _errors(self, fit: Fit, channel: Tensor) -> Answer:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -12,7 +12,8 @@ from torch.nn.functional import softplus
 from ...._base.constants import constant
 from ...._base.errors import MAX_LAYERS, check_count
 from ...._base.inputs import as_positive
-from ...readout.posterior_error import Uncertainty, uncertainty
+from ....algebra.link import Link
+from ...readout.posterior_error import Uncertainty, beyond_the_pilots, uncertainty, within_the_pilots
 from ...state import State, shared
 from .inputs import LINK_INPUTS, link_inputs
 from .updates import memory_of
@@ -47,57 +48,98 @@ class _Judge(nn.Module):
         return self.by_grid[state.grid.weight_set](features).unbind(1)
 
 
+class _Verdict(NamedTuple):
+    """The posterior's `own` uncertainty, and the network's corrections to it."""
+
+    own: Uncertainty
+    of_nmse: Tensor
+    of_variance: Tensor
+    evenness: Tensor
+    of_paths: Tensor
+    of_unheard: Tensor
+    of_aliases: Tensor
+
+    @property
+    def expected(self) -> Float[Tensor, " B"]:
+        return (self.own.nmse.log() + 2 * self.of_nmse).clamp(-30, 4).exp()
+
+
 class ErrorForecast(_Judge):
-    """Each channel's NMSE, and the error variance of each entry: the posterior's own, corrected."""
+    """Each channel's NMSE, and the error variance of each entry: the posterior's own, corrected.
+
+    The entries among the pilots are judged by themselves, so they do not suffer for those that are wanted far beyond.
+    """
 
     def __init__(self, width: int = 32) -> None:
         super().__init__(width, LINK_INPUTS + 2, 6)
 
     def forward(self, state: State) -> Float[Tensor, " B"]:
         """At most 1 outside training: where more is expected, `trust` shrinks the answer towards zero."""
-        own = _judged(state, self)[0]
+        verdict = _verdicts(state, self).whole
+        own = verdict.own
         least = own.least_nmse if self.training else own.least_nmse.maximum(_SUREST * own.nmse)
-        return self._expected(state).maximum(least).clamp(max=math.inf if self.training else 1)
-
-    def _expected(self, state: State) -> Float[Tensor, " B"]:
-        own, (correction, *_) = _judged(state, self)
-        return (own.nmse.log() + 2 * correction).clamp(-30, 4).exp()
+        return verdict.expected.maximum(least).clamp(max=math.inf if self.training else 1)
 
     def variances(self, state: State) -> Float[Tensor, "B N #K"]:
         """E|ĥ − h|², in the input's units. Paths that the posterior misses add to all entries alike."""
-        own, (_, correction, evenness, _, _, unheard) = _judged(state, self)
-        level = own.variance * (2 * correction).clamp(-20, 20).exp()
-        variances = level[:, None, None] * own.profile.lerp(level.new_ones(()), evenness.sigmoid()[:, None, None])
-        variances = variances.maximum(own.least)
-        if (link := state.downlink.link).unheard is not None:
-            aliased = self._doubt(state, 4).detach() * unheard.clamp(max=4).exp()
-            variances = variances + (link.unheard * aliased[:, None])[..., None]
+        (whole, within, beyond), link = _verdicts(state, self), state.downlink.link
+        variances = self._variances(whole, link)
+        if beyond is not None:
+            variances = variances.where(beyond, self._variances(within, link))
         if not self.training:  # every entry is about as strong as those that y shows, so even a guess misses by 2
             variances = variances.clamp(max=2)
         return variances * link.channel_unit.square()[:, None, None]
 
-    def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N"]]:
-        """What to scale the paths by, and then each element: nearly 1, unless y could as well be noise.
+    def _variances(self, verdict: _Verdict, link: Link) -> Float[Tensor, "B N #K"]:
+        own = verdict.own
+        level = own.variance * (2 * verdict.of_variance).clamp(-20, 20).exp()
+        profile = own.profile.lerp(level.new_ones(()), verdict.evenness.sigmoid()[:, None, None])
+        variances = (level[:, None, None] * profile).maximum(own.least)
+        if link.unheard is None:
+            return variances
+        aliased = self._doubt(verdict, verdict.of_unheard).detach() * verdict.of_aliases.clamp(max=4).exp()
+        return variances + (link.unheard * aliased[:, None])[..., None]
+
+    def trust(self, state: State) -> tuple[Float[Tensor, " B"], Float[Tensor, "B #N #K"]]:
+        """What to scale the paths by, and what to scale each entry of their sum by: nearly 1, unless y could be noise.
 
         Where the pilots skip elements, other paths might fit as well, and would differ on just those.
         """
-        whole, unheard = 1 - self._doubt(state, 3), state.downlink.link.unheard
-        if unheard is None:
-            return whole, torch.ones_like(whole)[:, None]
-        return whole, 1 - unheard * self._doubt(state, 4)[:, None]
+        (whole, within, beyond), unheard = _verdicts(state, self), state.downlink.link.unheard
+        paths = 1 - self._doubt(within, within.of_paths)
+        entries = paths[:, None, None]
+        if beyond is not None:
+            entries = torch.where(beyond, 1 - self._doubt(whole, whole.of_paths)[:, None, None], entries)
+        if unheard is not None:
+            entries = entries * (1 - unheard * self._doubt(within, within.of_unheard)[:, None])[..., None]
+        return paths, entries
 
-    def _doubt(self, state: State, output: int) -> Float[Tensor, " B"]:
-        expected = self._expected(state).detach() if self.training else self._expected(state)
-        return (expected.log() + 4 * _judged(state, self)[1][output] - 3).sigmoid()
+    def _doubt(self, verdict: _Verdict, correction: Tensor) -> Float[Tensor, " B"]:
+        expected = verdict.expected.detach() if self.training else verdict.expected
+        return (expected.log() + 4 * correction - 3).sigmoid()
+
+
+class _Verdicts(NamedTuple):
+    """On the `whole` estimate, and on its entries `within` the pilots. They are one unless some lie `beyond`."""
+
+    whole: _Verdict
+    within: _Verdict
+    beyond: Bool[Tensor, "N K"] | None
 
 
 @shared
-def _judged(state: State, forecast: ErrorForecast) -> tuple[Uncertainty, tuple[Tensor, ...]]:
+def _verdicts(state: State, forecast: ErrorForecast) -> _Verdicts:
     with forecast.reading():
-        own = uncertainty(state)
+        own, beyond = uncertainty(state), beyond_the_pilots(state.downlink.link)
+        near = None if beyond is None else within_the_pilots(state, own, beyond)
         link = link_inputs(replace(state, layer=_TYPICAL_LAYER), 0, forecast.training)
+
+    def verdict_on(own: Uncertainty) -> _Verdict:
         inputs = torch.cat([link, 0.25 * own.nmse.log()[:, None] + 1, 3 * own.nmse[:, None]], dim=1)
-    return own, forecast.judge(state, inputs)
+        return _Verdict(own, *forecast.judge(state, inputs))
+
+    whole = verdict_on(own)
+    return _Verdicts(whole, whole if near is None else verdict_on(near), beyond)
 
 
 class GainForecast(_Judge):
