@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base.linalg import eigh, total_energy
 from .._base.records import ByChannel
 
-_CLEAR = 3  # an interferer has so many times the largest eigenvalue that white noise would give
+_CLEAR = 1.5  # times the largest eigenvalue of white noise: atoms mimic what is missed, and less would fit in vain
 _ROUNDING = 1e-9  # of the largest eigenvalue: a direction with less is empty, as where antennas are dead or copies
 
 

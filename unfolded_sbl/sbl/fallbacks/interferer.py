@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from ..._base.linalg import energy, inverse_factor
+from ..._base.linalg import energy, inverse_factor, squared
 from ..._base.records import per_channel
 from ...algebra.link import Link
 from ...axes.aperture import Aperture
@@ -25,6 +25,7 @@ from .challenge import AGAINST_CROWDS, Contender, OneTry, Proposal
 _FEWEST = 12  # columns of y; fewer show no covariance
 _PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
 _DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
+_ALIKE, _CHANCE = 0.25, 3  # a correlation, and its standard errors; less would turn away true interferers
 _QUIET = 0.2  # of all delays and Doppler shifts are taken to hold no path from any one direction
 
 
@@ -64,6 +65,31 @@ class Interferer(OneTry):
 
     def propose(self, fit: Fit) -> Proposal:
         return Proposal(replace(fit.problem, noise=_interference(fit, self.most)[1]))
+
+    def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
+        return super().wins(old, new) & ~_follows_the_channel(new)
+
+
+def _follows_the_channel(fit: Fit) -> Bool[Tensor, " B"]:
+    """Whether what was taken for interference repeats as the channel does, as on the next subcarrier or sounding.
+
+    It is then the channel's dense part, which has a direction too if it comes of a jump along the band.
+    """
+    link, directions = fit.state.downlink.link, fit.problem.noise.directions
+    assert directions is not None
+    residual = _residual(fit.state).detach()
+    beam = directions[..., :1].detach().mH.to(residual) @ residual
+    (own, pairs), (of_paths, _) = map(_correlations, (beam, link.sensing.by_row(link.observations.detach()) - residual))
+    alike = (own * of_paths.conj()).real
+    return (alike > (_CHANCE / (2 * pairs).sqrt()).clamp(min=_ALIKE)).any(1)
+
+
+def _correlations(rows: Complex[Tensor, "B T n"]) -> tuple[Complex[Tensor, "B lags"], Float[Tensor, " lags"]]:
+    """Between the entries of a row, at each lag up to half its length; and how many pairs lie at that lag."""
+    count = rows.shape[2]
+    sums = torch.fft.ifft(squared(torch.fft.fft(rows, 2 * count)).sum(1))[:, : count // 2 + 1]
+    pairs = count - torch.arange(1, sums.shape[1], device=rows.device).to(rows.real)
+    return sums[:, 1:] * count / (pairs * sums[:, :1].real.clamp(min=1e-30)), pairs
 
 
 @shared
