@@ -80,3 +80,47 @@ def test_paths_that_all_come_early_are_not_taken_for_late_ones(name):
     with pytest.warns(UserWarning, match="taken to come early"), torch.no_grad():
         estimate = MODELS[name](usbl.Measurement(y, subcarriers=tones[::2] * 1e5, output_subcarriers=tones * 1e5))
     assert usbl.nmse(estimate.channel, h) < 1e-3
+
+
+def on_a_comb(h, noise):
+    """Pilots on every fourth subcarrier."""
+    tones, y = 3e4 * np.arange(h.shape[-1]), h + noise**0.5 * normal(np.random.default_rng(1), *h.shape)
+    return usbl.Measurement(y[..., ::4], subcarriers=tones[::4], output_subcarriers=tones, noise_variance=noise)
+
+
+def test_jumps_along_the_band_neither_ring_nor_pass_for_an_interferer(name):
+    signs = np.cumprod(np.where(np.isin(np.arange(125), (22, 50, 98)), -1, 1))
+    h = normal(np.random.default_rng(0), 2, 4, 1) * np.exp(-0.03j * np.arange(125)) * signs
+    measurement = on_a_comb(h, 1e-3)
+    estimate, lines = MODELS[name](measurement), usbl.load_estimator("ls")(measurement)
+    error = usbl.nmse(estimate.channel, h)
+    assert (error < 1.1 * usbl.nmse(lines.channel, h)).all()
+    assert (estimate.expected_nmse / error).log10().abs().max() < 0.5
+
+
+def test_what_the_paths_leave_reaches_the_times_between_soundings_if_they_agree_on_it(name):
+    random, model = np.random.default_rng(0), usbl.load_estimator(name, grid="working_set", grid_points=4)
+    h = np.repeat(normal(random, 1, 4, 1, 32), 3, axis=2)
+    y = (h + 0.03 * normal(random, *h.shape))[:, :, ::2]
+    given = {"times": [0, 2e-4], "output_times": [0, 1e-4, 2e-4], "subcarriers": 3e4, "synchronised": True}
+    assert usbl.nmse(model(usbl.Measurement(y, noise_variance=1e-3, **given)).channel, h) < 0.05
+
+
+def test_a_weak_interferer_is_not_mimicked(name):
+    random = np.random.default_rng(0)
+    h = normal(random, 1, 4, 1) * np.exp(-0.1j * np.arange(384))
+    y = h + normal(random, 1, 4, 384) + 0.7 * normal(random, 1, 1, 384)
+    assert usbl.nmse(MODELS[name](usbl.Measurement(y, subcarriers=3e4, noise_variance=1)).channel, h) < 0.03
+
+
+def test_entries_that_are_wanted_far_away_cost_nothing_among_the_pilots(name):
+    random, tones = np.random.default_rng(0), 3e4 * np.arange(192)
+    h = normal(random, 2, 4, 12) @ np.exp(-2j * np.pi * np.outer(2e-6 * random.random(12), tones[:24]))
+    y = h + 0.03 * normal(random, *h.shape)
+    near, far = (
+        MODELS[name](usbl.Measurement(y, subcarriers=tones[:24], output_subcarriers=wanted, noise_variance=1e-3))
+        for wanted in (None, tones)
+    )
+    assert (usbl.nmse(far.channel[..., :24], h) < 1.1 * usbl.nmse(near.channel, h)).all()
+    if far.error_variance is not None:
+        assert 0.7 < far.error_variance[..., :24].mean() / near.error_variance.mean() < 1.4

@@ -4,15 +4,15 @@ To the layers d looks like noise, so it lies in their residual, and its estimate
 paths, ĥ is thus a Wiener filter of y. `dense_share.py` tells d from the noise.
 """
 
-import numpy as np
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from ..._base.constants import identity
-from ..._base.linalg import mean_power
+from ..._base.linalg import energy, mean_power, real_dot
 from ..._base.records import per_channel
 from ...algebra.link import Link
+from ...axes.sampling import Sampled
 from ...model.estimate import Answer
 from ...model.problem import Problem
 from ..fit import Fit
@@ -27,15 +27,9 @@ def with_dense_part(fit: Fit, weights: Weights, answer: Answer) -> Answer:
     split = split_of(fit, weights, residual, answer["expected_nmse"])
     if split is None or not split.share.any():
         return answer
-    tones = _where_sounded(fit.problem)
-    answer = answer | _errors(link, answer, split, is_kept=tones is not None)
-    if tones is None:
-        return answer
-    channel = answer["channel"].clone()
-    channel[..., tones] += (_filtered(link, residual, split.share) * per_channel(link.channel_unit, channel)).to(
-        channel
-    )
-    return answer | {"channel": channel}
+    dense, kept = _carried(fit.problem, _filtered(link, residual, split.share))
+    channel = answer["channel"] + (dense * per_channel(link.channel_unit, answer["channel"])).to(answer["channel"])
+    return answer | _errors(link, answer, split, kept) | {"channel": channel}
 
 
 def _filtered(link: Link, residual: Complex[Tensor, "B T M"], share: Float[Tensor, " B"]) -> Complex[Tensor, "B N ..."]:
@@ -56,30 +50,45 @@ def _filtered(link: Link, residual: Complex[Tensor, "B T M"], share: Float[Tenso
     return sensing.adjoint(residual * scale[:, None, None])
 
 
-def _errors(link: Link, answer: Answer, split: Split, is_kept: bool) -> Answer:
-    """What the pilots see of d is filtered, and the rest of it is missed."""
+def _errors(link: Link, answer: Answer, split: Split, kept: Float[Tensor, " B"]) -> Answer:
+    """What the pilots see of d is filtered as far as it is `kept`, and the rest of it is missed."""
     expected, (share, floor, noise) = answer["expected_nmse"], split
     signal = (link.power - noise).maximum(share * floor).clamp(min=1e-12)
     missed = expected.maximum(share * floor / signal)
     filtered = (1 - share).square() * missed + share.square() * noise / signal
-    seen = link.sensing.seen_share * is_kept * (not link.aperture.drifts)
+    seen = link.sensing.seen_share * kept
     nmse = (seen * filtered + (1 - seen) * missed).clamp(max=1).to(expected).where(share > 0, expected)
     if (variance := answer.get("error_variance")) is None:
         return {"expected_nmse": nmse}
     # Where d dominates, the error is as even as d. In the link's units, an entry of h has the power of y over N.
     even = per_channel(nmse * signal / link.antennas * link.channel_unit.square(), variance).to(variance)
     scaled = variance * per_channel(nmse / expected, variance)
-    return {"expected_nmse": nmse, "error_variance": even.where(per_channel(share > 0.5, variance), scaled)}
+    is_even = (share > 0.5) & (not link.aperture.drifts)
+    return {"expected_nmse": nmse, "error_variance": even.where(per_channel(is_even, variance), scaled)}
 
 
-def _where_sounded(problem: Problem) -> Int[Tensor, " K"] | slice | None:
-    """The entries of the estimate's last axis that y has too. None if the estimate is not wanted at all of y's."""
-    band = problem.band
-    others = problem.aperture.axes[: -1 if band is not None else None]
-    if not all(np.array_equal(axis.where_wanted().places.detach(), axis.places.detach()) for axis in others):
-        return None
-    if band is None or band.outputs is band.samples:
-        return slice(None)
-    wanted, order = band.outputs.sort()
-    tones = order[torch.searchsorted(wanted, band.samples.contiguous()).clamp(max=len(wanted) - 1)]
-    return tones if np.array_equal(band.outputs[tones], band.samples) else None
+def _carried(problem: Problem, dense: Complex[Tensor, "B N ..."]) -> tuple[Tensor, Float[Tensor, " B"]]:
+    """d where the estimate is wanted, and the share of its power that gets there.
+
+    It reaches other subcarriers and times as far as neighbouring pilots agree on it, and no further than a gap past
+    the last. If the soundings do not agree, it may as well be a neighbour's signal, so it is dropped at theirs too.
+    """
+    kept = dense.real.new_ones(len(dense))
+    for place, axis in enumerate(problem.aperture.axes, 1):
+        if axis.is_wanted_in_place:
+            continue
+        if not isinstance(axis, Sampled):
+            return dense.new_zeros(()), 0 * kept
+        values = dense.movedim(place, -1)
+        shares = _agreement(values.detach()[..., axis.samples.argsort()])[:, None] * (axis.drift() == 0).to(kept)
+        if axis is problem.band and (tones := axis.among_the_outputs()) is not None:
+            shares = shares.index_fill(1, tones.to(shares.device), 1)
+        values = axis.carried(values) * shares.reshape(len(shares), *[1] * (values.ndim - 2), -1)
+        dense, kept = values.movedim(-1, place), kept * shares.square().mean(1)
+    return dense, kept
+
+
+def _agreement(values: Complex[Tensor, "B ... K"]) -> Float[Tensor, " B"]:
+    """The correlation of neighbours along the last axis, from 0 to 1."""
+    first, second = values[..., :-1].flatten(1), values[..., 1:].flatten(1)
+    return (2 * real_dot(first, second) / (energy(first) + energy(second)).clamp(min=1e-300)).clamp(min=0)

@@ -60,6 +60,8 @@ def split_of(fit: Fit, weights: Weights, residual: Complex[Tensor, "B T M"], nms
         paths_error = nmse * (link.power - fit.state.downlink.loading).clamp(min=0)
         best, likeliest = _best_share(seen, spare, link.stated_noise.double(), paths_error.detach())
         share, noise = best.where(is_told & stands_out, share), likeliest.where(is_told, noise)
+    elif not is_hidden:
+        return None
     return Split(share, seen.variance, noise)
 
 
