@@ -8,24 +8,17 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from .._base.errors import InputError
-from .._base.records import joined, mapped, per_channel
+from .._base.records import mapped, per_channel
 from ..arrays import Array
 from ..axes.frequency import default_delays
 from ..axes.sampling import interpolated
 from ..model.estimate import Estimate
 from ..model.measurement import Measurement
-from ..model.path_fields import path_powers
-from .beams import shows_no_directions
 from .patterns import Batch, positions
 from .sounding import Grid, Sounding
 
-_FADING = 20  # set on UMi at 240 km/h and CDL-C at 350; more overstates the error of slower users
-_STALE = 1.5  # times the error of the slot before; less would fit afresh by chance
-_WARY = 0.8  # of a classical model's error counts as noise in its Doppler shifts; more would hold users that move
-
-
-#: Fits, by their sounding and by whether they went without the array; and the rows that each was for.
-Earlier = dict[tuple[Sounding, bool], tuple[list[int], Estimate]]
+#: The fits of the slot before, by their sounding.
+Earlier = dict[Sounding, Estimate]
 
 
 class Channels(NamedTuple):
@@ -89,97 +82,25 @@ class PilotReader:
 class WholeSlot:
     """For a model that finds paths: one fit over antennas, symbols and subcarriers.
 
-    Pilots at one position in the slot show no motion. A trained model draws the Doppler shifts of faint paths toward
-    those of strong ones. A classical one does not, so its fit is blended with one in which nothing moves.
+    Pilots at one position in the slot show no motion, so the channel is then held.
     """
 
     def __init__(self, batch: Batch, grid: Grid, delay_range: tuple[float, float] | None) -> None:
-        self.batch, self._still = batch, Sounding(batch, grid, False, delay_range)
-        shows_motion = len(positions(batch.symbols)) > 1 or len(batch.symbols) > 2
-        self._moving = Sounding(batch, grid, True, delay_range) if shows_motion else None
-        self._between = torch.ones_like(grid.times).index_fill(0, batch.symbols, 0)[:, None].to(batch.sequence.real)
+        self.batch, self._sounding = batch, Sounding(batch, grid, len(positions(batch.symbols)) > 1, delay_range)
 
     def __call__(self, model: nn.Module, slots: ReceivedPilots) -> list[Channels]:
         """The channels of each of the batch's groups."""
-        if self._moving is None:
-            return self._fitted(model, slots, self._still)
-        moving = self._fitted(model, slots, self._moving)
-        if next(model.parameters(), None) is not None:
-            return moving
-        return list(map(_blended, self._fitted(model, slots, self._still), moving))
-
-    def _fitted(self, model: nn.Module, slots: ReceivedPilots, sounding: Sounding) -> list[Channels]:
-        groups = len(sounding.batch.streams)
-        pilots, noise = sounding.received(slots.y), slots.noise.repeat_interleave(groups)
+        sounding, groups = self._sounding, len(self.batch.streams)
+        noise = slots.noise.repeat_interleave(groups)
         X = None if slots.X is None else slots.X.repeat_interleave(groups, 0)
-        measurement = sounding.measurement(pilots, noise, slots.array, X)
-        parts = []
-        for rows, part in _by_geometry(measurement):
-            if slots.earlier is None:
-                estimate = model(part)
-            else:
-                key, own = (
-                    (sounding, part.array is None),
-                    torch.arange(len(pilots), device=pilots.device)[rows].tolist(),
-                )
-                before, start = slots.earlier.get(key, (None, None))
-                estimate = _resumed(model, part, start) if start is not None and before == own else model(part)
-                slots.earlier[key] = own, mapped(estimate, Tensor.detach)
-            parts.append(
-                (rows, {"mean": estimate.channel, "variance": self._variance(estimate, sounding, noise[rows])})
-            )
-        found = parts[0][1] if len(parts) == 1 else joined(parts, len(pilots))
-        return list(map(Channels, sounding.channels(found["mean"]), sounding.on_the_grid(found["variance"])))
-
-    def _variance(self, estimate: Estimate, sounding: Sounding, noise: Float[Tensor, " B"]) -> Tensor:
+        measurement = sounding.measurement(sounding.received(slots.y), noise, slots.array, X)
+        start = None if slots.earlier is None else slots.earlier.get(sounding)
+        is_resumed = start is not None and len(start.channel) == len(measurement)
+        estimate = model(measurement, start=start) if is_resumed else model(measurement)
+        if slots.earlier is not None:
+            slots.earlier[sounding] = mapped(estimate, Tensor.detach)
         variance = _forecast(estimate, noise).to(noise)
-        # A forecast from few numbers can be wild, but least squares would do no worse than this at the pilots.
-        level = noise if estimate.noise_variance is None else noise.maximum(estimate.noise_variance.detach().to(noise))
-        most = sounding.least_squares_variance(level)
-        at_the_pilots = variance[..., sounding.batch.symbols, :] if sounding.moving else variance
-        found = at_the_pilots.detach().mean((1, 3, 4))
-        variance = variance * torch.where((found > most) & (most > 0), most / found, 1)[:, None, :, None, None]
-        if not sounding.moving:
-            return variance
-        return variance * (1 + per_channel(_fading(estimate, sounding.reach), variance).to(noise) * self._between)
-
-
-def _resumed(model: nn.Module, measurement: Measurement, start: Estimate) -> Estimate:
-    """From the paths of the slot before; but afresh where those have gone, so that the error has leapt."""
-    estimate = model(measurement, start=start)
-    noise = torch.as_tensor(measurement.noise_variance)
-    now, before = (_forecast(own, noise).flatten(1).mean(1) for own in (estimate, start))
-    stale = (now > _STALE * before).nonzero()[:, 0]
-    if len(stale) == 0:
-        return estimate
-    return joined([(slice(None), estimate), (stale, model(measurement[stale]))], len(measurement))
-
-
-def _blended(still: Channels, moving: Channels) -> Channels:
-    motion = moving.mean - still.mean
-    change = motion.detach().abs().square().mean((1, 3, 4), keepdim=True)
-    doubt = moving.variance.detach().mean((1, 3, 4), keepdim=True)
-    weight = (1 - _WARY * doubt / change.clamp(min=torch.finfo(change.dtype).tiny)).clamp(min=0).to(change)
-    return Channels(still.mean + weight * motion, still.variance + _WARY * weight * moving.variance)
-
-
-def _by_geometry(measurement: Measurement) -> list[tuple[Tensor | slice, Measurement]]:
-    """The channels that plainly have no directions go without the array, which spares them a fit that would lose."""
-    if measurement.array is None or measurement.X.ndim > 2:
-        return [(slice(None), measurement)]
-    free = shows_no_directions(measurement)
-    if (count := int(free.sum())) in (0, len(free)):
-        return [(slice(None), measurement.without_positions() if count else measurement)]
-    located, others = (~free).nonzero()[:, 0], free.nonzero()[:, 0]
-    return [(located, measurement[located]), (others, measurement[others].without_positions())]
-
-
-def _fading(estimate: Estimate, reach: float) -> Float[Tensor, " B"]:
-    """By how many times the forecast the error grows, since pilots miss how unresolved paths fade between them."""
-    assert estimate.dopplers is not None
-    power, shifts = path_powers(estimate), estimate.dopplers.detach() / reach
-    shares = power / power.sum(1, keepdim=True).clamp(min=1e-300)
-    return _FADING * (shares * (shifts - (shares * shifts).sum(1, keepdim=True)).square()).sum(1)
+        return list(map(Channels, sounding.channels(estimate.channel), sounding.on_the_grid(variance)))
 
 
 class BySymbol:
@@ -222,9 +143,9 @@ class BySymbol:
 
 
 def _forecast(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:
-    """Of each entry's error. Failing that, the posterior's own error, and failing that, the error of least squares."""
+    """Of each entry's error. Failing that, of the whole channel's, and failing that, the error of least squares."""
     if estimate.error_variance is not None:
         return estimate.error_variance
-    if estimate.posterior_nmse is not None:
-        noise = estimate.posterior_nmse * estimate.channel.abs().square().flatten(1).mean(1)
+    if estimate.expected_nmse is not None:
+        noise = estimate.expected_nmse * estimate.channel.abs().square().flatten(1).mean(1)
     return per_channel(noise, estimate.channel).expand(estimate.channel.shape)

@@ -59,26 +59,18 @@ def sent_pilots(pilot_pattern: Any) -> Complex[Tensor, "streams symbols subcarri
 def batches(
     sent: Complex[Tensor, "streams symbols subcarriers"], bins: Int[Tensor, " subcarriers"], bundle: int | None = None
 ) -> list[Batch]:
-    """Of the pilots `sent` on a grid whose subcarriers in use are these `bins`, so many to a `bundle`.
-
-    A group on part of the band comes twice, and its later batch overrules the earlier. That one serves only its own
-    part, since a model shrinks the whole of an estimate that it must mostly extrapolate.
-    """
+    """Of the pilots `sent` on a grid whose subcarriers in use are these `bins`, so many to a `bundle`."""
     used = (sent != 0).cpu()
     for stream, elements in enumerate(used):
         if elements.any(0).sum() < 2:
             raise InputError(f"stream {stream} needs pilots on at least two subcarriers, where no stream sends data")
-    within: list[Batch] = []
-    beyond: list[Batch] = []
+    found: list[Batch] = []
     for streams in _groups(used):
         _check_distinct(streams, sent[streams].detach())
-        own, span = used[streams].any(0), scheduled(used[streams]).any(0).nonzero()[:, 0]
+        own = used[streams].any(0)
         for served in _bundles(own.any(0), bundle or len(bins)):
-            sounded = slice(max(served.start, int(span[0])), min(served.stop, int(span[-1]) + 1))
-            _add(within, _alone(streams, sent[streams], own, sounded), bins)
-            if sounded != served:
-                _add(beyond, _alone(streams, sent[streams], own, served), bins)
-    return beyond + within
+            _add(found, _alone(streams, sent[streams], own, served), bins)
+    return found
 
 
 def scheduled(has_pilot: Bool[Tensor, "streams symbols subcarriers"]) -> Bool[Tensor, "streams subcarriers"]:
@@ -95,9 +87,9 @@ def scheduled(has_pilot: Bool[Tensor, "streams symbols subcarriers"]) -> Bool[Te
 
 
 def positions(symbols: Int[Tensor, " S"]) -> list[float]:
-    """The middle of each run of neighbouring pilot symbols."""
+    """Where the pilots show the channel: in the middle of one or two symbols in a row, and at both ends of more."""
     runs = symbols.tensor_split(((symbols.diff() > 1).nonzero()[:, 0] + 1).tolist())
-    return [float(run.double().mean()) for run in runs]
+    return [float(place) for run in runs for place in (run[[0, -1]] if len(run) > 2 else [run.double().mean()])]
 
 
 def _groups(used: Bool[Tensor, "streams symbols subcarriers"]) -> list[list[int]]:

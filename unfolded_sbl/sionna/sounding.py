@@ -64,8 +64,8 @@ class Sounding:
             self._measurement(self._code.new_ones(1, 1, *self._code.shape[2:3], *self._code.shape[:2])).aperture().axes
         )
         if isinstance(time, Time):
-            self.reach = min(time.window, 1 / (_DENSEST * float(grid.times[1]))) / 2
-            self._options["doppler_range"] = (-self.reach, self.reach)
+            reach = min(time.window, 1 / (_DENSEST * float(grid.times[1]))) / 2
+            self._options["doppler_range"] = (-reach, reach)
         assert isinstance(band, Frequency)
         lateness = 0 if delay_range is not None else _lead(grid, band.window) - EARLY * band.window
         turns = (
@@ -116,11 +116,6 @@ class Sounding:
         """`channels`, for values that have no phase."""
         by_group = values.unflatten(0, (-1, len(self._places))).unbind(1)
         return [group[..., places] for group, places in zip(by_group, self._places, strict=True)]
-
-    def least_squares_variance(self, noise: Float[Tensor, " BG"]) -> Float[Tensor, "BG U"]:
-        """Of a stream's channel on a resource element that carries its pilot, if no other stream did."""
-        code = self.batch.code.detach().flatten(0, 1)
-        return noise[:, None] * (code != 0).sum(0) / code.abs().square().sum(0)
 
 
 def _lead(grid: Grid, window: float) -> float:
