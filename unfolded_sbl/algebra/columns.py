@@ -36,6 +36,10 @@ class Columns(ABC):
     def inner(self, other: Any) -> Complex[Tensor, "B L other"]:
         """Φᴴ Ψ, for columns Ψ of the same dictionary."""
 
+    @abstractmethod
+    def in_groups(self, count: int) -> "Columns":
+        """With each channel's columns parted into `count` equal groups, each of which stands as a channel."""
+
     @cached_property
     def gram(self) -> Complex[Tensor, "B L L"]:
         """Φᴴ Φ."""
@@ -68,6 +72,9 @@ class Dense(Columns):
 
     def inner(self, other: "Dense") -> Tensor:
         return torch.bmm(self.adjoint, other.adjoint.mH)
+
+    def in_groups(self, count: int) -> Columns:
+        return Dense(self.adjoint.unflatten(1, (count, -1)).flatten(0, 1))
 
 
 class Factor(NamedTuple):
@@ -141,6 +148,10 @@ class Product(Columns):
             return self.rows @ other.rows.mH
         terms = _product(list(map(Factor.inner, (*self.factors[:-1], self._last), other.factors)))
         return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
+
+    def in_groups(self, count: int) -> Columns:
+        rows = (own.spread(own.rows, 2).unflatten(2, (count, -1)).transpose(1, 2) for own in self.factors)
+        return Product(tuple(Factor(own.flatten(0, 1)) for own in rows), self.blend)
 
     @cached_property
     def _at_one_node(self) -> list[Tensor]:

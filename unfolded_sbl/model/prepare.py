@@ -54,11 +54,11 @@ class Part:
         return y if self.mixing is None else through_pilots(self.mixing, y.to(self.mixing)).to(y.dtype)
 
 
-def prepare(measurement: Measurement, size: int | None = None) -> list[Part]:
-    """Parts of at most `size` channels, which hold each channel once."""
+def prepare(measurement: Measurement, size: int | None = None, by_pilots: bool = True) -> list[Part]:
+    """Parts of at most `size` channels, which hold each channel once. Only `by_pilots` are theirs of one kind."""
     rows, size = torch.arange(len(measurement), device=measurement.y.device), size or len(measurement)
     parts = [Part(rows[first : first + size], measurement[first : first + size]) for first in range(0, len(rows), size)]
-    for split in (_by_sounded_entries, _with_white_noise, _by_kind_of_pilots):
+    for split in (_by_sounded_entries, _with_white_noise, *[_by_kind_of_pilots] * by_pilots):
         parts = [smaller for part in parts for smaller in split(part)]
     return parts
 
