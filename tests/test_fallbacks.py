@@ -208,7 +208,7 @@ def test_a_start_that_cannot_serve_is_refused():
 
 @pytest.mark.filterwarnings("error")
 def test_a_copy_of_an_estimate_is_the_same_and_warns_of_nothing():
-    site = usbl.Site(torch.ones(32), covariance=torch.eye(32), weight=0.3)
+    site = usbl.Site(torch.ones(32))
     estimate = usbl.load_estimator("offgrid", layers=3, site=site)(simulate(pilots=20))
     copied = replace(estimate)
     assert copied.aperture is estimate.aperture is not None and copied.expected_nmse is estimate.expected_nmse

@@ -22,12 +22,12 @@ def main(arguments: list[str] | None = None) -> None:
     device = check_device(flags.device)
     captures = read_measurement(flags.input, **reading_options(flags))
     model, _ = load(flags.model or "learned_prior", flags, captures)
-    result = calibrate(captures.to(device), model.to(device), progress=True)
+    result = calibrate(captures.to(device), model.to(device), progress=True, site=flags.site)
     site = result.site
     site.save(flags.output, flags.mat_version)
     print(result)
     print(*_described(site, captures.geometry), sep="\n")
-    print(f"Wrote {flags.output} from {result.fitted} captures; give it to sbl-estimate as --site {flags.output}")
+    print(f"Wrote {flags.output}; give it to sbl-estimate as --site {flags.output}")
     for message in result.warnings:
         warn(message)
 
@@ -52,4 +52,4 @@ def _described(site: Site, array: Array) -> Iterator[str]:
         yield f"The elements are up to {farthest:.2g} wavelengths off their places."
     if site.coupling is not None:
         yield f"They couple by up to {20 * site.coupling.clone().fill_diagonal_(0).abs().max().log10():.0f} dB."
-    yield f"The channels' covariance has a weight of {site.weight:g} beside the paths."
+    yield f"It remembers the paths of {len(site.paths or ())} captures."

@@ -92,12 +92,13 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 def parse_calibration(arguments: list[str] | None) -> argparse.Namespace:
     """The command line of sbl-calibrate."""
-    about = "Learn an array's gains, delays, true positions and coupling from captures of y and X alone."
+    about = "Learn an array's errors, and remember its users' paths, from captures of y and X alone."
     parser = _Parser(prog="sbl-calibrate", description=about)
     parser.add_argument("input", type=Path, help="the captures: a file that sbl-estimate reads")
     parser.add_argument("output", type=Path, help="the site to write, such as site.npz, for sbl-estimate --site")
     _add_shared(parser, "where to draw the array's errors")
-    parser.set_defaults(plot=True, training=None, site=None, paths=None)
+    parser.add_argument("--site", type=Path, metavar="FILE", help="an earlier site, to add the captures to")
+    parser.set_defaults(plot=True, training=None, paths=None)
     return _parsed(parser, arguments)
 
 

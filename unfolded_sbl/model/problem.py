@@ -14,6 +14,7 @@ from .measurement import Measurement
 from .noise import Noise
 from .pattern import Pattern
 from .pilots import is_unitary, through_pilots
+from .remembered import RememberedPaths
 
 
 class Uplink(NamedTuple):
@@ -34,6 +35,7 @@ class Problem:
         aperture: where the channel is sampled. It gives the paper's steering vector a.
         pattern: the paper's X, and any other matrix through which y sees the channel.
         dtype: the complex type to compute in.
+        remembered: the paths of a site's captures, among which the channel may have a neighbour.
     """
 
     y: Complex[Tensor, "B T ..."]
@@ -42,6 +44,7 @@ class Problem:
     noise: Noise
     dtype: torch.dtype
     uplink: Uplink | None = None
+    remembered: RememberedPaths | None = None
 
     @classmethod
     def of(cls, measurement: Measurement, dtype: torch.dtype, uplink: bool = False) -> "Problem":

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 from typing import Any, cast
@@ -18,6 +19,7 @@ from ..model.estimator import Estimator
 from ..model.measurement import Measurement
 from ..model.prepare import Part, by_kind, prepare
 from ..model.problem import Problem
+from ..model.remembered import RememberedPaths
 from . import fallbacks, paper_checks
 from .assumptions import warn_of_assumptions
 from .blocks.classical.exchange import EvidenceExchange
@@ -152,21 +154,29 @@ class UnfoldedSBL(Estimator):
             modules["layers"] = nn.ModuleList(islice(cycle(self.layers), layers))
         return altered(self, depth=layers, settles=False, tolerance=None, _modules=modules)
 
-    def forward(self, measurement: Measurement, trace: bool = False, *, start: Estimate | None = None) -> Estimate:
+    def forward(
+        self,
+        measurement: Measurement,
+        trace: bool = False,
+        *,
+        start: Estimate | None = None,
+        remembered: RememberedPaths | None = None,
+    ) -> Estimate:
         """Estimate every channel of `measurement`.
 
         Args:
             trace: keep each layer's estimate too.
             start: an earlier estimate of the same channels, such as that of the previous window of soundings. The
                 layers continue from its paths.
+            remembered: the paths of a site, which `load_estimator(name, site=site)` passes.
         """
         if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
-            return torch.compiler.disable(self.forward)(measurement, trace, start=start)
+            return torch.compiler.disable(self.forward)(measurement, trace, start=start, remembered=remembered)
         if start is not None:
             check_start(start, measurement)
         predicts = not (self.as_printed or self._is_training_on(measurement))
         read = Reader(self.readout, self.error_forecast, self.dtype, predicts, dense=predicts and self.fallbacks)
-        answer = partial(self._answer_by, self._stack(trace), read, start)
+        answer = partial(self._answer_by, self._stack(trace), read, start, None if self.as_printed else remembered)
         estimate = self._in_parts(answer, measurement)
         if self.as_printed:
             paper_checks.check_estimate(estimate, measurement)
@@ -174,16 +184,18 @@ class UnfoldedSBL(Estimator):
             warn_of_assumptions(measurement, estimate)
         return estimate
 
-    def _answer_by(self, stack: Stack, read: Reader, earlier: Estimate | None, part: Part) -> Answer:
+    def _answer_by(
+        self, stack: Stack, read: Reader, earlier: Estimate | None, remembered: RememberedPaths | None, part: Part
+    ) -> Answer:
         """From y to ĥ, for one of the parts that `prepare` has made."""
         measurement, robust = part.measurement, read.dense
         problem = self._problem(measurement, finer=robust and all(self._needs_double(measurement)))
         problem, alignment = as_stated(problem, measurement.synchronised)  # unchanged, unless that is False
         paths = None if earlier is None else Seed.of(rows_of(earlier, part.rows.to(earlier.channel.device)))
 
-        fit = stack.fit(problem, paths)
+        fit = stack.fit(replace(problem, remembered=remembered), paths)
 
-        if not robust:  # as in the paper
+        if not robust and remembered is None:  # as in the paper
             return undone(alignment, read(fit))
         return fallbacks.best_answer(stack, fit, alignment, measurement.synchronised, read)
 

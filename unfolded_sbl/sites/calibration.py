@@ -1,12 +1,11 @@
-"""From captures to a site. It is kept only if it predicts pilots that no fit has seen."""
+"""From captures to a site: the array's errors, if they predict pilots that no fit has seen; and then the paths."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.stats import wilcoxon
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -16,14 +15,16 @@ from .._base.linalg import mean_power
 from .._base.records import altered
 from ..arrays import steering
 from ..checks.holdout import SHARE, HeldOut, can_hold_out, hold_out, holding_out
-from ..model.estimate import Estimate
 from ..model.measurement import Measurement
 from ..model.prepare import white_parts
-from . import blend
+from .estimator import OnSite
 from .learning import ROUNDS, learn_errors, strongest_directions
+from .remembering import paths_of_captures
 from .site import Site
 
-_FEWEST, _ENOUGH, _MOST = 5, 40, 2000  # captures
+_FEWEST, _ENOUGH = 5, 40  # captures
+_FOR_THE_ARRAY = 300, 2000  # captures: more add little to what is known of the errors, and take longer
+_ENTRIES = 2**19  # of y in those captures, between these bounds
 _PART_ENTRIES = 2**22  # of y times the antennas, in the captures that are fitted at a time: more is faster, and larger
 _HELD = 12  # entries of y that each capture is scored on, over at most `_SPLITS` splits: more takes longer
 _SPLITS = 6
@@ -40,7 +41,8 @@ class Calibration:
     Attributes:
         before, after: the error of held-out pilots as a share of their power, without the site and with it. Noise
             is part of both.
-        fitted, checked: how many captures gave the site, and how many others gave those errors.
+        fitted, checked: how many captures gave the site that was checked, and how many others gave those errors.
+            The site remembers the paths of both.
         warnings: why the site may not serve other users.
     """
 
@@ -60,42 +62,61 @@ class Calibration:
 
 @torch.no_grad()
 @holding_out()
-def learn_site(captures: Measurement, estimator: nn.Module, progress: bool) -> Calibration:
+def learn_site(captures: Measurement, estimator: nn.Module, earlier: Site | None, progress: bool) -> Calibration:
     """What `calibrate` does, once it has the estimator."""
     if lacking := set(getattr(estimator, "needs", ())) - {"noise level"}:
         raise InputError(f"calibration takes an estimator of y and X alone, and this one needs the {lacking.pop()}")
-    array, (fit, check) = captures.geometry, _split(captures)
-    with tqdm(total=ROUNDS + 1, desc="calibrating", disable=not progress) as bar:
-        learned, trials = learn_errors(fit, bar.update), _Trials.of(check)
-        site, estimates = Site(torch.ones(array.antennas), array), trials.estimates(estimator)
-        before = trials.errors(estimates)
-        if not learned.is_perfect:
-            on_site = trials.estimates(lambda seen: learned.real_array(array).estimate(estimator, seen))
-            if _better(trials.errors(on_site), before):
-                site, estimates = learned, on_site
-        site, after = _with_blend(blend.with_covariance(site, fit, check), trials, estimates)
-        bar.update(ROUNDS + 1 - bar.n)
-    warnings = (*_of_the_captures(fit, len(after), learned), *_of_the_fit(check, after))
-    return Calibration(site, float(before.mean()), float(after.mean()), sum(map(len, fit)), len(after), warnings)
+    site, order = _first_site(captures, earlier), _distinct(captures)
+    for_the_array = min(max(_ENTRIES // captures.y[0].numel(), _FOR_THE_ARRAY[0]), _FOR_THE_ARRAY[1], len(order))
+    held = round(for_the_array / 5)
+    fit, check = _parts(captures, order[held:for_the_array]), _parts(captures, order[:held])
+    trials, learned = _Trials.of(check), site
+    before = trials.errors(estimator)
+
+    if site.is_perfect:  # otherwise the remembered paths were seen through its errors, which must therefore stay
+        with tqdm(total=ROUNDS, desc="learning the array", disable=not progress) as bar:
+            learned = learn_errors(fit, bar.update)
+            bar.update(ROUNDS - bar.n)
+        if not learned.is_perfect and _better(trials.errors(OnSite(estimator, learned)), before):
+            site = altered(learned, paths=site.paths)
+
+    with tqdm(total=len(order), desc="remembering paths", unit="capture", disable=not progress) as bar:
+        on_the_array = OnSite(estimator, altered(site, paths=None))
+        site = altered(site, paths=paths_of_captures(captures, order[held:], on_the_array, site.paths, bar.update))
+        after = trials.errors(OnSite(estimator, site))
+        site = altered(site, paths=paths_of_captures(captures, order[:held], on_the_array, site.paths, bar.update))
+    warnings = (*_of_the_captures(fit, held, learned), *_of_the_fit(check, after))
+    return Calibration(site, float(before.mean()), float(after.mean()), len(order) - held, held, warnings)
 
 
-def _split(captures: Measurement) -> tuple[list[Measurement], list[Measurement]]:
-    """Those to fit and those to check on, as parts with white noise. Silent and repeated captures are left out."""
+def _first_site(captures: Measurement, earlier: Site | None) -> Site:
+    array = captures.geometry
+    if earlier is None:
+        return Site(torch.ones(array.antennas), array)
+    earlier.check(array)
+    if earlier.paths is not None and (earlier.paths.delays is not None) != captures.wideband:
+        has = (
+            "have delays, and these have one frequency" if not captures.wideband else "had one frequency, unlike these"
+        )
+        raise InputError(f"the captures of the site {has}; learn a new site from them")
+    return altered(earlier.on(array), array=array, weight=0)
+
+
+def _distinct(captures: Measurement) -> Int[Tensor, " distinct"]:
+    """In a random order, and without those that are silent or repeated."""
     device, rows = captures.y.device, torch.view_as_real(captures.y.detach()).flatten(1)[:, :64].cpu()
     kinds = rows.unique(dim=0, return_inverse=True)[1] if rows.any(1).all() else torch.arange(len(rows))
     first = torch.zeros(int(kinds.max()) + 1, dtype=torch.long).scatter(0, kinds, torch.arange(len(rows))).to(device)
     first = first[captures.y.flatten(1).any(1)[first]].sort().values
     if len(first) < _FEWEST:
         raise InputError(f"there are too few captures: {len(first)} that differ; a site needs {_ENOUGH} or more")
-    order = first[torch.randperm(len(first), generator=torch.Generator().manual_seed(0), device="cpu")[:_MOST]]
-    size, held = max(1, _PART_ENTRIES // (captures.y[0].numel() * captures.antennas)), round(len(order) / 5)
-    fit, check = (
-        [part for rows in chosen.split(size) for _, part in white_parts(captures[rows])]
-        for chosen in (order[held:], order[:held])
-    )
-    if not all(map(can_hold_out, check)):
-        raise InputError("a capture has too few independent pilots to hold any out, so no site could be checked")
-    return fit, check
+    return first[torch.randperm(len(first), generator=torch.Generator().manual_seed(0), device="cpu")]
+
+
+def _parts(captures: Measurement, chosen: Int[Tensor, " some"]) -> list[Measurement]:
+    """Each has white noise."""
+    size = max(1, _PART_ENTRIES // (captures.y[0].numel() * captures.antennas))
+    return [part for rows in chosen.split(size) for _, part in white_parts(captures[rows])]
 
 
 @dataclass(frozen=True)
@@ -110,6 +131,8 @@ class _Trials:
 
     @classmethod
     def of(cls, check: Sequence[Measurement]) -> "_Trials":
+        if not all(map(can_hold_out, check)):
+            raise InputError("a capture has too few independent pilots to hold any out, so no site could be checked")
         generator, splits, captures, first = torch.Generator().manual_seed(0), [], [], 0
         for part in check:
             # Pilots that determine every antenna go on doing so, or an estimator without a site would seem worse.
@@ -120,11 +143,8 @@ class _Trials:
             first += len(part)
         return cls(splits, torch.cat(captures))
 
-    def estimates(self, estimator: Any) -> list[Estimate]:
-        return [estimator(split.seen) for split in self.splits]
-
-    def errors(self, estimates: Sequence[Estimate]) -> Float[Tensor, " captures"]:
-        pairs = zip(self.splits, estimates, strict=True)
+    def errors(self, estimator: nn.Module) -> Float[Tensor, " captures"]:
+        pairs = ((split, estimator(split.seen)) for split in self.splits)
         misses = torch.cat(
             [split.misses(own.channel, own.unsynchronised) / mean_power(split.seen.y) for split, own in pairs]
         )
@@ -137,18 +157,6 @@ def _better(errors: Tensor, others: Tensor) -> bool:
     if errors.mean() >= others.mean():
         return False
     return bool(changes.max() < -math.log(_PLAIN) or wilcoxon(changes, alternative="less").pvalue < _CHANCE)
-
-
-def _with_blend(site: Site, trials: _Trials, estimates: Sequence[Estimate]) -> tuple[Site, Tensor]:
-    """With the weight, in tenths, that helps the most; and its errors."""
-    sites = [altered(site, weight=tenths / 10) for tenths in range(11)]
-    pairs = list(zip(estimates, trials.splits, strict=True))
-    table = torch.stack(
-        [trials.errors([blend.blended(own, split.seen, each) for own, split in pairs]) for each in sites]
-    )
-    best = int(table.log().mean(1).argmin())
-    best = best if _better(table[best], table[0]) else 0
-    return sites[best], table[best]
 
 
 def _of_the_captures(fit: Sequence[Measurement], checked: int, site: Site) -> Iterator[str]:

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from .._base.errors import InputError
 from ..arrays import SPEED_OF_LIGHT, Array
+from ..model.remembered import RememberedPaths
 from .real_array import RealArray
+from .remembering import mirrored
 from .site import Site, orientation
 
 NANOSECOND = 1e-9
@@ -26,7 +28,8 @@ class ArrayErrors(nn.Module):
 
     Args:
         array: as it was drawn.
-        site: whose errors to start from. Without one, all parameters are 0, which is a perfect array.
+        site: whose errors to start from, and whose paths to keep.
+            Without one, all parameters are 0, which is a perfect array.
 
     Attributes:
         gains: the diagonal of G, less 1. A complex number is a last axis of two.
@@ -64,22 +67,24 @@ class ArrayErrors(nn.Module):
         self.delays = nn.Parameter(torch.zeros(count, 1))
         self.coupling = nn.Parameter(torch.zeros(count, count, 2))
         self.coupling_by_distance = nn.Parameter(torch.zeros(2, int(self._ranges.max()) + 1, 2))
+        self.paths: RememberedPaths | None = None
         if site is not None:
             self.start_from(site)
 
     @torch.no_grad()
     def start_from(self, site: Site) -> None:
         """Take the errors of `site` for its own."""
-        real = site.real_array(self.array)
+        site = site.on(self.array)
+        self.paths = site.paths
         for parameter in self.parameters():
             parameter.zero_()
         self.gains.copy_(torch.view_as_real(site.gains / site.gains.abs().square().mean().sqrt() - 1))
         if site.coupling is not None:
             self.coupling.copy_(torch.view_as_real(site.coupling))
-        if real.offsets is not None:
-            self.offsets.copy_(real.offsets / self.wavelength)
-        if real.delays is not None:
-            self.delays.copy_(real.delays[:, None] / NANOSECOND)
+        if site.offsets is not None:
+            self.offsets.copy_(site.offsets / self.wavelength)
+        if site.delays is not None:
+            self.delays.copy_(site.delays[:, None] / NANOSECOND)
 
     def forward(self) -> RealArray:
         """The array with these errors. Offsets and delays that are frozen at 0 are left out, which is faster."""
@@ -90,12 +95,19 @@ class ArrayErrors(nn.Module):
             self._mixing(),
             None if offsets is None else offsets * self.wavelength,
             None if delays is None else delays[:, 0] * NANOSECOND,
+            self.paths,
         )
+
+    def check(self, array: Array) -> None:
+        """Raise unless these are the errors of `array`."""
+        orientation(self.array, array)
 
     def real_array(self, array: Array) -> RealArray:
         """As `Site.real_array`."""
-        real, sign = self(), orientation(self.array, array)
-        return real if real.offsets is None else replace(real, offsets=sign * real.offsets)
+        real = self()
+        if orientation(self.array, array) > 0:
+            return real
+        return replace(real, offsets=None if real.offsets is None else -real.offsets, paths=mirrored(real.paths))
 
     def _mixing(self) -> Complex[Tensor, "N N"]:
         gains, identity = 1 + _complex(self.gains), torch.eye(len(self.gains), device=self.gains.device)
@@ -115,6 +127,7 @@ class ArrayErrors(nn.Module):
             offsets=real.offsets if self.offsets.any() else None,
             delays=real.delays if self.delays.any() else None,
             coupling=real.mixing / gains.where(gains != 0, 1)[:, None] if coupled else None,
+            paths=self.paths,
         )
 
 

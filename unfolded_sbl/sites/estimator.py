@@ -11,8 +11,8 @@ from .._base.records import rows_of
 from ..model.estimate import Estimate
 from ..model.estimator import Estimator
 from ..model.measurement import Measurement
+from ..model.prepare import Part, prepare
 from ..sbl.warm_start import check_start
-from .blend import blended
 from .errors import ArrayErrors
 from .site import Site
 
@@ -43,9 +43,12 @@ class OnSite(Estimator):
     def chunk_size(self, measurement: Measurement) -> int:
         return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)
 
+    def _prepare(self, measurement: Measurement, size: int) -> list[Part]:
+        return prepare(measurement, size, by_pilots=False)  # the estimator sorts them once the array is part of them
+
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
-        self.site.real_array(measurement.geometry)
+        self.site.check(measurement.geometry)
 
     def forward(self, measurement: Measurement, *, start: Estimate | None = None) -> Estimate:
         """Estimate every channel of `measurement`; from the paths of `start`, if the estimator takes one."""
@@ -55,6 +58,6 @@ class OnSite(Estimator):
         return self._in_parts(lambda part: self.estimate(part.measurement, rows_of(start, part.rows)), measurement)
 
     def estimate(self, measurement: Measurement, start: Estimate | None = None) -> Estimate:
-        estimator = self.estimator if start is None else partial(self.estimator, start=start)
-        paths = self.site.real_array(measurement.geometry).estimate(estimator, measurement)
-        return blended(paths, measurement, self.site) if isinstance(self.site, Site) else paths
+        array = self.site.real_array(measurement.geometry)
+        options = array.options_for(self.estimator) | ({} if start is None else {"start": start})
+        return array.estimate(partial(self.estimator, **options), measurement)

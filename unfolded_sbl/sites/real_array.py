@@ -11,6 +11,8 @@ from torch import Tensor
 from ..model.estimate import Estimate
 from ..model.measurement import Measurement
 from ..model.pilots import through_pilots
+from ..model.remembered import RememberedPaths
+from ..sbl import UnfoldedSBL
 
 _FAINT = 0.003  # of the mean power of M: an element that is weaker is not divided out, since it has only noise
 
@@ -23,11 +25,17 @@ class RealArray:
         mixing: M, the gains and the coupling together, in any units.
         offsets: δ, in metres.
         delays: τ, in seconds.
+        paths: those that are remembered of the place where it stands.
     """
 
     mixing: Complex[Tensor, "N N"]
     offsets: Float[Tensor, "N D"] | None = None
     delays: Float[Tensor, " N"] | None = None
+    paths: RememberedPaths | None = None
+
+    def options_for(self, estimator: object) -> dict[str, RememberedPaths]:
+        """What else to call it with. Only the SBL estimators take the remembered paths."""
+        return {"remembered": self.paths} if self.paths is not None and isinstance(estimator, UnfoldedSBL) else {}
 
     def estimate(self, estimator: Callable[[Measurement], Estimate], measurement: Measurement) -> Estimate:
         """The channel that the hardware sees, from paths that `estimator` finds. The noise must be white."""

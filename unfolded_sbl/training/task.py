@@ -55,7 +55,8 @@ class Task:
         batch = batch if self.pilots is None else self.pilots(batch)
         if self.site is None:
             return model(batch)
-        return self.site.real_array(batch.geometry).estimate(model, batch)
+        array = self.site.real_array(batch.geometry)
+        return array.estimate(partial(model, **array.options_for(self.model)), batch)
 
     def own_loss(self, estimate: Estimate, batch: Measurement) -> Tensor:
         """The mean of `loss`."""
