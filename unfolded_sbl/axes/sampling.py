@@ -74,7 +74,7 @@ class Sampled(Axis):
         if self.sought.stated and self.window > 1.001 * self.sought.allowed:
             return (
                 f"{argument} spans {self.window:.3g} {unit}, but these pilots mistake {values} that differ by "
-                f"{self.sought.allowed:.3g} {unit} for each other; narrow it"
+                f"{self.sought.allowed:.3g} {unit} for each other, or nearly so; narrow it unless such paths occur"
             )
         fringes = [lobe for lobe in self.lobes if lobe < 0.9 * self.window and self.confuses(lobe)]
         if not fringes:

@@ -258,7 +258,7 @@ def _shares(estimator: Callable[[Measurement], Estimate], part: Measurement, hel
     missed, count = held.misses(estimate.channel, estimate.unsynchronised), held.y[0].numel() / alike
     told = noise = 0 * power if part.known_noise is None else torch.minimum(part.known_noise, 0.95 * power)
     rarity = 1 / count
-    if part.known_noise is None and quiet is not None:
+    if (part.known_noise is None or alike > 1) and quiet is not None:  # a stated variance may leave out an interferer
         noise, rarity = torch.minimum(mean_power(quiet), 0.95 * power), rarity + alike / quiet[0].numel()
     variance = (noise.square() * rarity + (_DOUBT * missed).square() / count) / power.square()
     dropped = [

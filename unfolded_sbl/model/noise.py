@@ -1,4 +1,4 @@
-"""The noise in y: white, or white plus interference from a few directions along the T rows."""
+"""The noise in y: white, uneven along the T rows, or with interference from a few directions along them."""
 
 from dataclasses import dataclass
 
@@ -20,11 +20,13 @@ class Noise(ByChannel):
     Attributes:
         level: σ² where it is known, and 0 where it is to be estimated. None if it is known nowhere.
         directions, powers: None if the noise is white. A direction of power 1 has no effect.
+        cost: of stating those, in log evidence.
     """
 
     level: Float[Tensor, " B"] | None = None
     directions: Complex[Tensor, "B T R"] | None = None
     powers: Float[Tensor, "B R"] | None = None
+    cost: Float[Tensor, " B"] | float = 0.0
 
     @property
     def is_white(self) -> bool:
@@ -55,11 +57,6 @@ class Noise(ByChannel):
         return 0.0 if self.powers is None else self.powers.log().sum(1)
 
     @property
-    def cost(self) -> Int[Tensor, " B"] | int:
-        """Of naming its directions, in log evidence: 1 for each real number in them."""
-        return 0 if self.directions is None else 2 * self.directions.shape[1] * self.direction_count
-
-    @property
     def mean_power(self) -> Float[Tensor, " B"] | float:
         """The variance of an entry, over σ²."""
         if self.directions is None or self.powers is None:
@@ -83,8 +80,8 @@ class Spectrum:
     threshold: Float[Tensor, "B 1"]
 
     @classmethod
-    def of(cls, samples: Complex[Tensor, "B T n"]) -> "Spectrum":
-        """Of n independent `samples`."""
+    def of(cls, samples: Complex[Tensor, "B T n"], spent: int = 0) -> "Spectrum":
+        """Of n `samples`, of whose degrees of freedom a fit has `spent` some."""
         _, rows, draws = samples.shape
         samples = samples.to(torch.complex128)
         if rows <= samples.shape[2]:
@@ -93,7 +90,7 @@ class Spectrum:
         else:
             directions, roots, _ = torch.linalg.svd(samples, full_matrices=False)
             energies = roots.square()
-        rank, longer = sorted((rows, draws))
+        rank, longer = min(rows, draws - spent), max(rows, draws)
         filled = (energies[:, :rank] > _ROUNDING * energies[:, :1]).sum(1, keepdim=True)
         energies = energies[:, :rank].maximum(_ROUNDING * energies[:, :1]).clamp(min=1e-300)
         # By Marchenko and Pastur's law, with room for how far a few samples stray from it.
@@ -106,10 +103,12 @@ class Spectrum:
         floor = tails.gather(1, strong)
         return cls(directions[..., :rank], energies / draws, floor / longer, edge * floor / draws)
 
-    def noise(self, most: Float[Tensor, "B R"] | None = None) -> Noise:
-        """The model that has the directions which stand out, each with at `most` so much power."""
-        powers = self.powers if most is None else self.powers.minimum(most)
-        return Noise(None, self.directions, torch.where(powers > self.threshold, powers / self.floor, 1))
+    def noise(self, powers: Float[Tensor, "B R"] | None = None) -> Noise:
+        """The model that has the directions which stand out: by their own powers, or by better estimates of those."""
+        powers = self.powers if powers is None else powers
+        stands_out = powers > self.threshold
+        cost = 2 * self.directions.shape[1] * stands_out.sum(1).to(powers)  # 1 for each real number in a direction
+        return Noise(None, self.directions, torch.where(stands_out, powers / self.floor, 1), cost)
 
 
 def _without_ties(covariance: Complex[Tensor, "B T T"]) -> Complex[Tensor, "B T T"]:

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from .._base.linalg import real_dot, total_energy
+from .._base.linalg import real_dot, squared, total_energy
 from .._base.records import joined, rows_of
 from ..algebra.posteriors.posterior import Posterior
 from ..model.estimate import Trace
@@ -49,6 +49,16 @@ class Fit:
         whitening = self.problem.y[0, 0].numel() * noise.log_determinant
         return log_likelihood(self.state.downlink) - whitening - noise.cost - penalty_scale * cost_of_paths(self.state)
 
+    def evidence_against_crowds(self, weight: float) -> Float[Tensor, " B"]:
+        """A strong path's place must be stated more finely than to a cell, and a crowd of them can fit anything so.
+
+        Each coordinate of a path is charged `weight` times ln SNR. Laplace's approximation has ½.
+        """
+        posterior = self.state.downlink
+        present = self.state.masked(presence(posterior))
+        snr = posterior.draws * present / (1 - present).clamp(min=1e-7)
+        return self.evidence() - weight * self.state.grid.dimensions * (present * snr.log1p()).sum(1)
+
 
 def over_white(state: State, likelihood: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
     """What a log `likelihood` of y gains over taking it for white noise."""
@@ -61,6 +71,18 @@ def over_white(state: State, likelihood: Float[Tensor, " B"]) -> Float[Tensor, "
 def presence(posterior: Posterior) -> Float[Tensor, "B L"]:
     """How far the data determine each atom: from 0 for an idle one to 1."""
     return (posterior.variances * posterior.sparsity).clamp(0, 1)
+
+
+def residual_by_row(state: State) -> Complex[Tensor, "B T n"]:
+    """What the posterior's mean leaves of y, in the link's units."""
+    posterior = state.downlink
+    return posterior.link.sensing.by_row(posterior.residual * posterior.loading[:, None, None])
+
+
+@shared
+def typical_residual(state: State) -> Float[Tensor, " B"]:
+    """The power of its entries, but for loud ones."""
+    return (squared(residual_by_row(state)).flatten(1).median(1).values / math.log(2)).clamp(min=1e-30)
 
 
 def cost_of_paths(state: State) -> Float[Tensor, " B"]:

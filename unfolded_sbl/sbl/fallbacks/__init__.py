@@ -18,9 +18,10 @@ from .no_directions import NoDirections
 from .outliers import Outliers
 from .precision import DoublePrecision
 from .prediction_limit import no_larger_than_sounded
-from .remembered import Remembered
 from .restart import Restarts
 from .still import Still
+from .uncut_range import UncutRange
+from .uneven_rows import UnevenRows
 from .unsynchronised import Unsynchronised
 from .uplink import NoUplink
 
@@ -28,15 +29,16 @@ from .uplink import NoUplink
 def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     """The soundings' offsets and the noise come first, since every later comparison rests on them.
 
-    An interferer varies in power too, so only outliers that it would not give go before it. Precision is checked
-    again after each group, since a better model may expose rounding.
+    An interferer varies in power too, so only outliers that it would not give go before it. Wrong positions look like
+    uneven noise or an interferer, so a raw estimate is first tried without them. Precision is checked again after each
+    group, since a better model may expose rounding.
     """
-    if not read.dense:  # the fallbacks are off, but a site that was given still counts
-        return [Remembered(read)]
     offsets = [Unsynchronised()] if synchronised is None else []
-    noise = [DoublePrecision(), Outliers(least=15), *offsets, *interferers(), Outliers(least=3)]
-    paths = [MovedRange(), NearAliases(), NearAliases(), NoUplink(), Still(), DoublePrecision(), Restarts()]
-    return [*noise, *paths, Remembered(read), NoDirections(read), DoublePrecision()]
+    first = [DoublePrecision(), Outliers(least=15), *offsets, NoDirections(read, raw=True)]
+    noise = [UnevenRows(), *interferers(), Outliers(least=3)]
+    ranges = [UncutRange(), MovedRange(), NearAliases(), NearAliases()]
+    paths = [NoUplink(), Still(), DoublePrecision(), Restarts(), NoDirections(read, raw=False)]
+    return [*first, *noise, *ranges, *paths, DoublePrecision()]
 
 
 def best_answer(

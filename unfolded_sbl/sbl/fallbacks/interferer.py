@@ -9,23 +9,23 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from ..._base.linalg import energy, inverse_factor, squared
-from ..._base.records import per_channel
+from ..._base.linalg import energy, inverse_factor, mean_power, squared
 from ...algebra.link import Link
 from ...axes.aperture import Aperture
 from ...axes.axis import own_gains
 from ...model.noise import Noise, Spectrum
 from ...model.problem import Problem
-from ..fit import Fit, presence
+from ..fit import Fit, presence, residual_by_row
 from ..rescaling import downlink
 from ..state import State, shared
 from ..supports.choosing import working_set
-from .challenge import AGAINST_CROWDS, Contender, OneTry, Proposal
+from .challenge import Contender, OneTry, Proposal
 
 _FEWEST = 12  # columns of y; fewer show no covariance
 _PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
 _DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
 _ALIKE, _CHANCE = 0.25, 3  # a correlation, and its standard errors; less would turn away true interferers
+_LOST = 4  # times the power that an interferer shows in the samples, at the most
 _QUIET = 0.2  # of all delays and Doppler shifts are taken to hold no path from any one direction
 
 
@@ -47,8 +47,6 @@ class Interferer(OneTry):
     before: int
     most: int
 
-    penalty_scale = AGAINST_CROWDS
-
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         fit = best.fit
         y, state = fit.problem.y, fit.state
@@ -67,7 +65,7 @@ class Interferer(OneTry):
         return Proposal(replace(fit.problem, noise=_interference(fit, self.most)[1]))
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
-        return super().wins(old, new) & ~_follows_the_channel(new)
+        return (new.evidence_against_crowds(0.5) > old.evidence_against_crowds(0.5)) & ~_follows_the_channel(new)
 
 
 def _follows_the_channel(fit: Fit) -> Bool[Tensor, " B"]:
@@ -77,7 +75,7 @@ def _follows_the_channel(fit: Fit) -> Bool[Tensor, " B"]:
     """
     link, directions = fit.state.downlink.link, fit.problem.noise.directions
     assert directions is not None
-    residual = _residual(fit.state).detach()
+    residual = residual_by_row(fit.state).detach()
     beam = directions[..., :1].detach().mH.to(residual) @ residual
     (own, pairs), (of_paths, _) = map(_correlations, (beam, link.sensing.by_row(link.observations.detach()) - residual))
     alike = (own * of_paths.conj()).real
@@ -96,7 +94,7 @@ def _correlations(rows: Complex[Tensor, "B T n"]) -> tuple[Complex[Tensor, "B la
 def _doubted(state: State, most_paths: int) -> Bool[Tensor, " B"] | None:
     """An interferer is either left in the residual, or mimicked by a crowd of atoms. None if no channel shows one."""
     crowded = presence(state.downlink).sum(1) > most_paths
-    doubted = crowded | (Spectrum.of(_residual(state)).noise().direction_count > 0)
+    doubted = crowded | (Spectrum.of(residual_by_row(state)).noise().direction_count > 0)
     return doubted if doubted.any() else None
 
 
@@ -105,27 +103,24 @@ def _most_paths(problem: Problem, state: State) -> int:
     return max(1, int(_PATHS * problem.y[0, 0].numel() / gains))
 
 
-def _residual(state: State) -> Complex[Tensor, "B T n"]:
-    """What the posterior's mean leaves of y, in the link's units."""
-    posterior = state.downlink
-    return posterior.link.sensing.by_row(posterior.residual * per_channel(posterior.loading, posterior.residual))
-
-
 def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], Noise]:
     """Samples of the noise, and its model."""
     problem = fit.problem
     if problem.pattern.X.shape[1] > 1:  # no atom can mimic noise that has not passed through these pilots
-        samples = _residual(fit.state).to(torch.complex128)
+        samples = residual_by_row(fit.state).to(torch.complex128)
         samples = samples if problem.noise.is_white else torch.linalg.solve(problem.noise.whitener(), samples)
         return samples, Spectrum.of(samples).noise()
     link = _link_of_rows(problem)
     samples = _without_strongest_paths(link, fit)
-    spectrum = Spectrum.of(samples)
+    spectrum = Spectrum.of(samples, spent=int(_PATHS * samples.shape[2]))
     count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), directions)
-    most = torch.zeros_like(spectrum.powers)
+    quiet = torch.zeros_like(spectrum.powers)
     for index in range(count):
-        most[:, index] = _quiet_power(link, spectrum.directions[..., index])
-    return samples, spectrum.noise(most)
+        quiet[:, index] = _quiet_power(link, spectrum.directions[..., index])
+    # Where atoms mimic the interferer, the samples have lost its loudest part. All of y has that, and the paths too.
+    whole = mean_power((spectrum.directions.mH @ link.sensing.by_row(link.observations)).flatten(0, 1))
+    powers = whole.reshape_as(quiet).minimum(_LOST * spectrum.powers.minimum(quiet))
+    return samples, spectrum.noise(powers * (spectrum.powers.minimum(quiet) > spectrum.threshold))
 
 
 def _link_of_rows(problem: Problem) -> Link:

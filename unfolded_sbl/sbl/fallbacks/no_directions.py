@@ -28,7 +28,7 @@ from ..warm_start import holding, residual_noise
 from .challenge import AGAINST_CROWDS, Budget, Change, Contender, Fallback, Proposal, marks
 
 _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse", "error_variance")
-_FINE_PLACE = 0.25  # of ln SNR, for each coordinate of a path. Laplace's ½ would count close paths as independent
+_FINE_PLACE = 0.25  # less than Laplace's, which would count close paths as independent
 _MARGIN, _RAW_MARGIN = 3, 10  # of log evidence. Where the pilots see everything, wrong directions do little harm
 _LEAST_CROWD = 0.25  # of the rows of X: fewer atoms at one delay are plainly told apart
 _FAINT = -8  # of log evidence for each path: a rival that is further behind leaves no doubt
@@ -36,12 +36,18 @@ _FAINT = -8  # of log evidence for each path: a rival that is further behind lea
 
 @dataclass(frozen=True)
 class NoDirections(Fallback):
-    """Each path has a gain for every row of y. The paths reported stay those with directions."""
+    """Each path has a gain for every row of y. The paths reported stay those with directions.
+
+    Attributes:
+        raw: it serves raw estimates with white noise; or else all other problems.
+    """
 
     read: Reader
+    raw: bool
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
-        if not _is_served(best.fit.problem):
+        problem = best.fit.problem
+        if not _is_served(problem) or self.raw != (problem.noise.is_white and problem.as_raw() is not None):
             return None
         load = crowd(best.fit.state)
         return torch.ones_like(best.rows, dtype=torch.bool) if load is None else load > _LEAST_CROWD
@@ -89,13 +95,7 @@ def _by_rows(problem: Problem) -> tuple[Problem, Complex[Tensor, "#B T N"] | Non
 
 
 def _evidence(fit: Fit, is_raw: bool) -> Float[Tensor, " B"]:
-    """A strong path's place must be stated more finely than to a cell, and a crowd of them can fit anything so."""
-    if is_raw:
-        return fit.evidence(AGAINST_CROWDS)
-    posterior = fit.state.downlink
-    present = fit.state.masked(presence(posterior))
-    snr = posterior.draws * present / (1 - present).clamp(min=1e-7)
-    return fit.evidence() - _FINE_PLACE * fit.state.grid.dimensions * (present * snr.log1p()).sum(1)
+    return fit.evidence(AGAINST_CROWDS) if is_raw else fit.evidence_against_crowds(_FINE_PLACE)
 
 
 def _with_free_gains(free: Problem, state: State) -> State:

@@ -1,4 +1,4 @@
-"""Noise with a variance of its own on some entries, subcarriers, soundings or antennas, as impulses have.
+"""Noise with a variance of its own on some entries, subcarriers or soundings, as impulses have.
 
 Weights on single entries would break the factored algebra. So this takes a step of expectation maximisation, in which
 the noise is white: each loud entry of y moves toward what the fit expects there, as far as its noise stands out.
@@ -16,7 +16,8 @@ from torch import Tensor
 from ..._base.linalg import squared
 from ..._base.records import per_channel
 from ...model.pilots import through_pilots
-from ..fit import Fit
+from ..fit import Fit, typical_residual
+from ..readout.noise_ceiling import noise_ceiling
 from ..state import State, shared
 from .challenge import Contender, OneTry, Proposal
 
@@ -45,7 +46,8 @@ class Outliers(OneTry):
             return None
         powers = _powers(best.fit.state, best.fit.problem.y.shape)
         evened = powers / _noise_of(best.fit, self.least).ratios
-        return uneven & (evened.flatten(1).sum(1) < _WORTH * powers.flatten(1).sum(1))
+        has_floor = ~noise_ceiling(best.fit)[1]  # for outliers to stand on
+        return uneven & has_floor & (evened.flatten(1).sum(1) < _WORTH * powers.flatten(1).sum(1))
 
     def propose(self, fit: Fit) -> Proposal:
         problem, noise = fit.problem, _noise_of(fit, self.least)
@@ -71,8 +73,7 @@ def _residual(state: State, shape: Sequence[int]) -> Complex[Tensor, "B T ..."]:
 def _powers(state: State, shape: Sequence[int]) -> Float[Tensor, "B T ..."]:
     """Of the residual's entries, over the typical one."""
     powers = squared(_residual(state, shape))
-    typical = (powers.flatten(1).median(1).values / math.log(2)).maximum(state.downlink.link.stated_noise)
-    return powers / per_channel(typical.clamp(min=1e-30), powers)
+    return powers / per_channel(typical_residual(state).maximum(state.downlink.link.stated_noise), powers)
 
 
 @shared
@@ -84,10 +85,10 @@ def _uneven(state: State, shape: Sequence[int]) -> Bool[Tensor, " B"] | None:
 
 def _noise_of(fit: Fit, least: float) -> _Noise:
     powers = _powers(fit.state, fit.problem.y.shape)
-    axes = [axis for axis in range(1, powers.ndim) if powers.shape[axis] > 2]
+    axes = [axis for axis in range(2, powers.ndim) if powers.shape[axis] > 2]
     slices = [[other for other in range(1, powers.ndim) if other != axis] for axis in axes]
     ratios, cost = torch.ones_like(powers), powers.new_zeros(len(powers))
-    for over in [*filter(None, slices), []]:  # whole subcarriers, soundings or antennas, and then single entries
+    for over in [*filter(None, slices), []]:  # whole soundings or subcarriers, and then single entries
         means = (powers / ratios).mean(over, keepdim=True) if over else powers / ratios
         places = means[0].numel()
         draws, penalty = powers[0].numel() / places, math.log(places) + _ODDS

@@ -1,8 +1,9 @@
 """How much of the residual is the channel's dense part, and how much is noise.
 
 A stated variance tells them apart, as evidence that may be 3 dB off. So do rows of X to spare, which hold noise alone.
-With neither, a band still does, since a channel fills only some of its delays. Otherwise nothing can. If y then
-shows the whole channel and the paths explain little, it is kept. With fewer pilots, that could gain 3 dB at most.
+With neither, a band still does, since a channel fills only some of its delays, and `noise_ceiling.py` bounds the noise.
+Otherwise nothing can. If y then shows the whole channel and the paths explain little, it is kept. With fewer pilots,
+that could gain 3 dB at most.
 """
 
 import math
@@ -15,9 +16,11 @@ from torch import Tensor
 from ..._base.constants import constant
 from ..._base.linalg import energy, squared, total_energy
 from ..fit import Fit, cost_of_paths, over_white, presence
+from .noise_ceiling import noise_ceiling
 from .weights import Weights
 
 #: What the true variance may be over a stated one, and the log of its prior probability.
+#: More than twice is believed only beside clear paths.
 _MISSTATED = {0.5: -2.5, 0.7: -2.5, 1.0: -0.4, 1.4: -2.5, 2.0: -2.2, 3.0: -3.5, 5.0: -6.0}
 #: What the dense part may be over the noise. The first, none at all, is as likely as all others together.
 _DENSE = (0.0, *(10 ** (0.075 * step - 0.7) for step in range(116)))
@@ -44,24 +47,23 @@ class _Sample(NamedTuple):
 
 def split_of(fit: Fit, weights: Weights, residual: Complex[Tensor, "B T M"], nmse: Float[Tensor, " B"]) -> Split | None:
     """For paths with these `weights` and this predicted `nmse`. None if all of the `residual` must be noise."""
-    link, X = fit.state.downlink.link, _with_spare_rows(fit)
-    is_hidden = X is None and fit.problem.band is None and link.sensing.length >= link.sensing.entries
-    if not fit.problem.noise.is_white or (link.known_noise is None and X is None and not is_hidden):
+    posterior, link, X = fit.state.downlink, fit.state.downlink.link, _with_spare_rows(fit)
+    if link.known_noise is None and not fit.problem.noise.is_white:
+        return None
+    is_told, (ceiling, is_channel) = link.knows_noise | (X is not None), noise_ceiling(fit)
+    is_hidden = fit.problem.band is None and link.sensing.length >= link.sensing.entries
+    if link.known_noise is None and X is None and not (is_hidden or is_channel.any()):
         return None
     seen, spare = _samples(residual, X, _numbers_fitted(fit, weights))
-    share, noise = torch.zeros_like(seen.variance), seen.variance
-    if is_hidden and not link.knows_noise.all():
-        share = _explains_little(
-            fit, total_energy(residual) / total_energy(link.observations).clamp(min=1e-30)
-        ).double()
-    is_told, stands_out = link.knows_noise | (X is not None), seen.variance > _AS_STATED * link.stated_noise
-    share = share * ~is_told
-    if (is_told & stands_out).any():
-        paths_error = nmse * (link.power - fit.state.downlink.loading).clamp(min=0)
-        best, likeliest = _best_share(seen, spare, link.stated_noise.double(), paths_error.detach())
-        share, noise = best.where(is_told & stands_out, share), likeliest.where(is_told, noise)
-    elif not is_hidden:
+    stands_out = is_told & (seen.variance > _AS_STATED * link.stated_noise)
+    if not (stands_out | ~is_told).any():
         return None
+    is_rich = _explains_little(fit, total_energy(residual) / total_energy(link.observations).clamp(min=1e-30))
+    share, noise = (~is_told & (is_rich if is_hidden else is_channel)).double(), seen.variance.minimum(ceiling)
+    if stands_out.any():
+        paths_error = (nmse * (link.power - posterior.loading).clamp(min=0)).detach()
+        best, likeliest = _best_share(seen, spare, link.stated_noise.double(), paths_error, is_rich)
+        share, noise = best.where(stands_out, share), likeliest.where(stands_out, noise)
     return Split(share, seen.variance, noise)
 
 
@@ -92,7 +94,9 @@ def _samples(residual: Complex[Tensor, "B T M"], X: Tensor | None, fitted: Tenso
     return _Sample(floor, free), _Sample(spare, torch.full_like(free, to_spare))
 
 
-def _best_share(seen: _Sample, spare: _Sample, stated: Tensor, paths_error: Tensor) -> tuple[Tensor, Tensor]:
+def _best_share(
+    seen: _Sample, spare: _Sample, stated: Tensor, paths_error: Tensor, is_rich: Tensor
+) -> tuple[Tensor, Tensor]:
     """The share that gives the least error in dB, over all variances of noise and dense part; and the mean noise.
 
     Keeping a tenth of mere noise can cost a sparse channel 10 dB, so the posterior's mean would keep too much.
@@ -100,7 +104,8 @@ def _best_share(seen: _Sample, spare: _Sample, stated: Tensor, paths_error: Tens
     factors, prior = (constant(list(column), stated) for column in (_MISSTATED.keys(), _MISSTATED.values()))
     noise = (stated.where(stated > 0, spare.variance).clamp(min=1e-30)[:, None] * factors)[..., None]
     dense = noise * constant(_DENSE, stated)
-    odds = (prior * (stated > 0)[:, None])[..., None] - math.log(len(_DENSE)) * (dense > 0)
+    prior = (prior * (stated > 0)[:, None]).masked_fill(is_rich[:, None] & (factors > 2), -math.inf)
+    odds = prior[..., None] - math.log(len(_DENSE)) * (dense > 0)
     for sample, variance in ((seen, noise + dense), (spare, noise)):
         draws, power = sample.draws.clamp(max=_MOST_DRAWS)[:, None, None], sample.variance[:, None, None]
         odds = odds - draws * (variance.log() + power / variance)

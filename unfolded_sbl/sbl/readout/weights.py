@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._base.linalg import energy, inverse_factor, total_energy
 from ...algebra.columns import Columns
 from ...algebra.posteriors.posterior import Posterior
+from ..fit import presence
 from ..state import State, shared
 from ..supports.search import worth
 from ..supports.support import VACANT
@@ -41,8 +42,8 @@ def least_squares(state: State) -> Weights:
     A working set has paid for each of its atoms already. So it is not fitted again, and only shrinks as a whole, where
     even its strongest path is in doubt. In both cases the energy is capped.
     """
-    posterior, beams = state.downlink, _beams(state)
-    exists = (worth(beams, posterior.draws) - state.grid.path_penalty - _DOUBT).sigmoid()
+    posterior, significance = state.downlink, _significance(state)
+    exists = (worth(significance, posterior.draws) - state.grid.path_penalty - _DOUBT).sigmoid()
     if state.grid.exchanges:
         weights = mean(state) * state.masked(exists).amax(1)[:, None, None]
     else:
@@ -50,7 +51,7 @@ def least_squares(state: State) -> Weights:
         hedged = mean(
             state.with_variances(0, (posterior.variances * exists / (1 + (1 - exists) * snr)).clamp(min=VACANT))
         )
-        doubted = (powers * (1 - exists * (1 - 1 / beams.clamp(min=1)))).sum(1) / powers.sum(1).clamp(min=1e-30)
+        doubted = (powers * (1 - exists * (1 - 1 / significance.clamp(min=1)))).sum(1) / powers.sum(1).clamp(min=1e-30)
         refitted = _refitted(state)
         weights = refitted + (doubted / _SOME_DOUBT - 1).clamp(0, 1)[:, None, None] * (hedged - refitted)
     return weights * energy_cap(channel_energy(state, weights) / posterior.link.antennas)[:, None, None]
@@ -63,11 +64,19 @@ READOUTS: dict[str, Callable[[State], Weights]] = {
 }
 
 
-def _beams(state: State) -> Float[Tensor, "B L"]:
-    """The power that y shows toward each atom, over that of the noise."""
+def _significance(state: State) -> Float[Tensor, "B L"]:
+    """The power that y shows toward each atom, over that of the noise: by itself, or once the others are taken out.
+
+    The first serves atoms that share a path, and the second paths that nearly cancel.
+    """
     posterior = state.downlink
     powers = energy(posterior.by_point(posterior.atoms.columns.products(posterior.link.observations)))
-    return powers / (posterior.draws * posterior.norms.clamp(min=1e-20) * posterior.loading[:, None])
+    alone = powers / (posterior.draws * posterior.norms.clamp(min=1e-20) * posterior.loading[:, None])
+    among_others = posterior.quality / (posterior.sparsity * (1 - presence(posterior))).clamp(min=1e-20)
+    if state.grid.exchanges:
+        return alone.maximum(among_others)
+    # A whole grid holds on to a stated variance, which may be 3 dB too low. Most directions show the true one.
+    return alone.maximum(among_others) / alone.median(1, keepdim=True).values.clamp(1, 2)
 
 
 def _on_support(posterior: Posterior) -> Complex[Tensor, "B LP T"]:
