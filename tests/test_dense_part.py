@@ -124,3 +124,59 @@ def test_entries_that_are_wanted_far_away_cost_nothing_among_the_pilots(name):
     assert (usbl.nmse(far.channel[..., :24], h) < 1.1 * usbl.nmse(near.channel, h)).all()
     if far.error_variance is not None:
         assert 0.7 < far.error_variance[..., :24].mean() / near.error_variance.mean() < 1.4
+
+
+def test_antennas_with_noise_of_their_own_are_weighted(name):
+    own, levels = scene(**BAND | {"stated": None, "snr_db": 40}), np.geomspace(0.1, 1, 8)[:, None]
+    y = own.h + levels * normal(np.random.default_rng(0), *own.h.shape)
+    weighted, told = (
+        usbl.nmse(MODELS[name](usbl.Measurement(**own.arguments | {"y": y} | noise)).channel, own.h).mean()
+        for noise in ({}, {"noise_covariance": np.diag(levels[:, 0] ** 2)})
+    )
+    even = usbl.load_estimator(name, fallbacks=False)(usbl.Measurement(**own.arguments | {"y": y}))
+    assert weighted < 1.5 * told < usbl.nmse(even.channel, own.h).mean()
+
+
+def test_a_channel_that_fades_out_across_the_band_is_not_taken_for_noise(name):
+    random = np.random.default_rng(0)
+    h = normal(random, 1, 1, 128) * 10 ** (-2.5 * np.linspace(-1, 1, 128) ** 2)
+    estimate = MODELS[name](usbl.Measurement(h + 0.003 * normal(random, *h.shape), subcarriers=1e6))
+    assert usbl.nmse(estimate.channel, h) < 2e-4 and estimate.expected_nmse < 1e-2
+
+
+def test_a_fast_path_is_found_by_senders_that_take_turns(name):
+    times, X = np.arange(16) * 1e-4, np.zeros((16, 4, 8))
+    X[::2, :, :4] = X[1::2, :, 4:] = np.eye(4)
+    h = np.exp(2j * np.pi * (-0.15 * np.arange(8)[:, None] + 3500 * times))
+    y = np.einsum("stn,ns->ts", X, h) + 0.03 * normal(np.random.default_rng(0), 4, 16)
+    estimate = MODELS[name](usbl.Measurement(y[None], X[None], usbl.arrays.ula(8), times=times, noise_variance=9e-4))
+    assert usbl.nmse(estimate.channel, h[None]) < 1e-3
+
+
+@pytest.mark.parametrize(("sine", "most"), [(0.9, 1e-4), (0.32, 1)], ids=["apart", "beside the path"])
+def test_an_interferer_is_never_returned_as_a_sure_channel(name, sine, most):
+    random, elements = np.random.default_rng(0), -1j * np.pi * np.arange(8)[:, None]
+    h = np.exp(0.3 * elements - 0.3j * np.arange(24))[None]
+    y = h + 0.03 * normal(random, *h.shape) + 3 * np.exp(sine * elements) * normal(random, 1, 1, 24)
+    measurement = usbl.Measurement(y, None, usbl.arrays.ula(8), subcarriers=1e5, squint=False, noise_variance=9e-4)
+    estimate = MODELS[name](measurement)
+    assert usbl.nmse(estimate.channel, h) < min(most, 10 * estimate.expected_nmse)
+    assert most == 1 or usbl.check_fit(MODELS[name], measurement).warning is None
+
+
+def test_a_path_through_uncalibrated_antennas_is_not_taken_for_an_interferer(name):
+    random = np.random.default_rng(0)
+    h = normal(random, 2, 40, 3) * [1, 0.8, 0.5] @ np.exp(-1j * np.outer([0.1, 0.5, 1.1], np.arange(16)))
+    y = h + 0.1 * normal(random, *h.shape)
+    estimate = MODELS[name](usbl.Measurement(y, None, usbl.arrays.ula(40), subcarriers=1e5, squint=False))
+    assert (usbl.nmse(estimate.channel, h) < 0.5 * usbl.nmse(y, h)).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_sparse_pilots_name_the_latest_echo_that_they_assumed(name):
+    band, array = np.arange(96) * 30e3, usbl.arrays.ula(2, frequency=3.5e9)
+    given = {"subcarriers": band[::12], "output_subcarriers": band, "noise_variance": 1e-4}
+    y = 1 + 0.01 * normal(np.random.default_rng(0), 1, 2, 8)
+    with pytest.warns(UserWarning, match="later than 2.5 µs.*delay_range"):
+        MODELS[name](usbl.Measurement(y, None, array, **given))
+    MODELS[name](usbl.Measurement(y, None, array, delay_range=(-1e-7, 2e-6), **given))

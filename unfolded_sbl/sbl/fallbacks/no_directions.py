@@ -20,6 +20,7 @@ from ...model.pilots import through_pilots
 from ...model.problem import Problem
 from ..fit import Fit, crowd, presence
 from ..readout.read import Reader
+from ..readout.unseen_part import few_beams, unseen_part
 from ..rescaling import downlink
 from ..state import State
 from ..supports.choosing import working_set
@@ -31,6 +32,7 @@ _OF_THE_CHANNEL = ("channel", "noise_variance", "expected_nmse", "posterior_nmse
 _FINE_PLACE = 0.25  # less than Laplace's, which would count close paths as independent
 _MARGIN, _RAW_MARGIN = 3, 10  # of log evidence. Where the pilots see everything, wrong directions do little harm
 _LEAST_CROWD = 0.25  # of the rows of X: fewer atoms at one delay are plainly told apart
+_SHARPNESS = 2  # of the weights of the two models: less gains where directions fail, and loses where they hold
 _FAINT = -8  # of log evidence for each path: a rival that is further behind leaves no doubt
 
 
@@ -62,16 +64,26 @@ class NoDirections(Fallback):
         winner = None
         if (tried := best.where(lead > 0)) is not None:
             free, X = _by_rows(tried.fit.problem)
-            rival = budget.refit(tried, Proposal(free, change=_ByRows(_each(X, tried), self.read(tried.fit))))
+            rival = budget.refit(tried, Proposal(free))
             found = _evidence(rival.fit, is_raw) - _evidence(tried.fit, is_raw) - margin
-            winner, lead = rival.where(found > 0), lead.masked_scatter(lead > 0, found)
-        if is_raw:
+            change = _ByRows(_each(X, tried), self.read(tried.fit), _odds(found, tried.fit))
+            winner = replace(rival, changes=(*rival.changes, change)).where(found > 0)
+            lead = lead.masked_scatter(lead > 0, found)
+        if (X := few_beams(best.fit.problem)) is None:
             return [winner]
-        unseen = 1 - best.fit.state.downlink.link.sensing.seen_share
-        # A narrow lead, for each of many paths, says that some of their directions are wrong.
-        odds = lead.detach() / (1 + presence(best.fit.state.downlink).detach().sum(1))
-        doubted = replace(best, changes=(*best.changes, _Doubt(odds.sigmoid() * unseen)))
+        odds = _odds(lead, best.fit)
+        doubted = replace(best, changes=(*best.changes, _Doubt(X.expand(len(odds), -1, -1), odds)))
         return [doubted.where((lead <= 0) & (odds > _FAINT)), winner]
+
+
+def _odds(lead: Float[Tensor, " B"], located: Fit) -> Float[Tensor, " B"]:
+    """In log, that a direction is wrong. A narrow `lead`, for each of many paths, says that some of them are."""
+    return lead.detach() / (1 + presence(located.state.downlink).detach().sum(1))
+
+
+def _belief(odds: Float[Tensor, " B"], channel: Tensor) -> Tensor:
+    """The weight of the model with directions, in the mean of the two."""
+    return per_channel((-_SHARPNESS * odds).sigmoid(), channel).to(channel.real)
 
 
 def _each(X: Tensor | None, tried: Contender) -> Tensor | None:
@@ -119,11 +131,15 @@ class _ByRows(Change):
 
     X: Complex[Tensor, "B T N"] | None
     located: Answer
+    odds: Float[Tensor, " B"]
 
     def undo(self, answer: Answer) -> Answer:
         paths = {name: value for name, value in self.located.items() if name not in _OF_THE_CHANNEL}
-        at_the_antennas = {} if self.X is None else _at_the_antennas(self.X, answer)
-        return answer | at_the_antennas | paths | {"without_positions": marks(answer)}
+        if self.X is not None:
+            answer = answer | _at_the_antennas(self.X, answer)
+            unseen = unseen_part(self.X, self.located["channel"])
+            answer["channel"] = answer["channel"] + unseen * _belief(self.odds, unseen)
+        return answer | paths | {"without_positions": marks(answer)}
 
 
 def _at_the_antennas(X: Complex[Tensor, "B T N"], answer: Answer) -> Answer:
@@ -147,13 +163,16 @@ def _at_the_antennas(X: Complex[Tensor, "B T N"], answer: Answer) -> Answer:
 
 @dataclass(frozen=True)
 class _Doubt(Change):
-    """The directions stand, but this `nmse` may come of their being wrong."""
+    """The directions stand, but with these `odds` against them. Without them, ĥ is 0 where `X` does not look."""
 
-    nmse: Float[Tensor, " B"]
+    X: Complex[Tensor, "B T N"]
+    odds: Float[Tensor, " B"]
 
     def undo(self, answer: Answer) -> Answer:
-        before = answer["expected_nmse"]
-        fields = {"expected_nmse": before.maximum(self.nmse.to(before))}
+        channel, before = answer["channel"], answer["expected_nmse"]
+        nmse = self.odds.sigmoid() * (1 - self.X.shape[1] / self.X.shape[2])
+        channel = channel - unseen_part(self.X, channel) * (1 - _belief(self.odds, channel))
+        fields = {"channel": channel, "expected_nmse": before.maximum(nmse.to(before))}
         if (variance := answer.get("error_variance")) is not None:
             fields["error_variance"] = variance * per_channel(fields["expected_nmse"] / before, variance)
         return answer | fields

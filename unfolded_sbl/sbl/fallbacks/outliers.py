@@ -21,7 +21,7 @@ from ..readout.noise_ceiling import noise_ceiling
 from ..state import State, shared
 from .challenge import Contender, OneTry, Proposal
 
-_FEWEST = 32  # entries of y; fewer show no typical power
+_FEWEST = 24  # entries of y; fewer show no typical power
 _ODDS = 5  # of log evidence against each loud place, beyond the log of their number
 _WORTH = 0.8  # a fit is tried if the noise would fall to this share
 

@@ -1,5 +1,6 @@
 """The last step of a call: from a fit to the fields of an `Estimate`, in the input's units."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ from .dense_part import with_dense_part
 from .expected_error import aliased_nmse, untrained_nmse
 from .posterior_error import uncertainty
 from .units import channel_of, gains_of, noise_variance_of, paths_of
+from .unseen_part import hedged
 from .weights import READOUTS, Weights
 
 
@@ -26,7 +28,7 @@ class Reader:
 
     Attributes:
         predicts: allow for errors that neither the posterior nor a trained forecast shows.
-        dense: add what the residual holds of the channel to the sum of the paths.
+        dense: add what the residual holds of the channel to the sum of the paths, and hedge what y does not show.
     """
 
     readout: str
@@ -39,7 +41,11 @@ class Reader:
         state = fit.state
         with weights_as(fit.problem.dtype, self.error_forecast):
             channel, weights = self.channel(state)
-            errors = self._errors(fit, channel)
+            aliased = aliased_nmse(state) if self.predicts else channel.real.new_zeros(())
+            errors = self._errors(fit, aliased)
+        if self.dense:
+            is_shrunk = isinstance(self.error_forecast, Shrinks)
+            channel = hedged(fit.problem, channel, aliased, errors["expected_nmse"] * (not is_shrunk))
         values, phases = paths_of(state)
         phases = state.masked(phases_as_reported(state.grid.aperture, values, phases, self.dtype))
         answer = {
@@ -62,10 +68,9 @@ class Reader:
             channel, weights = channel * entries, weights * paths[:, None, None]
         return state.downlink.link.outputs.shaped(channel).to(self.dtype), weights
 
-    def _errors(self, fit: Fit, channel: Tensor) -> Answer:
+    def _errors(self, fit: Fit, aliased: Tensor) -> Answer:
         state, judge, real = fit.state, self.error_forecast, self.dtype.to_real()
-        least = confused_nmse(state) if fit.problem.pattern.varies else channel.real.new_zeros(())
-        least = least.maximum(aliased_nmse(state)) if self.predicts else least
+        least = confused_nmse(state).maximum(aliased) if fit.problem.pattern.varies else aliased
         if judge is None:
             own = uncertainty(state)
             errors = {"posterior_nmse": own.nmse.maximum(own.least_nmse).to(real)}
@@ -78,6 +83,6 @@ class Reader:
             link = state.downlink.link
             variances = judge.variances(state) * (least / expected.detach()).clamp(min=1)[:, None, None]
             errors["error_variance"] = link.outputs.shaped(
-                variances.expand(-1, -1, channel[0].numel() // link.antennas)
+                variances.expand(-1, -1, math.prod(link.outputs.sizes) // link.antennas)
             )
         return errors

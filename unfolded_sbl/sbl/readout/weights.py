@@ -75,8 +75,8 @@ def _significance(state: State) -> Float[Tensor, "B L"]:
     among_others = posterior.quality / (posterior.sparsity * (1 - presence(posterior))).clamp(min=1e-20)
     if state.grid.exchanges:
         return alone.maximum(among_others)
-    # A whole grid holds on to a stated variance, which may be 3 dB too low. Most directions show the true one.
-    return alone.maximum(among_others) / alone.median(1, keepdim=True).values.clamp(1, 2)
+    # A whole grid holds on to a stated variance, which may be 3 dB too low. Its quieter directions show that.
+    return alone.maximum(among_others) / alone.quantile(0.25, dim=1, keepdim=True).clamp(1, 2)
 
 
 def _on_support(posterior: Posterior) -> Complex[Tensor, "B LP T"]:
