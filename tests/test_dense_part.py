@@ -28,7 +28,7 @@ def scene(**kinds):
         RAW | {"channel": "white", "snapshots": 30, "snr_db": 5},
         RAW | {"channel": "rich", "snr_db": 45},
         RAW | {"channel": "clusters", "beams": "gaussian", "pilots": 24, "snr_db": 50, "stated": None},
-        BAND | {"channel": "white", "beams": "phases", "pilots": 4, "tones": 16, "snr_db": 30},
+        BAND | {"channel": "white", "beams": "phases", "pilots": 4, "snr_db": 30},
         BAND | {"channel": "rich", "beams": "fourier", "pilots": 1, "snr_db": 30},
     ],
     ids=["faint", "white snapshots", "rich", "spare pilots", "white behind few beams", "one beam"],
@@ -127,7 +127,10 @@ def test_entries_that_are_wanted_far_away_cost_nothing_among_the_pilots(name):
 
 
 def test_antennas_with_noise_of_their_own_are_weighted(name):
-    own, levels = scene(**BAND | {"stated": None, "snr_db": 40}), np.geomspace(0.1, 1, 8)[:, None]
+    own, levels = (
+        scene(**BAND | {"stated": None, "snr_db": 40}),
+        np.array([0.1, 1, 0.5, 0.1, 0.7, 1, 0.3, 0.1])[:, None],
+    )
     y = own.h + levels * normal(np.random.default_rng(0), *own.h.shape)
     weighted, told = (
         usbl.nmse(MODELS[name](usbl.Measurement(**own.arguments | {"y": y} | noise)).channel, own.h).mean()

@@ -67,7 +67,7 @@ def test_a_pusch_slot_keeps_to_its_counts(sionna):
         counts = Counts(lambda: block(slot.y, slot.no))
     (layers,) = depths  # both users are fitted in one call
     # Outside the layers, half of the reads check the input and the output. The rest are gates, which spare more work.
-    assert counts.calls.total() <= 850 + 700 * layers and counts.reads.total() <= 25 + layers
+    assert counts.calls.total() <= 850 + 700 * layers and counts.reads.total() <= 27 + layers
     torch.testing.assert_close(counts.result, block(slot.y, slot.no), rtol=1e-4, atol=1e-4)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from .._base.linalg import as_pairs, energy, from_pairs, total_energy
+from .._base.records import rows_of
 from .._base.threads import cached_property
 from ..axes.aperture import Aperture
 from .dictionary import Dictionary
@@ -29,6 +30,7 @@ class Link:
         observation_unit: what 1 in `observations` is in the input's units; 0 where y is 0.
         pilot_unit: the same for the product of the pilots and any beams.
         known_noise: 1 / α where the user has stated it, and 0 where it is to be estimated.
+        headroom: how many times more energy h may have than y shows, since whitening has hidden some of it.
         is_planned: no choice may rest on the values of y.
     """
 
@@ -42,6 +44,7 @@ class Link:
     pilot_unit: Float[Tensor, " B"]
     known_noise: Float[Tensor, " B"] | None = None
     is_planned: bool = False
+    headroom: Float[Tensor, " B"] | float = 1.0
 
     @property
     def aperture(self) -> Aperture:
@@ -139,6 +142,7 @@ class Link:
             scan=None if self.scan is None else self.scan.select(channels),
             observation_unit=self.observation_unit[channels],
             pilot_unit=self.pilot_unit[channels],
+            headroom=rows_of(self.headroom, channels),
             known_noise=None if self.known_noise is None else self.known_noise[channels],
         )
 

@@ -39,7 +39,8 @@ def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
         return None
     assert estimate.noise_variance is not None and estimate.expected_nmse is not None
     left = estimate.noise_variance.detach() / mean_power(measurement.y.detach())
-    doubted = left > _NO_PATH if measurement.wideband else left.maximum(estimate.expected_nmse) > _IN_DOUBT
+    is_left, is_poor = left > (_NO_PATH if measurement.wideband else _IN_DOUBT), estimate.expected_nmse > _IN_DOUBT
+    doubted = is_left & is_poor if measurement.wideband else is_left | is_poor
     if not (doubted if known is None else doubted & (known == 0)).any():
         return None
     return (

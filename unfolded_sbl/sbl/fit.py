@@ -49,7 +49,7 @@ class Fit:
         whitening = self.problem.y[0, 0].numel() * noise.log_determinant
         return log_likelihood(self.state.downlink) - whitening - noise.cost - penalty_scale * cost_of_paths(self.state)
 
-    def evidence_against_crowds(self, weight: float) -> Float[Tensor, " B"]:
+    def evidence_against_crowds(self, weight: float = 0.5) -> Float[Tensor, " B"]:
         """A strong path's place must be stated more finely than to a cell, and a crowd of them can fit anything so.
 
         Each coordinate of a path is charged `weight` times ln SNR. Laplace's approximation has ½.

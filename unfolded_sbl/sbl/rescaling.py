@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.errors import MAX_MATRIX_ENTRIES, InputError
+from .._base.linalg import mean_power
 from ..algebra.dictionary import Dictionary
 from ..algebra.interpolated_atoms import tabulated
 from ..algebra.link import Link, rescale
@@ -42,7 +43,7 @@ def observing(links: Sequence[Link], problem: Problem, grid: Support, start: str
 
 def downlink(problem: Problem, grid: Support, as_printed: bool = False) -> Link:
     """The link of y. `as_printed` leaves it in its own units, and the noise unknown."""
-    problem = problem.with_white_noise()
+    given, problem = problem, problem.with_white_noise()
     sensing = problem.pattern.sensing(grid.aperture)
     _check_gains(grid.aperture, sensing)
     observed, maps, pilot_unit = _of_y(problem, sensing, as_printed), list(sensing.maps), sensing.scale
@@ -52,7 +53,15 @@ def downlink(problem: Problem, grid: Support, as_printed: bool = False) -> Link:
             maps[axis], matrix_unit = rescale(matrix, None if as_printed else power, problem.dtype)
             pilot_unit = pilot_unit * matrix_unit
     link = _link(observed, replace(sensing, maps=tuple(maps)), grid, grid.aperture, grid.aperture.wanted())
+    if problem is not given:
+        link = replace(link, headroom=(_shown(given) / _shown(problem)).clamp(min=1).to(link.power))
     return replace(link, pilot_unit=pilot_unit * torch.ones_like(observed.observation_unit), is_planned=grid.is_planned)
+
+
+def _shown(problem: Problem) -> Tensor:
+    """The power of y over that of its pilots."""
+    y, X = (mean_power(values.detach().to(torch.complex128)) for values in (problem.y, problem.pattern.X))
+    return y.clamp(min=1e-300) / X
 
 
 class _Observed(NamedTuple):

@@ -29,16 +29,14 @@ from .uplink import NoUplink
 def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     """The soundings' offsets and the noise come first, since every later comparison rests on them.
 
-    An interferer varies in power too, so only outliers that it would not give go before it. Wrong positions look like
-    uneven noise or an interferer, so a raw estimate is first tried without them. Precision is checked again after each
-    group, since a better model may expose rounding.
+    An interferer varies in power too, so only outliers that it would not give go before it. Precision is checked
+    again after each group, since a better model may expose rounding.
     """
     offsets = [Unsynchronised()] if synchronised is None else []
-    first = [DoublePrecision(), Outliers(least=15), *offsets, NoDirections(read, raw=True)]
-    noise = [UnevenRows(), *interferers(), Outliers(least=3)]
-    ranges = [UncutRange(), MovedRange(), NearAliases(), NearAliases()]
-    paths = [NoUplink(), Still(), DoublePrecision(), Restarts(), NoDirections(read, raw=False)]
-    return [*first, *noise, *ranges, *paths, DoublePrecision()]
+    noise = [DoublePrecision(), Outliers(least=15), *offsets, UnevenRows(), *interferers(), Outliers(least=3)]
+    paths = [UncutRange(), MovedRange(), NearAliases(), NearAliases(), NoUplink(), Still(), DoublePrecision()]
+    directions = [Restarts(), NoDirections(read, whitens=True), NoDirections(read, whitens=False), DoublePrecision()]
+    return [*noise, *paths, *directions]
 
 
 def best_answer(

@@ -1,6 +1,5 @@
 """An interferer: power that has a direction along the rows of y, but no delay, Doppler shift or pilots of its own."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import NormalDist
@@ -9,20 +8,14 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from ..._base.linalg import energy, inverse_factor, mean_power, squared
+from ..._base.linalg import mean_power, squared
 from ...algebra.link import Link
-from ...axes.aperture import Aperture
-from ...axes.axis import own_gains
 from ...model.noise import Noise, Spectrum
-from ...model.problem import Problem
-from ..fit import Fit, presence, residual_by_row
-from ..rescaling import downlink
+from ..fit import Fit, residual_by_row
 from ..state import State, shared
-from ..supports.choosing import working_set
 from .challenge import Contender, OneTry, Proposal
+from .noise_samples import PATHS, can_sample, is_crowded, most_paths, noise_samples
 
-_FEWEST = 12  # columns of y; fewer show no covariance
-_PATHS = 0.25  # of a row's degrees of freedom go to the strongest atoms. Any further ones may be mimicking noise
 _DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
 _ALIKE, _CHANCE = 0.25, 3  # a correlation, and its standard errors; less would turn away true interferers
 _LOST = 4  # times the power that an interferer shows in the samples, at the most
@@ -49,12 +42,7 @@ class Interferer(OneTry):
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         fit = best.fit
-        y, state = fit.problem.y, fit.state
-        others = fit.problem.aperture.axes[1:]
-        if y.shape[1] < 2 or y[0, 0].numel() < _FEWEST or not any(axis.ranges for axis in others):
-            return None
-        doubted = _doubted(state, _most_paths(fit.problem, state))
-        if doubted is None:
+        if not can_sample(fit.problem) or (doubted := _doubted(fit.state, most_paths(fit.problem))) is None:
             return None
         samples, noise = _interference(fit, self.most)
         # Where the noise is still white, the last try has failed, and is not repeated.
@@ -65,7 +53,7 @@ class Interferer(OneTry):
         return Proposal(replace(fit.problem, noise=_interference(fit, self.most)[1]))
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
-        return (new.evidence_against_crowds(0.5) > old.evidence_against_crowds(0.5)) & ~_follows_the_channel(new)
+        return (new.evidence_against_crowds() > old.evidence_against_crowds()) & ~_follows_the_channel(new)
 
 
 def _follows_the_channel(fit: Fit) -> Bool[Tensor, " B"]:
@@ -91,59 +79,27 @@ def _correlations(rows: Complex[Tensor, "B T n"]) -> tuple[Complex[Tensor, "B la
 
 
 @shared
-def _doubted(state: State, most_paths: int) -> Bool[Tensor, " B"] | None:
+def _doubted(state: State, most: int) -> Bool[Tensor, " B"] | None:
     """An interferer is either left in the residual, or mimicked by a crowd of atoms. None if no channel shows one."""
-    crowded = presence(state.downlink).sum(1) > most_paths
-    doubted = crowded | (Spectrum.of(residual_by_row(state)).noise().direction_count > 0)
+    doubted = is_crowded(state, most) | (Spectrum.of(residual_by_row(state)).noise().direction_count > 0)
     return doubted if doubted.any() else None
-
-
-def _most_paths(problem: Problem, state: State) -> int:
-    gains = math.prod(axis.gains for axis in problem.aperture.axes[1:])
-    return max(1, int(_PATHS * problem.y[0, 0].numel() / gains))
 
 
 def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], Noise]:
     """Samples of the noise, and its model."""
-    problem = fit.problem
-    if problem.pattern.X.shape[1] > 1:  # no atom can mimic noise that has not passed through these pilots
-        samples = residual_by_row(fit.state).to(torch.complex128)
-        samples = samples if problem.noise.is_white else torch.linalg.solve(problem.noise.whitener(), samples)
+    samples, link = noise_samples(fit)
+    if link is None:
         return samples, Spectrum.of(samples).noise()
-    link = _link_of_rows(problem)
-    samples = _without_strongest_paths(link, fit)
-    spectrum = Spectrum.of(samples, spent=int(_PATHS * samples.shape[2]))
+    spectrum = Spectrum.of(samples, spent=int(PATHS * samples.shape[2]))
     count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), directions)
     quiet = torch.zeros_like(spectrum.powers)
     for index in range(count):
         quiet[:, index] = _quiet_power(link, spectrum.directions[..., index])
-    # Where atoms mimic the interferer, the samples have lost its loudest part. All of y has that, and the paths too.
-    whole = mean_power((spectrum.directions.mH @ link.sensing.by_row(link.observations)).flatten(0, 1))
-    powers = whole.reshape_as(quiet).minimum(_LOST * spectrum.powers.minimum(quiet))
-    return samples, spectrum.noise(powers * (spectrum.powers.minimum(quiet) > spectrum.threshold))
-
-
-def _link_of_rows(problem: Problem) -> Link:
-    """That in which each row of y is an antenna with gains of its own."""
-    rows = problem.y.shape[1]
-    identity = torch.eye(rows, dtype=torch.complex128, device=problem.y.device)[None, None]
-    aperture = Aperture((own_gains(rows), *problem.aperture.axes[1:]))
-    bare = Problem(problem.y, aperture, problem.pattern.with_X(identity), Noise(), torch.complex128)
-    return downlink(bare, working_set(aperture, None, 1))
-
-
-def _without_strongest_paths(link: Link, fit: Fit) -> Complex[Tensor, "B T n"]:
-    """y less all that could come at the delays of the strongest atoms, from any direction."""
-    state, y = fit.state, link.observations
-    count = min(_most_paths(fit.problem, state), state.points.shape[1])
-    strongest = energy(state.downlink.mean).topk(count).indices[..., None]
-    points = state.directions[..., -len(link.aperture.coordinates) :].take_along_dim(strongest, 1)
-    columns = link.dictionary.at(points.double()).columns
-    held = state.held.gather(1, strongest[..., 0]).repeat_interleave(link.dictionary.gains, 1)[..., None]
-    gram = columns.gram * (held & held.mT)
-    whitener = inverse_factor(gram, 1e-9 * gram.diagonal(dim1=1, dim2=2).real.sum(1) + 1e-30)
-    gains = whitener.mH @ (whitener @ (columns.products(y) * held))
-    return link.sensing.by_row(y - columns.combine(gains))
+    powers = spectrum.powers.minimum(quiet)
+    # Where atoms mimic the strongest interferer, the samples have lost its loudest part. All of y has that.
+    whole = mean_power(spectrum.directions[..., :1].mH @ link.sensing.by_row(link.observations))[:, None]
+    strongest = whole.minimum(_LOST * powers[:, :1]) * (powers[:, :1] > spectrum.threshold)
+    return samples, spectrum.noise(torch.cat([strongest, powers[:, 1:]], dim=1))
 
 
 def _quiet_power(link: Link, direction: Complex[Tensor, "B T"]) -> Float[Tensor, " B"]:

@@ -16,6 +16,7 @@ from ..._base.records import per_channel
 from ...axes.aperture import Aperture
 from ...axes.axis import own_gains
 from ...model.estimate import Answer
+from ...model.noise import Noise
 from ...model.pilots import through_pilots
 from ...model.problem import Problem
 from ..fit import Fit, crowd, presence
@@ -41,39 +42,45 @@ class NoDirections(Fallback):
     """Each path has a gain for every row of y. The paths reported stay those with directions.
 
     Attributes:
-        raw: it serves raw estimates with white noise; or else all other problems.
+        whitens: it also goes back to white noise, in a raw estimate. Wrong positions can pass for an interferer.
     """
 
     read: Reader
-    raw: bool
+    whitens: bool
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         problem = best.fit.problem
-        if not _is_served(problem) or self.raw != (problem.noise.is_white and problem.as_raw() is not None):
+        if not _is_served(problem) or (self.whitens and (problem.noise.is_white or problem.as_raw() is None)):
             return None
         load = crowd(best.fit.state)
         return torch.ones_like(best.rows, dtype=torch.bool) if load is None else load > _LEAST_CROWD
 
     def challenge(self, best: Contender, budget: Budget) -> list[Contender | None]:
         """A fit is tried where the present paths would win with free gains, if those cost nothing."""
-        free, X = _by_rows(best.fit.problem)
+        free, X = self._by_rows(best)
         is_raw = X is None
         margin = _RAW_MARGIN if is_raw else _MARGIN
         hoped = Fit(free, _with_free_gains(free, best.fit.state), best.fit.layers)
         lead = hoped.evidence(0) - _evidence(best.fit, is_raw) - margin
-        winner = None
-        if (tried := best.where(lead > 0)) is not None:
-            free, X = _by_rows(tried.fit.problem)
+        hopeful, winner = lead > 0, None
+        if self.whitens:  # the paths lack what was taken for noise, so their number must show it
+            hopeful = hopeful | (presence(best.fit.state.downlink).sum(1) > best.fit.problem.y[0, 0].numel())
+        if (tried := best.where(hopeful)) is not None:
+            free, X = self._by_rows(tried)
             rival = budget.refit(tried, Proposal(free))
             found = _evidence(rival.fit, is_raw) - _evidence(tried.fit, is_raw) - margin
             change = _ByRows(_each(X, tried), self.read(tried.fit), _odds(found, tried.fit))
             winner = replace(rival, changes=(*rival.changes, change)).where(found > 0)
-            lead = lead.masked_scatter(lead > 0, found)
+            lead = lead.masked_scatter(hopeful, found)
         if (X := few_beams(best.fit.problem)) is None:
             return [winner]
         odds = _odds(lead, best.fit)
         doubted = replace(best, changes=(*best.changes, _Doubt(X.expand(len(odds), -1, -1), odds)))
         return [doubted.where((lead <= 0) & (odds > _FAINT)), winner]
+
+    def _by_rows(self, best: Contender) -> tuple[Problem, Complex[Tensor, "#B T N"] | None]:
+        problem = best.fit.problem
+        return _by_rows(replace(problem, noise=Noise(problem.noise.level)) if self.whitens else problem)
 
 
 def _odds(lead: Float[Tensor, " B"], located: Fit) -> Float[Tensor, " B"]:

@@ -11,6 +11,7 @@ from ...axes.axis import lattice
 from ..fit import presence
 from ..state import State
 from .posterior_error import Uncertainty
+from .weights import channel_energy, energy_cap, mean
 
 _SELECTION = 1.5  # the error of fitted atoms over that of known ones, since the noise has had a say in choosing them
 _STRONGEST = 8  # atoms, whose aliases are sought
@@ -29,7 +30,8 @@ def untrained_nmse(state: State, own: Uncertainty) -> Float[Tensor, " B"]:
     unseen = 1 if link.aperture.drifts else 1 - link.sensing.seen_share
     exposed = torch.where(link.knows_noise, unseen, 1)
     missed = exposed * _miss_at_a_new_pilot(state, numbers)
-    return (_SELECTION * numbers * own.nmse.maximum(own.least_nmse) + missed).clamp(max=1)
+    capped = (1 - energy_cap(channel_energy(state, mean(state)) / link.antennas / link.headroom)).square()
+    return (_SELECTION * numbers * own.nmse.maximum(own.least_nmse) + missed).maximum(capped).clamp(max=1)
 
 
 def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
@@ -50,17 +52,17 @@ def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
     return ((miss - posterior.loading).clamp(min=0) + (posterior.loading - 2 * stated).clamp(min=0)) / signal
 
 
-def aliased_nmse(state: State) -> Float[Tensor, " B"]:
-    """What is lost where the pilots do not look, if some paths are aliases of the true ones."""
+def aliased_nmse(state: State) -> Float[Tensor, "2 B"]:
+    """What is lost where the pilots do not look, if some paths are aliases of the true ones: now, and at any SNR."""
     unseen = 1 - state.downlink.link.sensing.seen_share
     is_all_seen = not (unseen.any() if isinstance(unseen, Tensor) else unseen)
-    return torch.zeros_like(state.downlink.loading) if is_all_seen else _aliased_share(state) * unseen
+    return state.points.new_zeros(2, len(state.points)) if is_all_seen else _aliased_share(state) * unseen
 
 
-def _aliased_share(state: State) -> Float[Tensor, " B"]:
+def _aliased_share(state: State) -> Float[Tensor, "2 B"]:
     """The share of the power that could as well come from a direction which the pilots cannot tell from its own."""
     posterior, link = state.downlink, state.downlink.link
-    antennas, X, none = link.aperture.axes[0], link.sensing.matrix(0), torch.zeros_like(posterior.loading)
+    antennas, X, none = link.aperture.axes[0], link.sensing.matrix(0), state.points.new_zeros(2, len(state.points))
     if X is None or not antennas.directional or antennas.gains > 1:
         return none
     sizes = [math.ceil(_OVERSAMPLING * own.cells) + 1 for own in antennas.coordinates]
@@ -76,9 +78,10 @@ def _aliased_share(state: State) -> Float[Tensor, " B"]:
     ours, theirs = antennas.response(points), antennas.response(others)
     snr = strongest * posterior.norms.detach().gather(1, atoms) / posterior.loading.detach()[:, None]
     unlike = 1 - _likeness(ours @ X.mT, theirs @ X.mT)
-    odds = (-snr.clamp(max=_SHARPEST)[..., None] * unlike).masked_fill(others.square().sum(1) > 1.001, -math.inf)
-    elsewhere = (odds.softmax(2) * (_likeness(ours, theirs) < _APART)).sum(2)
-    return (strongest * elsewhere).sum(1) / strongest.sum(1).clamp(min=1e-30)
+    both = torch.stack([snr.clamp(max=_SHARPEST), torch.full_like(snr, _SHARPEST)])
+    odds = (-both[..., None] * unlike).masked_fill(others.square().sum(1) > 1.001, -math.inf)
+    elsewhere = (odds.softmax(3) * (_likeness(ours, theirs) < _APART)).sum(3)
+    return (strongest * elsewhere).sum(2) / strongest.sum(1).clamp(min=1e-30)
 
 
 def _few_beams(X: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def hedged(
     """The `channel`, with as much of its unseen part as is likely to be right.
 
     Args:
-        aliased: the NMSE that may come of aliases. That share of the unseen part is simply wrong.
+        aliased: the NMSE that aliases would leave at any SNR. That share of the unseen part is simply wrong.
         unheeded: a predicted NMSE for which the readout has not shrunk. A calibrated estimate has the power of the
             truth less that of its error, so any excess is invented.
     """

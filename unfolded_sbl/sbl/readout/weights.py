@@ -54,7 +54,10 @@ def least_squares(state: State) -> Weights:
         doubted = (powers * (1 - exists * (1 - 1 / significance.clamp(min=1)))).sum(1) / powers.sum(1).clamp(min=1e-30)
         refitted = _refitted(state)
         weights = refitted + (doubted / _SOME_DOUBT - 1).clamp(0, 1)[:, None, None] * (hedged - refitted)
-    return weights * energy_cap(channel_energy(state, weights) / posterior.link.antennas)[:, None, None]
+    return (
+        weights
+        * energy_cap(channel_energy(state, weights) / posterior.link.antennas / posterior.link.headroom)[:, None, None]
+    )
 
 
 READOUTS: dict[str, Callable[[State], Weights]] = {
