@@ -18,6 +18,7 @@ from .no_directions import NoDirections
 from .outliers import Outliers
 from .precision import DoublePrecision
 from .prediction_limit import no_larger_than_sounded
+from .remembered import Remembered
 from .restart import Restarts
 from .still import Still
 from .uncut_range import UncutRange
@@ -32,11 +33,13 @@ def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     An interferer varies in power too, so only outliers that it would not give go before it. Precision is checked
     again after each group, since a better model may expose rounding.
     """
+    if not read.dense:  # the fallbacks are off, but a site that was given still counts
+        return [Remembered(read)]
     offsets = [Unsynchronised()] if synchronised is None else []
     noise = [DoublePrecision(), Outliers(least=15), *offsets, UnevenRows(), *interferers(), Outliers(least=3)]
     paths = [UncutRange(), MovedRange(), NearAliases(), NearAliases(), NoUplink(), Still(), DoublePrecision()]
-    directions = [Restarts(), NoDirections(read, whitens=True), NoDirections(read, whitens=False), DoublePrecision()]
-    return [*noise, *paths, *directions]
+    directions = [Restarts(), Remembered(read), NoDirections(read, whitens=True), NoDirections(read, whitens=False)]
+    return [*noise, *paths, *directions, DoublePrecision()]
 
 
 def best_answer(

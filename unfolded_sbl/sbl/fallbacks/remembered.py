@@ -66,9 +66,9 @@ def _as_a_stranger(alone: State) -> Float[Tensor, " B"]:
 class _OnSiteReader(Reader):
     """The prior was not fitted to y, so the posterior's own error is nearly honest."""
 
-    def _errors(self, fit: Fit, channel: Tensor) -> Answer:
+    def _errors(self, fit: Fit, aliased: Tensor) -> Answer:
         own = uncertainty(fit.state)
-        return {"expected_nmse": (_UNFORESEEN * own.nmse).maximum(own.least_nmse).clamp(max=1).to(channel.real)}
+        return {"expected_nmse": (_UNFORESEEN * own.nmse).maximum(own.least_nmse).clamp(max=1).to(aliased)}
 
 
 @dataclass(frozen=True)

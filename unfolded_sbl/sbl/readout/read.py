@@ -44,7 +44,7 @@ class Reader:
             aliased, at_any_snr = aliased_nmse(state) if self.predicts else channel.real.new_zeros(2)
             errors = self._errors(fit, aliased)
         if self.dense:
-            is_shrunk = isinstance(self.error_forecast, Shrinks)
+            is_shrunk = self.readout == "mean"
             channel = hedged(fit.problem, channel, at_any_snr, errors["expected_nmse"] * (not is_shrunk))
         values, phases = paths_of(state)
         phases = state.masked(phases_as_reported(state.grid.aperture, values, phases, self.dtype))
