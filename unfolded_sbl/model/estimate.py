@@ -30,7 +30,7 @@ class Trace(ByChannel):
     """The estimate after each of K layers.
 
     Attributes:
-        channel: what the estimator would have returned had it stopped there, before a forecast scales it down.
+        channel: what the estimator would have returned had it stopped there, as the bare sum of its paths.
         log_evidence: ln p(y, α, γ, β) of the rescaled problem, up to a constant.
         expected_gain_db: a network's forecast of what further layers would gain.
     """
@@ -105,7 +105,7 @@ class Estimate(_Located):
         gains: their gains, with ĥ = Σ gain · `arrays.steering`(direction) at the carrier and in the far field. Most
             are zero or near it. After L come the axes of h along which a path has several gains: two
             polarisations or antennas of unknown geometry, and then the same at the user, or M observations.
-            On elements that no pilot uses, `learned_prior` shrinks that sum as far as it doubts the paths.
+            The SBL estimators add a dense part to that sum, and shrink what the pilots do not see if it is in doubt.
         delays: of the paths at the array's centre, in seconds, if there are subcarriers.
         distances: of their sources from the array's centre, in metres, in the near field; inf for a plane wave.
         user_directions: direction cosines along the axes of the user's array.
