@@ -14,6 +14,7 @@ from .posterior_error import Uncertainty
 from .weights import channel_energy, energy_cap, mean
 
 _SELECTION = 1.5  # the error of fitted atoms over that of known ones, since the noise has had a say in choosing them
+_CHOICE = 0.3  # numbers of y that choosing an atom uses up: less is too sure with few pilots, and more doubts good fits
 _STRONGEST = 8  # atoms, whose aliases are sought
 _BEAMS = 16  # of the pilots are enough: an exact alias stays one under any mixing, and no chance alias is left
 _OVERSAMPLING = 6  # of the lattice on which aliases are sought
@@ -29,7 +30,7 @@ def untrained_nmse(state: State, own: Uncertainty) -> Float[Tensor, " B"]:
     # Where the pilots see everything and the noise is known, even false paths give the true channel.
     unseen = 1 if link.aperture.drifts else 1 - link.sensing.seen_share
     exposed = torch.where(link.knows_noise, unseen, 1)
-    missed = exposed * _miss_at_a_new_pilot(state, numbers)
+    missed = exposed * _miss_at_a_new_pilot(state, numbers + _CHOICE / posterior.draws)
     capped = (1 - energy_cap(channel_energy(state, mean(state)) / link.antennas / link.headroom)).square()
     return (_SELECTION * numbers * own.nmse.maximum(own.least_nmse) + missed).maximum(capped).clamp(max=1)
 
