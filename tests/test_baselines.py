@@ -7,9 +7,10 @@ import torch
 from helpers import changed, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
+from unfolded_sbl._base.records import rows_of
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.baselines.basis_pursuit import basis_pursuit
-from unfolded_sbl.channels import Clustered
+from unfolded_sbl.channels import Clustered, Ofdm
 
 
 @pytest.mark.parametrize(("pilots", "atoms", "share"), [(12, 30, 0.02), (12, 30, 0.4), (20, 14, 0.8), (12, 30, 1.1)])
@@ -62,6 +63,23 @@ def test_lmmse_nears_the_oracle_when_the_paths_never_change():
     assert error(lmmse, measurement) == pytest.approx(oracle, rel=0.05)
     with pytest.raises(usbl.InputError, match="fitted to 32 antennas"):
         lmmse(simulate(ula(16)))
+
+
+@pytest.mark.parametrize("ofdm", [None, Ofdm(8, 1e6, comb=2, vary_pilots=True, squint=False)])
+def test_gmm_nears_the_oracle_when_each_user_has_one_of_a_few_sets_of_paths(ofdm):
+    class ThreePlaces(Clustered):
+        def rays_for(self, setup, count, generator):
+            return rows_of(super().rays_for(setup, 3, rng()), torch.arange(count) % 3)
+
+    training, test = (
+        simulate(ula(16), count, 6, 0, seed, ThreePlaces(2, 1), ofdm=ofdm, uplink=None)
+        for seed, count in enumerate((300, 60))
+    )
+    gmm, lmmse = (
+        error(usbl.load_estimator(name, **own).fit(training.h, ula(16), ofdm and ofdm.offsets), test)
+        for name, own in (("gmm", {"components": 6}), ("lmmse", {}))
+    )
+    assert gmm < min(1.5 * error(usbl.load_estimator("oracle"), test), 0.6 * lmmse)
 
 
 @pytest.mark.parametrize("array", [ula(32), panel(6, 6)], ids=["ula", "panel"])

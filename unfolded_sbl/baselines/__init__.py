@@ -3,6 +3,7 @@
 from .bound import CramerRao
 from .delay_profile import DelayProfile
 from .dictionary import LearnedDictionary
+from .gmm import GMM
 from .l1 import DftL1, OvercompleteL1
 from .least_squares import LeastSquares
 from .lmmse import LMMSE
@@ -13,6 +14,7 @@ from .subspace import Esprit, RootMusic
 from .unfolded import LAMP, LISTA
 
 __all__ = [
+    "GMM",
     "LAMP",
     "LISTA",
     "LMMSE",
