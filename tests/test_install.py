@@ -14,6 +14,7 @@ def test_an_installed_wheel_finds_its_configs_and_weights(tmp_path):
         "sbl-estimate",
         "sbl-evaluate",
         "sbl-merge",
+        "sbl-trace",
         "sbl-train",
     }
     settings = ["experiment=installed", "trials=1", "pilots=50", "estimators=[learned_prior]", "output_dir=out"]

@@ -91,6 +91,8 @@ class RayTable(FiniteSource, RaySource):
     ) -> None:
         super().__init__(f"in {path}", split)
         self.path = Path(path)
+        if not self.path.exists():
+            raise InputError(f"there is no file of rays {path}; `sbl-trace {path}` makes one with Sionna RT")
         powers, phases, delays, azimuth, elevation, across, up = read_rays(self.path)
         arrivals = None if across is None or up is None else unit_vectors(across.deg2rad(), up.deg2rad())
         directions = upright_directions((azimuth - facing_deg).deg2rad(), elevation.deg2rad())
