@@ -17,6 +17,7 @@ from .._base.records import joined
 from ..arrays import Array
 from ..registry.loading import load_estimator
 from ..sbl import UnfoldedSBL
+from ..sites.estimator import AnySite, OnSite
 from .bundles import BundleFinder
 from .data_aided.alphabets import as_alphabets
 from .data_aided.reader import DataReader
@@ -47,6 +48,7 @@ class ChannelEstimator(BaseChannelEstimator):
         bundle_size: how many resource blocks of 12 subcarriers share a precoder, counted from the first subcarrier in
             use. With None, each slot's pilots show whether that is 2, 4, 8 or all of them.
         consecutive: each call is the next slot of the same links, so start from the paths of the call before.
+        site: of the `antenna_array`, as for `load_estimator`.
 
     Example:
         estimator = ChannelEstimator(resource_grid, bs_array, 3.5e9)
@@ -67,6 +69,7 @@ class ChannelEstimator(BaseChannelEstimator):
         use_data: bool = True,
         bundle_size: int | None = None,
         consecutive: bool = False,
+        site: AnySite | None = None,
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self._array = None if antenna_array is None else _array(antenna_array, carrier_frequency)
@@ -88,8 +91,16 @@ class ChannelEstimator(BaseChannelEstimator):
             model = load_estimator(model, dtype=self.cdtype)
         elif not any(weight.requires_grad for weight in model.parameters()):
             model = copy.deepcopy(model)  # one that is being trained must stay the one that its optimiser holds
-        if consecutive and not isinstance(model, UnfoldedSBL):
-            raise InputError(f"{type(model).__name__} cannot start from the slot before; offgrid and learned_prior can")
+        network = model.estimator if isinstance(model, OnSite) else model
+        model = model if site is None else OnSite(network, site)
+        if isinstance(model, OnSite):
+            if self._array is None:
+                raise InputError("a site needs the antenna_array that it belongs to")
+            model.site.check(self._array)
+        if consecutive and not isinstance(network, UnfoldedSBL):
+            raise InputError(
+                f"{type(network).__name__} cannot start from the slot before; offgrid and learned_prior can"
+            )
         self._consecutive = consecutive
         self.model = in_precision(model.to(self.device), self.dtype)
         with full_precision(self._used.device):
