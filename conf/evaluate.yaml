@@ -8,7 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 name: demo
-kind: nmse # or leakage, spectra, depth, sionna_bench, pusch, throughput, measured, rivals, hardware, sum_rate, feedback, extrapolation, directions, packets
+kind: nmse # or leakage, spectra, depth, sionna_bench, pusch, throughput, measured, rivals, hardware, site, sum_rate, feedback, extrapolation, directions, packets
 # Names from conf/model, paths of model.pt files, or labels that `models` defines.
 estimators: [ls, overcomplete_l1, nomp, sbl, offgrid, offgrid_uplink, learned_step, learned_prior, oracle]
 models: {} # label: options, with `model` (a name or a path) or `_target_` (your own module) where needed

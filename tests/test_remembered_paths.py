@@ -1,15 +1,19 @@
 """A site remembers its users' paths, and they serve as the start and the prior of the layers."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
-from helpers import changed, distance, error, simulate
+from helpers import changed, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
 from unfolded_sbl.axes.frequency import delayed
 from unfolded_sbl.channels import Motion, Ofdm, RayTable
+from unfolded_sbl.cli import evaluate
 from unfolded_sbl.model.remembered import RememberedPaths
+from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.sbl.fallbacks import remembered
 from unfolded_sbl.sbl.site_prior import layers
 from unfolded_sbl.sites import calibration
@@ -43,6 +47,12 @@ def site(street):
     return usbl.Site.from_rays(street.part("train"), ARRAY)
 
 
+@pytest.fixture
+def perfect(monkeypatch):
+    """Spares the search for the array's errors."""
+    monkeypatch.setattr(calibration, "learn_errors", lambda parts, tick: usbl.Site(np.ones(24), ARRAY))
+
+
 def users(street, pilots=1, snr_db=5, ofdm=BAND, array=ARRAY, count=16, **options):
     options = {"uplink": None, "snr_reference": "entry", "blind": False} | options
     return simulate(array, count, pilots, snr_db, 1, street.part("evaluate"), ofdm=ofdm, **options)
@@ -53,8 +63,7 @@ def gain_db(site, measurement, name="learned_prior"):
     return 10 * np.log10(without / with_it)
 
 
-def test_noisy_captures_are_remembered_and_more_can_be_added(street, site, monkeypatch):
-    monkeypatch.setattr(calibration, "learn_errors", lambda parts, tick: usbl.Site(np.ones(24), ARRAY))
+def test_noisy_captures_are_remembered_and_more_can_be_added(street, site, perfect):
     raw = {"pilot_kind": "identity", "snr_reference": "entry", "ofdm": Ofdm(16, 720e3), "uplink": None}
     captures = simulate(ARRAY, 30, 24, 5, 0, street.part("train"), **raw)
     learned = usbl.calibrate(captures).site
@@ -152,3 +161,37 @@ def test_another_carrier_names_what_no_longer_applies(street, site):
     with pytest.warns(UserWarning, match="still apply, but not its gains or delays"):
         answers = [usbl.load_estimator("learned_prior", site=own)(measurement).channel for own in (faulty, site)]
     assert distance(*answers) < 1e-10
+
+
+@pytest.mark.parametrize("symbols", [[2], [2, 11]])
+def test_sionnas_block_takes_a_site(symbols, street, site, sionna):
+    from unfolded_sbl.sionna import ChannelEstimator
+
+    grid = sionna.ofdm.ResourceGrid(14, 12, 480e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=symbols)
+    h = users(street, ofdm=Ofdm(12, 480e3, squint=False), count=12).h[:, None, :, None]
+    sent = sionna.ofdm.ResourceGridMapper(grid)(torch.zeros(1, 1, 1, grid.num_data_symbols, dtype=h.dtype))
+    no = 10.0 * len(symbols)
+    y = h * sent + no**0.5 * torch.randn(12, 1, 24, 14, 12, dtype=h.dtype, generator=rng())
+    errors = []
+    for own in (None, site):
+        h_hat, err_var = ChannelEstimator(grid, ARRAY, use_data=False, site=own)(y, no)
+        errors.append((h_hat[:, :, :, 0, 0] - h).abs().square().mean())
+    assert errors[1] < 0.7 * errors[0] and 0.4 < err_var.mean() / errors[1] < 2.5, (errors, err_var.mean())
+    with pytest.raises(usbl.InputError, match="needs the antenna_array"):
+        ChannelEstimator(grid, site=site)
+
+
+@pytest.mark.draws
+def test_the_experiment(street, tmp_path, monkeypatch, perfect):
+    small = [f"channel.path={street.path}", "array.columns=6", "array.rows=4", "capture.pilots=24", "trials=16"]
+    small += ["capture.ofdm.subcarriers=8", "site_captures=[24]", "pilots=[4,6]", "+finetune.trainer.max_steps=1"]
+    small += ["finetune.validation.pilots=[]", "+finetune.layers=2", "+finetune.batch_size=2"]
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", "experiment=site", *small, f"output_dir={tmp_path}"])
+    evaluate.main()
+    rows = [row for row in read_rows(tmp_path / "results.csv") if row["pilots"] == 6]
+    nmse = {row["site"] or row["method"]: row["nmse"] for row in rows}
+    alone = min(nmse["learned_prior"], nmse["fine-tuned"])
+    assert max(nmse["with"], nmse["gmm"]) < 0.5 * alone and (tmp_path / "site.png").exists()
+    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", "experiment=site", f"channel.path={tmp_path}/none.npz"])
+    with pytest.raises(SystemExit, match="sbl-trace"):
+        evaluate.main()

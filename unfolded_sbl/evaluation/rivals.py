@@ -23,6 +23,8 @@ def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
 
     scenario = Scenario(config)
     scenario.require("training", "trained")
+    if config["ofdm"]["vary_pilots"]:
+        raise InputError("kind=rivals has one X for all, so it does not take ofdm.vary_pilots")
     shape, generator = (scenario.single("pilots"), scenario.array.antennas), seeded(config["seed"], "pilots")
     if not config["pilot_file"]:
         config = config | {"pilot_file": str(folder / "pilots.npz")}
@@ -31,22 +33,22 @@ def run(config: Config, methods: list[Method], folder: Path) -> pd.DataFrame:
     trained = []
     for name, changes in config["trained"].items():
         if changes is not None:
-            path = train(_training(config, name, changes), folder / name)
+            path = train(training_config(config, name, config["training"], changes), folder / name)
             trained.append(Method(name, config | {"models": {name: str(path)}, "trust": targets(changes)}))
     # A network's weights stand for its training, so a further one leaves the others' points as they are.
     scored = config | {"trained": None, "training": None, "metrics": [*as_list(config["metrics"]), "operations"]}
     return monte_carlo.run(scored, trained + methods, folder)
 
 
-def _training(config: dict[str, Any], name: str, changes: dict[str, Any]) -> dict[str, Any]:
-    """The configuration of train.py, on the evaluation's scenario."""
+def training_config(
+    config: dict[str, Any], name: str, common: dict[str, Any], changes: dict[str, Any]
+) -> dict[str, Any]:
+    """The configuration of train.py, for the model `name` on the evaluation's scenario, with two sets of changes."""
     shared = [key for key in read_yaml(CONF / "_common.yaml") if key in config]
     own = {key: value for key, value in read_yaml(CONF / "train.yaml").items() if key != "defaults"}
     own |= {key: config[key] for key in (*shared, "array", "channel", "pilots")}
     own["model"] = {} if "_target_" in changes.get("model", {}) else Blueprint.find(name, pretrained=False).config
     own["trainer"] = read_yaml(CONF / "trainer" / "default.yaml")
-    for key in (*config["training"], *changes):
+    for key in (*common, *changes):
         check_choice("key of a training", key, list(own))
-    if config["ofdm"]["vary_pilots"]:
-        raise InputError("kind=rivals has one X for all, so it does not take ofdm.vary_pilots")
-    return merge(merge(own, config["training"]), changes)
+    return merge(merge(own, common), changes)

@@ -27,6 +27,7 @@ from . import (
     pusch,
     rivals,
     sionna_bench,
+    site,
     sum_rate,
     throughput,
 )
@@ -46,6 +47,7 @@ KINDS: dict[str, tuple[_Run, Callable[[pd.DataFrame, Config], Figures]]] = {
     "leakage": (illustrations.leakage, illustrations.leakage_figure),
     "spectra": (illustrations.spectra, illustrations.spectra_figure),
     "hardware": (hardware.run, hardware.figures),
+    "site": (site.run, site.figures),
     "directions": (directions.run, directions.figures),
     "packets": (packets.run, packets.figures),
     "sum_rate": (sum_rate.run, sum_rate.figures),

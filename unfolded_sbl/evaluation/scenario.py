@@ -22,7 +22,7 @@ from ..model.measurement import Measurement
 AXES = ("pilots", "snr_db", "grid_points")
 _SETTINGS = ("kind", "array", "channel", "pilot_kind", "observations", "uplink", "seed", "trials", "precision")
 _OPTIONS = ("training_channels", "known_noise", "snr_reference", "ofdm", "hardware", "pilot_file")
-_OF_A_KIND = ("speed_kmh", "resource_blocks", "training", "users", "sector_deg", "sector_pilots", "dataset")
+_OF_A_KIND = ("speed_kmh", "resource_blocks", "training", "users", "sector_deg", "sector_pilots", "dataset", "capture")
 _DRAW = 250  # channels drawn at a time
 _DRAW_ENTRIES = 2**19  # and their entries, with further axes
 

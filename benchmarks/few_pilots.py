@@ -1,0 +1,141 @@
+"""What a site's remembered paths gain with few pilots, in two ray-traced places. Times are CPU times.
+
+python -m benchmarks.few_pilots
+"""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from operator import add
+
+import numpy as np
+import torch
+
+import unfolded_sbl as usbl
+from unfolded_sbl.arrays import Array
+from unfolded_sbl.axes.frequency import delayed
+from unfolded_sbl.channels import Ofdm, RayTable, simulate
+from unfolded_sbl.channels.source import seeded, uniform
+
+from .measuring import DATA, decibels, main, table
+
+PANEL, BAND = usbl.arrays.panel(8, 8, frequency=3.5e9), Ofdm(32, 360e3, squint=False)
+PLACES = {"Munich": ("munich/dense.npz", 0), "street": ("street/rays.npz", 90)}  # and where the panel faces
+#: Subcarriers, pilots and SNR. All but the last have few pilots.
+SETTINGS = [(1, 4, 10), (1, 8, 10), (1, 8, 20), (1, 16, 0), (1, 16, 10)]
+SETTINGS += [(32, 1, 0), (32, 1, 10), (32, 2, 10), (32, 8, -10), (32, 2, 30)]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Half of its users give captures, and the last quarter is tested on."""
+
+    name: str
+    seed: int
+    users: int
+
+    def rays(self, part: str) -> RayTable:
+        path, facing = PLACES[self.name]
+        return RayTable(DATA / path, facing, (0.5, 0.25, 0.25)).part(part)
+
+    def captures(self, count: int, band: Ofdm | None = BAND) -> usbl.Measurement:
+        """Raw estimates at 10 dB. Each ray has a new phase, as on an uplink."""
+        rays, options = self.rays("train"), {"pilot_kind": "identity", "snr_reference": "entry", "blind": False}
+        rays._rays = replace(rays._rays, phases=None)
+        return simulate(PANEL, rays, count, 64, 10, seeded(self.seed, "captures"), ofdm=band, **options)
+
+    def tests(self, array: Array = PANEL, timing: float = 0) -> list[usbl.Measurement]:
+        """One for each setting. Each user's timing is off by up to `timing` seconds."""
+        tests = []
+        for tones, pilots, snr_db in SETTINGS:
+            generator, band = seeded(self.seed, "test", tones, pilots, snr_db), replace(BAND, vary_pilots=True)
+            options = {"snr_reference": "entry", "blind": False, "ofdm": band if tones > 1 else None}
+            test = simulate(array, self.rays("evaluate"), self.users, pilots, snr_db, generator, **options)
+            if tones > 1:
+                late = timing * uniform(-1, 1, (self.users,), generator).double()
+                test = test.changed(y=delayed(test.y, BAND.offsets, late), h=delayed(test.h, BAND.offsets, late))
+            tests.append(test)
+        return tests
+
+
+@cache
+def learned(place: Place, count: int) -> tuple[usbl.Site, float]:
+    captures, start = place.captures(count), time.process_time()
+    return usbl.calibrate(captures).site, time.process_time() - start
+
+
+@cache
+def scores(place: Place, site: usbl.Site | None, name: str = "learned_prior", **options: object) -> np.ndarray:
+    """For each setting: the NMSE in dB, the seconds, and by how many dB the predicted NMSE is too high."""
+    model, rows = usbl.load_estimator(name, site=site), []
+    for test in place.tests(**options):
+        start, estimate = time.process_time(), model(test)
+        level, seconds = decibels(estimate.channel, test), time.process_time() - start
+        expected = np.nan if estimate.expected_nmse is None else 10 * float(estimate.expected_nmse.mean().log10())
+        rows.append([level, seconds, expected - level])
+    return np.array(rows).T
+
+
+def fitted(place: Place, name: str) -> np.ndarray:
+    """Of a baseline that has the true channels of the 2,000 captures."""
+    models = {
+        1: usbl.load_estimator(name).fit(place.captures(2000, None).h, PANEL),
+        32: usbl.load_estimator(name).fit(place.captures(2000).h, PANEL, BAND.offsets),
+    }
+    pairs = zip(SETTINGS, place.tests(), strict=True)
+    return np.array([decibels(models[tones](test).channel, test) for (tones, _, _), test in pairs])
+
+
+def site_levels(seed: int, users: int) -> str:
+    place = Place("Munich", seed, users)
+    columns = {"no site": scores(place, None)[0]}
+    columns |= {f"{count:,} captures": scores(place, learned(place, count)[0])[0] for count in (200, 2000)}
+    columns |= {f"`{name}`": fitted(place, name) for name in ("lmmse", "gmm")}
+    columns["`oracle`"] = scores(place, None, "oracle")[0]
+    rows = [
+        [", ".join(map(str, setting)), *(f"{own[row]:.1f}" for own in columns.values())]
+        for row, setting in enumerate(SETTINGS)
+    ]
+    return table(["NMSE in dB at K, T, SNR", *columns], rows)
+
+
+def _gains(place: Place, stranger: Place) -> dict[str, str]:
+    site, seconds = learned(place, 2000)
+    alone, on_site = scores(place, None), scores(place, site)
+    many = usbl.Site(site.gains, PANEL, paths=reduce(add, [site.paths] * 10))
+
+    def gain(site: usbl.Site, name: str = "learned_prior", place: Place = place, **options: object) -> np.ndarray:
+        return scores(place, None, name, **options)[0] - scores(place, site, name, **options)[0]
+
+    def spread(values: np.ndarray, form: str) -> str:
+        return f"{values.mean():{form}} ({values.min():{form}} to {values.max():{form}})"
+
+    few = slice(-1)
+    return {
+        "gain from 2,000 captures (dB)": spread(gain(site)[few], ".1f"),
+        "from 200 captures": spread(gain(learned(place, 200)[0])[few], ".1f"),
+        "with a timing that is off by up to 100 ns": spread(gain(site, timing=1e-7)[few], ".1f"),
+        "on a carrier 6% higher": spread(gain(site, array=Array(PANEL.positions, 1.06 * PANEL.frequency))[few], ".1f"),
+        "for `offgrid`, on a quarter of the users": spread(
+            gain(site, "offgrid", replace(place, users=place.users // 4))[few], ".1f"
+        ),
+        "over `gmm` on the true channels": spread((fitted(place, "gmm") - on_site[0])[few], "z.1f"),
+        "from the other place's site": spread(gain(learned(stranger, 2000)[0])[few], "z.1f"),
+        "at 30 dB": f"{gain(site)[-1]:z.1f}",
+        "predicted over true NMSE (dB)": spread(on_site[2], "z.1f"),
+        "time over that without a site": spread(on_site[1] / alone[1], ".1f"),
+        "the same with 20,000 captures": spread(scores(place, many)[1] / alone[1], ".1f"),
+        "CPU seconds to learn from 2,000 captures": f"{seconds:.0f}",
+    }
+
+
+def site_gains(seed: int, users: int) -> str:
+    places = [Place(name, seed, users) for name in PLACES]
+    columns = [_gains(*pair) for pair in (places, places[::-1])]
+    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+    return table(["mean over the settings, and range", *PLACES], rows)
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main(site_levels, site_gains, seed=27, users=400)
