@@ -1,6 +1,7 @@
 """What a call owes to autograd and to the user's own code, and which of torch's transforms it cannot serve."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ def _contents(*holders: Any) -> Iterator[Any]:
             waiting += item.values() if isinstance(item, dict) else item
             continue
         yield item
-        if not isinstance(item, Tensor) and _derives_from_ours(item):
+        if not isinstance(item, Tensor) and _derives_from_ours(item.__class__):
             waiting += (value for name, value in getattr(item, "__dict__", {}).items() if name not in _MODULE_STATE)
 
 
@@ -35,11 +36,12 @@ def _needs_gradient(item: Any) -> bool:
 def _is_users_code(item: Any) -> bool:
     if isinstance(item, nn.Module) and (item._forward_hooks or item._forward_pre_hooks):
         return True
-    return _derives_from_ours(item) and not type(item).__module__.startswith(_OURS)
+    return _derives_from_ours(item.__class__) and not type(item).__module__.startswith(_OURS)
 
 
-def _derives_from_ours(item: Any) -> bool:
-    return any(kind.__module__.startswith(_OURS) for kind in type(item).__mro__)
+@lru_cache(maxsize=256)
+def _derives_from_ours(kind: type) -> bool:
+    return any(base.__module__.startswith(_OURS) for base in kind.__mro__)
 
 
 def records_gradient(*holders: Any) -> bool:

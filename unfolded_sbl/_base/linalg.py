@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from .constants import identity
+from .constants import constant, identity
 
 _BAND = 40  # narrower products lose more to their overhead than they save
 _MOST_MATRICES = 2**14  # in one call of eigh: CUDA's refuses more than about 31,000, and each call has an overhead
@@ -151,3 +151,9 @@ def inverse_by_entries(matrices: Tensor) -> Tensor:
         matrices.addcmul_(column[:, :, None], row[:, None], value=-1)
         matrices[:, pivot] = row
     return matrices
+
+
+def conjugate_times(rows: Complex[Tensor, "B L T"], factors: Float[Tensor, "B L"]) -> Complex[Tensor, "B L T"]:
+    """The conjugate of each row times its factor, in one new tensor. A lazy conjugate would be copied by `bmm`."""
+    pairs = as_pairs(rows) * factors[..., None]
+    return from_pairs(pairs.mul_(constant((1.0, -1.0) * rows.shape[-1], pairs)))

@@ -6,7 +6,16 @@ import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from ..._base.linalg import column_dots, energy, inverse_factor, real_dot, thin_product, total_energy, whitened_bands
+from ..._base.linalg import (
+    column_dots,
+    conjugate_times,
+    energy,
+    inverse_factor,
+    real_dot,
+    thin_product,
+    total_energy,
+    whitened_bands,
+)
 from ..._base.threads import cached_property
 from ..columns import Columns
 from ..dictionary import Atoms
@@ -65,7 +74,7 @@ class Posterior:
     def gram(self) -> Complex[Tensor, "B T T"]:
         """Φ diag(v) Φᴴ."""
         rows = self.atoms.rows.to(torch.complex128) if self.link.precise else self.atoms.rows
-        return rows.mH @ (rows * self.for_columns(self.variances)[..., None])
+        return conjugate_times(rows, self.for_columns(self.variances)).mT @ rows
 
     @cached_property
     def loading(self) -> Float[Tensor, " B"]:
