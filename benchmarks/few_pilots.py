@@ -138,4 +138,4 @@ def site_gains(seed: int, users: int) -> str:
 
 if __name__ == "__main__":
     with torch.no_grad():
-        main(site_levels, site_gains, seed=27, users=400)
+        main(site_levels, site_gains, seed=27, users=300)

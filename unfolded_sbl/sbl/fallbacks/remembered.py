@@ -3,6 +3,7 @@
 With few pilots neither is certain, and the mean of both has a smaller error than the likelier one.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,7 +26,7 @@ from .prediction_limit import no_larger_than_sounded
 
 _LAYERS = 1  # the start is near the end already, and more layers gain nothing
 _PENALTY_SCALE = 1.6  # of a stranger's path, since its variance was fitted to y too: less trusts the site less
-_DECISIVENESS = 1.5  # times the log odds: less hedges more between the two answers
+_STRANGERS = 100  # beside C captures, the prior odds of a neighbour are C : C + this. A small site has missed more
 _LEAST_TRUST = 1e-3  # with less, the answer is exactly that without the site
 _UNFORESEEN = 1.3  # the error over that of the posterior, which takes the pooled paths for the user's own
 
@@ -45,7 +46,8 @@ class Remembered(Fallback):
 
     def challenge(self, best: Contender, budget: Budget) -> list[Contender | None]:
         state, as_a_neighbour = start_on_site(best.fit, _LAYERS)
-        trust = (_DECISIVENESS * (as_a_neighbour - _as_a_stranger(best.fit.state))).sigmoid()
+        prior = -math.log1p(_STRANGERS / len(best.fit.problem.remembered or ()))
+        trust = (as_a_neighbour - _as_a_stranger(best.fit.state) + prior).sigmoid()
         if (trusting := best.where(trust > _LEAST_TRUST)) is None:
             return []
         channels = (trust > _LEAST_TRUST).nonzero()[:, 0]

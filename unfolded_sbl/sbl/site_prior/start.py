@@ -18,7 +18,8 @@ from .recall import Atoms, recall
 from .shortlist import Levels
 
 _NEWCOMERS = 12  # of the user's own atoms: one that needs more has no use for the site
-_NEW_SHARE = 0.005  # of the power starts with them. The layers raise it where y demands, and more would let noise in
+_NEW_SHARE = 0.05  # of its own variance, that a plain newcomer starts with: more lets in more of the noise
+_PLAIN = 100  # the SNR of a newcomer, over all of y, at which it gets half of that. A faint one may be noise
 _SCANNED = 2**16  # places: a finer scan finds better neighbours, and takes longer
 _FINEST = 6  # places for each beamwidth
 
@@ -33,7 +34,8 @@ def start_on_site(alone: Fit, depth: int) -> tuple[State, Float[Tensor, " B"]]:
     own = _strongest(alone.state, grid.aperture)
     recalled = recall(Captures.of(alone.problem, first.grid), first.grid, link, Levels(signal, noise), own)
 
-    shares = torch.cat([(1 - _NEW_SHARE) * recalled.atoms.shares, _NEW_SHARE * own.shares], dim=1)
+    snr = own.shares * (signal * link.observations[0].numel() / noise)[:, None]
+    shares = torch.cat([recalled.atoms.shares, own.shares * _NEW_SHARE * snr / (snr + _PLAIN)], dim=1)
     shares, order = shares.sort(dim=1, descending=True, stable=True)
     points = torch.cat([recalled.atoms.points, own.points], dim=1).take_along_dim(order[..., None], 1)
     variances = (shares * (signal * first.downlink.length / link.mean_norm)[:, None]).clamp(min=VACANT)
