@@ -10,7 +10,7 @@ import torch
 
 _CACHED_ENTRIES = 2**19  # of Φ: enough to hide the cost of each call, few enough to stay in a CPU's cache
 _IN_TRAINING = 16  # times as many, since what is kept for the gradient leaves the cache anyway
-_BYTES_PER_ENTRY = 512  # that a fit may hold at once for each entry of its Φ; see docs/performance.md
+_BYTES_PER_ENTRY = 512  # that a fit may hold at once for each entry of its Φ; on a CPU, fits hold 50 to 610
 _SHARE_OF_MEMORY = 0.5
 _PLACES = 16  # a working set on an accelerator has a multiple of this
 _FIRST_LAYERS = 16  # most fits end within these, where a needless layer would cost more than the waits

@@ -21,7 +21,7 @@ from ..columns import Columns
 from ..dictionary import Atoms
 from ..link import Link
 
-_FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix
+_FLOOR = 8  # the least noise variance, in rounding errors of the Gram matrix, so that C can always be factored
 
 
 class Posterior:

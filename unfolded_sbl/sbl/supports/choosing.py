@@ -17,7 +17,7 @@ from .whole_grid import AngleGrid, Lattice
 from .working_set import WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
-_CAPACITY = 256
+_CAPACITY = 256  # atoms of a working set, whose posterior factors a matrix of that size
 _PLANNED_CAPACITY = 64  # a plan pays for every place in every layer, whether it holds an atom or not
 _MOST_EMPTY = 32  # places of the lattice for each sample; beyond that, the samples are nearly all gap
 _GOLDEN = (math.sqrt(5) - 1) / 2

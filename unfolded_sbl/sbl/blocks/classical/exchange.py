@@ -10,7 +10,7 @@ from ...state import State
 from ...supports.search import path_penalty, search, worth
 from ...supports.support import VACANT
 
-_CANDIDATES = 8
+_CANDIDATES = 8  # peaks of the scan that a layer tests exactly: more fill the set sooner, and each costs a test
 _SURE = 1e-6  # the least doubt in an atom that rounding can show
 _RIVAL = 0.3  # a newcomer is worth at least this share of the best one; less may be only its leakage
 
