@@ -151,16 +151,6 @@ def fitted_settings() -> pd.DataFrame:
     return _from_lines(lines, "figure", "method", *header)
 
 
-@listed
-def figure_6() -> pd.DataFrame:
-    curves = []
-    for name in ("fig6a", "fig6b"):
-        paper, offgrid = results(name, "paper"), results(name, "offgrid")
-        labelled = {"published": paper.assign(nmse=published(paper)), "`paper`": paper, "`offgrid`": offgrid}
-        curves += [rows.assign(method=f"{label}, {paper.snr_db.max():g} dB") for label, rows in labelled.items()]
-    return fixed(levels(pd.concat(curves), columns="pilots")).rename_axis("NMSE in dB at T =")
-
-
 def _at_one_snr(runs: dict[str, tuple[str, int]]) -> pd.DataFrame:
     rows = [results(name).query(f"snr_db == {level}").assign(run=label) for name, (label, level) in runs.items()]
     cells = fixed(levels(pd.concat(rows), ["run", "snr_db"], "method"))
@@ -244,14 +234,7 @@ def ablation() -> pd.DataFrame:
 def _cases(mode: str) -> pd.DataFrame:
     """Each case's row for a `mode`, with its gain over the best baseline in dB."""
     own, best = (results("robustness", method).set_index(["case", "condition"]) for method in (mode, "best baseline"))
-    return own.assign(gain=decibels(best.nmse / own.nmse), baseline=best.baseline)
-
-
-@listed
-def robustness() -> pd.DataFrame:
-    behind = _cases("told").query("gain < -0.5").sort_values("gain")
-    cells = fixed(pd.DataFrame({"NMSE (dB)": decibels(behind.nmse), "dB behind": -behind.gain}))
-    return cells.assign(**{"the best baseline": behind.baseline.map(code)})
+    return own.assign(gain=decibels(best.nmse / own.nmse))
 
 
 @listed
