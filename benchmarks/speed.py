@@ -1,17 +1,14 @@
 """Time and memory, against the NumPy transcription. Run it on an idle machine: python -m benchmarks.speed."""
 
 from functools import partial
-from operator import matmul
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 import unfolded_sbl as usbl
 from tests import transcription
-from unfolded_sbl.channels import Clustered, Ofdm, Uplink, UrbanMacro, simulate
+from unfolded_sbl.channels import Clustered, Uplink, UrbanMacro, simulate
 from unfolded_sbl.channels.source import seeded
-from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.rows import Row, write_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
@@ -72,25 +69,6 @@ def scaling() -> str:
     return table(["time per channel, peak memory", "`offgrid`, 5 layers", "`learned_prior`"], rows)
 
 
-def efficiency() -> str:
-    """Each path's products and factorisations, over its whole time, against the fastest plain product."""
-    square, real = (torch.randn(2048, 2048, dtype=kind, device=DEVICE) for kind in (torch.complex64, torch.float32))
-    products = [(8, square), (2, real), (8, square.cpu().numpy()), (2, real.cpu().numpy())]
-    peak = max(terms * 2048**3 / measure(partial(matmul, own, own), 5).seconds for terms, own in products)
-    options = {"pilot_kind": "identity", "ofdm": Ofdm(273, 360e3), "snr_reference": "entry"}
-    band = simulate(usbl.arrays.panel(8, 8), Clustered(), 32, 64, 0, seeded(0, "bench"), **options).to(DEVICE)
-    cases = [(name, "Fig. 6", channels(128)) for name in ("paper", "offgrid", "offgrid_uplink", "learned_prior")]
-    rows = [["the fastest 2048² product", "", "", f"{peak / 1e9:.0f}", ""]]
-    for name, label, batch in cases + [(name, "8 × 8, 273 tones", band) for name in ("offgrid", "learned_prior")]:
-        model, batch = load(name), batch[: 16 if name == "paper" else None]
-        seconds = timed(model, batch).seconds
-        with threadpool_limits(1):  # the counter sees this thread alone
-            operations = operation_count(partial(model, batch))
-        rate, each = operations / seconds, operations / len(batch) / 1e6
-        rows.append([f"`{name}`", label, f"{each:,.0f}", f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"])
-    return table(["", "case", "million operations a channel", "GFLOP/s", "share"], rows)
-
-
 def estimators() -> str:
     """Every estimator that serves the ULA as shipped, and some at the panel. The report draws its rows."""
     batch, rows = channels(), []
@@ -137,4 +115,4 @@ def training() -> str:
 
 
 if __name__ == "__main__":
-    main(headline, scaling, efficiency, estimators, training)
+    main(headline, scaling, estimators, training)

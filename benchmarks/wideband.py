@@ -62,16 +62,6 @@ def filling(rays: str) -> str:
     return table(["sounding", "subcarriers", "channels", *(f"`{model}`" for model in MODELS[:2])], rows)
 
 
-def wide_memory(rays: str) -> str:
-    """sbl-estimate on the raw estimates of 4 users, at 64 antennas and 2,730 tones."""
-    options = {"pilot_kind": "identity", "ofdm": Ofdm(2730, 36e3), **ENTRY}
-    batch, rows = simulate(PANEL, RayTable(rays, split=None), 4, 64, -20, seeded(0, "bench"), **options), []
-    for model in MODELS[:2]:
-        seconds, megabytes, channel = command(batch, model)
-        rows.append([f"`{model}`", f"{seconds:.1f}", f"{megabytes:.0f}", f"{decibels(channel, batch):.1f}"])
-    return table(["4 × 64 × 2,730", "seconds", "peak MB", "NMSE (dB)"], rows)
-
-
 def wideband_times(rays: str) -> str:
     """The experiments' cases; then with ten times the batch, and ten times the subcarriers at 10 dB less."""
     city, ula, rows = RayTable(rays, split=None), usbl.arrays.ula, []
@@ -95,4 +85,4 @@ def wideband_times(rays: str) -> str:
 
 
 if __name__ == "__main__":
-    main(filling, wide_memory, wideband_times, rays=RAYS)
+    main(filling, wideband_times, rays=RAYS)
