@@ -71,7 +71,7 @@ def test_the_whole_estimate_matches_the_transcription(dtype):
     positions = measurement.array.in_wavelengths()[:, 0].numpy()
     (y_scaled, y_unit), (X_scaled, x_unit) = transcription.rescale(y, 32), transcription.rescale(X, 1)
     expected = transcription.estimate(y_scaled, X_scaled, positions, 44, 20) * y_unit / x_unit
-    estimate = usbl.load_estimator("offgrid", layers=20, grid_points=44, dtype=dtype)(measurement)
+    estimate = usbl.load_estimator("offgrid", layers=20, grid_points=44, dtype=dtype, fallbacks=False)(measurement)
     assert estimate.channel.dtype == dtype and distance(estimate.channel, torch.tensor(expected)[None]) < 1e-6
     estimate = usbl.load_estimator("paper", grid_points=44, dtype=dtype)(measurement)
     expected = torch.tensor(transcription.estimate(y, X, positions, 44, 133))[None]

@@ -32,7 +32,8 @@ def test_the_ray_traced_factory(command, shared_data, name, most):
     np.savez("some.npz", **data | {key: data[key][::9] for key in ("y", "h")})
     classical, learned = command("some.npz", "out.npz", "--model", "offgrid"), command("some.npz", "out.npz")
     assert printed_nmse(learned.out) <= 1.15 * printed_nmse(classical.out) <= most
-    assert classical.err == learned.err == ""
+    assert learned.err == ""
+    assert all("Give noise_variance" in line for line in classical.err.splitlines())  # it doubts one channel of 32
 
 
 def test_every_format_gives_the_same_result(run, tmp_path):

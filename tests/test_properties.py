@@ -214,7 +214,9 @@ def test_chunks_and_shared_pilots_change_nothing(name):
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior", "nomp", "overcomplete_l1"])
 def test_paths_add_up_to_the_channel(name, array):
     measurement = simulate(array, 2)
-    estimate = load(name, array)(changed(measurement, positions=measurement.positions + 0.4))
+    model = load(name, array)
+    model.fallbacks = False  # they add a dense part
+    estimate = model(changed(measurement, positions=measurement.positions + 0.4))
     positions = array.in_wavelengths() + 0.4 * array.frequency / usbl.arrays.SPEED_OF_LIGHT
     assert (
         distance((estimate.gains[:, None] @ steering(positions, estimate.directions))[:, 0], estimate.channel) < 1e-12
@@ -236,7 +238,7 @@ def test_the_noise_variance_is_in_the_units_of_y():
 
 def test_tolerance_stops_each_channel_on_its_own():
     measurement = simulate(count=6)
-    options = {"grid_points": 48, "dtype": torch.complex128}
+    options = {"grid_points": 48, "dtype": torch.complex128, "fallbacks": False}
     stopped = usbl.load_estimator("offgrid_uplink", layers=80, tolerance=0.01, **options)(measurement, trace=True)
     assert len(stopped.layers.unique()) > 2 and stopped.layers.min() < 30
     assert distance(stopped.trace.channel[:, -1], stopped.channel) < 1e-12
@@ -248,7 +250,8 @@ def test_tolerance_stops_each_channel_on_its_own():
 def test_the_trace_holds_what_a_shorter_stack_returns():
     measurement = simulate()
     trace = usbl.load_estimator("offgrid", layers=6)(measurement, trace=True).trace
-    assert distance(trace.channel[:, 3], usbl.load_estimator("offgrid", layers=4)(measurement).channel) < 1e-10
+    shorter = usbl.load_estimator("offgrid", layers=4, fallbacks=False)(measurement)
+    assert distance(trace.channel[:, 3], shorter.channel) < 1e-10
 
 
 @pytest.mark.parametrize("name", SBL)

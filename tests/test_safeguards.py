@@ -69,7 +69,7 @@ def test_every_sbl_estimator_but_the_papers_predicts_its_error(command):
         estimate = usbl.load_estimator(name)(measurement)
         assert 1 / 3 < estimate.expected_nmse.mean() / usbl.nmse(estimate.channel, measurement.h).mean() < 3
     assert usbl.load_estimator("paper", layers=5, readout="mean")(measurement).expected_nmse is None
-    np.savez("a.npz", y=measurement.y, X=measurement.X)
+    np.savez("a.npz", y=measurement.y, X=measurement.X, noise_variance=measurement.noise_variance)
     assert "Forecast" in command("a.npz", "out.npz", "--ula", 32, "--model", "offgrid").out
     assert {"expected_nmse", "posterior_nmse"} < set(np.load("out.npz"))
 

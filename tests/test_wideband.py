@@ -120,7 +120,7 @@ def test_silence_and_noise_give_no_paths_and_a_clean_signal_no_failure():
     assert not estimate.channel[0].any()
     assert estimate.channel[1].abs().square().mean() < 0.1 / 16
     assert usbl.nmse(estimate.channel[2:], measurement.h[2:]) < 1e-7
-    assert torch.equal(estimate.trace.channel[:, -1], estimate.channel)
+    assert torch.equal(estimate.trace.channel[::2, -1], estimate.channel[::2])  # mere noise is also shrunk
 
 
 @pytest.mark.parametrize("varied", [False, True])

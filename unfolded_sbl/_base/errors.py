@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Something the caller supplied cannot be used. The message names the cause in one line."""
 
 
+class AssumptionWarning(UserWarning):
+    """The input is ambiguous. The message says what was assumed, and which argument settles it."""
+
+
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raise unless `value` is one of `choices`, and list them."""
     valid = list(choices)

@@ -54,6 +54,11 @@ class Aperture:
         drifts = {index: axis.drift().detach() for index, axis in enumerate(self.axes)}
         return {index: drift for index, drift in drifts.items() if drift.numpy().any()}
 
+    @cached_property
+    def is_partly_beyond(self) -> bool:
+        """Whether some wanted entries lie beyond the pilots, and some among them."""
+        return bool(self.drifts) and not any(drift.numpy().all() for drift in self.drifts.values())
+
     def split(self, points: Float[Tensor, "*L D"]) -> tuple[Tensor, ...]:
         """The coordinates of each axis."""
         return points.split([len(axis.ranges) for axis in self.axes], dim=-1)

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from .._base.errors import AssumptionWarning
 from .._base.linalg import mean_power
 from .._base.records import per_channel
 from ..axes.frequency import Frequency
@@ -17,7 +18,6 @@ from ..axes.sampling import Sampled
 from ..model.measurement import Measurement
 from ..model.offsets import as_series, fitted_to
 from ..model.pilots import through_pilots
-from ..model.validation import TOO_SHORT
 
 SHARE = 0.125  # of the pilots: enough to score, and too few to make the problem much harder
 _FEW = 4  # with fewer beams, subcarriers or soundings are held out in their place, if there are as many
@@ -56,9 +56,9 @@ class HeldOut:
 
 @contextmanager
 def holding_out() -> Iterator[None]:
-    """Within this a short y gets no warning, since the user's own is longer."""
+    """Within this an estimate does not warn of what it assumes, since its y is not the user's own."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", TOO_SHORT)
+        warnings.simplefilter("ignore", AssumptionWarning)
         yield
 
 

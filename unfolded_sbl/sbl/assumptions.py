@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 
+from .._base.errors import AssumptionWarning
 from .._base.linalg import mean_power
 from ..arrays import SPEED_OF_LIGHT
 from ..axes.frequency import Frequency
@@ -24,7 +25,7 @@ def warn_of_assumptions(measurement: Measurement, estimate: Estimate) -> None:
     """Of those that could matter to this `estimate`."""
     for message in (_of_the_noise(measurement, estimate), *_of_the_ranges(measurement, estimate)):
         if message is not None:
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, AssumptionWarning, stacklevel=3)
 
 
 def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
@@ -44,8 +45,8 @@ def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
     if not (doubted if known is None else doubted & (known == 0)).any():
         return None
     return (
-        "a few clear paths do not explain y, and nothing tells whether the rest is a rich channel or noise. It was "
-        f"taken for noise, unless y shows the whole channel and no clear path. {remedy}"
+        "for at least one channel, a few clear paths do not explain y, and nothing tells whether the rest is a rich "
+        f"channel or noise. It was taken for noise, unless y shows the whole channel and no clear path. {remedy}"
     )
 
 

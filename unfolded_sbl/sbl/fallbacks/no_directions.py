@@ -85,7 +85,7 @@ class NoDirections(Fallback):
 
 def _odds(lead: Float[Tensor, " B"], located: Fit) -> Float[Tensor, " B"]:
     """In log, that a direction is wrong. A narrow `lead`, for each of many paths, says that some of them are."""
-    return lead.detach() / (1 + presence(located.state.downlink).detach().sum(1))
+    return lead / (1 + presence(located.state.downlink).sum(1))
 
 
 def _belief(odds: Float[Tensor, " B"], channel: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def _carried(problem: Problem, dense: Complex[Tensor, "B N ..."]) -> tuple[Tenso
         if not isinstance(axis, Sampled):
             return dense.new_zeros(()), 0 * kept
         values = dense.movedim(place, -1)
-        shares = _agreement(values.detach()[..., axis.samples.argsort()])[:, None] * (axis.drift() == 0).to(kept)
+        shares = _agreement(values[..., axis.samples.argsort()])[:, None] * (axis.drift() == 0).to(kept)
         if axis is problem.band and (tones := axis.among_the_outputs()) is not None:
             shares = shares.index_fill(1, tones.to(shares.device), 1)
         values = axis.carried(values) * shares.reshape(len(shares), *[1] * (values.ndim - 2), -1)

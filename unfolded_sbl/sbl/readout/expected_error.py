@@ -71,13 +71,13 @@ def _aliased_share(state: State) -> Float[Tensor, "2 B"]:
         return none
     lines = [torch.linspace(*ends, size, device=X.device) for ends, size in zip(antennas.ranges, sizes, strict=True)]
     others = lattice(lines).to(X.real)
-    X = _few_beams(X.detach())
+    X = _few_beams(X)
 
-    powers = state.masked(energy(posterior.mean.detach()))
+    powers = state.masked(energy(posterior.mean))
     strongest, atoms = powers.topk(min(_STRONGEST, powers.shape[1]))
-    points = link.aperture.split(state.directions.detach())[0].take_along_dim(atoms[..., None], 1)
+    points = link.aperture.split(state.directions)[0].take_along_dim(atoms[..., None], 1)
     ours, theirs = antennas.response(points), antennas.response(others)
-    snr = strongest * posterior.norms.detach().gather(1, atoms) / posterior.loading.detach()[:, None]
+    snr = strongest * posterior.norms.gather(1, atoms) / posterior.loading[:, None]
     unlike = 1 - _likeness(ours @ X.mT, theirs @ X.mT)
     both = torch.stack([snr.clamp(max=_SHARPEST), torch.full_like(snr, _SHARPEST)])
     odds = (-both[..., None] * unlike).masked_fill(others.square().sum(1) > 1.001, -math.inf)

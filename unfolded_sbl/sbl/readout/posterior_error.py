@@ -55,10 +55,9 @@ def uncertainty(state: State) -> Uncertainty:
 
 def beyond_the_pilots(link: Link) -> Bool[Tensor, "N K"] | None:
     """The wanted entries that lie over a gap past the sounded ones. None if all do, or none."""
-    drifts = link.aperture.drifts
-    if not drifts or any(drift.numpy().all() for drift in drifts.values()):
+    if not link.aperture.is_partly_beyond:
         return None
-    total = reduce(torch.add, (_along(link, index, drift) for index, drift in drifts.items()))
+    total = reduce(torch.add, (_along(link, index, drift) for index, drift in link.aperture.drifts.items()))
     total = total.expand([link.outputs.sizes[index] for index in link.outputs.order])
     return (total > 0).reshape(link.antennas, -1).to(link.observations.device)
 

@@ -42,12 +42,12 @@ def hedged(
     if (X := few_beams(problem)) is None:
         return channel
     room = 1 - X.shape[1] / X.shape[2]
-    aliased, doubt = ((nmse.detach() / room).clamp(max=1) for nmse in (aliased, unheeded))
+    aliased, doubt = ((nmse / room).clamp(max=1) for nmse in (aliased, unheeded))
     matters = aliased.maximum(doubt) > _SLIGHT
     if not matters.any():
         return channel
     unseen = unseen_part(X, channel)
-    beyond, seen = (energy(part.detach().flatten(1).to(torch.complex128)) for part in (unseen, channel - unseen))
+    beyond, seen = (energy(part.flatten(1).to(torch.complex128)) for part in (unseen, channel - unseen))
     power = beyond / room / (seen / (1 - room)).clamp(min=1e-300)
     kept = (1 - aliased) / (1 + doubt * (power - 1 + doubt).clamp(min=0))
     return channel - unseen * per_channel((1 - kept) * matters, channel).to(channel.real)
