@@ -26,7 +26,8 @@ def _contents(*holders: Any) -> Iterator[Any]:
             continue
         yield item
         if not isinstance(item, Tensor) and _derives_from_ours(item.__class__):
-            waiting += (value for name, value in getattr(item, "__dict__", {}).items() if name not in _MODULE_STATE)
+            own = getattr(item, "__dict__", {})
+            waiting += map(own.get, own.keys() - _MODULE_STATE)
 
 
 def _needs_gradient(item: Any) -> bool:

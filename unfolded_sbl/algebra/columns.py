@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from .._base.linalg import thin_product
+from .._base.linalg import squared, thin_product
 from .._base.threads import cached_property
 from .uniform_axis_fft import Tones
 
@@ -51,7 +51,7 @@ class Columns(ABC):
 
     def prior_margins(self, variances: Float[Tensor, "B L"]) -> list[Tensor]:
         """`margins` for independent weights."""
-        return [_weighted(variances, _powers(self.rows))]
+        return [_weighted(variances, squared(self.rows))]
 
 
 @dataclass(frozen=True)
@@ -167,16 +167,12 @@ class Product(Columns):
         ]
 
     def prior_margins(self, variances: Tensor) -> list[Tensor]:
-        powers = list(map(_powers, self._at_one_node))
+        powers = list(map(squared, self._at_one_node))
         means = [power.mean(2) for power in powers]
         return [
             _weighted(_product([variances, *means[:index], *means[index + 1 :]]), power)
             for index, power in enumerate(powers)
         ]
-
-
-def _powers(rows: Tensor) -> Tensor:
-    return rows.real.square() + rows.imag.square()
 
 
 def _weighted(weights: Float[Tensor, "B L"], rows: Float[Tensor, "B L entries"]) -> Float[Tensor, "B entries"]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._base.gradients import is_transformed
-from .._base.linalg import as_pairs, from_pairs, thin_product
+from .._base.linalg import as_pairs, from_pairs, scaled, thin_product
 from .._base.records import attributes
 from .._base.threads import cached_property
 from ..arrays import steering
@@ -19,13 +19,15 @@ from .columns import Columns, Dense
 from .dictionary import Atoms, Dictionary
 from .sensing import selected
 
+_AT_ONCE = 2**20  # responses while a table is made: all of a large array's would take gigabytes
+
 
 def _kernel(offsets: Tensor, taps: int) -> tuple[Tensor, Tensor]:
     """The exponential-of-semicircle kernel (Barnett, Magland and af Klinteberg, 2019), and its derivative."""
-    sharpness, scaled = 2.3 * taps, offsets * (2 / taps)
-    root = (1 - scaled.square()).clamp(min=1e-3).sqrt()
+    sharpness, relative = 2.3 * taps, offsets * (2 / taps)
+    root = (1 - relative.square()).clamp(min=1e-3).sqrt()
     values = (sharpness * (root - 1)).exp()
-    return values, values * scaled / root * (-2 * sharpness / taps)
+    return values, values * relative / root * (-2 * sharpness / taps)
 
 
 @cache
@@ -143,7 +145,16 @@ def tabulated(direct: Dictionary, reach: float, points: int, like: Tensor) -> Di
     cycles = positions / density
     spectrum = ((2 * math.pi * cycles[..., None] * nodes).cos() @ weights).prod(-1)
     rows = lattice([torch.arange(-half, half + 1, dtype=positions.dtype, device=positions.device) for half in halves])
-    table = (steering(-cycles, rows) / (spectrum * math.sqrt(direct.antennas))).to(like)[None]
-    table = table if sensed.matrix is None else table @ sensed.matrix
+    table = _table(cycles, rows, 1 / (spectrum * math.sqrt(direct.antennas)), sensed.matrix, like)
     own = {field.name: attributes(direct)[field.name] for field in fields(direct)}
     return TabulatedDictionary(**own, table=table, shape=shape, density=density.to(like.real), taps=taps)
+
+
+def _table(cycles: Tensor, rows: Tensor, factors: Tensor, matrix: Tensor | None, like: Tensor) -> Tensor:
+    """The response at each of the `rows`, times a factor for each element, as the `matrix` senses it."""
+    batch, _, columns = (1, 0, len(cycles)) if matrix is None else matrix.shape
+    table, count = like.new_empty(batch, len(rows), columns), max(1, _AT_ONCE // len(cycles))
+    for start in range(0, len(rows), count):
+        responses = scaled(steering(-cycles, rows[start : start + count]), factors).to(like)[None]
+        table[:, start : start + count] = responses if matrix is None else responses @ matrix
+    return table
