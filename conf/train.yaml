@@ -11,7 +11,7 @@ defaults:
 
 name: train
 pilots: [0.3, 0.7] # range of T; floats are shares of N
-snr_db: [0, 20]
+snr_db: [0, 20] # range from which each channel draws its own
 batch_size: 8 # for each process
 mix: [] # scenarios to draw from, each a change to the keys above, with a weight
 init: null # an estimator's name or a model.pt to take the first weights from
@@ -40,7 +40,7 @@ noise_weight: 0 # 1 also holds the estimated noise level to the true one
 layers: auto # the same, but 10 to 14 for a deeper network whose layers share their weights
 known_noise: 0 # share of the batches that are told their noise level
 channel_clipping: 3 # between layers, hold each channel's gradient within this multiple of the batch's median
-activation_checkpointing: false
+activation_checkpointing: false # true recomputes each layer in the backward pass, to save memory
 checkpoint_every: 50 # steps
 validation:
   pilots: [0.333, 0.467, 0.667]

@@ -57,9 +57,14 @@ def swept_keys(arguments: list[str]) -> list[str]:
     return keys
 
 
+def group_choices(group: str) -> list[str]:
+    """The files of that folder in conf."""
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml") if not path.stem.startswith("_"))
+
+
 def _first_choice(override: Override) -> Any:
     key, value = override.key_or_group, override.value()
-    choices = sorted(path.stem for path in (CONF / key).glob("*.yaml") if not path.stem.startswith("_"))
+    choices = group_choices(key)
     if isinstance(value, Glob):
         values: list[Any] = value.filter(choices) or [f"glob({', '.join(value.include)})"]
     else:

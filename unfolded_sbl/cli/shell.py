@@ -16,9 +16,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .._base.config import CONF
+from .._base.config import CONF, read_yaml
 from .._base.errors import InputError, check_count
-from .overrides import SWEEP_FLAGS, check_keys, check_overrides, swept_keys
+from .overrides import SWEEP_FLAGS, check_keys, check_overrides, group_choices, swept_keys
 
 # torch reports a failed allocation as a RuntimeError, in these words on CUDA, Linux, Windows and in its libraries.
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED")
@@ -92,6 +92,9 @@ def resolve(name: str, config: DictConfig) -> dict[str, Any]:
 
 def launch(name: str, job: Callable[[DictConfig, list[str]], Any]) -> None:
     """Run `job` under Hydra, with conf/`name`.yaml. It is given its configuration and the keys that are swept."""
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        sys.stdout.write(_help(name))
+        return
     # Hydra takes no override after a flag that follows one, and Lightning appends some for each process that it starts.
     sweep = [word for word in sys.argv[1:] if word in SWEEP_FLAGS]
     search = _SEARCH_DEFAULTS if "hydra/sweeper=optuna" in sys.argv else []
@@ -100,6 +103,22 @@ def launch(name: str, job: Callable[[DictConfig, list[str]], Any]) -> None:
         check_overrides(name, sys.argv[1:])
         swept = swept_keys(sys.argv[1:])  # a launcher's process does not have this command line
         hydra.main(str(CONF), config_name=name, version_base="1.3")(lambda config: _run(job, config, swept))()
+
+
+def _help(name: str) -> str:
+    """The keys as their files explain them. Hydra's own help would drop the comments."""
+    lines = [
+        f"usage: sbl-{name} [-m] [key=value ...]",
+        "+key=value adds a key. -m runs each combination of key=a,b. --cfg job shows what the settings come to.\n",
+    ]
+    for entry in read_yaml(CONF / f"{name}.yaml")["defaults"]:
+        for group, default in entry.items() if isinstance(entry, dict) else ():
+            if choices := group_choices(group):
+                lines.append(f"{group}: {default or 'null'} # one of {', '.join(choices)}")
+    for file in (name, "_common"):
+        text = (CONF / f"{file}.yaml").read_text(encoding="utf-8")
+        lines += ["", re.sub(r"(?m)^(defaults|hydra):.*\n( .*\n)*", "", text).strip()]
+    return "\n".join(lines) + "\n"
 
 
 def _run(job: Callable[[DictConfig, list[str]], Any], config: DictConfig, swept: list[str]) -> Any:

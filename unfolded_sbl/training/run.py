@@ -95,6 +95,8 @@ class Run:
             else:
                 self._fit(checkpoint, done, stages)
                 trained_under, saved = self.config, newest(self.folder)[1]
+                if saved.get("stopped_early"):
+                    self.trainer.print(f"Stopped early, at step {saved['global_step']} of {self.trainer.max_steps}.")
             if is_first_process:
                 self._write({"stages": stages} | saved, trained_under)
 
@@ -103,6 +105,8 @@ class Run:
             claim(self.folder, settings(self.config), self.config)
             for name in reversed(SCORE_FILES):  # or a merge would take them for this longer run's
                 (self.folder / name).unlink(missing_ok=True)
+        if done:
+            self.trainer.print(f"Resuming {self.folder} from step {done} of {self.trainer.max_steps}.")
         if not stages or stages[-1]["trainer"] != self.config["trainer"]:
             stages = [*stages, {"steps": done, "trainer": self.config["trainer"]}]
         module = Unfolding(self.task, self.data, self.batches, self.optimization, stages).train()
