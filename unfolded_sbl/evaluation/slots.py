@@ -27,9 +27,9 @@ def check_needs(methods: list[Method]) -> None:
 
 def slot_scores(slots: Any, estimator: Any, decode: Callable[..., Tensor] | None) -> dict[str, Any]:
     """Of each of `slots`. No `estimator` is perfect knowledge. `decode` says which blocks are lost."""
-    start = time.perf_counter()
+    start = time.process_time()
     h_hat, err_var = (slots.h, torch.zeros_like(slots.h.real)) if estimator is None else estimator(slots.y, slots.no)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     powers = {"error": (h_hat - slots.h).abs().square(), "expected": err_var, "energy": slots.h.abs().square()}
     scores: dict[str, Any] = {name: own.expand(h_hat.shape).flatten(1).mean(1) for name, own in powers.items()}
     lost = torch.zeros(len(h_hat), 0) if decode is None else decode(slots, h_hat, err_var).reshape(len(h_hat), -1)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from .task import Task
 from .validation import score
 
 _TIMED_DEPTH = 30  # more would time a layer of offgrid better, and lengthen the comparison
+# The fastest of a few calls counts, since other jobs disturb a short one. More would lengthen the comparison.
+_TIMINGS, _TIMED_SECONDS = 5, 1.0
 
 
 class Result(NamedTuple):
@@ -26,25 +28,24 @@ class Result(NamedTuple):
 
 
 def offgrid_beside(task: Task, layers: int | None = None) -> Task:
-    """With the same pilots, site and uplink. Without a number of `layers`, it runs until it has converged."""
-    name = "offgrid_uplink" if "uplink" in needs_of(task.model) else "offgrid"
-    return Task(load_estimator(name, layers=layers), task.pilots, task.site)
+    """With the same pilots, site and uplink. It is cut short after so many `layers`, or runs until it has converged."""
+    model: Any = load_estimator("offgrid_uplink" if "uplink" in needs_of(task.model) else "offgrid")
+    return Task(model if layers is None else model.with_depth(layers), task.pilots, task.site)
 
 
 def compare(trained: Task, untrained: Task, batches: Sequence[Measurement]) -> dict[str, Result]:
     """The results of the `trained` network, which come first, and of its rivals."""
+
+    def cut_short(layers: int) -> Result:
+        return _measure(offgrid_beside(trained, layers), batches)
+
     offgrid, ours = offgrid_beside(trained), _measure(trained, batches)
     results = {"this network": ours, "before training": _measure(untrained, batches)}
     if trained.layered and not trained.model.settles:
-        depth = trained.model.depth
-        results[f"offgrid, equal depth ({depth} layers)"] = _measure(offgrid_beside(trained, depth), batches)
+        results[f"offgrid, equal depth ({trained.model.depth} layers)"] = cut_short(trained.model.depth)
     converged = _measure(offgrid, batches)
     if converged.seconds <= ours.seconds:
         return results | {"offgrid, converged in less time": converged}
-
-    def cut_short(layers: int) -> Result:
-        return _measure(replace(offgrid, model=offgrid.model.with_depth(layers)), batches)
-
     first = cut_short(1).seconds  # with the start and the readout
     each_further = max(cut_short(_TIMED_DEPTH).seconds - first, 1e-6) / (_TIMED_DEPTH - 1)
     depth = min(max(1, 1 + round((ours.seconds - first) / each_further)), offgrid.model.depth)
@@ -55,9 +56,12 @@ def _measure(task: Task, batches: Sequence[Measurement]) -> Result:
     """In CPU time, which other jobs of a sweep do not lengthen."""
     task = replace(task, loss=None)
     score(task, batches[0][:1])  # the first call fills caches
-    start = time.process_time()
-    levels = torch.stack([decibels(score(task, batch).errors.mean()) for batch in batches])
-    return Result(levels, (time.process_time() - start) / sum(map(len, batches)))
+    times: list[float] = []
+    while len(times) < _TIMINGS and sum(times) < _TIMED_SECONDS:
+        start = time.process_time()
+        levels = torch.stack([decibels(score(task, batch).errors.mean()) for batch in batches])
+        times.append(time.process_time() - start)
+    return Result(levels, min(times) / sum(map(len, batches)))
 
 
 def format_results(results: dict[str, Result], columns: Sequence[str]) -> str:
