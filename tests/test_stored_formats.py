@@ -21,7 +21,7 @@ STORED = Path(__file__).parent / "stored" / "v1"
 NETWORKS = STORED.with_name("networks")
 SMALL = ["array.antennas=16", "channel.paths=1"]
 TRAIN = [*SMALL, "model.layers=2", "+model.grid_step.width=8", "validation.pilots=[]", "+trainer.logger=false"]
-EVALUATE = [*SMALL, "trials=3", "pilots=8", "estimators=[ls,offgrid]"]
+EVALUATE = [*SMALL, "trials=3", "pilots=8", "estimators=[ls,offgrid]", "grid_points=200"]  # the default of its release
 
 
 def test_the_model_still_gives_the_stored_estimate():

@@ -5,5 +5,6 @@ estimators:
    learned_prior, learned_prior_uplink, oracle]
 models:
   learned_step: {grid_points: null} # on the same grid as the untrained algorithm
+grid_points: 200
 trials: 200
 pilots: [30, 40, 50, 60, 70, 80, 90, 100]

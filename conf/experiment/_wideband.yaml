@@ -4,6 +4,5 @@ estimators: [ls, lmmse, nomp, offgrid, learned_prior, oracle]
 snr_reference: entry
 snr_db: [0, 10, 20]
 trials: 100
-grid_points: null
 models:
   nomp: {false_alarm: 0.01}

@@ -6,7 +6,6 @@ channel: {clusters: 3, paths: 1}
 ofdm: {subcarriers: 32, spacing: 240.0e+3}
 snr_reference: entry
 pilots: 16
-grid_points: null
 snr_db: [-10, 0, 10, 20]
 trials: 100
 known_noise: true

@@ -11,7 +11,6 @@ array: {antennas: 128, spacing: 0.5}
 channel: {gain_db: -15.0515} # its pilots have a modulus of 1/√32, and ours of 1
 pilots: 32
 pilot_kind: phases
-grid_points: null
 snr_db: [0, 10, 20]
 known_noise: true # as the autoencoder is told
 metrics: [pooled_nmse]

@@ -14,4 +14,3 @@ sources:
   coherent: false # true makes the second a copy of the first, as an echo is
   subarrays: [1, 2, 3, 4, 6] # root_music and esprit get the best of these at each point
 pilots: 1 # not used: y holds the snapshots
-grid_points: null

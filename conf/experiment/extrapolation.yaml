@@ -18,5 +18,4 @@ pilot_kind: identity
 pilots: 64
 snr_reference: entry
 snr_db: 10
-grid_points: null
 trials: 141

@@ -19,7 +19,6 @@ pilot_kind: identity
 pilots: 32
 snr_reference: entry
 snr_db: 0
-grid_points: null
 combinations: [1, 2, 3, 4, 5, 6, 7, 8] # of eType II
 bits: [24, 34, 49, 61, 90, 119, 129, 166, 172] # of PathReport: those of the codebooks
 trials: 200

@@ -9,7 +9,6 @@ estimators: [learned_prior]
 array: {columns: 8, rows: 8}
 channel: {paths: 2}
 pilots: 24
-grid_points: null
 trials: 200
 site_captures: 200
 errors:

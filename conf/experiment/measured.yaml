@@ -10,4 +10,3 @@ known_geometry: false # true gives the positions, where a file has them
 snr_db: [0, 10, 20]
 trials: 64 # the links in turn
 pilots: 1 # not used: y is the raw estimate
-grid_points: null

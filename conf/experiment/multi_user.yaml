@@ -7,5 +7,4 @@ users: 4 # so many consecutive channels are served together
 array: {antennas: 64}
 pilots: [20, 26, 32, 48]
 known_noise: true
-grid_points: null
 trials: 200

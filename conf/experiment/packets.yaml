@@ -10,4 +10,3 @@ patterns: # which packets are taken, counting from a random start; the last of t
 snr_db: [0, 10, 20, 100] # of the noise that is added; at 100 the packets are as captured
 trials: 32
 pilots: 1 # not used: y is the raw estimate
-grid_points: null

@@ -5,7 +5,6 @@ kind: rivals
 array: {antennas: 64}
 channel: {paths: 3}
 pilots: 32
-grid_points: null
 snr_db: [0, 10, 20]
 trials: 200
 estimators: [paper, offgrid, learned_prior]

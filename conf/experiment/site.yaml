@@ -16,7 +16,6 @@ ofdm: {spacing: 360.0e+3, squint: false} # the test has one frequency, unless yo
 pilots: [4, 6, 8, 12, 16]
 snr_reference: entry
 known_noise: true
-grid_points: null
 trials: 500
 site_captures: [50, 200, 2000]
 capture: # how the captures differ from the test: each is a raw estimate on a band

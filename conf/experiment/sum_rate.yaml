@@ -11,7 +11,6 @@ pilots: 8
 snr_reference: entry # pilots and data of unit power then meet a noise variance of 0.1
 snr_db: 10
 known_noise: true # the published network is trained at this one noise level
-grid_points: null
 users: 2
 bits: [3, 6, 10, 15, 20, 30, 40, 60] # from each user
 regularisation: 0.02 # of the precoder
