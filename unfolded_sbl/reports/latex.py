@@ -8,16 +8,15 @@ import pandas as pd
 
 from ..io.atomic import write_text
 from .rows import as_text
-from .style import LABELS, published_name
+from .style import published_name
 from .summary import decibels
-from .views import View, interval_columns
+from .views import View, heading, interval_columns, intervals_over
 
 _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
 )
-_HEADINGS = LABELS | {"nmse": "NMSE (dB)", "pooled_nmse": "total error over total energy (dB)", "milliseconds": "ms"}
 
 
 def write_views(path: Path, views: Sequence[View]) -> None:
@@ -29,13 +28,14 @@ def write_views(path: Path, views: Sequence[View]) -> None:
 def _table(view: View, settings: dict[str, object], rows: pd.DataFrame) -> str:
     lines = view.lines(rows, _cell)
     comments = [f"{key} = {as_text(value)}" for key, value in settings.items()]
-    if "interval_over" in rows and lines.stack().str.contains(r"\\pm|\\ \[").any():
-        over = rows.dropna(subset="interval_over").groupby("interval_over", sort=False).curve.unique()
-        comments += [f"95% intervals over {what}: {'; '.join(curves)}" for what, curves in over.items()]
+    if rows.reindex(columns=interval_columns(view.score)).notna().any(axis=None) and view.score.endswith(
+        ("nmse", "_db")
+    ):
+        comments.append(f"95% intervals over {intervals_over(rows)}")
     values = len(lines.columns.difference(view.beside))
     header = [
-        ["", rf"\multicolumn{{{values}}}{{c}}{{{_text(_HEADINGS.get(view.across, view.across))}}}"],
-        [_text(_HEADINGS.get(key, key)) for key in (view.score, *lines.columns)],
+        ["", rf"\multicolumn{{{values}}}{{c}}{{{_text(heading(view.across, rows))}}}"],
+        [_text(heading(key, rows)) for key in (view.score, *lines.columns)],
     ]
     cells = [[_text(published_name(name)), *line] for name, line in lines.iterrows()]
     head, body = ("".join(" & ".join(line) + " \\\\\n" for line in part) for part in (header, cells))
@@ -50,10 +50,8 @@ def _cell(row: pd.Series, key: str) -> str:
         return _text(as_text(value))
     low, high = row.reindex(interval_columns(key))
     if key.endswith("nmse"):
-        over_seeds = row.get("seeds", 1) > 1 and high >= value
-        return (
-            rf"${decibels(value):.1f} \pm {decibels(high / value):.1f}$" if over_seeds else f"${decibels(value):.1f}$"
-        )
+        level, below, above = decibels([value, low, high])
+        return f"${level:.1f}" + f"_{{{below - level:+.1f}}}^{{{above - level:+.1f}}}" * bool(high > low) + "$"
     if key.endswith("_db"):
         return f"${value:z.2f}" + rf"\ [{low:z.2f}, {high:z.2f}]" * bool(high > low) + "$"
     number = as_text(value) if key == "parameters" else f"{value:.3g}"

@@ -15,13 +15,15 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator
 
 from .rows import as_text
-from .style import LABELS, literal, phrase, published_name, styles
-from .views import View, interval_columns, ordered
+from .style import literal, phrase, published_name, styles
+from .summary import decibels
+from .views import View, heading, interval_columns, intervals_over, ordered
 
 _WIDTH, _HEIGHT, _FONT = 3.5, 2.6, 8  # of a panel in inches, which is a journal's column; and in points
-_LETTERS, _TITLE_LETTERS = 56, 47  # of a legend, and of a title's larger type, fit a panel's width
+_LETTERS, _TITLE_LETTERS = 54, 47  # of a legend, and of a title's larger type, fit a panel's width
+_AXIS_LETTERS = 36  # fit its height
 _LEGEND_LINE = 0.14  # inches
-_WORST = 100  # the NMSE at which a plot is cut off, since one lost channel would flatten every other curve
+_WORST_DB = 20  # the NMSE at which a plot is cut off, since one lost channel would flatten every other curve
 _IN_THE_TITLE = ("antennas", "pilots", "grid_points", "snr_db", "separation", "trials")
 _OPEN: dict[str, Any] = {"linestyle": "", "mfc": "none", "ms": 4.5, "mew": 0.5}
 _MOST_TICKS = 12  # fit side by side
@@ -46,8 +48,8 @@ def plot(views: Sequence[View]) -> Figure:
         axes.set_title(_title(shared | own if len(panels) == 1 else own, _TITLE_LETTERS), fontsize=_FONT)
     if len(panels) > 1:
         figure.suptitle(_title(shared, _TITLE_LETTERS * columns), fontsize=_FONT)
-    if (errors := firsts.get("nmse")) and errors.dataLim.minposy < _WORST < errors.get_ylim()[1]:
-        errors.set_ylim(errors.dataLim.minposy / 2, _WORST)
+    if "nmse" in firsts:
+        _limit_errors(firsts["nmse"])
     banded = [rows[rows.reindex(columns=interval_columns(view.score)).notna().all(axis=1)] for view, _, rows in panels]
     entries = _legend_entries({name: drawn[name] for name in looks}, pd.concat(banded))
     if "published" in every_row and every_row.published.notna().any():
@@ -56,18 +58,30 @@ def plot(views: Sequence[View]) -> Figure:
     return figure
 
 
+def _limit_errors(axes: Axes) -> None:
+    """From one tick to another, around the levels of all the panels that share the axis."""
+    levels = [panel.dataLim for panel in axes.get_shared_y_axes().get_siblings(axes)]
+    best, worst = min(own.y0 for own in levels), max(own.y1 for own in levels)
+    if best < _WORST_DB:
+        ticks = axes.yaxis.get_major_locator().tick_values(best, min(worst, _WORST_DB))
+        axes.set(yticks=ticks, ylim=(ticks[0], ticks[-1]))
+
+
 def _with_behind(view: View, rows: pd.DataFrame) -> pd.DataFrame:
     return rows if view.behind is None else pd.concat([rows, view.behind.assign(curve=view.behind.method)])
 
 
 def _draw_panel(axes: Axes, view: View, rows: pd.DataFrame, looks: dict[str, dict[str, Any]]) -> dict[str, Line2D]:
     rows, score = rows.assign(x=_lay_out(axes, view, rows)), view.score
-    if score.endswith(("mse", "bler")) and (rows[score] > 0).any():
+    if score.endswith("nmse"):
+        ratios = rows[rows.columns.intersection([score, *interval_columns(score), "published"])].astype(float)
+        rows[ratios.columns] = decibels(ratios.where(ratios > 0))
+    elif score.endswith(("mse", "bler")) and (rows[score] > 0).any():
         axes.set_yscale("log", nonpositive="mask")
     curves = rows.sort_values("x", kind="stable").groupby("curve", sort=False)
     lines = {name: _draw_curve(axes, curve, score, looks[name]) for name, curve in curves}
-    axes.set_xlabel(literal(LABELS.get(view.across, view.across)), fontsize=_FONT)
-    axes.set_ylabel(literal(LABELS.get(score, score)), fontsize=_FONT)
+    axes.set_xlabel(literal(heading(view.across, rows)), fontsize=_FONT)
+    axes.set_ylabel(literal(textwrap.fill(heading(score, rows), _AXIS_LETTERS)), fontsize=_FONT)
     axes.tick_params(which="both", labelsize=_FONT)
     axes.grid(which="major", alpha=0.35)
     axes.grid(which="minor", alpha=0.1)
@@ -116,8 +130,11 @@ def _draw_curve(axes: Axes, curve: pd.DataFrame, score: str, look: dict[str, Any
 
 
 def _fixed(rows: pd.DataFrame) -> dict[str, Any]:
-    """The usual settings that all `rows` share."""
-    return {key: rows[key].dropna().iloc[0] for key in _IN_THE_TITLE if key in rows and rows[key].nunique() == 1}
+    """The usual settings that all `rows` share. L is not one of them if a method has a grid of its own, or none."""
+    fixed = {key: rows[key].dropna().iloc[0] for key in _IN_THE_TITLE if key in rows and rows[key].nunique() == 1}
+    if "takes_grid" in rows and rows.takes_grid.astype(str).eq("False").any():
+        fixed.pop("grid_points", None)
+    return fixed
 
 
 def _title(settings: dict[str, Any], letters: int) -> str:
@@ -129,14 +146,13 @@ def _title(settings: dict[str, Any], letters: int) -> str:
 
 
 def _legend_entries(lines: dict[str, Line2D], banded: pd.DataFrame) -> list[tuple[Artist, str]]:
-    """Says what the intervals of the `banded` rows are over. Where that differs, a curve over seeds says so itself."""
-    over = banded.reindex(columns=["interval_over"]).interval_over.astype(object).fillna("the trials")
-    seeds = dict(zip(banded.curve, over, strict=True)) if over.nunique() > 1 else {}
+    """Also says what the intervals of the `banded` rows are over, and how many seeds a curve has."""
+    seeds = banded.reindex(columns=["curve", "seeds"]).groupby("curve").seeds.max()
     entries: list[tuple[Artist, str]] = [
-        (line, published_name(name) + f" ({seeds.get(name)})" * seeds.get(name, "").endswith("seeds"))
+        (line, published_name(name) + (f" ({seeds[name]:.0f} seeds)" if seeds.get(name, 1) > 1 else ""))
         for name, line in lines.items()
     ]
-    return entries + [(Patch(color="0.88"), f"95% over {' or '.join(over.unique())}")] * bool(len(over))
+    return entries + ([(Patch(color="0.88"), f"95% over {intervals_over(banded)}")] if len(banded) else [])
 
 
 def _add_legend(figure: Figure, entries: list[tuple[Artist, str]], panels_across: int) -> None:
@@ -147,4 +163,6 @@ def _add_legend(figure: Figure, entries: list[tuple[Artist, str]], panels_across
     height = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns) * _LEGEND_LINE
     figure.set_figheight(figure.get_figheight() + height)
     look: dict[str, Any] = {"fontsize": _FONT - 1, "frameon": False, "columnspacing": 0.8, "labelspacing": 0.3}
-    figure.legend(handles, list(map(literal, labels)), loc="outside lower center", ncols=columns, **look)
+    figure.legend(
+        handles, list(map(literal, labels)), loc="outside lower center", ncols=columns, handlelength=3, **look
+    )

@@ -18,13 +18,16 @@ Figures = Mapping[str, list[View] | Figure]
 
 def write_results(folder: Path, table: pd.DataFrame, figures: Figures) -> None:
     """results.csv comes last, so that it marks a finished run."""
-    views = [view for own in figures.values() if isinstance(own, list) for view in own if view.tabulated != ()]
+    views: list[View] = []
+    for name, own in figures.items():
+        save(plot(own) if isinstance(own, list) else own, folder / name)
+        if isinstance(own, list) and (tabulated := [view for view in own if view.tabulated != ()]):
+            write_views(folder / f"{name}.tex", tabulated)
+            views += tabulated
     for view in views:
         print(format_view(view), end="\n\n")
     if views:
         write_views(folder / "results.tex", views)
-    for name, own in figures.items():
-        save(plot(own) if isinstance(own, list) else own, folder / name)
     write_rows(folder / "results.csv", table, keep_earlier=True)
     print(f"Wrote results.csv, {'results.tex, ' * bool(views)}{'.pdf, '.join(figures)}.pdf in {folder}")
     print(f"The plot is {folder / next(iter(figures))}.png")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ..io.atomic import replacing
 from .rows import as_text
 
-# Each method's published name, and one colour and marker in every figure. Dashes mark those told more than y and X.
+# Each method's published name, and one colour and marker in every figure.
 _STYLES = {
     "paper": ("Off-grid SBL, as printed", "#004466", "d", "-"),
     "offgrid": ("Off-grid SBL", "#0072B2", "o", "-"),
@@ -49,11 +49,11 @@ _STYLES = {
     "PathReport": ("PathReport", "#D55E00", "o", "-"),
     "unquantised": ("Unquantised", "#000000", "", ":"),
 }
-# For the user's methods. Each is at least 45 CIELAB units from our SBL estimators, and 30 from any other colour.
-_SPARE_COLOURS = ("#0000FF", "#FF11FF", "#00CC00", "#FF0055", "#8855FF", "#77CC66")
-_SPARE_MARKERS = "odsv^<>"
-#: The lines of the variants of one method, which share its colour. More variants than these get colours of their own.
-_VARIANT_LINES = ((0, (1, 1)), (0, (4, 1, 1, 1)))
+# For the user's methods and for variants. They are far from the colours of our SBL estimators.
+_SPARE_COLOURS = ("#770000", "#FF11FF", "#00CC00", "#FF0055", "#8855FF", "#77CC66")
+_MARKERS = "s^DvP<X>*d"  # none is round, which at this size would pass for that of offgrid
+# Without ":" and "-.", which mark the bounds.
+_DASHES = ("-", "--", (0, (1, 2.5)), (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2.5, 4)), (0, (7, 1.5, 2.5, 1.5)))
 #: Starts the name of a curve that someone else has measured.
 PUBLISHED = "published: "
 #: Of a column, on an axis or above a table.
@@ -64,8 +64,9 @@ LABELS = {
     "antennas": "antennas N",
     "captures": "captures, or true channels",
     "milliseconds": "time for each channel (ms)",
-    "nmse": "NMSE",
-    "pooled_nmse": "total error over total energy",
+    "cpu_ms": "CPU ms/channel",
+    "nmse": "NMSE (dB)",
+    "pooled_nmse": "total error over total energy (dB)",
     "difference_db": "NMSE above the reference (dB)",
     "direction_rmse": "RMSE of the direction cosines",
     "delay_rmse": "RMSE of the delays (s)",
@@ -130,33 +131,30 @@ def plotted_name(method: str) -> str:
 
 
 def styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Line properties for each method.
+    """Line properties for each method, so that a figure also reads in black and white.
 
-    A user's method gets its look from its label, unless another in the same figure has that colour already. A few
-    variants of a built-in one, whose labels go on after a comma, keep that one's colour.
+    No two share a colour, a marker or a dash while another is free. A built-in method chooses first, and prefers its
+    own look, as does a variant whose label goes on after a comma. Any other's preference follows from its label.
     """
-    names = {method: str(method).partition(",")[0] for method in methods}
-    looks: dict[str, dict[str, Any]] = {}
-    for method, name in names.items():
-        family = sorted((other for other in names if names[other] == name), key=lambda other: other != name)
-        number = zlib.crc32(str(method).encode())
-        if name.startswith(PUBLISHED):
-            look = {"color": "0.45", "linestyle": "-", "lw": 0.6, "mfc": "none"}
-        elif name in _STYLES and (method == name or len(family) <= 1 + len(_VARIANT_LINES)):
-            _, colour, marker, line = _STYLES[name]
-            rank = family.index(method)
-            look = {"color": colour, "linestyle": (line, *_VARIANT_LINES)[rank]} | ({} if rank else {"marker": marker})
-        else:
-            colour = _least_used(_SPARE_COLOURS, number, [other["color"] for other in looks.values()])
-            look = {"color": colour, "linestyle": "-"}
-        markers = [other["marker"] for other in looks.values() if other["color"] == look["color"]]
-        looks[method] = {"marker": _least_used(_SPARE_MARKERS, number, markers)} | look
+    looks: dict[str, dict[str, Any]] = {method: {} for method in methods}
+    for method in sorted(looks, key=lambda method: method not in _STYLES):
+        number = zlib.crc32(method.encode())
+        colours = [*_from(number, _SPARE_COLOURS), *(own[1] for own in _STYLES.values())]
+        _, colour, marker, dash = _STYLES.get(
+            method.partition(",")[0], ("", colours[0], _from(number, _MARKERS)[0], "-")
+        )
+        choices = {"color": [colour, *colours], "marker": [marker, *_MARKERS], "linestyle": [dash, *_DASHES]}
+        for key, own in choices.items():
+            used = [look.get(key) for look in looks.values()]
+            looks[method][key] = own[0] and min(own, key=used.count)  # what has no marker or no line stays so
+        if method.startswith(PUBLISHED):
+            looks[method] |= {"color": "0.45", "lw": 0.6, "mfc": "none"}
     return looks
 
 
-def _least_used(choices: Sequence[str], start: int, used: list[str]) -> str:
-    """The first such choice, counting around from `start`."""
-    return min((choices[(start + step) % len(choices)] for step in range(len(choices))), key=used.count)
+def _from(start: int, choices: Sequence[str]) -> list[str]:
+    """All `choices`, counting around from `start`."""
+    return [choices[(start + step) % len(choices)] for step in range(len(choices))]
 
 
 def save(figure: Figure, stem: Path) -> None:

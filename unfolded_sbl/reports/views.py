@@ -7,13 +7,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from .rows import as_text
-from .style import phrase
+from .style import LABELS, phrase, published_name
+from .summary import decibels
 
 #: The columns that place a row of an NMSE experiment, in the order in which they are preferred as an axis.
 POINT = ("pilots", "snr_db", "grid_points", "antennas", "clusters", "sector_deg")
 #: The columns that its table starts with, which are those of the paper's published values.
 FIRST_COLUMNS = ("figure", "method", "antennas", "clusters", "sector_deg", "snr_db", "pilots", "grid_points")
-COSTS = ("parameters", "operations", "milliseconds", "needs")
+COSTS = ("seeds", "parameters", "operations", "cpu_ms", "needs")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,21 @@ def interval_columns(score: str) -> list[str]:
     return [f"{score.removesuffix('_db')}_{end}" for end in ("low", "high")]
 
 
+def heading(key: str, rows: pd.DataFrame) -> str:
+    """A column of `rows` in words, for an axis or a table."""
+    if key == "difference_db" and "reference" in rows and rows.reference.nunique() == 1:
+        return f"NMSE above {published_name(rows.reference.dropna().iloc[0])} (dB)"
+    return LABELS.get(key, key)
+
+
+def intervals_over(rows: pd.DataFrame) -> str:
+    """What the intervals of `rows` count, in one phrase for all."""
+    own = (
+        rows.reindex(columns=["interval_over"]).interval_over.astype(object).fillna("the trials").str.partition(" and ")
+    )
+    return " or ".join(own[0].unique()) + " and the seeds" * bool(own[2].any())
+
+
 def nmse_views(
     table: pd.DataFrame, metrics: Sequence[str] = (), settings: Sequence[str] = (), variants: Sequence[str] = ()
 ) -> dict[str, list[View]]:
@@ -94,21 +110,18 @@ def nmse_views(
     across, *panels = counts.index[counts > 1].tolist() or ["pilots"]
     curves = ("method", *variants)
     if "seconds_per_channel" in table:
-        table = table.assign(milliseconds=1000 * table.seconds_per_channel)
+        table = table.assign(cpu_ms=1000 * table.seconds_per_channel)
     figures = {"nmse": [View(table, "nmse", across, panels, curves, COSTS)]}
     for score in (*metrics, "difference_db"):
         if score in table and table[score].notna().any():
             rows = table.drop(columns="published", errors="ignore")
-            if score == "difference_db" and "difference_over" in rows:
-                rows = rows.assign(interval_over=rows.difference_over)
-            figures[score.replace("difference_db", "difference")] = [View(rows, score, across, panels, curves)]
-    if "milliseconds" in table:
+            name, beside = ("difference", COSTS) if score == "difference_db" else (score, ())
+            figures[name] = [View(rows, score, across, panels, curves, beside)]
+    if "cpu_ms" in table:
         values = ordered(table[across])
         middle = table[table[across] == values[len(values) // 2]] if values else table
         middle = middle.drop(columns="published", errors="ignore")
-        figures["nmse_time"] = [
-            View(middle, "nmse", "milliseconds", [across, *panels], curves, scale="log", tabulated=())
-        ]
+        figures["nmse_time"] = [View(middle, "nmse", "cpu_ms", [across, *panels], curves, scale="log", tabulated=())]
     return figures
 
 
@@ -116,15 +129,17 @@ def format_view(view: View) -> str:
     """For the console."""
     blocks = []
     for settings, rows in view.split():
-        lines = view.lines(rows, _plain_cell).rename(columns={"milliseconds": "ms/channel"})
-        lines = lines.rename_axis(columns=f"{view.score.replace('nmse', 'NMSE')} at {view.across} =")
+        lines = view.lines(rows, _plain_cell).rename(columns={"cpu_ms": LABELS["cpu_ms"]})
+        lines = lines.rename_axis(columns=f"{heading(view.score, rows)} at {view.across} =")
         title = ", ".join(phrase(key, value) for key, value in settings.items())
         blocks.append(f"{title}\n{lines.to_string()}".lstrip("\n"))
     return "\n\n".join(blocks)
 
 
 def _plain_cell(row: pd.Series, key: str) -> str:
-    if not key.endswith("_db") or pd.isna(row[key]):
+    if pd.isna(row[key]) or not key.endswith(("nmse", "_db")):
         return as_text(row[key], digits=3)
+    if key.endswith("nmse"):
+        return f"{decibels(row[key]):z.2f}"
     low, high = row.reindex(interval_columns(key))
     return f"{row[key]:z.2f}" + f" ({low:z.2f} to {high:z.2f})" * bool(high > low)
