@@ -64,7 +64,7 @@ def test_a_run_writes_its_table_plots_and_curves(tmp_path, capsys):
     assert [(point.step, point.value) for point in curve] == [(8, 0), (12, 0)]
     rows[0]["nmse"] = 1e9  # one lost channel leaves the other curves readable
     low, high = plot(nmse_views(as_table(rows))["nmse"]).axes[0].get_ylim()
-    assert high == 100 and 0.1 < low / min(row["nmse"] for row in rows) < 1
+    assert high == 20 and 0 < 10 * np.log10(min(row["nmse"] for row in rows)) - low < 10
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
@@ -137,11 +137,12 @@ def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
     assert 0.5 < h.abs().square().mean() < 2
 
 
-def test_a_sweep_runs_in_other_processes_and_merges(tmp_path, monkeypatch):
-    sweep = ["-m", "hydra/launcher=submitit_local", *SMALL, "channel.spread_deg=5,30", "output_dir=sweep"]
+def test_a_sweep_runs_in_another_process_and_merges(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *sweep])
-    command.main()
+    for launcher, spread in (("submitit_local", 30), ("basic", 5)):  # a process takes seconds to start
+        sweep = ["-m", f"hydra/launcher={launcher}", f"channel.spread_deg=choice({spread})", "output_dir=sweep"]
+        monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *sweep, *SMALL])
+        command.main()
     monkeypatch.setattr(sys, "argv", ["sbl-merge", str(tmp_path / "sweep")])
     merge.main()
     rows = read_rows(tmp_path / "sweep" / "results.csv")
@@ -172,6 +173,14 @@ def test_a_mistake_gets_one_line_with_the_choices(tmp_path, monkeypatch, overrid
     with pytest.raises(SystemExit, match=message) as stop:
         command.main()
     assert "\n" not in stop.value.code and not list(tmp_path.iterdir())
+
+
+def test_help_explains_the_keys(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["evaluate.py", "--help"])
+    command.main()
+    text = capsys.readouterr().out
+    assert all(words in text for words in ("trials: 16 # channels", "one of circular, panel", "threads: null #"))
+    assert "hydra" not in text
 
 
 def test_metrics():

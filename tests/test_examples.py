@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT
 
 import unfolded_sbl as usbl
+from unfolded_sbl.reports.points import read_points
 from unfolded_sbl.reports.rows import read_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "error:y is too short")
@@ -57,6 +58,7 @@ def test_training_a_layer():
     assert names["curves"]["3 × 3"][-1] < min(names["curves"]["no neighbours"][-1], names["converged"]) - 1
 
 
+@pytest.mark.draws
 def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
     def in_this_process(words, cwd, check):
         monkeypatch.chdir(cwd)
@@ -65,14 +67,15 @@ def test_from_an_idea_to_a_table(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(subprocess, "run", in_this_process)
-    brief = {"steps=200": "steps=2", "channels=128": "channels=4", "0,1,2": "0,1", "18,20,22,24": "18,24"}
-    brief |= {"lista,lamp,learned_step": "lamp", '"offgrid", ': ""}
-    sweep = run("4_from_an_idea_to_a_table", brief.items())["folder"] / "sweep"
-    rows = {row["method"]: row for row in read_rows(sweep / "results.csv") if row["pilots"] == 24}
+    brief = {"steps=200": "steps=2", "batch_size=16": "validation.channels=4", "0,1,2": "0,1", "18,20,22,24": "18,24"}
+    brief |= {"lista,lamp,learned_step": "lamp", "[offgrid,": "[", "=offgrid": "=lamp", "trials=200": "trials=4"}
+    folder = run("4_from_an_idea_to_a_table", brief.items())["folder"]
+    rows = {row["method"]: row for row in read_rows(folder / "test" / "results.csv") if row["pilots"] == 24}
     assert {name: row["seeds"] for name, row in rows.items()} == {"SmoothPrior": 2, "lamp": 2, "learned_prior": 1}
-    runs = {path.parent: read_rows(path)[1] for path in sweep.glob("*/results.csv")}
-    mine = {run: row["nmse"] for run, row in runs.items() if row["method"] == "SmoothPrior"}
-    assert rows["SmoothPrior"]["nmse"] == pytest.approx(sum(mine.values()) / 2, rel=1e-4)
-    assert rows["SmoothPrior"]["nmse_low"] < min(mine.values()) and r"\pm" in (sweep / "results.tex").read_text()
+    trials = read_points(folder / "test").query("method == 'SmoothPrior' and pilots == 24")
+    first, second = trials.groupby("training_seed").nmse.mean()
+    assert first != second and rows["SmoothPrior"]["nmse"] == pytest.approx((first + second) / 2, rel=1e-4)
+    assert rows["SmoothPrior"]["interval_over"] == "4 trials and 2 seeds"
+    mine = (folder / "sweep").glob("seed-*")
     with pytest.raises(usbl.InputError, match="trust"):
-        usbl.load_estimator(next(iter(mine)) / "model.pt")
+        usbl.load_estimator(next(mine) / "model.pt")

@@ -116,15 +116,15 @@ def test_paths_are_matched_and_a_miss_counts_as_one_cell():
     assert found["direction_rmse"] == pytest.approx([(0.01**2 + (2 / 32) ** 2) / 3], rel=0.01)
 
 
-@pytest.mark.draws
-def test_metrics_join_a_finished_run(tmp_path):
+def test_metrics_join_a_finished_run(tmp_path, capsys):
     scene = [*SMALL, "pilots=12", "channel.clusters=1", "ofdm.subcarriers=16", "estimators=[ls,nomp,crb]", "trials=30"]
     run(tmp_path, *scene)
     ls, nomp, bound = run(tmp_path, *scene, "metrics=[delay_rmse,spectral_efficiency,test_framework.negated]")
     assert ls["delay_rmse"] == "" and 0.5 < nomp["delay_rmse"] / bound["delay_rmse"] < 2
     assert ls["spectral_efficiency"] < nomp["spectral_efficiency"] < math.log2(1 + 10 * 16)
-    assert nomp["negated"] == pytest.approx(4, rel=0.02) and (tmp_path / "delay_rmse.pdf").exists()
-    assert (tmp_path / "results.tex").read_text().count(r"\end{tabular}") == 4
+    assert nomp["negated"] == pytest.approx(4, rel=0.02) and "delay_rmse.pdf" in capsys.readouterr().out
+    tables = [(tmp_path / f"{name}.tex").read_text().count(r"\end{tabular}") for name in ("results", "nmse", "negated")]
+    assert tables == [4, 1, 1]
 
 
 @pytest.mark.parametrize(
@@ -163,5 +163,6 @@ def test_an_unknown_need_is_refused():
         model(simulate())
 
 
-def test_a_method_keeps_its_look_in_any_company():
-    assert styles(["mine", "yours"])["mine"] == styles(["ls", "yours", "mine"])["mine"] != styles(["yours"])["yours"]
+def test_a_method_keeps_its_colour_in_any_company():
+    colours = [styles(names)["mine"]["color"] for names in (["mine", "yours"], ["ls", "yours", "mine"])]
+    assert colours[0] == colours[1] != styles(["yours"])["yours"]["color"]

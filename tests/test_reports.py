@@ -5,25 +5,24 @@ import itertools
 import resource
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from helpers import compose
 from matplotlib.colors import to_rgb
 
 import unfolded_sbl as usbl
-from unfolded_sbl._base.config import merge
+from unfolded_sbl._base.config import CONF
 from unfolded_sbl.evaluation.merge import merge_runs
+from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.io.runs import claim
 from unfolded_sbl.io.weights import write_model
 from unfolded_sbl.io.writing import write_variables
 from unfolded_sbl.reports.latex import write_views
 from unfolded_sbl.reports.operations import operation_count
 from unfolded_sbl.reports.plots import plot
-from unfolded_sbl.reports.points import write_point
 from unfolded_sbl.reports.rows import as_table, read_rows, write_rows
 from unfolded_sbl.reports.style import published_name, styles
-from unfolded_sbl.reports.views import nmse_views
+from unfolded_sbl.reports.views import format_view, nmse_views
 
 LABELS = ["[ours].pt", "*best.pt", "=1+1.pt", "-2", "@a", "1e3", "nan", "'=1", "'a", "run_$a_b_c$.pt", "_a", "a--b|<<"]
 
@@ -66,9 +65,33 @@ def test_a_users_colour_is_far_from_ours_and_each_of_ours_has_its_name():
     for look, colour in itertools.product(styles(ours).values(), theirs):
         assert np.linalg.norm(np.subtract(to_rgb(look["color"]), to_rgb(colour))) > 0.35
     assert "prior" in published_name("learned_prior")
-    plain, variant = styles(["learned_prior", "learned_prior, ports 0 and 2"]).values()
-    assert plain["color"] == variant["color"]
-    assert plain["marker"] != variant["marker"]
+
+
+@pytest.mark.parametrize(
+    "names", [["Proposed", "offgrid", "a, b = 1", "a, b = 2"], ["sbl, 1", "sbl", "gmm", "ls", "oracle", "crb"]]
+)
+def test_each_curve_has_its_own_colour_marker_and_dash(names):
+    looks = styles(names)
+    for key in ("color", "marker", "linestyle"):
+        own = [look[key] for look in looks.values() if look[key]]
+        assert len(set(own)) == len(own)
+    assert looks[names[1]]["color"] == styles(names[1:2])[names[1]]["color"]
+
+
+def test_a_figure_is_in_decibels_and_names_its_reference_and_only_a_shared_grid():
+    shared = {"grid_points": 200, "reference": "offgrid", "difference_db": -1}
+    for takes_grid in (True, False):
+        views = nmse_views(as_table([row("offgrid", takes_grid=True, **shared), row(takes_grid=takes_grid, **shared)]))
+        (axes,) = plot(views["nmse"]).axes
+        assert ("200" in axes.get_title()) == takes_grid and axes.lines[0].get_ydata() == pytest.approx([-10])
+    assert plot(views["difference"]).axes[0].get_ylabel() == "NMSE above Off-grid SBL (dB)"
+
+
+def test_every_panel_is_within_the_shared_axis_and_the_console_is_in_decibels():
+    rows = [row(pilots=pilots, snr_db=snr, nmse=10 ** (-snr / 10) / pilots) for pilots in (1, 10) for snr in (0, 30)]
+    (view,) = nmse_views(as_table(rows))["nmse"]
+    low, high = plot([view]).axes[1].get_ylim()
+    assert -50 <= low <= -40 and 0 <= high <= 10 and "-30.00 -40.00" in " ".join(format_view(view).split())
 
 
 @pytest.fixture(scope="module")
@@ -82,14 +105,12 @@ def merged(tmp_path, monkeypatch):
     figures = {}
     monkeypatch.setattr("unfolded_sbl.reports.results.save", lambda figure, stem: figures.update({stem.name: figure}))
 
-    def run(*jobs, rivals=(), reference=()):
+    def run(*jobs):
         for number, (config, rows, sources) in enumerate(jobs):
             claim(tmp_path / f"job{number}", {"sources": sources}, config)
             if rows:
                 write_rows(tmp_path / f"job{number}" / "results.csv", rows)
-                trials = as_table(rows).merge(pd.DataFrame({"user": range(4)}), how="cross")
-                write_point(tmp_path / f"job{number}" / "points" / "validation.json", "", {}, trials)
-        merge_runs(tmp_path, rivals, reference)
+        merge_runs(tmp_path)
         return read_rows(tmp_path / "results.csv")
 
     run.figures = figures
@@ -100,24 +121,14 @@ def merged(tmp_path, monkeypatch):
 def test_a_training_setting_does_not_overwrite_a_column(merged, training, key):
     curve = [row(pilots=5, nmse=0.5), row(pilots=7, nmse=0.2)]
     rows = merged((training | {key: [4, 8]}, curve, {}), (training | {key: [8, 12]}, curve, {}))
-    points = [(line["pilots"], line["snr_db"], line["nmse"], line["seeds"]) for line in rows]
-    assert points == [(5, 10, 0.5, 1), (7, 10, 0.2, 1)] * 2
+    assert [(line["pilots"], line["snr_db"], line["nmse"]) for line in rows] == [(5, 10, 0.5), (7, 10, 0.2)] * 2
     assert [line[f"training.{key}"] for line in rows] == ["[4, 8]"] * 2 + ["[8, 12]"] * 2
 
 
-@pytest.mark.parametrize("command", ["train", "evaluate"])
-def test_an_ablation_is_one_figure_and_one_table(merged, training, tmp_path, command):
-    jobs = []
-    for layers, tied in itertools.product((2, 3), (True, False)):
-        model = {"layers": layers, "tied": tied, "width": 1000 * layers}
-        curves = [
-            row(name, pilots=pilots) for name in ("lista", "ls")[: 1 + (command == "evaluate")] for pilots in (5, 7)
-        ]
-        config = (
-            merge(training, {"model": model}) if command == "train" else {"kind": "nmse", "models": {"lista": model}}
-        )
-        jobs.append((config, curves, {}))
-    merged(*jobs, rivals=["ls"] * (command == "train"))
+def test_an_ablation_is_one_figure_and_one_table(merged, tmp_path):
+    curves = [row(name, pilots=pilots) for name in ("lista", "ls") for pilots in (5, 7)]
+    models = [{"layers": layers, "tied": tied, "width": 1000 * layers} for layers in (2, 3) for tied in (True, False)]
+    merged(*(({"kind": "nmse", "models": {"lista": model}}, curves, {}) for model in models))
     (axes,), (legend,) = merged.figures["nmse"].axes, merged.figures["nmse"].legends
     labels = {f"LISTA (adapted), layers = {layers}, tied = {tied}" for layers in (2, 3) for tied in (True, False)}
     assert {text.get_text() for text in legend.get_texts()[:-1]} == labels | {"LS"}
@@ -126,39 +137,29 @@ def test_an_ablation_is_one_figure_and_one_table(merged, training, tmp_path, com
     assert table.count("begin{tabular}") == 1 and all(f"\n{label} & $" in table for label in labels)
 
 
-def test_rivals_are_scored_at_every_validation_point(merged, training):
-    jobs = [(merge(training, {"validation": {"snr_db": level}}), [row(snr_db=level)], {}) for level in (0, 20)]
-    rivals = [line for line in merged(*jobs, rivals=["ls"]) if line["method"] == "ls"]
-    assert [(line["snr_db"], line["pilots"]) for line in rivals] == [(0, 5), (20, 5)]
+def test_a_folder_gives_its_variants_and_only_other_seeds_of_the_same_code_share_a_label(tmp_path, training):
+    def found(*overrides):
+        with pytest.warns(UserWarning, match="left out: lista-4"):
+            return [(method.label, method.seed) for method in make_methods(compose("evaluate", *overrides))]
 
-
-def test_only_other_seeds_of_the_same_code_are_averaged(merged, training):
-    jobs = [({"seed": 0}, 0.1, "a"), ({"threads": 2}, 0.1, "a"), ({"seed": 1}, 0.3, "a"), ({"seed": 2}, 0.9, "b")]
-    rows = merged(*((training | changes, [row(nmse=nmse)], {"mine": code}) for changes, nmse, code in jobs))
-    assert [(line["nmse"], line["seeds"]) for line in rows] == [(0.2, 2), (0.9, 1)]
-    assert merged.figures["nmse"].legends[0].get_texts()[0].get_text().endswith("(2 seeds)")
-
-
-def test_a_difference_pairs_the_seeds_and_a_failed_job_is_named(merged, training):
-    levels = {(2, 0): 0.1, (2, 1): 0.4, (3, 0): 0.05, (3, 1): 0.202, (4, 0): None}
     jobs = [
-        (merge(training, {"model": {"layers": layers}, "seed": seed}), nmse and [row(nmse=nmse)], {})
-        for (layers, seed), nmse in levels.items()
+        ("lista", 2, 0, "a"),
+        ("lista", 2, 1, "a"),
+        ("lista", 2, 2, "b"),
+        ("lista", 3, 0, "a"),
+        ("lista", 4, 0, "a"),
     ]
-    with pytest.warns(UserWarning, match="left out: job4"):
-        _, deeper = merged(*jobs, reference=["model.layers=2"])
-        with pytest.raises(usbl.InputError, match=r"exactly one curve.*model.layers=2 or 3"):
-            merged(reference=["lista"])
-    assert deeper["nmse_high"] > 0.4 and deeper["difference_over"] == "2 seeds"
-    assert [deeper[f"difference_{end}"] for end in ("low", "db", "high")] == pytest.approx(
-        [-3.25, -2.98, -2.7], abs=0.01
-    )
-
-
-def test_a_rival_that_learns_is_fitted_and_says_so(merged, training):
-    config = merge(training, {"channel": {"sector_deg": 1, "spread_deg": 1}})
-    _, ls, lmmse = merged((config, [row()], {}), rivals=["ls", "lmmse"], reference=["ls"])
-    assert lmmse["difference_high"] < -10 and (ls["needs"], lmmse["needs"]) == ("", "noise level + training data")
+    for name, layers, seed, code in [("lamp", 2, 0, "a"), *jobs]:
+        folder, model = tmp_path / f"{name}-{layers}-{seed}", {"_target_": f"unfolded_sbl.baselines.{name.upper()}"}
+        claim(folder, {"sources": {"mine": code}}, training | {"model": model | {"layers": layers}, "seed": seed})
+        if layers < 4:
+            usbl.save_model(usbl.load_estimator(name, layers=layers), folder / "model.pt")
+    labels, seeds = zip(*found(f"estimators=[lamp,{tmp_path}]"), strict=True)
+    assert seeds == (None, 0, 0, 1, 2, 0) and labels[:2] == ("lamp", f"{tmp_path}, lamp")
+    assert labels[2] == labels[3] != labels[4] and labels[5].startswith("lista, layers = 3")
+    assert found("estimators=[Mine]", f"+models.Mine='{tmp_path}/lista-[24]-[01]'") == [("Mine", 0), ("Mine", 1)]
+    with pytest.raises(usbl.InputError, match="holds no training"):
+        make_methods(compose("evaluate", f"estimators=[{CONF}]"))
 
 
 def test_evaluations_that_disagree_both_stay(merged):

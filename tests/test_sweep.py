@@ -14,7 +14,7 @@ from unfolded_sbl.evaluation.methods import make_methods
 from unfolded_sbl.evaluation.scenario import Scenario
 from unfolded_sbl.reports.points import read_points
 from unfolded_sbl.reports.rows import read_rows
-from unfolded_sbl.reports.summary import by_point
+from unfolded_sbl.reports.summary import by_point, difference, summarise
 from unfolded_sbl.training.run import train
 
 
@@ -107,6 +107,30 @@ def test_a_paired_difference_is_resolved_where_the_intervals_overlap():
     theirs, ours = by_point(trials.reset_index(), [], reference="a").itertuples()
     assert ours.nmse_high > theirs.nmse_low and (theirs.difference_low, theirs.difference_high) == (0, 0)
     assert -0.6 < ours.difference_low < 10 * np.log10(0.9) < ours.difference_high < -0.3
+
+
+@pytest.mark.parametrize(("of_seeds", "of_channels"), [(0.5, 0.1), (0.02, 1.0), (0.3, 0.7)])
+def test_an_interval_covers_the_truth_whether_seeds_or_channels_vary(of_seeds, of_channels):
+    """Deviations of the logarithm. Either part of the interval alone would mostly miss in one of these."""
+    random, hits = np.random.default_rng(0), []
+    for _ in range(60):
+        seeds, channels = (random.lognormal(-(s**2) / 2, s, n) for s, n in ((of_seeds, 3), (of_channels, 60)))
+        errors = pd.DataFrame(np.outer(channels, seeds))
+        own, against = summarise(errors), difference(errors, pd.DataFrame({-1: np.ones(60)}))
+        hits.append(
+            [own["nmse_low"] < 1 < own["nmse_high"], against["difference_low"] < 0 < against["difference_high"]]
+        )
+    assert np.mean(hits, 0).min() > 0.85
+
+
+def test_a_difference_pairs_the_seeds():
+    levels = {("a", 0): 0.1, ("a", 1): 0.4, ("b", 0): 0.05, ("b", 1): 0.202}
+    trials = [{"method": name, "training_seed": seed, "nmse": nmse} for (name, seed), nmse in levels.items()]
+    _, ours = by_point(pd.DataFrame(trials * 4), [], reference="a").itertuples()
+    assert (ours.trials, ours.seeds) == (4, 2) and ours.nmse_high > 0.4
+    assert [ours.difference_low, ours.difference_db, ours.difference_high] == pytest.approx(
+        [-3.25, -2.98, -2.7], abs=0.01
+    )
 
 
 def test_a_run_gives_differences_and_operations(tmp_path):

@@ -15,6 +15,7 @@ from test_training import signalled, weights
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import train as train_command
+from unfolded_sbl.evaluation.merge import merge_runs
 from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.training.comparison import compare
 from unfolded_sbl.training.run import Run, train
@@ -113,6 +114,9 @@ def test_a_search_outlives_a_failed_trial_and_finds_the_best(tmp_path, monkeypat
     assert found["best_params"] == {"learning_rate": 0.1} and len(list(tmp_path.glob("*/model.pt"))) == 2
     printed = capsys.readouterr()
     assert "learning_rate=-1: error:" in printed.err and f"loss {found['best_value']:.2f} dB" in printed.out
+    merge_runs(tmp_path)
+    best = read_rows(tmp_path / "results.csv")[0]
+    assert (best["learning_rate"], best["validation_loss"]) == pytest.approx((0.1, found["best_value"]), rel=1e-4)
 
 
 def in_threes(estimate, measurement):
@@ -135,7 +139,7 @@ def test_the_comparison_gives_what_offgrid_gives(tmp_path):
     (batch,) = run.batches
     results = list(compare(run.task, run.untrained, run.batches).values())
     for result, layers in ((results[2], 2), (results[-1], None)):
-        errors = usbl.nmse(usbl.load_estimator("offgrid", layers=layers)(batch).channel, batch.h)
+        errors = usbl.nmse(usbl.load_estimator("offgrid", layers=layers, refresh="first")(batch).channel, batch.h)
         assert float(result.levels) == pytest.approx(10 * float(errors.mean().log10()), abs=1e-4)
 
 

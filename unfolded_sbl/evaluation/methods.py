@@ -22,6 +22,7 @@ from ..model.estimator import needs_of, run_without_truth
 from ..model.measurement import Measurement
 from ..registry.loading import Blueprint, estimator_names
 from ..training.inputs import input_for
+from .jobs import trained_variants
 from .leaks import check_held_out
 from .scenario import Scenario
 
@@ -29,19 +30,19 @@ _SEEDING_ENTRIES = 64  # of y: enough to tell batches apart, and too few to add 
 
 
 class Method:
-    """One entry of `estimators`: a name, a model.pt, or a label that `models` defines.
+    """One entry of `estimators`: a name, a model.pt, or a label that `models` defines; or a network of a folder.
 
     Attributes:
+        seed: that of its training, if it comes from a folder. Methods that share a label differ in this alone.
         optional: it comes from a default list, so nobody asked for it.
         takes_grid: the run's `grid_points` apply to it. A trained network loses decibels on another grid than that of
             its training, so it takes them only if its own options set `grid_points` to null.
     """
 
-    def __init__(self, label: str, config: dict[str, Any]) -> None:
-        self.label, self._trust = label, as_list(config["trust"])
+    def __init__(self, label: str, config: dict[str, Any], seed: int | None = None) -> None:
+        self.label, self.seed, self._trust = label, seed, as_list(config["trust"])
         self._dtype = torch.float64 if config["precision"] == 64 else torch.float32
-        entry = config["models"].get(label, {})
-        self._options: dict[str, Any] = dict(entry) if isinstance(entry, dict) else {"model": str(entry)}
+        self._options = _options_of(label, config)
         if "_target_" in self._options:
             self._blueprint, self._options = Blueprint(self._options), {}
         else:
@@ -65,7 +66,7 @@ class Method:
     def fingerprint(self) -> dict[str, Any]:
         """Everything about the model that its results depend on."""
         sources = code_digests(self._config) | file_digests(self._config | {"site": None})
-        return with_sources({"model": self._config, **self._files}, sources)
+        return with_sources({"model": self._config, "seed": self.seed, **self._files}, sources)
 
     def narrowed(self, config: dict[str, Any]) -> dict[str, Any]:
         """Without a grid size that it has no use for, so that it is measured once for all sizes."""
@@ -103,12 +104,12 @@ class Method:
         return estimate
 
     def timed(self, model: nn.Module, measurement: Measurement) -> tuple[Estimate, float]:
-        """The `estimate` and its seconds. A method's first call also loads kernels and fills caches, so it is extra."""
+        """The `estimate` and its CPU time. A first call also loads kernels and fills caches, so it is extra."""
         if not self._is_warm:
             self.estimate(model, measurement[0])
             self._is_warm = True
-        start = time.perf_counter()
-        return self.estimate(model, measurement), time.perf_counter() - start
+        start = time.process_time()
+        return self.estimate(model, measurement), time.process_time() - start
 
     def estimates(self, scenario: Scenario, **options: Any) -> Iterator[tuple[Estimate, Measurement]]:
         """Of each batch of the scenario's trials, with that batch."""
@@ -148,4 +149,28 @@ def make_methods(config: dict[str, Any]) -> list[Method]:
     for label in config["models"]:
         if label not in labels and label not in estimator_names():
             warnings.warn(f"models.{label} is not used, since estimators does not list it", stacklevel=1)
-    return [Method(label, config) for label in labels]
+    methods: list[Method] = []
+    for label in labels:
+        methods += _methods_of(label, config, {*labels, *map(str, methods)})
+    return methods
+
+
+def _methods_of(label: str, config: dict[str, Any], taken: set[str]) -> list[Method]:
+    """One, unless the entry names folders of trainings, perhaps with a *. Variants get labels not yet `taken`."""
+    options = _options_of(label, config)
+    model = str(options.get("model", label))
+    place = Path(model)
+    folders = [place] if place.is_dir() else [path for path in place.parent.glob(place.name) if path.is_dir()]
+    if "_target_" in options or model in estimator_names() or not folders:
+        return [Method(label, config)]
+    variants, methods = trained_variants(folders), []
+    for variant, seeds in variants.items():
+        name = label if len(variants) == 1 else f"{label}, {variant}" if label != model or variant in taken else variant
+        for seed, path in seeds.items():
+            methods.append(Method(name, config | {"models": {name: options | {"model": str(path)}}}, seed))
+    return methods
+
+
+def _options_of(label: str, config: dict[str, Any]) -> dict[str, Any]:
+    entry = config["models"].get(label, {})
+    return dict(entry) if isinstance(entry, dict) else {"model": str(entry)}

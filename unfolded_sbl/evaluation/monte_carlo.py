@@ -44,6 +44,8 @@ def scores(scenario: Scenario, method: Method) -> Iterator[dict[str, Any]]:
     """Of each batch of trials."""
     model, names, done = method.model(scenario), metrics.metric_names(scenario.config), 0
     described: dict[str, Any] = {"parameters": parameter_count(model), "takes_grid": method.takes_grid}
+    if method.seed is not None:
+        described["training_seed"] = method.seed
     for batch in scenario.measurements("uplink" in method.needs):
         assert batch.h is not None
         if not done and "operations" in as_list(scenario.config["metrics"]):

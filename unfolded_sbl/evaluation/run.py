@@ -78,10 +78,12 @@ def _check(config: Config, methods: list[Method]) -> None:
     check_choice("kind", kind, KINDS)
     if (names or config["reference"]) and kind not in _OF_NMSE:
         raise InputError(f"kind={kind} has scores of its own, and takes no metrics and no reference")
+    if len(set(map(str, methods))) < len(methods) and kind not in _OF_NMSE:
+        raise InputError(f"kind={kind} does not average seeds; give the model.pt of one")
     if config["dataset"] and kind != "nmse":
         raise InputError(f"kind={kind} has data of its own, and takes no dataset")
     if config["reference"] is not None:
-        check_choice("reference", config["reference"], [*map(str, methods), *config.get("trained", ())])
+        check_choice("reference", config["reference"], [*dict.fromkeys(map(str, methods)), *config.get("trained", ())])
     first = config | {axis: as_list(config[axis])[0] for axis in ("pilots", "snr_db")}
     for axis in () if config["dataset"] else ("pilots", "snr_db"):
         for value in as_list(config[axis]):
