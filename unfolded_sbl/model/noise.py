@@ -28,6 +28,12 @@ class Noise(ByChannel):
     powers: Float[Tensor, "B R"] | None = None
     cost: Float[Tensor, " B"] | float = 0.0
 
+    @classmethod
+    def of(cls, covariance: Complex[Tensor, "B T T"]) -> "Noise":
+        """With all T eigenvectors of a known `covariance` as its directions."""
+        variances, directions = eigh(covariance)
+        return cls(variances[:, 0], directions, variances / variances[:, :1])
+
     @property
     def is_white(self) -> bool:
         """Whether it has no directions."""
@@ -39,6 +45,12 @@ class Noise(ByChannel):
         assert self.powers is not None
         return (self.powers > 1).sum(1)
 
+    @property
+    def variances(self) -> Float[Tensor, "B R"]:
+        """Along each direction, where σ² is known."""
+        assert self.level is not None and self.powers is not None
+        return self.level[:, None] * self.powers
+
     def log_likelihood(self, samples: Complex[Tensor, "B T n"]) -> Float[Tensor, " B"]:
         """At the best σ², and up to a constant."""
         white = samples if self.is_white else self.whitener() @ samples
@@ -47,9 +59,13 @@ class Noise(ByChannel):
 
     def whitener(self) -> Complex[Tensor, "B T T"]:
         """The matrix that leaves white noise of variance σ²."""
+        return self.shape(-0.5)
+
+    def shape(self, exponent: float = 1) -> Complex[Tensor, "B T T"]:
+        """The covariance over σ², to some power."""
         assert self.directions is not None and self.powers is not None
         identity = torch.eye(self.directions.shape[1], dtype=self.directions.dtype, device=self.directions.device)
-        return identity + (self.directions * (self.powers.rsqrt() - 1)[:, None]) @ self.directions.mH
+        return identity + (self.directions * (self.powers**exponent - 1)[:, None]) @ self.directions.mH
 
     @property
     def log_determinant(self) -> Float[Tensor, " B"] | float:

@@ -27,6 +27,7 @@ _AHEAD = 4  # times such a step's square is still to come, and counts as error
 _UNRESOLVED = 0.01  # a firmness below this shows no constellation
 _OUTLINE = 1  # symbols that are not resolved still fill a square, which tells as much as known ones at this SNR
 _HIDDEN = 4  # times the blur counts as error, since looks that fall anywhere still lie near some point
+_STRAY = 5  # times a symbol's typical residual: more is a wrong decision; less would also slow the mending of edges
 _LEAST_TRUST = 1e-3
 
 
@@ -140,7 +141,9 @@ class Passes:
     def _reading(self, slots: Decoding, alphabets: Sequence[Alphabet | None]) -> Reading:
         assert slots.priors is not None
         rates, unseen = slots.rates, torch.zeros_like(slots.correction.variance[:, :, 0])
-        unseen = unseen.index_add(2, self._symbols, _HIDDEN * slots.blur)
+        # Beside the pilots the channel is known, so the blur there is that of a neighbour's signal.
+        blur = (slots.blur - slots.blur[:, :, self._nearest].mean(2, keepdim=True)).clamp(min=0)
+        unseen = unseen.index_add(2, self._symbols, _HIDDEN * blur)
         if self._may_turn:
             equations = Equations.of(sampled(slots.y), sampled(self._channel(slots)), slots.weights(self._symbols))
             sample = Sample(equations, sampled(slots.counts), alphabets, slots.priors)
@@ -184,7 +187,8 @@ class Passes:
         score = residual[:, None] * soft.mean.conj_physical()[:, :, None]
         for stream in range(score.shape[1]):
             score.addcmul_(channel[:, stream, None], soft.covariance[:, stream, :, None], value=-1)
-        score, tones = scaled(score, slots.counts[:, :, None]), slots.basis.tones[..., None, None]
+        heeded = slots.counts * _heed((squared(residual) * weights[..., None]).mean(1), slots.counts.any(1))[:, None]
+        score, tones = scaled(score, heeded[:, :, None]), slots.basis.tones[..., None, None]
         trusted = weights[:, None] * trust[:, :, None]
         by_term = _real_product(self._model.terms[:, None, self._symbols].mT * trusted[:, :, :, None], score)
         gradient = self._band.analysed(slots.basis, by_term.flatten(2, 3)).unflatten(2, by_term.shape[2:4])
@@ -269,6 +273,12 @@ class Passes:
             power=priors.power * gain.square()[..., None],
         )
         return replace(slots, correction=replace(correction, coefficients=rest), priors=priors)
+
+
+def _heed(misfit: Float[Tensor, "B S K"], counts: Bool[Tensor, "B S K"]) -> Float[Tensor, "B S K"]:
+    """Huber's weights for the residual over the noise. At a high SNR a few wrong symbols would outweigh the rest."""
+    typical = misfit.where(counts, torch.nan).nanmedian(2, keepdim=True).values.nan_to_num(1).clamp(min=1)
+    return (_STRAY * typical / misfit).clamp(max=1)
 
 
 def _real_product(matrix: Float[Tensor, "... rows S"], values: Complex[Tensor, "... S K"]) -> Tensor:

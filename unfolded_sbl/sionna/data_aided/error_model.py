@@ -19,7 +19,7 @@ from ..patterns import positions
 
 TYPICAL = 2 * math.pi * 0.003  # rms radians a symbol, where nothing shows the motion: 90 Hz at 30 kHz
 OFFSET = 0.06  # the same for a carrier offset: 270 Hz
-_CAUTIOUS, _FASTEST = 2 * TYPICAL, 0.4  # what the passes start from, and the most that they may find
+CAUTIOUS, _FASTEST = 2 * TYPICAL, 0.4  # what the passes start from, and the most that they may find
 _KURTOSIS = 1.5  # of a spectrum of Doppler shifts, as Jakes's has it
 _LEAST_TERMS = 4
 
@@ -102,7 +102,7 @@ class ErrorModel:
         at_the_pilots = (doubt * self.at_the_pilots).sum(2, keepdim=True) / (spreads * self._known)
         sample = first[..., :: math.ceil(first.shape[4] / 64)]
         speed = squared(sample.diff(dim=3)).mean((2, 3, 4)) / squared(sample).mean((2, 3, 4)).clamp(min=1e-30)
-        motion = self._motion(speed.clamp(min=_CAUTIOUS**2)[..., None])
+        motion = self._motion(speed.clamp(min=CAUTIOUS**2)[..., None])
         levels = torch.where(self.is_motion, motion, at_the_pilots).clamp(min=1e-20)
         variance = (shapes.sum(4) * levels[:, :, None]) @ self.terms.square().mT / tones
         return Correction(

@@ -10,14 +10,16 @@ from torch import Tensor
 
 from ..._base.devices import chunk_entries
 from ..._base.linalg import squared
+from ..._base.records import per_channel
+from ...model.noise import Noise, Spectrum
 from ..band import Band
 from ..fitting import Channels
 from ..patterns import scheduled
 from .alphabets import Alphabet
 from .constellations import Sample, sampled
 from .em import Decoding, Passes, Reading
-from .error_model import ErrorModel
-from .noise import Directions, Leftover, noise_at_the_pilots
+from .error_model import CAUTIOUS, TYPICAL, ErrorModel
+from .leftover import Leftover
 from .referee import Belief, judged
 from .silence import sending
 from .symbols import Equations
@@ -25,24 +27,23 @@ from .symbols import Equations
 _NEAREST = 4  # symbols show at first how fast a stream turns
 _DISTURBED = 3  # times the noise may be left of the data beside the pilots before a neighbour is suspected
 _MENDED, _BELIEVED = 0.5, 0.75  # a reading that leaves only this share of it, and is so far believed, clears it
+_PEAK = 2  # times the median error along the band: less would keep the data from mending its edges
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
 
 
 @dataclass(frozen=True)
 class _Slots:
-    """What was received, and what the pilots have made of it.
+    """What was received, and what the pilots have made of it, in units of the root of the power of y.
 
     Attributes:
         first, doubt: their estimate, and the variance of its error.
         noise: the covariance of what it leaves of them.
-        unit: the root of the power of y.
     """
 
     y: Complex[Tensor, "B N symbols K"]
     first: Complex[Tensor, "B U N symbols K"]
     doubt: Float[Tensor, "B U N symbols K"]
     noise: Complex[Tensor, "B N N"]
-    unit: Float[Tensor, " B"]
 
 
 class _Answer(NamedTuple):
@@ -101,26 +102,37 @@ class DataReader:
         with torch.no_grad():
             size = max(1, chunk_entries(y.device) // (2 * channels.mean[0].numel()))
             by_stream = (values.detach().transpose(1, 2).split(size) for values in channels)
-            chunks = map(self._slots, y.split(size), noise.expand(y.shape[:2]).split(size), *by_stream)
-            answers = [self._read(slots, alphabets) for slots in chunks]
+            chunks = zip(y.split(size), noise.expand(y.shape[:2]).split(size), *by_stream, strict=True)
+            answers = [self._answer(*chunk, alphabets) for chunk in chunks]
             turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*answers, strict=True))
         return Channels(torch.addcmul(change, channels.mean, turns), variance)
 
-    def _slots(self, y: Tensor, stated: Float[Tensor, "B N"], first: Tensor, doubt: Tensor) -> _Slots:
-        unit = squared(y).mean((1, 2, 3)).sqrt().clamp(min=1e-18)
-        noise = noise_at_the_pilots(self._residual(y, first), stated.maximum(_LEAST_NOISE * unit.square()[:, None]))
-        return _Slots(y, first, doubt, noise, unit)
+    def _answer(
+        self,
+        y: Tensor,
+        stated: Float[Tensor, "B N"],
+        first: Tensor,
+        doubt: Tensor,
+        alphabets: Sequence[Alphabet | None],
+    ) -> _Answer:
+        """The correction is smooth along the band, so it leaves an error that peaks on a few subcarriers as it is."""
+        power, peaks = squared(y).mean((1, 2, 3)).clamp(min=1e-36), _peaks(doubt, self._scheduled[None])
+        unit = per_channel(power.sqrt(), first)
+        y, first, stated = y / unit[:, 0], first / unit, (stated / power[:, None]).clamp(min=_LEAST_NOISE)
+        slots = _Slots(y, first, (doubt - peaks) / unit.square(), _covariance(self._residual(y, first), stated))
+        turns, change, variance = self._read(slots, alphabets)
+        return _Answer(turns, change * unit, variance * unit.square() + peaks)
 
     def _read(self, slots: _Slots, alphabets: Sequence[Alphabet | None]) -> _Answer:
         """Once; and again if the data hold interference that has spared the pilots."""
-        directions = Directions(slots.noise, slots.unit)
-        is_sent = self._where_sent(slots, directions)
-        start = self._before_the_passes(slots, directions, is_sent)
+        noise = Noise.of(slots.noise)
+        is_sent = self._where_sent(slots, noise)
+        start = self._before_the_passes(slots, noise, is_sent)
         reading = self._settled(start, alphabets)
-        answer, belief = self._as_far_as_believed(slots, directions, start, reading)
+        answer, belief = self._as_far_as_believed(slots, noise, start, reading)
 
         leftover = self._left_by(start.first, start)
-        spare = (slots.y.shape[1] - is_sent.sum(1)).clamp(min=0).to(slots.unit).mean(1)  # antennas beyond the streams
+        spare = (slots.y.shape[1] - is_sent.sum(1)).clamp(min=0).to(start.noise).mean(1)  # antennas beyond the streams
         is_disturbed = (leftover.level() > _DISTURBED * spare) & (spare > 0)
         if is_disturbed.any():
             is_mended = self._left_by(self._passes.channel(start, reading), start).level() < _MENDED * leftover.level()
@@ -128,29 +140,31 @@ class DataReader:
         if not is_disturbed.any():
             return answer
 
-        interference = directions.covariance_back(leftover.covariance()) * is_disturbed[:, None, None]
-        directions = Directions(slots.noise + interference, slots.unit)
-        start = self._before_the_passes(slots, directions, is_sent)
+        interference = _axes(noise) @ leftover.covariance() @ _axes(noise).mH
+        noise = Noise.of(slots.noise + interference * is_disturbed[:, None, None])
+        start = self._before_the_passes(slots, noise, is_sent)
         start = replace(start, correction=replace(start.correction, is_capped=is_disturbed))
-        return self._as_far_as_believed(slots, directions, start, self._settled(start, alphabets))[0]
+        return self._as_far_as_believed(slots, noise, start, self._settled(start, alphabets))[0]
 
-    def _where_sent(self, slots: _Slots, directions: Directions) -> Bool[Tensor, "B U K"]:
-        symbols, is_scheduled = self._data_symbols, self._scheduled[None]
+    def _where_sent(self, slots: _Slots, noise: Noise) -> Bool[Tensor, "B U K"]:
+        symbols, is_scheduled, forth = self._data_symbols, self._scheduled[None], _axes(noise).mH
         error = _mean_where(is_scheduled, slots.doubt + self._error_of_holding(slots.first))[..., symbols].sum(1)
-        weights = 1 / (directions.noise[..., None] + error[:, None] / slots.unit.square()[:, None, None])
-        first = directions.forth(slots.first[:, :, :, symbols]) * is_scheduled[:, :, None, None]
-        equations = Equations.of(directions.forth(slots.y[:, :, symbols]), first, weights)
+        weights = 1 / (noise.variances.to(error)[..., None] + error[:, None])
+        first = _mixed(forth, slots.first[:, :, :, symbols]) * is_scheduled[:, :, None, None]
+        equations = Equations.of(_mixed(forth, slots.y[:, :, symbols]), first, weights)
         return sending(equations, (self._carries_data & is_scheduled[:, :, None]).expand(len(first), -1, -1, -1))
 
-    def _before_the_passes(self, slots: _Slots, directions: Directions, is_sent: Bool[Tensor, "B U K"]) -> Decoding:
-        y = directions.forth(slots.y[:, :, self._data_symbols])
-        first = directions.forth(slots.first) * is_sent[:, :, None, None]
+    def _before_the_passes(self, slots: _Slots, noise: Noise, is_sent: Bool[Tensor, "B U K"]) -> Decoding:
+        """The directions of the `noise` take the place of the antennas, so that it is uncorrelated."""
+        forth, doubt = _axes(noise).mH, _mean_where(is_sent, slots.doubt)
+        y = _mixed(forth, slots.y[:, :, self._data_symbols])
+        first = _mixed(forth, slots.first) * is_sent[:, :, None, None]
         basis = self._band.basis(first[:, :, :, self._pilot_symbols].flatten(2, 3), is_sent)
-        doubt = _mean_where(is_sent, slots.doubt) / slots.unit.square()[:, None, None]
-        prior = self._model.prior(first, doubt, directions.powers_of(slots.noise), basis)
+        at_the_pilots = (forth @ slots.noise @ forth.mH).diagonal(dim1=1, dim2=2).real.to(doubt)
+        prior = self._model.prior(first, doubt, at_the_pilots, basis)
         itself = self._band.analysed(basis, self._model.fitted(first).flatten(2, 3)).view_as(prior.coefficients)
-        counts = self._carries_data & is_sent[:, :, None]
-        return Decoding.of(y, directions.noise, first[:, :, :, self._data_symbols], counts, itself, basis, prior)
+        counts, channel = self._carries_data & is_sent[:, :, None], first[:, :, :, self._data_symbols]
+        return Decoding.of(y, noise.variances.to(doubt), channel, counts, itself, basis, prior)
 
     def _settled(self, start: Decoding, alphabets: Sequence[Alphabet | None]) -> Reading:
         """A carrier offset can turn even the symbols beside a lone pilot out of the reach of the passes."""
@@ -162,17 +176,18 @@ class DataReader:
         return self._passes.settled(start, alphabets)
 
     def _as_far_as_believed(
-        self, slots: _Slots, directions: Directions, start: Decoding, reading: Reading
+        self, slots: _Slots, noise: Noise, start: Decoding, reading: Reading
     ) -> tuple[_Answer, Belief]:
         """What is not believed keeps the error that the pilots alone leave, and adds what the stages disagree on."""
         first, doubt, is_sent, (symbols, tones) = slots.first, slots.doubt, start.basis.is_sent, self._pilot_elements
-        coefficients, sends = directions.back(reading.correction.coefficients), is_sent[:, :, None, None]
+        coefficients, sends = _mixed(_axes(noise), reading.correction.coefficients), is_sent[:, :, None, None]
         is_motion, everywhere = self._model.is_motion[:, None, :, None], slice(None)
         checked = self._passes.on_the_grid(coefficients * ~is_motion, start.basis, everywhere)
         motion = self._passes.on_the_grid(coefficients * is_motion, start.basis, everywhere)
         turned = (self._passes.turns(reading.rates, everywhere) - 1) * sends
         moved = motion + first * turned
-        before, after = _mean_where(is_sent, doubt), directions.variance_back(reading.correction.variance)
+        before = _mean_where(is_sent, doubt)
+        after = squared(_axes(noise)).to(doubt)[:, None] @ reading.correction.variance
         moves = _mean_where(is_sent, squared(moved))
         belief = judged(
             self._residual(slots.y, first + moved),
@@ -192,6 +207,9 @@ class DataReader:
         # Where a stream is silent, its channel moves as fast as where it sends.
         in_silence = doubt + held.lerp(moves + unseen, in_motion * sends.any(4, keepdim=True))
         variance = (settled + unread.lerp(unseen + refuted, in_motion)).where(sends, in_silence)
+        # Data that say nothing do not add to the error, beyond the faster motion that the passes allow for.
+        taken = _mean_where(is_sent, squared(at_the_pilots * checked + in_motion * moved))[:, :, None, :, None]
+        variance = variance.minimum(doubt + (CAUTIOUS / TYPICAL) ** 2 * held + taken)
         return _Answer(1 + in_motion * turned, at_the_pilots * checked + in_motion * motion, variance), belief
 
     def _left_by(self, channel: Complex[Tensor, "B U N S K"], start: Decoding) -> Leftover:
@@ -206,6 +224,30 @@ class DataReader:
     def _error_of_holding(self, first: Complex[Tensor, "B U N symbols K"]) -> Float[Tensor, "B U 1 symbols 1"]:
         power = _mean_where(self._scheduled[None], squared(first[:, :, :, :1]))
         return (power * self._model.unseen_motion())[:, :, None, :, None]
+
+
+def _covariance(residual: Complex[Tensor, "B N P"], stated: Float[Tensor, "B N"]) -> Complex[Tensor, "B N N"]:
+    """Of the `stated` noise, or of more if that is what the estimate leaves of the pilots."""
+    roots = stated.double().sqrt()[..., None]
+    spectrum = Spectrum.of(residual / roots)
+    spectrum = replace(spectrum, floor=spectrum.floor.clamp(min=1), threshold=spectrum.threshold.clamp(min=1))
+    return spectrum.floor[..., None] * roots * spectrum.noise().shape() * roots.mT
+
+
+def _axes(noise: Noise) -> Complex[Tensor, "B N N"]:
+    assert noise.directions is not None
+    return noise.directions
+
+
+def _mixed(matrix: Complex[Tensor, "B N N"], values: Complex[Tensor, "B ... N S K"]) -> Tensor:
+    matrix = matrix.to(values).reshape(len(matrix), *[1] * (values.ndim - 4), *matrix.shape[1:])
+    return (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+
+
+def _peaks(doubt: Float[Tensor, "B U N S K"], is_sent: Bool[Tensor, "#B U K"]) -> Float[Tensor, "B U N S K"]:
+    profile = doubt.mean((2, 3))
+    typical = profile.where(is_sent, torch.nan).nanmedian(2, keepdim=True).values
+    return doubt * ((1 - _PEAK * typical / profile.clamp(min=1e-30)).clamp(min=0) * is_sent)[:, :, None, None]
 
 
 def _mean_where(is_sent: Bool[Tensor, "#B U K"], values: Float[Tensor, "B U N S K"]) -> Float[Tensor, "B U S"]:
