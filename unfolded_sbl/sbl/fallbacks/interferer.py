@@ -17,8 +17,9 @@ from .challenge import Contender, OneTry, Proposal
 from .noise_samples import PATHS, can_sample, is_crowded, most_paths, noise_samples
 
 _DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
-_ALIKE, _CHANCE = 0.25, 3  # a correlation, and its standard errors; less would turn away true interferers
 _LOST = 4  # times the power that an interferer shows in the samples, at the most
+_ALIKE = 0.25  # a correlation: the paths that are missed beside a true interferer may give one that is less
+_CHANCE = 1.5  # of log likelihood against a correlation at the first lag; later lags are more, and so less likely
 _QUIET = 0.2  # of all delays and Doppler shifts are taken to hold no path from any one direction
 
 
@@ -67,7 +68,9 @@ def _follows_the_channel(fit: Fit) -> Bool[Tensor, " B"]:
     beam = directions[..., :1].detach().mH.to(residual) @ residual
     (own, pairs), (of_paths, _) = map(_correlations, (beam, link.sensing.by_row(link.observations.detach()) - residual))
     alike = (own * of_paths.conj()).real
-    return (alike > (_CHANCE / (2 * pairs).sqrt()).clamp(min=_ALIKE)).any(1)
+    lags = beam.shape[2] - pairs
+    by_chance = ((_CHANCE + lags.log()) / pairs).sqrt()
+    return (alike > by_chance.clamp(min=_ALIKE)).any(1)
 
 
 def _correlations(rows: Complex[Tensor, "B T n"]) -> tuple[Complex[Tensor, "B lags"], Float[Tensor, " lags"]]:
