@@ -210,6 +210,9 @@ class DataReader:
         # Data that say nothing do not add to the error, beyond the faster motion that the passes allow for.
         taken = _mean_where(is_sent, squared(at_the_pilots * checked + in_motion * moved))[:, :, None, :, None]
         variance = variance.minimum(doubt + (CAUTIOUS / TYPICAL) ** 2 * held + taken)
+        # Most users are slower than the passes allow for, so a motion is taken only as far as it exceeds its own error.
+        shown, unsure = moves.mean(3, keepdim=True), (after.mean(2) - before).mean(2).clamp(min=0)[..., None, None, None]
+        in_motion = in_motion * shown / (shown + unsure).clamp(min=1e-30)
         return _Answer(1 + in_motion * turned, at_the_pilots * checked + in_motion * motion, variance), belief
 
     def _left_by(self, channel: Complex[Tensor, "B U N S K"], start: Decoding) -> Leftover:
