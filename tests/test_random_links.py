@@ -24,6 +24,9 @@ HELD = 8  # a seed that draws two streams with pilots on one symbol
         ({"seed": HELD, "data": "psk8", "offset": 300}, 15),
         ({"seed": HELD, "data": "psk2", "offset": -300, "stated": True}, 15),
         ({"seed": HELD, "data": "qam1024", "speed": 20, "snr_db": 30}, 6),
+        ({"seed": 142, "blocks": 16, "snr_db": 0, "speed": 10, "data": "qam4", "neighbour": "everywhere"}, 3),
+        ({"seed": 510, "blocks": 4, "snr_db": 30, "speed": 1, "precoding": "singular"}, -0.5),
+        ({"seed": 107, "pilots": "dmrs", "blocks": 16, "channel": "cdl", "offset": -60, "snr_db": 40, "data": "qam4"}, 1),
     ],
     ids=lambda value: " ".join(map(str, value.values())) if isinstance(value, dict) else "",
 )

@@ -101,6 +101,13 @@ def test_a_further_pilot_symbol_does_no_harm():
     assert all(errors[more] < errors[fewer] for fewer in errors for more in errors if set(fewer) < set(more)), errors
 
 
+def test_a_long_run_of_pilot_symbols_shows_that_a_user_stands_still():
+    resources, no = grid(1, symbols=range(10)), torch.tensor(0.1)
+    y, h = slots(resources, panel(), no, speed=0.0)
+    h_hat, err_var = ChannelEstimator(resources, use_data=False)(y, no)
+    check_variance(err_var, h_hat - h)
+
+
 def test_scattered_pilots_that_overlap_can_be_trained():
     mask = torch.zeros(2, 1, 14, 64, dtype=torch.bool)
     mask[..., 2, ::2] = mask[..., 6, 1::2] = mask[..., 11, ::4] = True

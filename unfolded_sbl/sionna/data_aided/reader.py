@@ -27,7 +27,7 @@ from .symbols import Equations
 _NEAREST = 4  # symbols show at first how fast a stream turns
 _DISTURBED = 3  # times the noise may be left of the data beside the pilots before a neighbour is suspected
 _MENDED, _BELIEVED = 0.5, 0.75  # a reading that leaves only this share of it, and is so far believed, clears it
-_PEAK = 2  # times the median error along the band: less would keep the data from mending its edges
+_PEAK, _CALM = 2, 0.2  # a peak has so many times this quantile of the error; less would keep data from mending edges
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
 
 
@@ -248,8 +248,9 @@ def _mixed(matrix: Complex[Tensor, "B N N"], values: Complex[Tensor, "B ... N S 
 
 
 def _peaks(doubt: Float[Tensor, "B U N S K"], is_sent: Bool[Tensor, "#B U K"]) -> Float[Tensor, "B U N S K"]:
+    """The part of the `doubt` that stands out along the band, as it does between the pilots of a channel that jumps."""
     profile = doubt.mean((2, 3))
-    typical = profile.where(is_sent, torch.nan).nanmedian(2, keepdim=True).values
+    typical = profile.where(is_sent, torch.nan).nanquantile(_CALM, dim=2, keepdim=True)
     return doubt * ((1 - _PEAK * typical / profile.clamp(min=1e-30)).clamp(min=0) * is_sent)[:, :, None, None]
 
 
