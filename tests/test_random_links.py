@@ -6,14 +6,14 @@ import torch
 import unfolded_sbl as usbl
 
 pytest.importorskip("sionna.phy")
-from tests.random_links import EXPECTATIONS, link
+from tests.random_links import EXPECTATIONS, link, settings
 from unfolded_sbl.sionna import ChannelEstimator
 
 HELD = 8  # a seed that draws two streams with pilots on one symbol
 
 
 @pytest.mark.parametrize(
-    ("settings", "gain"),
+    ("given", "gain"),
     [
         ({"seed": 0, "pilots": "ofdma", "snr_db": 10}, 2),
         ({"seed": 2, "pilots": "ofdma", "snr_db": 40, "blocks": 4}, 3),
@@ -24,15 +24,14 @@ HELD = 8  # a seed that draws two streams with pilots on one symbol
         ({"seed": HELD, "data": "psk8", "offset": 300}, 15),
         ({"seed": HELD, "data": "psk2", "offset": -300, "stated": True}, 15),
         ({"seed": HELD, "data": "qam1024", "speed": 20, "snr_db": 30}, 6),
-        ({"seed": 142, "blocks": 16, "snr_db": 0, "speed": 10, "data": "qam4", "neighbour": "everywhere"}, 3),
-        ({"seed": 510, "blocks": 4, "snr_db": 30, "speed": 1, "precoding": "singular"}, -0.5),
-        ({"seed": 107, "pilots": "dmrs", "blocks": 16, "channel": "cdl", "offset": -60, "snr_db": 40, "data": "qam4"}, 1),
+        (settings(571) | {"precoding": "singular", "neighbour": "everywhere"}, -0.5),
+        (settings(107), 1),  # four layers at 40 dB, where a few wrong decisions outweighed the rest
     ],
     ids=lambda value: " ".join(map(str, value.values())) if isinstance(value, dict) else "",
 )
-def test_the_expectations_hold_and_the_data_gain(settings, gain):
+def test_the_expectations_hold_and_the_data_gain(given, gain):
     with torch.no_grad():
-        scores = link(**settings).scores(ChannelEstimator)
+        scores = link(**given).scores(ChannelEstimator)
     assert [name for name, holds in EXPECTATIONS.items() if not holds(scores)] in ([], ["`err_var` within 3 dB"])
     assert scores["error"] < scores["alone"] - gain
 

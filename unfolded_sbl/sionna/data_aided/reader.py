@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -102,8 +103,8 @@ class DataReader:
         with torch.no_grad():
             size = max(1, chunk_entries(y.device) // (2 * channels.mean[0].numel()))
             by_stream = (values.detach().transpose(1, 2).split(size) for values in channels)
-            chunks = zip(y.split(size), noise.expand(y.shape[:2]).split(size), *by_stream, strict=True)
-            answers = [self._answer(*chunk, alphabets) for chunk in chunks]
+            answer = partial(self._answer, alphabets=alphabets)
+            answers = list(map(answer, y.split(size), noise.expand(y.shape[:2]).split(size), *by_stream))
             turns, change, variance = (torch.cat(values).transpose(1, 2) for values in zip(*answers, strict=True))
         return Channels(torch.addcmul(change, channels.mean, turns), variance)
 
@@ -211,7 +212,10 @@ class DataReader:
         taken = _mean_where(is_sent, squared(at_the_pilots * checked + in_motion * moved))[:, :, None, :, None]
         variance = variance.minimum(doubt + (CAUTIOUS / TYPICAL) ** 2 * held + taken)
         # Most users are slower than the passes allow for, so a motion is taken only as far as it exceeds its own error.
-        shown, unsure = moves.mean(3, keepdim=True), (after.mean(2) - before).mean(2).clamp(min=0)[..., None, None, None]
+        shown, unsure = (
+            moves.mean(3, keepdim=True),
+            (after.mean(2) - before).mean(2).clamp(min=0)[..., None, None, None],
+        )
         in_motion = in_motion * shown / (shown + unsure).clamp(min=1e-30)
         return _Answer(1 + in_motion * turned, at_the_pilots * checked + in_motion * motion, variance), belief
 
