@@ -14,6 +14,7 @@ from ..fit import Fit
 from ..state import State
 from .ambiguity_error import confused_nmse
 from .between_pilots import without_ringing
+from .between_soundings import with_unseen_fading
 from .dense_part import with_dense_part
 from .expected_error import aliased_nmse, untrained_nmse
 from .posterior_error import uncertainty
@@ -57,7 +58,9 @@ class Reader:
             "layers": fit.layers,
             "fits": torch.ones_like(fit.layers),
         }
-        return without_ringing(fit, weights, with_dense_part(fit, weights, answer)) if self.dense else answer
+        if not self.dense:
+            return answer
+        return with_unseen_fading(fit, without_ringing(fit, weights, with_dense_part(fit, weights, answer)))
 
     def channel(self, state: State) -> tuple[Tensor, Weights]:
         """ĥ, and the weights of its paths. A trained forecast scales down what it doubts."""
