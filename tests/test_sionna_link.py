@@ -87,6 +87,13 @@ def test_it_follows_a_moving_user_and_a_frequency_offset():
     check_variance(err_var, h_hat - h * turn)
 
 
+def test_the_pilots_alone_know_that_they_miss_how_a_fast_user_fades():
+    resources, no = grid(1), torch.tensor(0.01)
+    y, h = slots(resources, panel(), no, count=4, speed=80.0)
+    h_hat, err_var = ChannelEstimator(resources, panel(), CARRIER, use_data=False)(y, no)
+    assert abs(10 * torch.log10(err_var.mean() / power(h_hat - h))) < 6
+
+
 def test_a_further_pilot_symbol_does_no_harm():
     array, no, errors = panel(), torch.tensor(0.5), {}
     _, h = slots(grid(1), array, no, count=4)
