@@ -26,6 +26,7 @@ HELD = 8  # a seed that draws two streams with pilots on one symbol
         ({"seed": HELD, "data": "qam1024", "speed": 20, "snr_db": 30}, 6),
         (settings(571) | {"precoding": "singular", "neighbour": "everywhere"}, -0.5),
         (settings(107), 1),  # four layers at 40 dB, where a few wrong decisions outweighed the rest
+        (settings(42061), 10),  # sure symbols at 40 dB, whose rate of turning overshot
     ],
     ids=lambda value: " ".join(map(str, value.values())) if isinstance(value, dict) else "",
 )

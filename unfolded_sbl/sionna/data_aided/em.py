@@ -26,7 +26,7 @@ _MOMENTUM, _ALIGNED = 0.8, 0.5  # a step that correlates so well with the last t
 _AHEAD = 4  # times such a step's square is still to come, and counts as error
 _UNRESOLVED = 0.01  # a firmness below this shows no constellation
 _OUTLINE = 1  # symbols that are not resolved still fill a square, which tells as much as known ones at this SNR
-_HIDDEN = 4  # times the blur counts as error, since looks that fall anywhere still lie near some point
+_HIDDEN = 2  # times the blur counts as error, since looks that fall anywhere still lie near some point
 _STRAY = 5  # times a symbol's typical residual: more is a wrong decision; less would also slow the mending of edges
 _LEAST_TRUST = 1e-3
 
@@ -244,8 +244,10 @@ class Passes:
         )
         score = 2 * pull.imag * slots.counts
         gains = equations.gram.diagonal(dim1=1, dim2=2).movedim(-1, 1).real
-        known = (2 * (gains * squared(soft.mean) * slots.counts).sum(3) * lags * self._lags[:, self._symbols]).sum(2)
-        information = (score.square().sum(3) * lags * self._lags[:, self._symbols]).sum(2) + OFFSET**-2
+        if_known, squares = 2 * (gains * squared(soft.mean) * slots.counts).sum(3), lags * self._lags[:, self._symbols]
+        known = (if_known * squares).sum(2)
+        # The scores' scatter is the information only if the noise is as assumed. Sure symbols give all of theirs.
+        information = (score.square().sum(3).maximum(if_known * slots.sure) * squares).sum(2) + OFFSET**-2
         gradient = (score.sum(3) * lags).sum(2) - slots.rates * OFFSET**-2
         step = gradient / information * (1 - 2 * information / known.clamp(min=1e-30)).clamp(min=0)
         power = energy(slots.itself[:, :, :, 0]).mean(2) / slots.basis.tones
