@@ -31,6 +31,8 @@ class UncutRange(OneTry):
         fit, posterior = best.fit, best.fit.state.downlink
         if not (fit.problem.pattern.varies and any(map(_is_cut, fit.problem.aperture.axes))):
             return None
+        if fit.problem.aperture.streams > 1:  # beyond the range that a cover code leaves lie the other streams' paths
+            return None
         whole = self.propose(fit).problem
         link = downlink(whole, working_set(whole.aperture, None, 1))
         assert link.scan is not None
