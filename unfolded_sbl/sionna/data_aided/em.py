@@ -196,8 +196,9 @@ class Passes:
         score_power = torch.linalg.vector_norm(torch.view_as_real(score).flatten(4), dim=4).square() / tones
         stiffness = ((squared(soft.mean) + soft.variance) * slots.counts).sum(3)[:, :, None] * trusted / tones
         power = slots.basis.powers.sum(2)[..., None, None].clamp(min=1e-20) * channel.shape[2] / tones
-        firm = stiffness * firmness.sure[:, :, None] + _OUTLINE * firmness.clear[:, :, None] / power
-        by_symbol = (score_power * weights[:, None] * trusted, stiffness, firm)
+        sure = stiffness * firmness.sure[:, :, None]
+        firm = sure + _OUTLINE * firmness.clear[:, :, None] / power
+        by_symbol = (score_power * weights[:, None] * trusted, stiffness, sure, firm)
         nothing = torch.zeros_like(slots.correction.variance)
         return Evidence(gradient, *(nothing.index_copy(3, self._symbols, values) for values in by_symbol))
 

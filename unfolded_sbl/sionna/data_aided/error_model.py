@@ -52,12 +52,14 @@ class Evidence(NamedTuple):
         scatter: the variance of that gradient, in each symbol and for each coefficient along the band. It is Fisher's
             information, if the model holds.
         stiffness: the information if the symbols were known. A step that assumes it does not overshoot.
+        sure: the part of that which sure decisions give.
         firm: the information along the streams' own channels, where a change of a channel can pass for other symbols.
     """
 
     gradient: Complex[Tensor, "B U N Q J"]
     scatter: Float[Tensor, "B U N symbols"]
     stiffness: Float[Tensor, "B U N symbols"]
+    sure: Float[Tensor, "B U N symbols"]
     firm: Float[Tensor, "B U N symbols"]
 
 
@@ -120,7 +122,8 @@ class ErrorModel:
 
     def updated(self, old: Correction, evidence: Evidence, basis: DelayBasis) -> Correction:
         """After MacKay's step on the levels, and Newton's on the coefficients."""
-        scatter, known = evidence.scatter, evidence.stiffness
+        # Scores scatter little while the error is overstated, which would keep it so. Sure symbols tell all the same.
+        scatter, known = evidence.scatter.maximum(evidence.sure), evidence.stiffness
         # More scatter than known symbols would leave is no information, but noise that was understated.
         by_symbol = scatter.minimum(known.square() / scatter.clamp(min=1e-30))
         information = self._between_terms(by_symbol)
