@@ -21,14 +21,14 @@ from .constellations import Sample, sampled
 from .em import Decoding, Passes, Reading
 from .error_model import CAUTIOUS, TYPICAL, ErrorModel
 from .leftover import Leftover
-from .referee import Belief, judged
+from .referee import Belief, judged, unexplained
 from .silence import sending
 from .symbols import Equations
 
 _NEAREST = 4  # symbols show at first how fast a stream turns
 _DISTURBED = 3  # times the noise may be left of the data beside the pilots before a neighbour is suspected
 _MENDED, _BELIEVED = 0.5, 0.75  # a reading that leaves only this share of it, and is so far believed, clears it
-_PEAK, _CALM = 2, 0.2  # a peak has so many times this quantile of the error; less would keep data from mending edges
+_PEAK, _CALM = 3, 0.2  # a peak has so many times this quantile of the error; less would keep data from mending edges
 _LEAST_NOISE = 1e-6  # of the power of y, for single precision
 
 
@@ -122,7 +122,9 @@ class DataReader:
         y, first, stated = y / unit[:, 0], first / unit, (stated / power[:, None]).clamp(min=_LEAST_NOISE)
         slots = _Slots(y, first, (doubt - peaks) / unit.square(), _covariance(self._residual(y, first), stated))
         turns, change, variance = self._read(slots, alphabets)
-        return _Answer(turns, change * unit, variance * unit.square() + peaks)
+        residual = self._residual(y, first * turns + change)
+        local = unexplained(residual, slots.noise, self._pilots, self._pilot_elements[1], y.shape[3])
+        return _Answer(turns, change * unit, (variance + local[:, None, None, None]) * unit.square() + peaks)
 
     def _read(self, slots: _Slots, alphabets: Sequence[Alphabet | None]) -> _Answer:
         """Once; and again if the data hold interference that has spared the pilots."""

@@ -7,13 +7,15 @@ between the pilots and beyond them. What the pilots refute of the first is the m
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from ..._base.linalg import squared
 
 _SLACK = 2  # the error of the first stage may be so many times its forecast; more lets wrong corrections through
 _UNSEEN = 2  # the motion's error, over that at the pilots, since it is extrapolated
+_CHANCE = 4  # deviations by which a residual must stand out along the band; with fewer, noise would pass for error
 
 
 class Belief(NamedTuple):
@@ -63,3 +65,28 @@ def judged(
         (1 - _UNSEEN * refuted / (motion + tiny)).clamp(min=0),
         refuted,
     )
+
+
+def unexplained(
+    residual: Complex[Tensor, "B N P"],
+    noise: Complex[Tensor, "B N N"],
+    pilots: Complex[Tensor, "U P"],
+    tones: Int[Tensor, " P"],
+    subcarriers: int,
+) -> Float[Tensor, "B K"]:
+    """The error that the `residual` of the pilots on these `tones` shows, where it stands out along the band.
+
+    Neither stage follows a channel that jumps, as the time-domain channel does at the edges of the band.
+    """
+
+    def around(values: Float[Tensor, "B P"]) -> Float[Tensor, "B K"]:
+        by_tone = values.new_zeros(len(values), subcarriers).index_add(1, tones, values)
+        return 3 * avg_pool1d(by_tone, 3, stride=1, padding=1)
+
+    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(noise), residual.to(noise), upper=False)
+    powers = squared(whitened).sum(1).to(residual.real)
+    draws = residual.shape[1] * around(torch.ones_like(powers))
+    level = around(powers) / draws  # NaN where no pilot is near
+    typical = level.nanmedian(1, keepdim=True).values.clamp(min=1)
+    error = (1 - typical / level) * around(squared(residual).mean(1)) / around(squared(pilots).sum(0, keepdim=True))
+    return error.where(level > typical * (1 + _CHANCE * draws.rsqrt()), 0)
