@@ -47,7 +47,8 @@ class ChannelEstimator(BaseChannelEstimator):
         use_data: read the data symbols as uncertain pilots. With False, the pilots alone are read.
         bundle_size: how many resource blocks of 12 subcarriers share a precoder, counted from the first subcarrier in
             use. With None, each slot's pilots show whether that is 2, 4, 8 or all of them.
-        consecutive: each call is the next slot of the same links, so start from the paths of the call before.
+        consecutive: each call is the next slot of the same links, so start from the paths of the call before. While
+            they show no directions, the array is tried only now and then.
         site: of the `antenna_array`, as for `load_estimator`.
 
     Example:
@@ -115,7 +116,7 @@ class ChannelEstimator(BaseChannelEstimator):
         whole_band = batches(self._sent, self._elements.bins)
         self._finder = BundleFinder(whole_band, self._elements.bins) if self._bundle is None else None
         self._stages: dict[int | None, tuple[PilotReader, DataReader]] = {}
-        self._earlier: Earlier = {}
+        self._earlier = Earlier() if self._consecutive else None
         self._stages_for(self._bundle)
 
     @torch.inference_mode(False)
@@ -144,19 +145,21 @@ class ChannelEstimator(BaseChannelEstimator):
         received = y.flatten(0, 1)[..., self._used]
         noise = no.reshape(*no.shape, *[1] * (3 - no.ndim)).expand(*y.shape[:2], -1).flatten(0, 1)
         bundles = [self._bundle] * len(received) if self._finder is None else self._finder.sizes(received)
-        parts = []
+        array, parts = self._array, []
+        if array is not None and self._earlier is not None and not isinstance(self.model, OnSite):
+            array = self._earlier.worth_trying(array)
         for bundle in dict.fromkeys(bundles):
             rows = torch.tensor([row for row, own in enumerate(bundles) if own == bundle], device=y.device)
-            parts.append((rows, self._in_two_stages(received[rows], noise[rows], bundle)._asdict()))
+            parts.append((rows, self._in_two_stages(received[rows], noise[rows], array, bundle)._asdict()))
         channels = Channels(**(parts[0][1] if len(parts) == 1 else joined(parts, len(received))))
         shape = (*y.shape[:3], *self._layout)
         return channels.mean.to(y).reshape(shape), channels.variance.to(no).reshape(shape)
 
     def _in_two_stages(
-        self, y: Complex[Tensor, "B N symbols K"], noise: Float[Tensor, "B #N"], bundle: int | None
+        self, y: Complex[Tensor, "B N symbols K"], noise: Float[Tensor, "B #N"], array: Array | None, bundle: int | None
     ) -> Channels:
         pilots, data = self._stages_for(bundle)
-        channels = pilots(self.model, y, noise, self._array, self._earlier if self._consecutive else None)
+        channels = pilots(self.model, y, noise, array, self._earlier)
         return data.refined(y, noise, channels, self._alphabets()) if self._use_data else data.unread(channels)
 
     def _check(self, y: Tensor, no: Tensor) -> None:

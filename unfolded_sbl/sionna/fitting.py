@@ -17,8 +17,31 @@ from ..model.measurement import Measurement
 from .patterns import Batch, positions
 from .sounding import Grid, Sounding
 
-#: The fits of the slot before, by their sounding.
-Earlier = dict[Sounding, Estimate]
+_DOUBTS = 2  # slots in a row must show no directions before the array is set aside; one may do so by chance
+_RETRY = 32  # slots between tries of it from then on: each costs two fits, and directions that appear are found sooner
+
+
+class Earlier:
+    """What the slots before have shown of the same links.
+
+    Attributes:
+        fits: the latest one of each sounding.
+    """
+
+    def __init__(self) -> None:
+        self.fits: dict[Sounding, Estimate] = {}
+        self._without_directions, self._is_set_aside = 0, False
+
+    def worth_trying(self, array: Array) -> Array | None:
+        """The `array` for the next slot, or None while the pilots show no directions."""
+        flags = [fit.without_positions for fit in self.fits.values()]
+        was_of_no_use = self._is_set_aside or (bool(flags) and all(own is not None and own.all() for own in flags))
+        self._without_directions = self._without_directions + 1 if was_of_no_use else 0
+        is_set_aside = self._without_directions >= _DOUBTS and self._without_directions % _RETRY > 0
+        if is_set_aside != self._is_set_aside:  # paths with directions are no start for those without, nor the reverse
+            self.fits.clear()
+        self._is_set_aside = is_set_aside
+        return None if is_set_aside else array
 
 
 class Channels(NamedTuple):
@@ -34,7 +57,7 @@ class ReceivedPilots:
 
     Attributes:
         X: the weights that have made it so, where the `array` must know of them.
-        earlier: the fits of the slot before, to start from. Those of this slot take their place.
+        earlier: has the fits to start from. Those of this slot take their place.
     """
 
     y: Complex[Tensor, "B N symbols subcarriers"]
@@ -94,11 +117,11 @@ class WholeSlot:
         noise = slots.noise.repeat_interleave(groups)
         X = None if slots.X is None else slots.X.repeat_interleave(groups, 0)
         measurement = sounding.measurement(sounding.received(slots.y), noise, slots.array, X)
-        start = None if slots.earlier is None else slots.earlier.get(sounding)
+        start = None if slots.earlier is None else slots.earlier.fits.get(sounding)
         is_resumed = start is not None and len(start.channel) == len(measurement)
         estimate = model(measurement, start=start) if is_resumed else model(measurement)
         if slots.earlier is not None:
-            slots.earlier[sounding] = mapped(estimate, Tensor.detach)
+            slots.earlier.fits[sounding] = mapped(estimate, Tensor.detach)
         variance = _forecast(estimate, noise).to(noise)
         return list(map(Channels, sounding.channels(estimate.channel), sounding.on_the_grid(variance)))
 
