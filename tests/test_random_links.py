@@ -7,11 +7,27 @@ import unfolded_sbl as usbl
 
 pytest.importorskip("sionna.phy")
 from tests.random_links import EXPECTATIONS, link, settings
+from tests.uplinks import level
 from unfolded_sbl.sionna import ChannelEstimator
+from unfolded_sbl.sionna.fitting import PilotReader
 
 HELD = 8  # a seed that draws two streams with pilots on one symbol
 
 
+@pytest.fixture
+def pilots_read_once(monkeypatch):
+    """A link is scored with its data and without, and the first stage is nearly all of the cost."""
+    read, known = PilotReader.__call__, {}
+
+    def remembered(reader, model, y, *others):
+        if (key := y.cpu().numpy().tobytes()) not in known:
+            known[key] = read(reader, model, y, *others)
+        return known[key]
+
+    monkeypatch.setattr(PilotReader, "__call__", remembered)
+
+
+@pytest.mark.usefixtures("pilots_read_once")
 @pytest.mark.parametrize(
     ("given", "gain"),
     [
@@ -35,6 +51,19 @@ def test_the_expectations_hold_and_the_data_gain(given, gain):
         scores = link(**given).scores(ChannelEstimator)
     assert [name for name, holds in EXPECTATIONS.items() if not holds(scores)] in ([], ["`err_var` within 3 dB"])
     assert scores["error"] < scores["alone"] - gain
+
+
+def test_the_pilots_show_the_error_at_the_edges_of_the_time_domain_channel():
+    taps = link(**settings(76))
+    h_hat, err_var = ChannelEstimator(taps.grid)(taps.y, taps.no)
+    assert abs(level(err_var.sqrt()) - level(h_hat - taps.h)) < 3
+
+
+def test_motion_within_a_double_dmrs_symbol_does_not_mix_up_the_layers():
+    fast = link(**settings(133))
+    y, h = fast.y[:1], fast.h[:1]
+    found = ChannelEstimator(fast.grid, **fast.options, use_data=False)(y, fast.no)[0]
+    assert level(found - h) < level(fast.least_squares(y, fast.no)[0] - h) + 0.5
 
 
 def test_each_slot_finds_its_own_bundles():
