@@ -1,13 +1,11 @@
-"""Whole processes on the CPU: their start, their use of two cores, and one channel alone. Run it on an idle machine.
+"""Whole processes on the CPU: their start, and their use of two cores. Run it on an idle machine.
 
-python -m benchmarks.commands [--beside COMMIT]
+python -m benchmarks.commands
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from functools import partial
@@ -21,46 +19,10 @@ from unfolded_sbl.reports.rows import read_rows
 from .measuring import main, measure, table
 from .speed import BATCH, channels
 
-_TIMED_ALONE = ("offgrid", "learned_prior")
-_ALONE = """
-import sys, time, unfolded_sbl as usbl
-batch = usbl.read_measurement(sys.argv[1])
-for name in sys.argv[2:]:
-    model = usbl.load_estimator(name)
-    model(batch[0])
-    start = time.perf_counter()
-    for index in range(len(batch)):
-        model(batch[index])
-    print((time.perf_counter() - start) / len(batch))
-"""
-
 
 def _write(path: str, count: int) -> None:
     part = channels(min(count, BATCH)).to("cpu")[torch.arange(count) % BATCH]
     np.savez(path, y=part.y, X=part.X, positions=part.positions, frequency=part.frequency)
-
-
-def _milliseconds_alone(tree: str, path: str) -> np.ndarray:
-    printed = subprocess.check_output([sys.executable, "-c", _ALONE, path, *_TIMED_ALONE], cwd=tree)
-    return 1e3 * np.array(printed.split(), dtype=float)
-
-
-def alone(beside: str | None) -> str:
-    """32 channels, one call each. The tree of a commit `beside` takes turns with this one, and gets a column."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/channels.npz"
-        _write(path, 32)
-        trees = {"ms": "."}
-        if beside is not None:
-            with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", beside]))) as files:
-                files.extractall(folder, filter="data")
-            trees[f"ms at {beside}"] = folder
-        times = {column: [] for column in trees}
-        for column in [*trees, *reversed(trees)] * 2:
-            times[column].append(_milliseconds_alone(trees[column], path))
-    means = np.array([np.mean(runs, axis=0) for runs in times.values()]).T
-    rows = [[f"`{name}`", *(f"{mean:.0f}" for mean in row)] for name, row in zip(_TIMED_ALONE, means, strict=True)]
-    return table(["one channel alone", *trees], rows)
 
 
 def starting() -> str:
@@ -106,4 +68,4 @@ def cores() -> str:
 
 
 if __name__ == "__main__":
-    main(alone, starting, cores, beside=None)
+    main(starting, cores)

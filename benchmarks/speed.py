@@ -56,6 +56,23 @@ def headline() -> str:
     return table(["", *header], rows)
 
 
+@torch.no_grad()
+def alone() -> str:
+    """32 channels, one call each. A plan has as many layers as its estimator takes on average."""
+    batch, rows = channels(32), []
+    singles = [batch[index : index + 1] for index in range(len(batch))]
+    for name in ("offgrid", "learned_prior"):
+        model = load(name)
+        layers = round(float(model(batch).layers.float().mean()))
+        plan = model.with_depth(layers).plan(singles[0])
+        compiled = torch.compile(plan, fullgraph=True)
+        compiled(singles[0].y)
+        called = np.mean([measure(partial(model, single)).seconds for single in singles])
+        planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in (plan, compiled)]
+        rows.append([f"`{name}`", layers, *(f"{1000 * seconds:.0f}" for seconds in (called, *planned))])
+    return table(["ms for one channel", "layers", "a call", "through a plan", "compiled"], rows)
+
+
 def scaling() -> str:
     """Against the batch and the grid. `offgrid` runs 5 layers here: every layer costs the same."""
     models, some, rows = {"offgrid": {"layers": 5}, "learned_prior": {}}, channels(100), []
@@ -94,25 +111,26 @@ def _row(name: str, case: str, cost: Cost, batch: usbl.Measurement) -> Row:
 
 def training() -> str:
     """One step on a batch of 8: forward, backward and the optimiser."""
-    batch, rows = channels(8), []
-    for name, layers, checkpointing in (
-        ("learned_step", 12, False),
-        ("learned_prior", 10, False),
-        ("learned_step", 100, True),
+    small, rows = simulate(usbl.arrays.ula(64), Clustered(), 8, 30, 10, seeded(0, "bench")).to(DEVICE), []
+    for name, batch, layers, checkpointing in (
+        ("learned_prior", small, 10, False),
+        ("learned_prior", channels(8), 10, False),
+        ("learned_step", channels(8), 12, False),
+        ("learned_step", channels(8), 100, True),
     ):
         model = load(name, pretrained=False, layers=layers).train()
         model.checkpointing = checkpointing
-        optimizer = MuonAndAdam(model.parameters(), 1e-3)
+        step = partial(_step, model, MuonAndAdam(model.parameters(), 1e-3), batch)
+        cost, is_on = measure(step, 1 if checkpointing else 5), "yes" if checkpointing else "no"
+        rows.append([f"`{name}`", batch.antennas, layers, is_on, f"{cost.seconds:.2f}", cost.memory])
+    return table(["training step", "antennas", "layers", "activation checkpointing", "seconds", "peak MB"], rows)
 
-        def step(model: torch.nn.Module = model, optimizer: MuonAndAdam = optimizer) -> None:
-            optimizer.zero_grad()
-            nmse_loss(model(batch), batch.h, 0).backward()
-            optimizer.step()
 
-        cost = measure(step, 1 if checkpointing else 3)
-        rows.append([f"`{name}`", layers, "yes" if checkpointing else "no", f"{cost.seconds:.2f}", cost.memory])
-    return table(["training step", "layers", "activation checkpointing", "seconds", "peak MB"], rows)
+def _step(model: torch.nn.Module, optimizer: MuonAndAdam, batch: usbl.Measurement) -> None:
+    optimizer.zero_grad()
+    nmse_loss(model(batch), batch.h, 0).backward()
+    optimizer.step()
 
 
 if __name__ == "__main__":
-    main(headline, scaling, estimators, training)
+    main(headline, alone, scaling, estimators, training)
