@@ -6,7 +6,7 @@ export SBL_DATA ?= $(abspath ../shared/data)
 DEVICE ?= cpu
 test bench: export SBL_DEVICE := $(DEVICE)
 
-.PHONY: demo test docs bench weights results results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
+.PHONY: demo test docs bench weights results results-diffuse results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation report
 
 demo: .venv/.core
 	$(BIN)/python evaluate.py
@@ -49,13 +49,18 @@ SEED ?= 27
 ROBUSTNESS_SEED ?= 29
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
-RUNS := diffuse fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
+RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
 	squint city city_all_antennas office both_ends measured rivals bound pusch throughput hardware
 
-results: $(RUNS:%=result-%) results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
+results: $(RUNS:%=result-%) results-diffuse results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
 
 result-%: .venv/.dev
 	$(EVALUATE) experiment=$* $(if $(filter fig7% fig8% fig9% snr,$*),trials=50) $(if $(filter fig6%,$*),trials=256) output_dir=outputs/$*
+
+results-diffuse: .venv/.dev
+	$(TRAIN) recipe=diffuse output_dir=outputs/adapted
+	$(EVALUATE) experiment=diffuse 'estimators=[offgrid,learned_prior,adapted,oracle]' \
+		+models.adapted.model=outputs/adapted/model.pt output_dir=outputs/diffuse
 
 # The paper's figures again, with the two settings that docs/results.md fits to it.
 FITTED_SEED ?= 43
