@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 from torch import nn
 
@@ -39,6 +39,14 @@ class OnSite(Estimator):
         self.takes_shared_pilots = getattr(estimator, "takes_shared_pilots", False)
         if {"training data", "true paths"} & set(self.needs):
             raise InputError("a site has no use for an estimator that needs training data or the true paths")
+
+    def with_depth(self, layers: int) -> "OnSite":
+        """The same site, with the estimator's `with_depth`."""
+        return OnSite(self.estimator.with_depth(layers), self.site)
+
+    def plan(self, measurement: Measurement) -> NoReturn:
+        """A site's remembered paths are chosen by the values of y, which a plan cannot read."""
+        raise InputError("an estimator with a site has no plan; call it, or plan one without the site")
 
     def chunk_size(self, measurement: Measurement) -> int:
         return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)
