@@ -46,6 +46,39 @@ def test_a_misstated_variance_and_loud_entries_cost_little(name, flaw):
     assert errors[1] < 2.5 * errors[0] < 0.1
 
 
+def test_a_stated_variance_does_not_turn_an_impulse_into_channel(name):
+    """In the median, since an impulse that happens to weaken its entry looks like a faulty element."""
+    random = np.random.default_rng(0)
+    h = (normal(random, 9, 3, 1) * np.exp(1j * np.pi * random.uniform(-1, 1, (9, 3, 1)) * np.arange(32))).sum(1)
+    y = h + 0.05 * normal(random, 9, 32) + 3 * np.eye(32)[random.integers(32, size=9)]
+    array = usbl.arrays.ula(32)
+    estimate = MODELS[name](usbl.Measurement(y, None, array.positions, array.frequency, noise_variance=0.05**2))
+    assert usbl.nmse(estimate.channel, h).median() < 0.02 * usbl.nmse(y, h).median()
+
+
+@pytest.mark.parametrize("snapshots", [1, 10])
+def test_a_weak_element_is_not_taken_for_an_impulse(name, snapshots):
+    own = scene(**RAW | {"channel": "paths", "antennas": 32, "pilots": 32, "snapshots": snapshots, "snr_db": 40})
+    h = own.h * np.where(np.arange(32) == 5, 0.3, 1).reshape(-1, *[1] * (own.h.ndim - 2))
+    estimate = MODELS[name](usbl.Measurement(**own.arguments | {"y": own.arguments["y"] - own.h + h}))
+    assert usbl.nmse(estimate.channel, h).max() < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(8, 1), (1, 36)], ids=["antennas", "band"])
+def test_noise_that_rises_above_the_thermal_variance_is_not_taken_for_channel(name, shape):
+    own = scene(**BAND | {"snr_db": 20})
+    y = own.h + (own.arguments["y"] - own.h) * np.logspace(0, 1, max(shape)).reshape(shape)
+    estimate = MODELS[name](usbl.Measurement(**own.arguments | {"y": y}))
+    error = usbl.nmse(estimate.channel, own.h).mean()
+    assert error < 0.35 * usbl.nmse(y, own.h).mean() and error < 5 * estimate.expected_nmse.mean()
+
+
+def test_a_faint_rest_beside_a_clear_path_is_named_if_no_variance_is_stated(name):
+    own = scene(**RAW | {"channel": "paths", "antennas": 32, "pilots": 32, "snr_db": 20, "stated": None})
+    with pytest.warns(UserWarning, match="rich channel or noise"):
+        MODELS[name](usbl.Measurement(**own.arguments))
+
+
 def test_white_channel_or_white_noise_is_kept_with_one_warning(name):
     own = scene(**RAW | {"channel": "white", "snapshots": 30, "snr_db": 30, "stated": None})
     with pytest.warns(UserWarning, match="rich channel or noise.*noise_variance") as said:

@@ -41,12 +41,14 @@ def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
     assert estimate.noise_variance is not None and estimate.expected_nmse is not None
     left = estimate.noise_variance.detach() / mean_power(measurement.y.detach())
     is_left, is_poor = left > (_NO_PATH if measurement.wideband else _IN_DOUBT), estimate.expected_nmse > _IN_DOUBT
-    doubted = is_left & is_poor if measurement.wideband else is_left | is_poor
+    # Where y shows the whole channel, even a faint rest may be all of the error.
+    is_all_seen = spare == 0 and not measurement.blind
+    doubted = is_left & is_poor if measurement.wideband else is_left | is_poor | is_all_seen
     if not (doubted if known is None else doubted & (known == 0)).any():
         return None
     return (
-        "for at least one channel, a few clear paths do not explain y, and nothing tells whether the rest is a rich "
-        f"channel or noise. It was taken for noise, unless y shows the whole channel and no clear path. {remedy}"
+        "nothing tells whether what the paths leave of y is a rich channel or noise. It was taken for noise, unless y "
+        f"shows the whole channel and no clear path. {remedy}"
     )
 
 

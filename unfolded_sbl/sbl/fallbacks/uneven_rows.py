@@ -10,7 +10,8 @@ from torch import Tensor
 from ..._base.constants import identity
 from ..._base.linalg import energy
 from ...model.noise import Noise
-from ..fit import Fit, residual_by_row
+from ..fit import Fit, residual_by_row, typical_residual
+from ..readout.noise_ceiling import quietest_heard
 from .challenge import Contender, OneTry, Proposal
 from .noise_samples import FEWEST, can_sample, is_crowded, most_paths, noise_samples
 
@@ -19,7 +20,7 @@ _QUIETEST = 1e-3  # of the typical row's variance, since a dead antenna leaves n
 
 
 class UnevenRows(OneTry):
-    """Each row is weighted by the power of its noise. A stated variance is that of the typical row.
+    """Each row is weighted by the power of its noise. A stated variance may be that of any row up to the typical one.
 
     It needs the antennas' positions. Without them, no row says anything of another's gains, so weights cannot help.
     """
@@ -35,13 +36,26 @@ class UnevenRows(OneTry):
         return doubted & _is_uneven(noise_samples(best.fit)[0]) if doubted.any() else None
 
     def propose(self, fit: Fit) -> Proposal:
-        problem, powers = fit.problem, _powers(noise_samples(fit)[0])
+        problem, samples = fit.problem, noise_samples(fit)[0]
+        powers, level = _powers(samples), _typical_level(fit, samples)
         rows = identity(powers.shape[1], powers).to(torch.complex128).expand(len(powers), -1, -1)
         cost = powers.new_full((len(powers),), powers.shape[1] * _cost_of_a_row(problem.y[0, 0].numel()))
-        return Proposal(replace(problem, noise=Noise(problem.noise.level, rows, powers, cost)))
+        return Proposal(replace(problem, noise=Noise(level, rows, powers, cost)))
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         return new.evidence_against_crowds() > old.evidence_against_crowds()
+
+
+def _typical_level(fit: Fit, samples: Complex[Tensor, "B T n"]) -> Float[Tensor, " B"] | None:
+    """The stated variance, raised as far as the `samples` ask, if it was that of a quieter row."""
+    stated, link = fit.problem.noise.level, fit.state.downlink.link
+    if stated is None:
+        return None
+    shown = energy(link.sensing.by_row(link.observations))
+    left = energy(residual_by_row(fit.state))
+    quietest = quietest_heard(_powers(samples), left / shown.clamp(min=1e-30))
+    measured = typical_residual(fit.state) * link.observation_unit.square()
+    return measured.to(stated).clamp(stated, stated / quietest.to(stated))
 
 
 def _is_uneven(samples: Complex[Tensor, "B T n"]) -> Bool[Tensor, " B"]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._base.constants import constant
 from ..._base.linalg import energy, squared, total_energy
 from ..fit import Fit, cost_of_paths, over_white, presence
-from .noise_ceiling import noise_ceiling
+from .noise_ceiling import noise_ceiling, rise_along_the_band
 from .weights import Weights
 
 #: What the true variance may be over a stated one, and the log of its prior probability.
@@ -62,7 +62,9 @@ def split_of(fit: Fit, weights: Weights, residual: Complex[Tensor, "B T M"], nms
     share, noise = (~is_told & (is_rich if is_hidden else is_channel)).double(), seen.variance.minimum(ceiling)
     if stands_out.any():
         paths_error = (nmse * (link.power - posterior.loading).clamp(min=0)).detach()
-        best, likeliest = _best_share(seen, spare, link.stated_noise.double(), paths_error, is_rich)
+        stated = link.stated_noise.double()
+        stated = seen.variance.clamp(stated, stated * rise_along_the_band(fit, residual))
+        best, likeliest = _best_share(seen, spare, stated, paths_error, is_rich)
         share, noise = best.where(stands_out, share), likeliest.where(stands_out, noise)
     return Split(share, seen.variance, noise)
 
