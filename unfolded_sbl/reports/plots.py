@@ -91,7 +91,7 @@ def _draw_panel(axes: Axes, view: View, rows: pd.DataFrame, looks: dict[str, dic
 def _lay_out(axes: Axes, view: View, rows: pd.DataFrame) -> pd.Series:
     """Set up the horizontal axis, and give each row's place on it."""
     across, values = rows[view.across], ordered(rows[view.across])
-    if view.scale == "log":
+    if view.scale == "log" and len(values) > 1:
         axes.set_xscale("log")
         steps = (1,) if values[-1] > 100 * values[0] else (1, 2, 5)
         axes.xaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter="")
