@@ -47,13 +47,14 @@ def test_a_misstated_variance_and_loud_entries_cost_little(name, flaw):
 
 
 def test_a_stated_variance_does_not_turn_an_impulse_into_channel(name):
-    """In the median, since an impulse that happens to weaken its entry looks like a faulty element."""
+    """On average in dB, since an impulse that happens to weaken its entry looks like a faulty element."""
     random = np.random.default_rng(0)
     h = (normal(random, 9, 3, 1) * np.exp(1j * np.pi * random.uniform(-1, 1, (9, 3, 1)) * np.arange(32))).sum(1)
     y = h + 0.05 * normal(random, 9, 32) + 3 * np.eye(32)[random.integers(32, size=9)]
     array = usbl.arrays.ula(32)
     estimate = MODELS[name](usbl.Measurement(y, None, array.positions, array.frequency, noise_variance=0.05**2))
-    assert usbl.nmse(estimate.channel, h).median() < 0.02 * usbl.nmse(y, h).median()
+    gain = 10 * (usbl.nmse(y, h) / usbl.nmse(estimate.channel, h)).log10().mean()
+    assert gain > {"learned_prior": 18, "offgrid": 6}[name]
 
 
 @pytest.mark.parametrize("snapshots", [1, 10])

@@ -16,15 +16,17 @@ from torch import Tensor
 from ..._base.linalg import squared
 from ..._base.records import per_channel
 from ...model.pilots import through_pilots
+from ...model.problem import Problem
 from ..fit import Fit, typical_residual
 from ..readout.noise_ceiling import noise_ceiling
 from ..state import State, shared
-from .challenge import Contender, OneTry, Proposal
+from .challenge import Budget, Contender, Fallback, Proposal
 
 _FEWEST = 24  # entries of y; fewer show no typical power
 _ODDS = 5  # of log evidence against each loud place, beyond the log of their number
 _MARGIN = 3  # of log evidence against any at all, since a rich channel's loudest entry would be lost
 _THROUGHOUT = 3  # times the typical power, in half of a row's entries
+_UNHELD_FITS = 2  # each leaves less of an impulse
 _WORTH = 0.8  # a fit is tried if the noise would fall to this share
 
 
@@ -36,35 +38,46 @@ class _Noise(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outliers(OneTry):
+class Outliers(Fallback):
     """y, less the noise that has `least` times the typical power."""
 
     least: float
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
-        if best.fit.problem.y[0].numel() < _FEWEST:
+        state, shape = best.fit.state, best.fit.problem.y.shape
+        if math.prod(shape[1:]) < _FEWEST or (uneven := _uneven(state, shape)) is None:
             return None
-        if (uneven := _uneven(best.fit.state, best.fit.problem.y.shape)) is None:
-            return None
-        powers = _powers(best.fit.state, best.fit.problem.y.shape)
-        evened = powers / _noise_of(best.fit, self.least).ratios
+        powers = _powers(state, shape)
+        evened = powers / _noise_of(powers, self.least).ratios
         has_floor = ~noise_ceiling(best.fit)[1]  # for outliers to stand on
         is_worth = evened.flatten(1).sum(1) < _WORTH * powers.flatten(1).sum(1)
         return uneven & has_floor & is_worth & ~_has_a_faulty_element(best.fit)
 
-    def propose(self, fit: Fit) -> Proposal:
-        problem, noise = fit.problem, _noise_of(fit, self.least)
-        excess = (
-            _residual(fit.state, problem.y.shape)
-            * (1 - 1 / noise.ratios)
-            * per_channel(fit.state.downlink.link.observation_unit, noise.ratios)
-        )
-        if not problem.noise.is_white:
-            excess = through_pilots(torch.linalg.inv(problem.noise.whitener()), excess.to(torch.complex128))
-        return Proposal(replace(problem, y=problem.y - excess.to(problem.y)))
+    def challenge(self, best: Contender, budget: Budget) -> list[Contender | None]:
+        """A whole grid that is held to a stated variance mimics loud noise. Fits without that variance show it."""
+        is_held = best.fit.problem.noise.level is not None and not best.fit.state.grid.exchanges
+        if (tried := best.where(budget.allows(best.rows, 1 + _UNHELD_FITS * is_held))) is None:
+            return []
+        problem = tried.fit.problem
+        unheld = replace(problem, noise=replace(problem.noise, level=None))
+        excess, cost = self._excess(tried.fit, problem)
+        for _ in range(_UNHELD_FITS * is_held):
+            freed = budget.refit(tried, Proposal(replace(unheld, y=problem.y - excess)))
+            excess, cost = self._excess(freed.fit, problem)
+        rival = budget.refit(tried, Proposal(replace(problem, y=problem.y - excess)))
+        return [rival.where(rival.fit.evidence() - cost > tried.fit.evidence() + _MARGIN)]
 
-    def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
-        return new.evidence() - _noise_of(old, self.least).cost > old.evidence() + _MARGIN
+    def _excess(self, fit: Fit, problem: Problem) -> tuple[Complex[Tensor, "B T ..."], Float[Tensor, " B"]]:
+        """What loud noise has added to the y of `problem`, by a `fit` of that y or a cleaner one; and its cost."""
+        y, unit = problem.y, per_channel(fit.state.downlink.link.observation_unit, problem.y)
+        whitener = None if problem.noise.is_white else problem.noise.whitener()
+        removed = y - fit.problem.y
+        removed = removed if whitener is None else through_pilots(whitener, removed.to(whitener))
+        deviations = _residual(fit.state, y.shape) + removed / unit
+        noise = _noise_of(squared(deviations) / per_channel(_typical(fit.state), y), self.least)
+        excess = deviations * (1 - 1 / noise.ratios) * unit
+        excess = excess if whitener is None else through_pilots(torch.linalg.inv(whitener), excess.to(whitener))
+        return excess.to(y), noise.cost
 
 
 def _residual(state: State, shape: Sequence[int]) -> Complex[Tensor, "B T ..."]:
@@ -80,12 +93,16 @@ def _left_by_the_fit(state: State) -> Float[Tensor, " B"]:
     return (posterior.loading * posterior.inverse_trace / posterior.length).clamp(min=1e-12)
 
 
+def _typical(state: State) -> Float[Tensor, " B"]:
+    """The power of an entry of `_residual`, but for loud ones."""
+    return (typical_residual(state) / _left_by_the_fit(state).square()).maximum(state.downlink.link.stated_noise)
+
+
 @shared
 def _powers(state: State, shape: Sequence[int]) -> Float[Tensor, "B T ..."]:
     """Of the residual's entries, over the typical one."""
-    powers, left = squared(_residual(state, shape)), _left_by_the_fit(state)
-    typical = (typical_residual(state) / left.square()).maximum(state.downlink.link.stated_noise)
-    return powers / per_channel(typical, powers)
+    powers = squared(_residual(state, shape))
+    return powers / per_channel(_typical(state), powers)
 
 
 @shared
@@ -95,8 +112,7 @@ def _uneven(state: State, shape: Sequence[int]) -> Bool[Tensor, " B"] | None:
     return uneven if uneven.any() else None
 
 
-def _noise_of(fit: Fit, least: float) -> _Noise:
-    powers = _powers(fit.state, fit.problem.y.shape)
+def _noise_of(powers: Float[Tensor, "B T ..."], least: float) -> _Noise:
     axes = [axis for axis in range(2, powers.ndim) if powers.shape[axis] > 2]
     slices = [[other for other in range(1, powers.ndim) if other != axis] for axis in axes]
     ratios, cost = torch.ones_like(powers), powers.new_zeros(len(powers))
