@@ -81,22 +81,25 @@ class _Blend(Change):
     trust: Float[Tensor, " B"]
 
     def undo(self, answer: Answer) -> Answer:
-        site, trust = self.on_site, self.trust.to(answer["channel"].real)
-        difference = site["channel"] - answer["channel"]
+        trust = self.trust.to(answer["channel"].real)
+        difference = self.on_site["channel"] - answer["channel"]
         channel = answer["channel"] + per_channel(trust, difference) * difference
-        own = coordinates(answer)
-        values = {name: torch.cat([value, own[name]], dim=1) for name, value in coordinates(site).items()}
-        weighted = [
-            per_channel(share, each["gains"]) * each["gains"] for share, each in ((trust, site), (1 - trust, answer))
-        ]
-        fields = {"channel": channel, **path_fields(values, torch.cat(weighted, dim=1), channel.dtype)}
+        return answer | {"channel": channel} | self._paths(answer, trust) | self._errors(answer, trust, difference)
 
-        power = torch.maximum(mean_power(site["channel"]), mean_power(answer["channel"])).clamp(min=1e-300)
-        doubt = trust * (1 - trust) * (mean_power(difference) / power).to(trust) * (1 - site["expected_nmse"])
-        for name in answer.keys() & {"expected_nmse", "posterior_nmse"}:
-            fields[name] = (answer[name].lerp(site["expected_nmse"], trust) + doubt).clamp(max=1)
-        if (variance := answer.get("error_variance")) is not None:
-            fields["error_variance"] = variance * per_channel(
-                fields["expected_nmse"] / answer["expected_nmse"], variance
-            )
-        return answer | fields
+    def _paths(self, answer: Answer, trust: Tensor) -> Answer:
+        own, gains = coordinates(answer), answer["gains"]
+        values = {name: torch.cat([value, own[name]], dim=1) for name, value in coordinates(self.on_site).items()}
+        weighted = per_channel(trust, gains) * self.on_site["gains"], per_channel(1 - trust, gains) * gains
+        return path_fields(values, torch.cat(weighted, dim=1), gains.dtype)
+
+    def _errors(self, answer: Answer, trust: Tensor, difference: Tensor) -> Answer:
+        """The variance of a mixture: the mean of its two variances, and the spread between its two means."""
+        on_site = self.on_site["expected_nmse"]
+        power = torch.maximum(mean_power(self.on_site["channel"]), mean_power(answer["channel"])).clamp(min=1e-300)
+        spread = trust * (1 - trust) * (mean_power(difference) / power).to(trust) * (1 - on_site)
+        names = answer.keys() & {"expected_nmse", "posterior_nmse"}
+        errors = {name: (answer[name].lerp(on_site, trust) + spread).clamp(max=1) for name in names}
+        if (variance := answer.get("error_variance")) is None:
+            return errors
+        scale = errors["expected_nmse"] / answer["expected_nmse"]
+        return errors | {"error_variance": variance * per_channel(scale, variance)}
