@@ -52,7 +52,8 @@ class OnSite(Estimator):
         return getattr(self.estimator, "chunk_size", super().chunk_size)(measurement)
 
     def _prepare(self, measurement: Measurement, size: int) -> list[Part]:
-        return prepare(measurement, size, by_pilots=False)  # the estimator sorts them once the array is part of them
+        # The estimator halves what it is given, and sorts the pilots once the array is part of them.
+        return prepare(measurement, 2 * size, by_pilots=False)
 
     def _check_input(self, measurement: Measurement) -> None:
         super()._check_input(measurement)
