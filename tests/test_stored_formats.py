@@ -113,6 +113,22 @@ def test_the_site_comes_back_whole(version):
     assert distance(site.covariance, torch.eye(16) + gains[:, None] * gains.conj()) < 1e-6
 
 
+def test_the_site_with_offsets_coupling_and_paths_comes_back_whole():
+    site, places = usbl.Site.load(STORED.with_name("v3") / "site.npz"), torch.arange(16.0)
+    site.check(usbl.read_measurement(STORED / "capture.npz").array)
+    paths = torch.arange(30.0).reshape(3, 10)
+    for stored, true in [
+        (site.gains, torch.polar(1 + places / 16, 0.3 * places)),
+        (site.delays, 1e-9 * places),
+        (site.offsets, 1e-4 * places[:, None]),
+        (site.coupling, torch.eye(16) + 0.1j * torch.ones(15).diag(1)),
+        (site.paths.directions, paths[..., None] / 20 - 0.7),
+        (site.paths.shares, (-paths).softmax(1)),
+        (site.paths.delays, 1e-8 * paths),
+    ]:
+        torch.testing.assert_close(stored, true, rtol=1e-5, atol=0, check_dtype=False)
+
+
 @pytest.mark.parametrize("name", ["pilots.npz", "pilots.mat"])
 def test_the_pilots_come_back_whole(name):
     assert distance(read_pilots(STORED / name, 16), (0.7j * torch.arange(48).reshape(3, 16)).exp()) < 1e-5
