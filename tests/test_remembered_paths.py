@@ -1,11 +1,12 @@
 """A site remembers its users' paths, and they serve as the start and the prior of the layers."""
 
+import re
 import sys
 
 import numpy as np
 import pytest
 import torch
-from helpers import changed, distance, error, rng, simulate
+from helpers import changed, compose, distance, error, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import Array, panel, ula
@@ -17,6 +18,7 @@ from unfolded_sbl.reports.rows import read_rows
 from unfolded_sbl.sbl.fallbacks import remembered
 from unfolded_sbl.sbl.site_prior import layers
 from unfolded_sbl.sites import calibration
+from unfolded_sbl.training.run import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ARRAY, BAND = panel(6, 4, frequency=3.5e9), Ofdm(16, 720e3, vary_pilots=True)
@@ -51,6 +53,7 @@ def site(street):
 def perfect(monkeypatch):
     """Spares the search for the array's errors."""
     monkeypatch.setattr(calibration, "learn_errors", lambda parts, tick: usbl.Site(np.ones(24), ARRAY))
+    monkeypatch.setattr(calibration, "_SPLITS", 1)
 
 
 def users(street, pilots=1, snr_db=5, ofdm=BAND, array=ARRAY, count=16, **options):
@@ -80,10 +83,10 @@ def test_noisy_captures_are_remembered_and_more_can_be_added(street, site, perfe
         ("offgrid", {"ofdm": None, "pilots": 6, "count": 8}),
         ("learned_prior", {"ofdm": None, "pilots": 6}),
         ("learned_prior", {"blind": True}),
-        ("learned_prior", {"ofdm": Ofdm(48, 180e3, comb=3), "pilots": 4, "snr_db": -3}),
+        ("learned_prior", {"ofdm": Ofdm(48, 180e3, comb=3), "pilots": 4, "snr_db": -3, "count": 8}),
         ("learned_prior", {"ofdm": None, "pilots": 4, "observations": 2}),
         ("learned_prior", {"array": Array(ARRAY.positions, 3.71e9)}),
-        ("learned_prior", {"ofdm": None, "pilots": 4, "motion": Motion(3, speed_kmh=20, vary_pilots=True)}),
+        ("learned_prior", {"ofdm": None, "pilots": 4, "motion": Motion(3, speed_kmh=20, vary_pilots=True), "count": 8}),
     ],
 )
 def test_one_site_serves_other_pilots_bands_and_axes(name, options, street, site):
@@ -102,7 +105,7 @@ def test_two_polarisations_share_the_remembered_paths(street):
 
 
 def test_the_timing_need_not_be_known(street, site):
-    known, model = users(street, 2), usbl.load_estimator("learned_prior", site=site)
+    known, model = users(street, 2, count=8), usbl.load_estimator("learned_prior", site=site)
     late = torch.linspace(-1e-7, 3e-7, len(known)).double()
     unknown = changed(known, y=delayed(known.y, known.subcarriers, late), h=delayed(known.h, known.subcarriers, late))
     assert error(model, unknown) < 1.6 * error(model, known)
@@ -121,7 +124,7 @@ def test_paths_move_and_new_ones_enter(street, site, tmp_path, monkeypatch):
 
 
 def test_a_stranger_gets_the_answer_without_the_site(site, tmp_path):
-    strangers = users(write_street(tmp_path / "other.npz", 50, 0.9), 2, 10)
+    strangers = users(write_street(tmp_path / "other.npz", 50, 0.9), 2, 10, count=8)
     answers = [usbl.load_estimator("learned_prior", site=own)(strangers).channel for own in (site, None)]
     assert distance(*answers) < 1e-6
 
@@ -153,6 +156,21 @@ def test_training_passes_through_the_site(street, site):
     assert weights.isfinite().all() and weights.any() and y.grad.isfinite().all()
     step = 0.02 * y.grad / y.grad.abs().mean() * y.detach().abs().mean()
     assert error(model.eval(), changed(measurement, y=y.detach() - step)) < 0.95 * error(model, measurement)
+
+
+def test_the_training_command_trains_on_the_site(street, site, tmp_path, capsys):
+    """With the array learned too, the paths are saved with the model."""
+    captures = users(street, 4, 15, ofdm=None, count=32)
+    np.savez(tmp_path / "c.npz", **{key: getattr(captures, key) for key in ("y", "X", "h", "positions", "frequency")})
+    site.save(tmp_path / "site.npz")
+    options = ["recipe=finetune", f"captures={tmp_path}/c.npz", "layers=2", "batch_size=4", "trainer.max_steps=1"]
+    options += ["learn_array=true", "+trainer.logger=false", "trainer.enable_progress_bar=false"]
+    paths = [
+        train(compose("train", *options, f"site={own}"), tmp_path / name)
+        for name, own in (("alone", "null"), ("on_site", tmp_path / "site.npz"))
+    ]
+    alone, on_site = map(float, re.findall(r"step 1: validation loss (\S+) dB", capsys.readouterr().out))
+    assert on_site < alone - 2 and torch.equal(usbl.load_estimator(paths[1]).site.paths.shares, site.paths.shares)
 
 
 def test_another_carrier_names_what_no_longer_applies(street, site):

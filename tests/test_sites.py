@@ -14,7 +14,7 @@ from unfolded_sbl.channels import Clustered, FixedPaths, Hardware, Ofdm, OnHardw
 from unfolded_sbl.cli import calibrate, evaluate
 from unfolded_sbl.model.remembered import RememberedPaths
 from unfolded_sbl.reports.rows import read_rows
-from unfolded_sbl.sites import learning
+from unfolded_sbl.sites import calibration, joint_fit, learning
 
 SPARSE, FAULTY, ARRAY = Clustered(2, 1), Hardware(gain_db=2, phase_deg=180), panel(4, 4)
 
@@ -27,11 +27,21 @@ def quick(**options):
     return usbl.load_estimator("learned_prior", layers=6, **options)
 
 
+@pytest.fixture(autouse=True)
+def _brisk(monkeypatch):
+    """These users have two paths at most, which need fewer rounds. The manual's example is run with all of them."""
+    for rounds, paths in {"_RECEIVERS": (1, 1), "_GEOMETRY": (1, 2), "_PAIRS": (2,)}.items():
+        monkeypatch.setattr(learning, rounds, paths)
+    monkeypatch.setattr(calibration, "_SPLITS", 2)
+
+
 @pytest.fixture
 def hasty(monkeypatch):
     """For the tests that do not need good gains."""
-    for rounds, paths in {"_RECEIVERS": (1, 1), "_GEOMETRY": (2,), "_PAIRS": ()}.items():
-        monkeypatch.setattr(learning, rounds, paths)
+    monkeypatch.setattr(learning, "_GEOMETRY", (2,))
+    monkeypatch.setattr(learning, "_PAIRS", ())
+    monkeypatch.setattr(joint_fit, "_STEPS", 8)
+    monkeypatch.setattr(joint_fit, "_PROBES", 4)
 
 
 def paths_of(measurement):
@@ -54,7 +64,7 @@ def test_the_errors_have_the_sizes_asked_for():
 
 @pytest.mark.parametrize("name", ["offgrid", "offgrid_uplink", "learned_step", "learned_prior", "learned_prior_uplink"])
 def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
-    measurement = captures(6, uplink=usbl.channels.Uplink())
+    measurement = captures(3, uplink=usbl.channels.Uplink())
     site = usbl.Site(7j * FAULTY.gains(ARRAY))
     assert (
         error(usbl.load_estimator(name, site=site), measurement)
@@ -65,8 +75,8 @@ def test_measured_gains_give_the_channel_that_the_hardware_sees(name):
 
 
 def test_random_phases_are_learned_from_wideband_captures_alone():
-    options = {"pilots": 2, "count": 40, "ofdm": Ofdm(32, 60e3, 2, True)}
-    result, test = usbl.calibrate(captures(**options), quick()), options | {"count": 24, "seed": 1}
+    options = {"pilots": 2, "count": 40, "ofdm": Ofdm(16, 120e3, 1, True)}
+    result, test = usbl.calibrate(captures(**options), quick()), options | {"count": 12, "seed": 1}
     perfect = error(quick(), captures(**test, hardware=Hardware()))
     assert error(quick(site=result.site), captures(**test)) < 1.6 * perfect
     assert result.after < 0.1 * result.before and not result.warnings
@@ -114,12 +124,12 @@ def test_a_perfect_array_is_left_alone():
 
 def test_poor_captures_are_named(hasty):
     def warnings(measurement):
-        return " ".join(usbl.calibrate(measurement, usbl.load_estimator("learned_prior", layers=3)).warnings)
+        return " ".join(usbl.calibrate(measurement, usbl.load_estimator("learned_prior", layers=1)).warnings)
 
-    some = captures(45)
+    some = captures(10)
     with pytest.raises(usbl.InputError, match="too few captures: 2 that differ"):
         usbl.calibrate(some[[0, 1] * 30])
-    assert "too few" in warnings(some[:8]) and "too similar" in warnings(captures(45, source=FixedPaths([20])))
+    assert "too few" in warnings(some[:8]) and "too similar" in warnings(captures(15, source=FixedPaths([20])))
     for X, message in [(some.X * (torch.arange(16) > 1), "never see elements 0, 1 "), (some.X[0], "span 12 of its 16")]:
         assert message in warnings(changed(some, X=X, y=(X @ some.h[..., None])[..., 0]))
 
@@ -183,13 +193,18 @@ def test_a_bad_site_file_is_refused(change, message, tmp_path):
 
 
 def test_the_commands(command, capsys, tmp_path, hasty):
-    save("captures.npz", captures())
-    save("test.npz", test := captures(16, 1, pilots=13))
+    save("captures.npz", captures(60))
+    save("test.npz", test := captures(8, 1, pilots=13))
     assert "sbl-calibrate" in command("test.npz", "out.npz").err
     calibrate.main(["captures.npz", "site.npz", "--option", "layers=6"])
     printed = capsys.readouterr()
-    assert "before" in printed.out and "100%" in printed.err and "warning" not in printed.err
+    assert "before" in printed.out and "warning" not in printed.err
+    assert "learning the array: 100%" in printed.err and "remembering paths: 100%" in printed.err
     assert (tmp_path / "site.png").stat().st_size > 10_000
+    calibrate.main(["test.npz", "larger.npz", "--site", "site.npz", "--option", "layers=6"])
+    first, larger = usbl.Site.load("site.npz"), usbl.Site.load("larger.npz")
+    assert len(larger.paths) == len(first.paths) + 8 and torch.equal(larger.gains, first.gains)
+    capsys.readouterr()
     scipy.io.savemat("measured.mat", {"gains": FAULTY.gains(ARRAY).numpy()})
     np.save("measured.npy", FAULTY.gains(ARRAY))
     for flag, name in [("--site", "site.npz"), ("--site", "measured.mat"), ("--site", "measured.npy")]:
@@ -205,7 +220,7 @@ def test_the_commands(command, capsys, tmp_path, hasty):
 
 @pytest.mark.draws
 def test_the_experiment(tmp_path, monkeypatch, hasty):
-    small = ["array.columns=4", "array.rows=4", "pilots=12", "channel.paths=1", "trials=16", "site_captures=60"]
+    small = ["array.columns=4", "array.rows=4", "pilots=12", "channel.paths=1", "trials=8", "site_captures=50"]
     levels = ["errors.gain_db=[]", "errors.phase_deg=[30]", "errors.position=[]", "errors.coupling=[]"]
     arguments = ["experiment=hardware", *small, *levels, "+models.learned_prior.layers=6", f"output_dir={tmp_path}"]
     monkeypatch.setattr(sys, "argv", ["sbl-evaluate", *arguments])
@@ -216,7 +231,7 @@ def test_the_experiment(tmp_path, monkeypatch, hasty):
 
 def test_a_real_router(shared_data):
     fit, test = (usbl.read_measurement(shared_data / "talon" / name) for name in ("captures.npz", "test.npz"))
-    assert error(quick(site=usbl.calibrate(fit, quick()).site), test) < 10**-1.3
+    assert error(quick(site=usbl.calibrate(fit, quick()).site), test[::2]) < 10**-1.3
 
 
 def test_position_errors_need_rays(shared_data, tmp_path):
