@@ -12,6 +12,7 @@ from helpers import ROOT
 import unfolded_sbl as usbl
 from unfolded_sbl.reports.points import read_points
 from unfolded_sbl.reports.rows import read_rows
+from unfolded_sbl.sites import calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "error:y is too short")
 
@@ -51,6 +52,14 @@ def test_from_pilots_to_the_sum_rate(monkeypatch):
     monkeypatch.setattr("unfolded_sbl.feedback.sector._STEPS", 60)
     names = run("6_from_pilots_to_the_sum_rate", [("pairs = 300", "pairs = 16"), ("3, 6, 10, 20, 30", "3, 20")])
     assert names["rates"][3] + 3 < names["rates"][20] < names["rate_from"](names["true"])
+
+
+def test_learning_the_site(monkeypatch):
+    monkeypatch.setattr(calibration, "learn_errors", lambda parts, tick: usbl.Site([1] * 36, parts[0].geometry))
+    names = run("7_learn_the_site", [("300, 36", "40, 36"), ("4, 6, 8, 12, 16", "6"), ("100, ", "20, ")])
+    (without,), (on_site,) = names["errors"].values()
+    assert on_site < without - 2 and names["forecasts"] == pytest.approx([on_site], abs=3)
+    assert names["of_strangers"]["site"] < names["of_strangers"]["no site"] + 0.3
 
 
 def test_training_a_layer():
