@@ -31,6 +31,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.links --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
 	$(BIN)/python -m benchmarks.real_arrays
+	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --threads 1
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt
@@ -50,7 +51,7 @@ ROBUSTNESS_SEED ?= 29
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
-	squint city city_all_antennas office both_ends measured rivals bound pusch throughput hardware
+	squint city city_all_antennas office both_ends measured rivals bound pusch throughput hardware site
 
 results: $(RUNS:%=result-%) results-diffuse results-fitted results-varied results-wideband results-links results-sionna results-scripted results-fdd ablation
 

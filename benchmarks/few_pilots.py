@@ -19,11 +19,13 @@ from unfolded_sbl.channels.source import seeded, uniform
 
 from .measuring import DATA, decibels, main, table
 
+NETWORK, TIMING = "learned_prior", 1e-7
 PANEL, BAND = usbl.arrays.panel(8, 8, frequency=3.5e9), Ofdm(32, 360e3, squint=False)
 PLACES = {"Munich": ("munich/dense.npz", 0), "street": ("street/rays.npz", 90)}  # and where the panel faces
-#: Subcarriers, pilots and SNR. All but the last have few pilots.
+#: Subcarriers, pilots and SNR.
 SETTINGS = [(1, 4, 10), (1, 8, 10), (1, 8, 20), (1, 16, 0), (1, 16, 10)]
 SETTINGS += [(32, 1, 0), (32, 1, 10), (32, 2, 10), (32, 8, -10), (32, 2, 30)]
+FEW_PILOTS, HIGH_SNR = range(9), range(9, 10)  # the numbers of those settings
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,12 @@ class Place:
         rays._rays = replace(rays._rays, phases=None)
         return simulate(PANEL, rays, count, 64, 10, seeded(self.seed, "captures"), ofdm=band, **options)
 
-    def tests(self, array: Array = PANEL, timing: float = 0) -> list[usbl.Measurement]:
-        """One for each setting. Each user's timing is off by up to `timing` seconds."""
+    def tests(self, settings: range = FEW_PILOTS, array: Array = PANEL, timing: float = 0) -> list[usbl.Measurement]:
+        """One for each of the `settings`. Each user's timing is off by up to `timing` seconds."""
         tests = []
-        for tones, pilots, snr_db in SETTINGS:
-            generator, band = seeded(self.seed, "test", tones, pilots, snr_db), replace(BAND, vary_pilots=True)
+        for number in settings:
+            tones, pilots, snr_db = SETTINGS[number]
+            generator, band = seeded(self.seed, "test", number), replace(BAND, vary_pilots=True)
             options = {"snr_reference": "entry", "blind": False, "ofdm": band if tones > 1 else None}
             test = simulate(array, self.rays("evaluate"), self.users, pilots, snr_db, generator, **options)
             if tones > 1:
@@ -65,7 +68,7 @@ def learned(place: Place, count: int) -> tuple[usbl.Site, float]:
 
 
 @cache
-def scores(place: Place, site: usbl.Site | None, name: str = "learned_prior", **options: object) -> np.ndarray:
+def scores(place: Place, site: usbl.Site | None, name: str, **options: object) -> np.ndarray:
     """For each setting: the NMSE in dB, the seconds, and by how many dB the predicted NMSE is too high."""
     model, rows = usbl.load_estimator(name, site=site), []
     for test in place.tests(**options):
@@ -76,22 +79,27 @@ def scores(place: Place, site: usbl.Site | None, name: str = "learned_prior", **
     return np.array(rows).T
 
 
+@cache
 def fitted(place: Place, name: str) -> np.ndarray:
     """Of a baseline that has the true channels of the 2,000 captures."""
     models = {
         1: usbl.load_estimator(name).fit(place.captures(2000, None).h, PANEL),
         32: usbl.load_estimator(name).fit(place.captures(2000).h, PANEL, BAND.offsets),
     }
-    pairs = zip(SETTINGS, place.tests(), strict=True)
+    pairs = zip(SETTINGS, place.tests(range(len(SETTINGS))), strict=True)
     return np.array([decibels(models[tones](test).channel, test) for (tones, _, _), test in pairs])
 
 
 def site_levels(seed: int, users: int) -> str:
     place = Place("Munich", seed, users)
-    columns = {"no site": scores(place, None)[0]}
-    columns |= {f"{count:,} captures": scores(place, learned(place, count)[0])[0] for count in (200, 2000)}
+
+    def levels(site: usbl.Site | None, name: str = NETWORK) -> np.ndarray:
+        return np.append(scores(place, site, name)[0], scores(place, site, name, settings=HIGH_SNR)[0])
+
+    columns = {"no site": levels(None)}
+    columns |= {f"{count:,} captures": levels(learned(place, count)[0]) for count in (200, 2000)}
     columns |= {f"`{name}`": fitted(place, name) for name in ("lmmse", "gmm")}
-    columns["`oracle`"] = scores(place, None, "oracle")[0]
+    columns["`oracle`"] = levels(None, "oracle")
     rows = [
         [", ".join(map(str, setting)), *(f"{own[row]:.1f}" for own in columns.values())]
         for row, setting in enumerate(SETTINGS)
@@ -101,30 +109,32 @@ def site_levels(seed: int, users: int) -> str:
 
 def _gains(place: Place, stranger: Place) -> dict[str, str]:
     site, seconds = learned(place, 2000)
-    alone, on_site = scores(place, None), scores(place, site)
+    alone, on_site = scores(place, None, NETWORK), scores(place, site, NETWORK)
     many = usbl.Site(site.gains, PANEL, paths=reduce(add, [site.paths] * 10))
+    late = TIMING * uniform(-1, 1, (len(site.paths), 1), seeded(place.seed, "timing"))
+    untimed = usbl.Site(site.gains, PANEL, paths=replace(site.paths, delays=site.paths.delays + late))
 
-    def gain(site: usbl.Site, name: str = "learned_prior", place: Place = place, **options: object) -> np.ndarray:
+    def gain(site: usbl.Site, name: str = NETWORK, place: Place = place, **options: object) -> np.ndarray:
         return scores(place, None, name, **options)[0] - scores(place, site, name, **options)[0]
 
     def spread(values: np.ndarray, form: str) -> str:
         return f"{values.mean():{form}} ({values.min():{form}} to {values.max():{form}})"
 
-    few = slice(-1)
     return {
-        "gain from 2,000 captures (dB)": spread(gain(site)[few], ".1f"),
-        "from 200 captures": spread(gain(learned(place, 200)[0])[few], ".1f"),
-        "with a timing that is off by up to 100 ns": spread(gain(site, timing=1e-7)[few], ".1f"),
-        "on a carrier 6% higher": spread(gain(site, array=Array(PANEL.positions, 1.06 * PANEL.frequency))[few], ".1f"),
+        "gain from 2,000 captures (dB)": spread(gain(site), ".1f"),
+        "from 200 captures": spread(gain(learned(place, 200)[0]), ".1f"),
+        "with a timing that is off by up to 100 ns": spread(gain(site, timing=TIMING), ".1f"),
+        "with that of each capture off too": spread(gain(untimed, timing=TIMING), ".1f"),
+        "on a carrier 6% higher": spread(gain(site, array=Array(PANEL.positions, 1.06 * PANEL.frequency)), ".1f"),
         "for `offgrid`, on a quarter of the users": spread(
-            gain(site, "offgrid", replace(place, users=place.users // 4))[few], ".1f"
+            gain(site, "offgrid", replace(place, users=place.users // 4)), ".1f"
         ),
-        "over `gmm` on the true channels": spread((fitted(place, "gmm") - on_site[0])[few], "z.1f"),
-        "from the other place's site": spread(gain(learned(stranger, 2000)[0])[few], "z.1f"),
-        "at 30 dB": f"{gain(site)[-1]:z.1f}",
+        "over `gmm` on the true channels": spread(fitted(place, "gmm")[FEW_PILOTS] - on_site[0], "z.1f"),
+        "from the other place's site": spread(gain(learned(stranger, 2000)[0]), "z.1f"),
+        "at 30 dB": f"{gain(site, settings=HIGH_SNR)[0]:z.1f}",
         "predicted over true NMSE (dB)": spread(on_site[2], "z.1f"),
         "time over that without a site": spread(on_site[1] / alone[1], ".1f"),
-        "the same with 20,000 captures": spread(scores(place, many)[1] / alone[1], ".1f"),
+        "the same with 20,000 captures": spread(scores(place, many, NETWORK)[1] / alone[1], ".1f"),
         "CPU seconds to learn from 2,000 captures": f"{seconds:.0f}",
     }
 

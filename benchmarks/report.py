@@ -26,7 +26,7 @@ from .tables import DOCS, FIGURES, FITTED, KEPT, OUTPUTS, TABLES, levels, markdo
 
 #: The pictures whose rows docs/results.csv does not keep.
 COPIED = {"fig2": "leakage", "fig5": "spectra"} | {
-    name: name for name in ("hardware", "sum_rate", "feedback", "extrapolation")
+    name: name for name in ("hardware", "site", "sum_rate", "feedback", "extrapolation")
 }
 HEADLINE = ("nomp", "sbl", "offgrid", "offgrid_uplink", "learned_prior", "learned_prior_uplink", "oracle")
 
