@@ -1,6 +1,7 @@
 # @package _global_
 # What each learned part of learned_prior buys. `make ablation` trains the variants.
 name: ablation
+grid_points: 200
 estimators:
   [offgrid, untrained, exact_prior_update, no_neighbours, no_memory, exact_noise_update, still_grid, all_parts,
    learned_prior]

@@ -1,6 +1,7 @@
 # @package _global_
 # NMSE against depth in the scenario of Fig. 6, with both readouts of the classical algorithm.
 name: depth
+grid_points: 200
 kind: depth
 estimators: [offgrid, offgrid_mean, learned_step, learned_prior]
 models:
