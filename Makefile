@@ -105,6 +105,7 @@ results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)
 	$(BIN)/python -m benchmarks.wrong_answers --seed $(SEED)
 	$(BIN)/python -m benchmarks.candidates --seed $(SEED)
+	$(BIN)/python -m benchmarks.counts --seed $(SEED)
 	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots

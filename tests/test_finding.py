@@ -75,7 +75,15 @@ def test_an_array_that_is_slightly_wrong_adds_no_paths_and_widens_the_errors(see
     assert 0.6 < misses.std() < 1.4
 
 
-def test_nor_does_it_add_echoes_at_a_very_high_snr():
+def test_coupling_that_distorts_the_ends_of_a_line_widens_the_errors_too():
+    neighbours = np.eye(12, k=1) + np.eye(12, k=-1)
+    coupling = np.eye(12) + 0.1 * np.exp(0.4j * np.arange(16))[:, None, None] * neighbours
+    y = coupling @ np.exp(-0.5j * np.pi * np.arange(12))[:, None] * normal(16, 1, 50) + 0.1 * normal(16, 12, 50, seed=1)
+    paths = usbl.find_paths(usbl.Measurement(y, None, ula(12)))
+    assert ((paths.directions - 0.5) / paths.errors["directions"])[:, 0].square().mean().sqrt() < 1.6
+
+
+def test_a_slightly_wrong_array_adds_no_echoes_at_a_very_high_snr():
     measurement = snapshots([-0.5, 0.03, 0.4], 8, 0)[0]
     y = measurement.y.numpy() * (1 + 0.078 * normal(8, 12, 1, seed=2)) + 0.01 * normal(8, 12, 50, seed=3)
     assert (usbl.find_paths(usbl.Measurement(y, None, ula(12))).count == 3).all()

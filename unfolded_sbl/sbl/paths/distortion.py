@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from ..._base.linalg import energy, total_energy
+from ..._base.linalg import energy, squared, total_energy
 from ...algebra.likelihood import Likelihood, Placed
 from ...algebra.link import Link
 from ...axes.antennas import Antennas
@@ -90,17 +90,19 @@ class Distortion:
         paths = white.place(points)
         curvature = white.curvature(paths, self.noise)
         of_noise = curvature.covariance()
-        if self.signatures is None:
+        if (signatures := self.signatures) is None:
             return of_noise
         noise, atoms = self.noise[:, None], link.dictionary.at(points)
-        excess = (self._kept(likelihood) * (noise + self.power[:, None] * self.sizes) - noise).clamp(min=0)
-        signatures, weights = self.signatures * excess.sqrt()[:, None], paths.weights.repeat(1, dimensions, 1)
+        kept, scattered = self._kept(likelihood), self.power[:, None] * self.sizes
+        unevenness = _unevenness(_by_antenna(link, paths.residual) @ signatures, kept * scattered)
+        excess = ((kept * noise - noise)[:, None] + (kept * scattered)[:, None] * unevenness).clamp(min=0)
+        weights = paths.weights.repeat(1, dimensions, 1)
         owners = torch.arange(dimensions * count, device=weights.device).repeat_interleave(link.dictionary.gains)
 
         def exposure(coordinate: int) -> Tensor:
             own = weights * (owners == coordinate)[:, None]
             slope = atoms.derivatives.combine(own) - atoms.columns.combine(curvature.following @ own)
-            return (_by_antenna(link, slope) @ signatures).flatten(1)
+            return (_by_antenna(link, slope) @ signatures * excess.sqrt()).flatten(1)
 
         exposures = torch.stack([exposure(coordinate) for coordinate in range(dimensions * count)], dim=1)
         return of_noise + of_noise @ ((exposures @ exposures.mH).real * 2 / noise[..., None].square()) @ of_noise
@@ -150,6 +152,12 @@ class _Components:
         """The residual's energy in units of its variance, and what the `added` variances cost in log likelihood."""
         misfit = self.rest / noise + (self.energies / (noise[..., None] + added)).sum(2)
         return misfit, (self.numbers + self.echoes) * (added / noise[..., None]).log1p().sum(2)
+
+
+def _unevenness(residual: Complex[Tensor, "B rows rank"], weights: Tensor) -> Float[Tensor, "B rows 1"]:
+    """How far each row's distortion stands out. Coupling distorts the ends of an array, which set a direction most."""
+    energies = (squared(residual) * weights[:, None]).sum(2, keepdim=True)
+    return (energies / energies.mean(1, keepdim=True).clamp(min=1e-300)).clamp(min=1)
 
 
 def _has_snapshots_alone(link: Link) -> bool:
