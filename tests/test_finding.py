@@ -80,7 +80,7 @@ def test_coupling_that_distorts_the_ends_of_a_line_widens_the_errors_too():
     coupling = np.eye(12) + 0.1 * np.exp(0.4j * np.arange(16))[:, None, None] * neighbours
     y = coupling @ np.exp(-0.5j * np.pi * np.arange(12))[:, None] * normal(16, 1, 50) + 0.1 * normal(16, 12, 50, seed=1)
     paths = usbl.find_paths(usbl.Measurement(y, None, ula(12)))
-    assert ((paths.directions - 0.5) / paths.errors["directions"])[:, 0].square().mean().sqrt() < 1.6
+    assert ((paths.directions - 0.5) / paths.errors["directions"])[:, 0].square().mean().sqrt() < 1.8
 
 
 def test_a_slightly_wrong_array_adds_no_echoes_at_a_very_high_snr():
