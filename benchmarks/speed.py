@@ -56,7 +56,6 @@ def headline() -> str:
     return table(["", *header], rows)
 
 
-@torch.no_grad()
 def alone() -> str:
     """32 channels, one call each. A plan has as many layers as its estimator takes on average."""
     batch, rows = channels(32), []
@@ -66,9 +65,9 @@ def alone() -> str:
         layers = round(float(model(batch).layers.float().mean()))
         plan = model.with_depth(layers).plan(singles[0])
         compiled = torch.compile(plan, fullgraph=True)
-        compiled(singles[0].y)
-        called = np.mean([measure(partial(model, single)).seconds for single in singles])
-        planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in (plan, compiled)]
+        with torch.inference_mode():
+            called = np.mean([measure(partial(model, single)).seconds for single in singles])
+            planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in (plan, compiled)]
         rows.append([f"`{name}`", layers, *(f"{1000 * seconds:.0f}" for seconds in (called, *planned))])
     return table(["ms for one channel", "layers", "a call", "through a plan", "compiled"], rows)
 

@@ -1,10 +1,9 @@
-"""Counts wrong answers: on ordinary scenes, and on easy ones with every pattern of pilots.
+"""Counts wrong answers on ordinary scenes.
 
 python -m benchmarks.wrong_answers --seed 1
 """
 
 import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ import torch
 from tqdm import tqdm
 
 import unfolded_sbl as usbl
-from tests import scenes as easy
 
 from .measuring import main, table
 from .ordinary_scenes import Scene, drawn
@@ -59,12 +57,5 @@ def ordinary_scenes(seed: int, scenes: int, estimators: str) -> str:
     return table(["noise", "estimator", "scenes", *means.columns[:-1], "mean gain (dB)"], lines)
 
 
-def wrong_answers(seed: int, scenes: int) -> str:
-    model, counts = usbl.load_estimator("learned_prior"), Counter()
-    for index in tqdm(range(scenes), unit="scene", disable=None):
-        counts[easy.verdict(model, easy.drawn(seed * 1_000_000 + index))[0]] += 1
-    return table(["scenes", *easy.VERDICTS], [[scenes, *(counts[name] for name in easy.VERDICTS)]])
-
-
 if __name__ == "__main__":
-    main(ordinary_scenes, wrong_answers, seed=0, scenes=1000, estimators="learned_prior,offgrid")
+    main(ordinary_scenes, seed=0, scenes=1000, estimators="learned_prior,offgrid")

@@ -1,21 +1,16 @@
 """Random easy scenes, written in NumPy alone, with every pattern of pilots. An estimator must be right on them.
 
-Each has one to three paths at 30 dB. The tests run a few dozen, and benchmarks/wrong_answers.py a thousand.
+Each has one to three paths at 30 dB.
 """
 
-import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-import unfolded_sbl as usbl
 from unfolded_sbl.axes import Axis
 
 CARRIER, NOISE = 3.5e9, 1e-3
-VERDICTS = ("right", "wrong, with its alias named", "worse than least squares", "far above its forecast")
-_ALIAS = re.compile("come in bunches|was taken to come|Doppler shift")
 _HALF_WAVE = 299792458 / CARRIER / 2
 
 
@@ -150,15 +145,3 @@ def drawn(seed):
     kept = (None, slice(None), *(slice(None) if kinds[axis] else 0 for axis in ("surface", "time", "band")))
     given |= {"y": y[kept], "noise_variance": NOISE if kinds["stated"] else None}
     return Scene(kinds, given, h[kept], estimate[kept])
-
-
-def verdict(model, scene):
-    """One of the `VERDICTS`; and in dB the error, its forecast and least squares' error."""
-    with warnings.catch_warnings(record=True) as said, torch.no_grad():
-        warnings.simplefilter("always")
-        estimate = model(usbl.Measurement(**scene.arguments))
-    values = (usbl.nmse(estimate.channel, scene.h), estimate.expected_nmse, usbl.nmse(scene.least_squares, scene.h))
-    error, forecast, plain = (10 * np.log10(float(value)) for value in values)
-    fault = "worse than least squares" if error > plain else "far above its forecast" if error > forecast + 10 else None
-    is_named = any(issubclass(own.category, UserWarning) and _ALIAS.search(str(own.message)) for own in said)
-    return "right" if fault is None else "wrong, with its alias named" if is_named else fault, (error, forecast, plain)

@@ -1,5 +1,7 @@
 """Any pattern of pilots, the ranges that it allows, and a sweep that looks for wrong answers."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scenes
@@ -17,8 +19,11 @@ STEPS = np.arange(48)
 
 @pytest.mark.parametrize("seed", range(36))
 def test_a_random_scene_is_answered_rightly(seed):
-    outcome, levels = scenes.verdict(NETWORK, scenes.drawn(seed))
-    assert outcome == "right", levels
+    scene = scenes.drawn(seed)
+    with warnings.catch_warnings(action="ignore"):  # some patterns have their aliases named
+        estimate = NETWORK(usbl.Measurement(**scene.arguments))
+    error = usbl.nmse(estimate.channel, scene.h)
+    assert error <= usbl.nmse(scene.least_squares, scene.h) and error <= 10 * estimate.expected_nmse
 
 
 def ranges(y=None, X=None, tones=STEPS, times=None, **more):
