@@ -22,7 +22,7 @@ from unfolded_sbl.sionna.pusch import PuschLink
 
 from .measuring import DEVICE, main, measure, table
 
-_SLOTS = 16
+_SLOTS, _RUN = 16, 64  # in a batch, and one after another
 
 
 def _covariances(*sizes: int) -> list[torch.Tensor]:
@@ -31,12 +31,12 @@ def _covariances(*sizes: int) -> list[torch.Tensor]:
 
 def pusch_slot() -> str:
     """The neural receiver's link at 2 dB, in batches and one slot at a time. The estimators take turns."""
-    link = PuschLink(device=str(DEVICE))
+    link, array = PuschLink(device=str(DEVICE)), ula(4, frequency=PUSCH_CARRIER)
     estimators = {"`PUSCHLSChannelEstimator`": link.least_squares}
     ours = partial(ChannelEstimator, link.grid, **link.where)
     estimators["`offgrid`, pilots alone"] = ours(model="offgrid", use_data=False)
     estimators["`learned_prior`, pilots alone"] = ours(use_data=False)
-    estimators["the same, given the array"] = ours(ula(4, frequency=PUSCH_CARRIER), use_data=False)
+    estimators["the same, given the array"] = ours(array, use_data=False)
     estimators["`learned_prior`, with the data"] = ours()
     seconds = {label: torch.zeros(2) for label in estimators}
     for turn in range(5):  # the first warms up
@@ -50,6 +50,9 @@ def pusch_slot() -> str:
         [label, *(f"{1e3 * s:.1f} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
         for label, own in seconds.items()
     ]
+    run, following = link.send(_RUN, 2, consecutive=True), ours(array, use_data=False, consecutive=True)
+    each = fmean(measure(partial(following, y[None], run.no)).seconds for y in run.y)
+    rows.append(["pilots alone, given the array, `consecutive`", "", f"{1e3 * each:.1f} ({each / least[1]:.1f})"])
     return table(["ms a slot (times LS)", f"in batches of {_SLOTS}", "one at a time"], rows)
 
 

@@ -17,6 +17,7 @@ phy = pytest.importorskip("sionna.phy")
 from uplinks import drawn, level, link, time_domain_link  # noqa: E402
 
 from unfolded_sbl.sionna import ChannelEstimator  # noqa: E402
+from unfolded_sbl.sionna.pusch import PuschLink  # noqa: E402
 
 PLAIN = {"ports": [[0, 1]], "kind": 1, "length": 1, "additional": 1, "mapping": "A", "precoded": False, "blocks": 24}
 
@@ -164,6 +165,12 @@ def test_taps_of_the_time_domain_channel_that_outlast_a_cover_code(blocks, kind)
     h_hat, err_var = ChannelEstimator(grid)(y, no)
     assert level(h_hat - h) < level(least_squares(y, no)[0] - h)
     assert level(err_var.sqrt()) > level(h_hat - h) - 9
+
+
+def test_consecutive_slots_continue_the_channel():
+    phy.config.seed = 0
+    h = PuschLink(blocks=2).send(3, 10, consecutive=True).h
+    assert level(h[1:, ..., 0, :] - h[:-1, ..., -1, :]) < level(h) - 15
 
 
 def test_a_model_without_paths_cannot_serve_a_cover_code():

@@ -33,19 +33,9 @@ class PuschLink:
         self._sender, self.where = phy.nr.PUSCHTransmitter(configs, **where), where
         self._bits, self._rate = int(configs[0].tb.num_bits_per_symbol), float(configs[0].tb.target_coderate)
         self.grid, self._precoder = self._sender.resource_grid, torch.as_tensor(configs[0].precoding_matrix)
-        self._channels = [
-            phy.channel.GenerateOFDMChannel(
-                phy.channel.tr38901.TDL(
-                    name,
-                    spread,
-                    CARRIER,
-                    max_speed=most * SPEED_OF_LIGHT / CARRIER,
-                    num_rx_ant=4,
-                    num_tx_ant=2,
-                    **where,
-                ),
-                self.grid,
-                **where,
+        self._lines = [
+            phy.channel.tr38901.TDL(
+                name, spread, CARRIER, max_speed=most * SPEED_OF_LIGHT / CARRIER, num_rx_ant=4, num_tx_ant=2, **where
             )
             for name, spread, most in islice(cycle(_USERS), len(ports))
         ]
@@ -53,12 +43,21 @@ class PuschLink:
         streams = phy.mimo.StreamManagement(torch.ones(1, len(ports)).numpy(), 1)
         self._k_best = phy.ofdm.KBestDetector("bit", len(ports), 64, self.grid, streams, "qam", self._bits, **where)
 
-    def send(self, count: int, ebno_db: float) -> Slots:
-        """`count` slots. Their h is that of the layers, with the precoding in it."""
+    def send(self, count: int, ebno_db: float, consecutive: bool = False) -> Slots:
+        """`count` slots, independent or `consecutive`. Their h is that of the layers, with the precoding in it."""
         no = phy.utils.ebnodb2no(ebno_db, self._bits, self._rate, self.grid, **self.where)
-        (x, sent), h = self._sender(count), torch.cat([draw(count) for draw in self._channels], dim=3)
+        x, sent = self._sender(count)
+        h = torch.cat([self._channels(line, count, consecutive) for line in self._lines], dim=3)
         y = phy.channel.ApplyOFDMChannel(**self.where)(x, h, no)
         return Slots(y, no, (h.movedim(4, -1) @ self._precoder.to(h)).movedim(-1, 4), sent)
+
+    def _channels(self, line: Any, count: int, consecutive: bool) -> Tensor:
+        if not consecutive:
+            return phy.channel.GenerateOFDMChannel(line, self.grid, **self.where)(count)
+        symbols, frequencies = self.grid.num_ofdm_symbols, (self.grid.fft_size, self.grid.subcarrier_spacing)
+        gains, delays = line(1, count * symbols, 1 / self.grid.ofdm_symbol_duration)
+        tones = phy.channel.subcarrier_frequencies(*frequencies, **self.where)
+        return torch.cat([phy.channel.cir_to_ofdm_channel(tones, own, delays) for own in gains.split(symbols, -1)])
 
     def block_errors(self, slots: Slots, h_hat: Tensor, err_var: Tensor, k_best: bool = True) -> Tensor:
         """Which transport blocks are lost, [slots, users]; with the K-best detector, or else the LMMSE one."""
