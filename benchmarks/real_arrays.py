@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import unfolded_sbl as usbl
+from unfolded_sbl._base.records import altered
 from unfolded_sbl.arrays import Array
 from unfolded_sbl.channels import Hardware
 
@@ -96,16 +97,28 @@ SCENES = {
 }
 
 
+def _levels(captures: usbl.Measurement, test: usbl.Measurement, ideal: usbl.Measurement) -> list[float]:
+    """The errors are judged without the site's paths, which the perfect array lacks too."""
+    site = usbl.calibrate(captures).site
+    return [level(test), level(test, altered(site, paths=None)), level(ideal), level(test, site)]
+
+
 def learned_arrays(seed: int, draws: int) -> str:
     rows = []
     for label, scene in SCENES.items():
-        drawn = map(scene.draw, range(seed, seed + draws))
-        levels = np.array(
-            [[level(test), level(test, usbl.calibrate(own).site), level(ideal)] for own, test, ideal in drawn]
-        )
-        worst = (levels[:, 1] - levels[:, 2]).max()
-        rows.append([label, scene.captures, *(f"{mean:.1f}" for mean in levels.mean(0)), f"{worst:.2f}"])
-    return table(["NMSE in dB", "captures", "no site", "with the site", "perfect array", "largest gap"], rows)
+        levels = np.array([_levels(*scene.draw(own)) for own in range(seed, seed + draws)])
+        *means, whole = (f"{mean:.1f}" for mean in levels.mean(0))
+        rows.append([label, scene.captures, *means, f"{(levels[:, 1] - levels[:, 2]).max():.2f}", whole])
+    header = [
+        "NMSE in dB",
+        "captures",
+        "no site",
+        "the site's errors",
+        "perfect array",
+        "largest gap",
+        "the whole site",
+    ]
+    return table(header, rows)
 
 
 def random_scene(random: np.random.Generator) -> Scene:
