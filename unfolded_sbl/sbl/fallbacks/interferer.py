@@ -19,7 +19,7 @@ from .noise_samples import PATHS, can_sample, is_crowded, most_paths, noise_samp
 _DIRECTIONS = (0, 1, 2, 8)  # the most of the first fit, and of each try
 _LOST = 4  # times the power that an interferer shows in the samples, at the most
 _ALIKE = 0.25  # a correlation: the paths that are missed beside a true interferer may give one that is less
-_CHANCE = 1.5  # of log likelihood against a correlation at the first lag; later lags are more, and so less likely
+_CHANCE = 3  # of log likelihood against a correlation at the first lag; later lags are more, and so less likely
 _QUIET = 0.2  # of all delays and Doppler shifts are taken to hold no path from any one direction
 
 
