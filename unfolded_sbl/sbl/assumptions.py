@@ -41,8 +41,8 @@ def _of_the_noise(measurement: Measurement, estimate: Estimate) -> str | None:
     assert estimate.noise_variance is not None and estimate.expected_nmse is not None
     left = estimate.noise_variance.detach() / mean_power(measurement.y.detach())
     is_left, is_poor = left > (_NO_PATH if measurement.wideband else _IN_DOUBT), estimate.expected_nmse > _IN_DOUBT
-    # Where y shows the whole channel, even a faint rest may be all of the error.
-    is_all_seen = spare == 0 and not measurement.blind
+    # Where y shows the whole channel, even a faint rest may be all of the error. Soundings would show the noise.
+    is_all_seen = spare == 0 and not measurement.blind and measurement.times is None
     doubted = is_left & is_poor if measurement.wideband else is_left | is_poor | is_all_seen
     if not (doubted if known is None else doubted & (known == 0)).any():
         return None
