@@ -46,7 +46,8 @@ def total_energy(values: Complex[Tensor, "B T M"]) -> Float[Tensor, " B"]:
 
 def mean_power(values: Complex[Tensor, "B ..."]) -> Float[Tensor, " B"]:
     """In double precision, where the square of any unit fits."""
-    return torch.view_as_real(values.to(torch.complex128).resolve_conj()).square().sum(-1).flatten(1).mean(1)
+    entries = values.to(torch.complex128).flatten(1)
+    return energy(entries) / entries.shape[1]
 
 
 def thin_product(matrix: Complex[Tensor, "#B L T"], columns: Complex[Tensor, "B T M"]) -> Complex[Tensor, "B L M"]:
