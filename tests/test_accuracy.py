@@ -54,3 +54,13 @@ def test_the_forecast_is_within_a_factor_of_two(pilots, snr_db):
     measurement = figure_6(pilots, snr_db, 32)
     estimate = usbl.load_estimator("learned_prior")(measurement)
     assert 0.5 < estimate.expected_nmse.mean() / usbl.nmse(estimate.channel, measurement.h).mean() < 2
+
+
+@pytest.mark.parametrize(("name", "pilots"), [("sbl", 70), ("offgrid_uplink", 50)])
+def test_an_untrained_forecast_counts_only_what_was_fitted_to_y(name, pilots):
+    """One that charged y for coordinates that stood still, or that the uplink gave, had ĥ shrunk at a loss of 3 dB."""
+    measurement = figure_6(pilots, count=4)
+    estimate = usbl.load_estimator(name)(measurement)
+    errors = usbl.nmse(estimate.channel, measurement.h)
+    assert 0.1 < estimate.expected_nmse.median() / errors.median() < 4
+    assert errors.mean() < 1.02 * error(usbl.load_estimator(name, fallbacks=False), measurement)

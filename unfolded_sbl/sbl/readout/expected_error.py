@@ -26,16 +26,24 @@ _MOST_ENTRIES = 2**23  # of that lattice's responses
 def untrained_nmse(state: State, own: Uncertainty) -> Float[Tensor, " B"]:
     """The posterior's `own` error, plus that of its coordinates and of the paths that it may have missed."""
     posterior, link = state.downlink, state.downlink.link
-    numbers = 1 + state.grid.dimensions / (2 * posterior.draws)  # that are fitted for each weight
+    weights = posterior.draws * len(state.posteriors)  # that share an atom, and so the cost of placing it
+    numbers = 1 + _coordinates_fitted(state) / (2 * weights)  # complex ones that are fitted for each weight
     # Where the pilots see everything and the noise is known, even false paths give the true channel.
     unseen = 1 if link.aperture.drifts else 1 - link.sensing.seen_share
     exposed = torch.where(link.knows_noise, unseen, 1)
-    missed = exposed * _miss_at_a_new_pilot(state, numbers + _CHOICE / posterior.draws)
+    missed = exposed * _miss_at_a_new_pilot(state, numbers + _CHOICE / weights)
     capped = (1 - energy_cap(channel_energy(state, mean(state)) / link.antennas / link.headroom)).square()
     return (_SELECTION * numbers * own.nmse.maximum(own.least_nmse) + missed).maximum(capped).clamp(max=1)
 
 
-def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
+def _coordinates_fitted(state: State) -> Float[Tensor, " B"]:
+    """Of each atom. A whole grid that stands still has none."""
+    assert state.last_steps is not None
+    has_moved = (state.last_steps != 0).flatten(1).any(1) | state.grid.exchanges
+    return state.grid.dimensions * has_moved.to(state.points)
+
+
+def _miss_at_a_new_pilot(state: State, numbers: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
     """As a share of the signal, by generalised cross-validation.
 
     A fit with as many numbers as y has leaves no residual to judge by. So only the strongest atoms count as paths, as
@@ -44,7 +52,7 @@ def _miss_at_a_new_pilot(state: State, numbers: float) -> Float[Tensor, " B"]:
     posterior, y = state.downlink, state.downlink.link.observations
     count = y[0].numel()
     shown, order = state.masked(energy(posterior.mean) * posterior.norms).sort(1, descending=True)
-    used = (numbers * posterior.draws * state.masked(presence(posterior)).gather(1, order)).cumsum(1) / count
+    used = (numbers[:, None] * posterior.draws * state.masked(presence(posterior)).gather(1, order)).cumsum(1) / count
     left = shown.flip(1).cumsum(1).flip(1).roll(-1, 1).index_fill(1, order.new_full((1,), shown.shape[1] - 1), 0)
     residual = posterior.residual_energy * posterior.loading.square()
     miss = ((left + residual[:, None]) / (1 - used).clamp(min=1e-3).square()).amin(1) / count
