@@ -48,6 +48,7 @@ bench: .venv/.dev
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
 SEED ?= 27
 ROBUSTNESS_SEED ?= 29
+UPLINKS_SEED ?= 73
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
 RUNS := fig2 fig5 fig6a fig6b fig7a fig7b fig8a fig8b fig9a fig9b snr depth joint \
@@ -99,7 +100,7 @@ results-sionna: .venv/.dev
 	$(LINK) trials=20 output_dir=outputs/sionna_bench
 	$(LINK) estimators=learned_prior trials=48 'snr_db=[2,4,7]' output_dir=outputs/sionna_bler
 	for speed in 3 30 60 120 240; do $(LINK) estimators=learned_prior speed_kmh=$$speed snr_db=0 trials=12 output_dir=outputs/speeds/$$speed || exit; done
-	$(BIN)/python -m benchmarks.uplinks --seed $(SEED)
+	$(BIN)/python -m benchmarks.uplinks --seed $(UPLINKS_SEED)
 
 results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)

@@ -5,7 +5,7 @@ import torch
 
 import unfolded_sbl as usbl
 
-pytest.importorskip("sionna.phy")
+phy = pytest.importorskip("sionna.phy")
 from tests.random_links import EXPECTATIONS, link, settings
 from tests.uplinks import level
 from unfolded_sbl.sionna import ChannelEstimator
@@ -53,6 +53,21 @@ def test_the_expectations_hold_and_the_data_gain(given, gain):
     assert scores["error"] < scores["alone"] - gain
 
 
+def test_a_constellation_that_was_misstated_gives_way_to_the_data():
+    held = link(HELD, blocks=4)
+    found, misstated = (ChannelEstimator(held.grid, constellation=bits)(held.y, held.no)[0] for bits in (4, 6))
+    assert level(misstated - held.h) < level(found - held.h) + 1
+
+
+def test_a_user_beside_one_30_db_stronger_gains_from_its_data():
+    held = link(HELD, blocks=6, speed=1)
+    h = held.h * torch.tensor([30, 1]).reshape(*held.h.shape[3:5], 1, 1)
+    data = phy.mapping.QAMSource(4)([len(h), *h.shape[3:5], held.grid.num_data_symbols])
+    y = phy.channel.ApplyOFDMChannel()(phy.ofdm.ResourceGridMapper(held.grid)(data), h, held.no)
+    alone, both = (ChannelEstimator(held.grid, use_data=use)(y, held.no)[0] - h for use in (False, True))
+    assert level(both) < level(alone) - 5 and level(both.flatten(3, 4)[:, :, :, 1]) < -30
+
+
 def test_the_pilots_show_the_error_at_the_edges_of_the_time_domain_channel():
     taps = link(**settings(76))
     h_hat, err_var = ChannelEstimator(taps.grid)(taps.y, taps.no)
@@ -67,10 +82,10 @@ def test_motion_within_a_double_dmrs_symbol_does_not_mix_up_the_layers():
 
 
 def test_each_slot_finds_its_own_bundles():
-    whole, bundled = (link(13, "dmrs", precoding=kind) for kind in ("wideband", "bundles24"))
-    y = torch.stack([whole.y[0], bundled.y[0]])
+    whole, *bundled = (link(13, "dmrs", precoding=kind) for kind in ("wideband", "bundles24", "bundles12"))
+    y = torch.stack([own.y[0] for own in (whole, *bundled)])
     found = ChannelEstimator(whole.grid, use_data=False)(y, whole.no)[0]
-    for slot, size in enumerate((8, 2)):
+    for slot, size in enumerate((8, 2, 1)):
         stated = ChannelEstimator(whole.grid, use_data=False, bundle_size=size)(y[slot, None], whole.no)[0]
         torch.testing.assert_close(found[slot, None], stated)
     with pytest.raises(usbl.InputError, match="bundle_size must be a whole number"):

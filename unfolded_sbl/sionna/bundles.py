@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .patterns import BLOCK, Batch
 
-_SIZES = (None, 8 * BLOCK, 4 * BLOCK, 2 * BLOCK)  # that are looked for; 5G has the last two
+_SIZES = (None, 8 * BLOCK, 4 * BLOCK, 2 * BLOCK, BLOCK)  # that are looked for; 5G has 2 and 4 blocks
 _REACH = 2 * BLOCK  # of a window, to either side of its edge
 _SPREADS, _CENTRES = (0.001, 0.003, 0.01, 0.03), (-0.03, 0, 0.01, 0.03)  # of the delays, in cycles a subcarrier
 _SNRS = (0.1, 1, 10, 100, 1e3, 1e4, 1e5)
@@ -26,16 +26,16 @@ class _Windows(NamedTuple):
     """W stretches of P pilots each that have the same code, under F kinds of channel.
 
     Attributes:
-        states: under each size: 1 for the windows that are whole, and then for those cut in two.
-        inverses: of the covariances in those two states.
+        states: under each size: 1 for the windows that are whole, then cut in two, and then cut into blocks.
+        inverses: of the covariances in those three states.
         volumes: the sum of their log determinants over the windows.
     """
 
     symbols: Int[Tensor, "W 1"]
     subcarriers: Int[Tensor, "W P"]
     descrambler: Complex[Tensor, "W P"]
-    states: Complex[Tensor, "2 sizes W"]
-    inverses: Complex[Tensor, "2 PP F"]
+    states: Complex[Tensor, "3 sizes W"]
+    inverses: Complex[Tensor, "3 PP F"]
     volumes: Float[Tensor, "sizes F"]
 
 
@@ -52,6 +52,8 @@ class BundleFinder:
         if not self._groups:
             return [None] * len(y)
         likelihoods = torch.stack([_likelihoods(y, group) for group in self._groups])
+        # Single blocks have the edges of pairs too. Where those do not show, a stray jump has spoken for them.
+        likelihoods[..., -1] -= torch.where(likelihoods[..., -2] > likelihoods[..., 0], _CLEAR, math.inf)
         likelihoods[..., 0] += _CLEAR
         return [_SIZES[index] for index in likelihoods.argmax(2).amax(0).tolist()]  # a tie goes to the larger size
 
@@ -82,9 +84,9 @@ def _windows(batch: Batch, group: int, bins: Tensor) -> list[_Windows]:
     for pattern, members in alike.values():
         edges, symbols, stretches = zip(*members, strict=True)
         rows, columns = torch.tensor(symbols, device="cpu"), torch.stack(stretches)
-        is_cut = [[size is not None and edge % size == 0 for edge in edges] for size in _SIZES]
-        states = torch.tensor(is_cut, dtype=torch.float64, device="cpu")
-        states, (inverses, log_determinants) = torch.stack([1 - states, states]), _covariances(*pattern)
+        numbers = torch.tensor([[_state(edge, size) for edge in edges] for size in _SIZES], device="cpu")
+        states = torch.stack([numbers == state for state in range(3)]).double()
+        inverses, log_determinants = _covariances(*pattern)
         fields = (
             batch.symbols[rows, None],
             subcarriers[columns],
@@ -97,6 +99,13 @@ def _windows(batch: Batch, group: int, bins: Tensor) -> list[_Windows]:
     return found
 
 
+def _state(edge: int, size: int | None) -> int:
+    """Of the window around this `edge`, under bundles of this `size`; see `_Windows`."""
+    if size is None or edge % size:
+        return 0
+    return 2 if size < _REACH else 1
+
+
 def _covariances(offsets: Int[Tensor, " P"], code: Complex[Tensor, "P U"]) -> tuple[Tensor, Tensor]:
     """The inverses and log determinants for pilots at these `offsets` from an edge. The delays are Laplacian."""
     phases = 2 * math.pi * (offsets[:, None] - offsets).double()
@@ -105,7 +114,7 @@ def _covariances(offsets: Int[Tensor, " P"], code: Complex[Tensor, "P U"]) -> tu
         for spread, centre in product(_SPREADS, _CENTRES)
     ]
     whole = torch.stack(kinds) * (code @ code.mH)
-    cut = whole * ((offsets[:, None] < 0) == (offsets < 0))
-    signal = torch.cat([snr * torch.stack([whole, cut]) for snr in _SNRS], dim=1)
+    cuts = [whole * (parts[:, None] == parts) for parts in (offsets < 0, offsets // BLOCK)]
+    signal = torch.cat([snr * torch.stack([whole, *cuts]) for snr in _SNRS], dim=1)
     factor = torch.linalg.cholesky(signal + torch.eye(len(offsets), device="cpu"))
     return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)

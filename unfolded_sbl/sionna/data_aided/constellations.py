@@ -15,6 +15,7 @@ from .symbols import Equations, Priors
 _SAMPLED = 96  # subcarriers of each symbol are enough to tell constellations apart
 _CHANCE = 4  # deviations
 _BENEFIT = 3  # of log likelihood: less for or against a constellation may be chance
+_MISSTATED = -40  # log odds of a usual constellation against the one that was stated
 _FULL = 0.25  # of the stream's power: an OFDM symbol with less is not filled with its data
 _ABOUT_ONE = 0.2  # a power whose logarithm is within this starts as 1, and the passes correct it
 _FASTEST, _RATES = 0.21, 15  # radians a symbol, which is 940 Hz at 30 kHz; and how many rates are tried
@@ -51,11 +52,9 @@ class Sample:
             excess = squared(self._look.value) - 1 / self._look.precision
             self._power = ((trust * excess).sum(3) / self._certainty).clamp(1e-9, 1e9)
 
-        possible = [USUAL if alphabet is None else (alphabet,) for alphabet in stated]
-        self._alphabets = list(dict.fromkeys(alphabet for own in (USUAL, *possible) for alphabet in own))
-        self._alphabets = [alphabet for alphabet in self._alphabets if any(alphabet in own for own in possible)]
-        allowed = self._power.new_tensor([[alphabet in own for own in possible] for alphabet in self._alphabets])
-        self._barred = allowed.log()[:, None]  # [alphabet, 1, U]
+        self._alphabets = list(dict.fromkeys([*USUAL, *filter(None, stated)]))
+        odds = [[_log_odds(alphabet, own) for own in stated] for alphabet in self._alphabets]
+        self._odds = self._power.new_tensor(odds)[:, None]  # [alphabet, 1, U]
         self._is_stated = torch.tensor([alphabet is not None for alphabet in stated], device=counts.device)
         self._amplitude, self._is_scaled = (
             self._scale(stated) if before is None else (before.amplitude, before.is_scaled)
@@ -68,7 +67,7 @@ class Sample:
         is_random = self._is_centred()
         gains = self._gains(self._look.value[:, :, :, None])[..., 0] * (is_full & is_random)
         preference = -_BENEFIT * torch.arange(len(gains), device=gains.device)[:, None, None]
-        choice = (gains.clamp(min=-_BENEFIT).sum(3) + self._barred + preference).argmax(0)
+        choice = (gains.clamp(min=-_BENEFIT).sum(3) + self._odds + preference).argmax(0)
         shown = _as_likely_as_not(gains.take_along_dim(choice[None, ..., None], 0)[0]).sum(2)
         is_discrete = is_full & is_random & (self._is_stated | (shown > _BENEFIT))[..., None]
         power = torch.where(is_full, expected, self._power)
@@ -90,7 +89,7 @@ class Sample:
         turns = torch.polar(torch.ones_like(phases), phases)
         gains = self._gains(self._look.value[:, :, :, None] * turns[..., None])
         gains = gains.clamp(min=-_BENEFIT) * self._is_centred()[..., None]
-        totals = (gains.sum(3) + self._barred[..., None]).amax(0)
+        totals = (gains.sum(3) + self._odds[..., None]).amax(0)
         best, choice = totals.max(2)
         return rates[choice] * (best > totals[..., _RATES // 2].clamp(min=0) + 2 * _BENEFIT)
 
@@ -111,13 +110,19 @@ class Sample:
         return mean, (weights * (tried - mean[..., None]).square()).sum(2)
 
     def _scale(self, stated: Sequence[Alphabet | None]) -> tuple[Float[Tensor, "B U"], Bool[Tensor, "B U"]]:
-        """The amplitude of the symbols that carry the most; 1, as Sionna has it, unless they clearly differ."""
+        """The amplitude of the symbols that carry the most; 1, as Sionna has it, unless they clearly differ.
+
+        The noise that was taken from their power holds a cautious guess at the other streams' motion. Beside a far
+        stronger stream, it may all have been their own power.
+        """
         power, precision = self._power, self._look.precision.mean(3)
         counts = self._certainty * power.square() * (power > _FULL * power.amax(2, keepdim=True)) + 1e-20
         # Far from the pilots the channel may have faded, which the looks' precision shows.
         nearness = counts * (precision / precision.amax(2, keepdim=True)).square()
         mean = (nearness * power).sum(2) / nearness.sum(2)
-        is_scaled = ~self._is_stated & ((mean - 1).abs() > mean * _CHANCE * nearness.sum(2).rsqrt() + _ABOUT_ONE)
+        most = mean + (nearness / precision).sum(2) / nearness.sum(2)
+        distance = (mean - 1).maximum(1 - most)
+        is_scaled = ~self._is_stated & (distance > mean * _CHANCE * nearness.sum(2).rsqrt() + _ABOUT_ONE)
         usual = power.new_tensor([1 if alphabet is None else alphabet.amplitude for alphabet in stated])
         return torch.where(is_scaled, mean.sqrt(), usual), is_scaled
 
@@ -142,6 +147,15 @@ class Sample:
         seen, precision = scaled(values, 1 / amplitude), self._look.precision[:, :, :, None] * amplitude.square()
         likelihoods = [(alphabet.likelihood(seen, precision) * counts).sum(4) for alphabet in self._alphabets]
         return torch.stack(likelihoods) - self._rival()[..., None]
+
+
+def _log_odds(alphabet: Alphabet, stated: Alphabet | None) -> float:
+    """That a stream has this `alphabet`, before its data are seen."""
+    if alphabet == stated:
+        return 0
+    if alphabet not in USUAL:
+        return -math.inf
+    return 0 if stated is None else _MISSTATED
 
 
 def _as_likely_as_not(gains: Tensor) -> Tensor:
