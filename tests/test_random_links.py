@@ -5,7 +5,9 @@ import torch
 
 import unfolded_sbl as usbl
 
-phy = pytest.importorskip("sionna.phy")
+pytest.importorskip("sionna.phy")
+from sionna import phy
+
 from tests.random_links import EXPECTATIONS, link, settings
 from tests.uplinks import level
 from unfolded_sbl.sionna import ChannelEstimator
