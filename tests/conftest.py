@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,12 @@ torch.set_num_threads(1)
 if DEVICE == "cpu":
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or Sionna and Lightning would take a GPU unasked
     collect_ignore = ["test_on_device.py"]
+
+
+def pytest_collection_finish():
+    """The libraries' millions of objects stay to the end, so the garbage collector need not visit them again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
