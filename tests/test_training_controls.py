@@ -3,6 +3,7 @@
 import csv
 import logging
 import pickle
+import random
 import signal
 import sys
 
@@ -109,11 +110,12 @@ def test_a_search_outlives_a_failed_trial_and_finds_the_best(tmp_path, monkeypat
     monkeypatch.setattr(
         sys, "argv", ["sbl", *search, *VALIDATED, "trainer.max_steps=4", "learning_rate=choice(-1,0.001,0.1)"]
     )
+    random.seed(1)  # the sampler takes the grid in a random order, and the failure is to come first
     train_command.main()
     found = yaml.safe_load((tmp_path / ".hydra" / "optimization_results.yaml").read_text())
     assert found["best_params"] == {"learning_rate": 0.1} and len(list(tmp_path.glob("*/model.pt"))) == 2
     printed = capsys.readouterr()
-    assert "learning_rate=-1: error:" in printed.err and f"loss {found['best_value']:.2f} dB" in printed.out
+    assert "job 0 learning_rate=-1: error:" in printed.err and f"loss {found['best_value']:.2f} dB" in printed.out
     merge_runs(tmp_path)
     best = read_rows(tmp_path / "results.csv")[0]
     assert (best["learning_rate"], best["validation_loss"]) == pytest.approx((0.1, found["best_value"]), rel=1e-4)
