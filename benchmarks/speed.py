@@ -39,6 +39,8 @@ def headline() -> str:
     batch, rounds, share = channels(BATCH), 3, 8
     models = {name: load(name) for name in ("offgrid", "offgrid_uplink", "learned_prior")}
     baseline, costs = [], {name: [] for name in models}
+    for model in models.values():
+        model(batch[:share])  # a GPU compiles some kernels when they are first used
     for start in range(0, rounds * share, share):
         baseline.append(measure(partial(transcribed, batch[start : start + share])))
         for name, model in models.items():
@@ -64,12 +66,14 @@ def alone() -> str:
         model = load(name)
         layers = round(float(model(batch).layers.float().mean()))
         plan = model.with_depth(layers).plan(singles[0])
-        compiled = torch.compile(plan, fullgraph=True)
+        forms = {"through a plan": plan, "compiled": torch.compile(plan, fullgraph=True)}
+        if DEVICE.type == "cuda":
+            forms["as a CUDA graph"] = plan.captured(singles[0].y)
         with torch.inference_mode():
             called = np.mean([measure(partial(model, single)).seconds for single in singles])
-            planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in (plan, compiled)]
-        rows.append([f"`{name}`", layers, *(f"{1000 * seconds:.0f}" for seconds in (called, *planned))])
-    return table(["ms for one channel", "layers", "a call", "through a plan", "compiled"], rows)
+            planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in forms.values()]
+        rows.append([f"`{name}`", layers, *(f"{1000 * seconds:.1f}" for seconds in (called, *planned))])
+    return table(["ms for one channel", "layers", "a call", *forms], rows)
 
 
 def scaling() -> str:

@@ -11,6 +11,8 @@ DEVICE = os.environ.get("SBL_DEVICE", "cpu")
 if DEVICE == "simulated":
     import simulated_device
 
+#: How far two backward passes may differ. A GPU adds in no fixed order.
+JITTER = 0 if DEVICE == "cpu" else 1e-9
 cpu_only = pytest.mark.skipif(DEVICE != "cpu", reason="it holds for the CPU alone")
 
 

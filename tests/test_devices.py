@@ -74,7 +74,7 @@ def test_a_pusch_slot_keeps_to_its_counts(sionna):
 @cpu_only
 def test_a_sample_of_the_calls_agrees_on_a_simulated_device(sionna):
     """That device refuses, as CUDA does, to mix its tensors with the CPU's. It needs a process of its own."""
-    sample = "(neither_uploads or masking) and learned_prior or sionna_block and ports1"
+    sample = "(neither_uploads and time or masking) and learned_prior or sionna_block and ports1"
     command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("test_on_device.py"), "-k", sample]
     run = subprocess.run(command, env=os.environ | {"SBL_DEVICE": "simulated"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

@@ -7,6 +7,7 @@ import pytest
 import torch
 import transcription
 from helpers import changed, distance, rng, simulate
+from on_device import JITTER
 
 import unfolded_sbl as usbl
 from unfolded_sbl.algebra.dictionary import Dictionary
@@ -167,7 +168,9 @@ def test_gradcheck_through_a_stack(name, array, options):
     inputs = [tensor.to(torch.complex128).requires_grad_() for tensor in (measurement.y, measurement.X)]
     channel = model(changed(measurement, y=inputs[0], X=inputs[1])).channel
     assert all(gradient.abs().max() > 0.01 for gradient in torch.autograd.grad(channel.real.sum(), inputs))
-    assert torch.autograd.gradcheck(lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda y, X: model(changed(measurement, y=y, X=X)).channel, inputs, fast_mode=True, nondet_tol=JITTER
+    )
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import compose
+from on_device import cpu_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
@@ -137,6 +138,7 @@ def test_every_config_builds_and_draws(group, name, tmp_path, sionna):
     assert 0.5 < h.abs().square().mean() < 2
 
 
+@cpu_only
 def test_a_sweep_runs_in_another_process_and_merges(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for launcher, spread in (("submitit_local", 30), ("basic", 5)):  # a process takes seconds to start

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from helpers import changed, distance, error, rng, simulate
+from on_device import JITTER
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels.source import complex_normal, random_phases
@@ -76,7 +77,7 @@ def test_a_combiner_with_orthonormal_rows_passes_gradients():
     measurement, model = simulate(count=1, pilots=5), usbl.load_estimator("learned_prior", layers=2).double()
     X = torch.linalg.svd(measurement.X.to(torch.complex128), full_matrices=False).Vh.requires_grad_()
     assert torch.autograd.gradcheck(
-        lambda X: model(changed(measurement, X=X, combiner=True)).channel, X, fast_mode=True
+        lambda X: model(changed(measurement, X=X, combiner=True)).channel, X, fast_mode=True, nondet_tol=JITTER
     )
 
 

@@ -1,17 +1,19 @@
 """Each public call gives on another device what it gives on the CPU. These tests need SBL_DEVICE; see on_device.py."""
 
 import copy
+import gc
 import math
 
 import pytest
 import torch
 from apertures import SINGLES, case
-from helpers import rng, simulate
+from helpers import distance, rng, simulate
 from on_device import DEVICE
 from test_properties import NAMES, WORKING_SETS, load
 from test_sites import captures, hasty, quick  # noqa: F401
 
 import unfolded_sbl as usbl
+from unfolded_sbl._base.constants import constant
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Motion, Ofdm
 from unfolded_sbl.channels.source import complex_normal
@@ -25,6 +27,8 @@ from unfolded_sbl.sionna.pusch import CARRIER, PuschLink  # noqa: E402
 WHERE = str(torch.zeros(1, device=DEVICE).device)
 RAW = {"pilot_kind": "identity", "uplink": None}
 LINKS = {"line": {}, "band": {"ofdm": Ofdm(100, 1e5), "motion": Motion(3), "array": ula(8), "pilots": 4}}
+PLANNED = dict.fromkeys([*SINGLES, *WORKING_SETS, "raw+observations+time+band"])
+cuda_only = pytest.mark.skipif(not WHERE.startswith("cuda"), reason="only CUDA has graphs")
 
 
 def in_db(channel, truth):
@@ -73,18 +77,62 @@ def test_masking_finished_channels_changes_no_result(name, link):
     assert usbl.nmse(theirs.channel.cpu(), ours.channel).max() < 1e-9
 
 
+def planned(name, axes):
+    """A plan on the device, and its y."""
+    measurement = case(axes).to(DEVICE)
+    return usbl.load_estimator(name, layers=3).to(DEVICE).plan(measurement), measurement.y
+
+
 @pytest.mark.skipif(DEVICE != "simulated", reason="only the simulated device counts its transfers")
-@pytest.mark.parametrize("axes", ["line", "near panel", "polarised+band", "line+user", "unknown+time"])
+@pytest.mark.parametrize("axes", PLANNED)
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
-def test_a_layer_neither_uploads_nor_downloads(name, axes):
+def test_a_plan_neither_uploads_nor_downloads(name, axes):
     from simulated_device import transfers
 
-    model, measurement = usbl.load_estimator(name).to(DEVICE), case(axes).to(DEVICE)
-    for _ in range(2):  # the first fit puts the constants on the device
-        state = model.layers[0](model.layers[0](model.initial_state(measurement)))
-        transfers.clear()
-        model.layers[0](state)
+    plan, y = planned(name, axes)
+    plan(y)  # which puts the constants on the device
+    transfers.clear()
+    plan(y)
     assert transfers.total() == 0
+
+
+@cuda_only
+@pytest.mark.parametrize("axes", PLANNED)
+@pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
+def test_a_captured_plan_gives_the_plans_answers(name, axes):
+    plan, y = planned(name, axes)
+    replay, inputs = plan.captured(y), [y, 3 * y.conj()]
+    assert max(map(distance, [replay(own) for own in inputs], map(plan, inputs))) < 1e-6
+
+
+@cuda_only
+def test_a_captured_plan_follows_the_weights_and_outlives_its_plan():
+    plan, y = planned("learned_prior", "line")
+    replay, before = plan.captured(y), plan(y)
+    for weight in plan.parameters():
+        weight.data.mul_(0.8)
+    expected = plan(y)
+    del plan
+    for value in range(1000):  # these push the graph's constants out of the cache, and take their memory
+        constant([value + 0.5], y.real)
+    gc.collect()
+    _litter = [torch.full((2**power,), torch.nan, device=DEVICE) for power in range(18) for _ in range(100)]
+    assert distance(replay(y), expected) < 1e-9 < distance(before, expected)
+
+
+@cuda_only
+def test_what_a_graph_cannot_serve_is_refused():
+    (plan, y), (as_printed, _) = planned("offgrid", "line"), planned("paper", "line")
+    replay = plan.captured(y)
+    for call, message in [
+        (lambda: as_printed.captured(y), "waits for the device"),
+        (lambda: replay(y[:1]), "was captured for"),
+        (lambda: replay(y.cpu()), "on cpu"),
+        (lambda: replay(y.clone().requires_grad_()), "no gradients"),
+    ]:
+        with pytest.raises(usbl.InputError, match=message):
+            call()
+    assert distance(replay(y), plan(y)) < 1e-9
 
 
 def test_paths_and_the_check():

@@ -82,6 +82,7 @@ def test_what_a_plan_cannot_serve_is_refused():
         (lambda: plan(y[:1]), r"shape \[2, 20\], not \[1, 20\]"),
         (lambda: plan(y.numpy()), "as a tensor"),
         (lambda: plan(y, y), "this plan takes y$"),
+        (lambda: plan.captured(y), "on a CUDA device, not on cpu"),
         (lambda: model.plan(packets), "cannot align"),
         (lambda: model.plan(measurement.changed(X=measurement.X.clone().requires_grad_())), "detach the pilots"),
         (lambda: torch.func.grad(lambda y: model(changed(measurement, y=y)).channel.abs().sum())(y), "model.plan"),

@@ -168,7 +168,7 @@ class Weighted(torch.nn.Module):
         self.weights = weights
 
     def forward(self, state, link):
-        return state.posteriors[link].second_moment * self.weights()
+        return state.posteriors[link].second_moment * self.weights().to(state.points.device)
 
 
 @pytest.mark.parametrize("training", [False, True])

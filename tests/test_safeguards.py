@@ -74,8 +74,9 @@ def test_every_sbl_estimator_but_the_papers_predicts_its_error(command):
     assert {"expected_nmse", "posterior_nmse"} < set(np.load("out.npz"))
 
 
-def test_compiling_runs_and_exporting_is_refused():
-    measurement, model = simulate(), usbl.load_estimator("learned_prior", layers=2)
+@pytest.mark.parametrize(("name", "options"), [("learned_prior", {"layers": 2}), ("ls", {})])
+def test_compiling_runs_and_exporting_is_refused(name, options):
+    measurement, model = simulate(), usbl.load_estimator(name, **options)
     graphs = []
 
     def power(gain):

@@ -7,13 +7,13 @@ import threading
 import pytest
 import torch
 from helpers import ROOT, simulate
-from on_device import cpu_only
+from on_device import DEVICE, cpu_only
 
 import unfolded_sbl as usbl
 from unfolded_sbl._base.threads import on_all_cores
 from unfolded_sbl.channels.source import reproducibly
 
-PRODUCTS = torch.backends.mkldnn.matmul
+PRODUCTS = torch.backends.cuda.matmul if DEVICE.startswith("cuda") else torch.backends.mkldnn.matmul
 
 
 @pytest.fixture
@@ -27,7 +27,8 @@ def two_threads():
 def _default_products():
     yield
     torch.set_float32_matmul_precision("highest")
-    torch.backends.fp32_precision = PRODUCTS.fp32_precision = torch.backends.cuda.matmul.fp32_precision = "none"
+    for setting in (torch.backends, torch.backends.mkldnn.matmul, torch.backends.cuda.matmul):
+        setting.fp32_precision = "none"
 
 
 def in_new_thread(work):
@@ -83,12 +84,13 @@ threading.Thread(target=lambda: (threading.main_thread().join(), estimate())).st
 
 def test_reduced_products_are_off_until_the_last_estimate_ends():
     torch.set_float32_matmul_precision("medium")
+    reduced = PRODUCTS.fp32_precision
     measurement, inside, leave, seen = simulate(), threading.Event(), threading.Event(), []
     first = threading.Thread(target=Watching(lambda: (inside.set(), leave.wait(10))), args=(measurement,))
     first.start()
     inside.wait(10)
     Watching(lambda: (leave.set(), first.join(), seen.append(PRODUCTS.fp32_precision)))(measurement)
-    assert seen == ["ieee"] and PRODUCTS.fp32_precision == "bf16"
+    assert seen == ["ieee"] and PRODUCTS.fp32_precision == reduced != "ieee"
 
 
 def test_an_inherited_precision_stays_inherited():

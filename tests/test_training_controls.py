@@ -90,7 +90,7 @@ def test_the_best_weights_are_kept_and_their_loss_is_returned(tmp_path):
     assert step == 4 and list(losses) == [0, 2, 4, 6, 8]
     assert run.report() == pytest.approx(losses[step], abs=1e-5)
     (lightnings,) = (tmp_path / "logs").rglob(f"*step={step}.ckpt")
-    assert torch.equal(torch.load(lightnings)["state_dict"]["model.gain"], weights(run.path)["gain"])
+    assert torch.equal(torch.load(lightnings, "cpu")["state_dict"]["model.gain"], weights(run.path)["gain"])
 
 
 def test_the_optimizer_and_the_scheduler_are_the_ones_named(tmp_path):

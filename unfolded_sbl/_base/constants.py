@@ -10,11 +10,13 @@ from typing import TypeVar, cast
 import torch
 from jaxtyping import Int, Shaped
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from .gradients import is_transformed
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _LARGEST_KEPT = 256  # rows of an identity matrix; building a larger one costs little beside its use
+_UPLOADED = WeakTensorKeyDictionary()
 
 
 def kept(build: _Function) -> _Function:
@@ -37,6 +39,17 @@ def scalar(value: float, like: Tensor) -> Shaped[Tensor, ""]:
 @kept
 def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=dtype, device=device)
+
+
+def uploaded(values: Tensor, like: Tensor) -> Tensor:
+    """`values.to(like)` for a tensor of the geometry, which is on the CPU. The copy is kept for as long as it lives."""
+    if values.device == like.device or values.requires_grad or is_transformed():
+        return values.to(like)
+    copies, kind = _UPLOADED.setdefault(values, {}), (like.dtype, like.device)
+    if kind not in copies:
+        with torch.inference_mode(False):
+            copies[kind] = values.to(like)
+    return copies[kind]
 
 
 def identity(size: int, like: Tensor) -> Shaped[Tensor, "size size"]:

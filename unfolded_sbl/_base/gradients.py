@@ -58,16 +58,20 @@ def is_plain_inference(*holders: Any) -> bool:
     return not any(_needs_gradient(item) or _is_users_code(item) for item in _contents(*holders))
 
 
+def is_mapped() -> bool:
+    """Whether the call is within one of the transforms of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed() -> bool:
     """Whether tensors are stand-ins: within `torch.func`, or while torch traces the code."""
     is_faked = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
-    return is_faked or torch._C._are_functorch_transforms_active()
+    return is_faked or is_mapped()
 
 
 def refuse_transforms() -> None:
     """Raise within those that need fixed sizes and no reading of values."""
-    is_mapped = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
-    if is_mapped or torch.compiler.is_exporting() or torch.jit.is_tracing():
+    if is_mapped() or torch.compiler.is_exporting() or torch.jit.is_tracing():
         raise InputError(
             "an estimator cannot be exported, traced or transformed by torch.func, since its sizes and depth depend on "
             "the data. Make model.plan(measurement) beforehand, which can"

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from .constants import constant, identity
+from .gradients import is_mapped
 
 _BAND = 40  # narrower products lose more to their overhead than they save
 _MOST_MATRICES = 2**14  # in one call of eigh: CUDA's refuses more than about 31,000, and each call has an overhead
@@ -18,7 +19,7 @@ _MOST_MATRICES = 2**14  # in one call of eigh: CUDA's refuses more than about 31
 
 def as_pairs(values: Tensor) -> Tensor:
     """View complex [..., K] as real [..., 2K]."""
-    if torch.is_grad_enabled() or values.is_conj() or values.stride(-1) != 1:
+    if torch.is_grad_enabled() or values.is_conj() or values.stride(-1) != 1 or is_mapped():
         return torch.view_as_real(values.resolve_conj()).flatten(-2)
     return values.view(values.dtype.to_real())  # one call in place of three, but it carries no gradient
 

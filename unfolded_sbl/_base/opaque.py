@@ -6,7 +6,7 @@ rewrite a layer.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 import torch
@@ -16,17 +16,17 @@ from torch import Tensor, nn
 _MODULES: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
-def as_one_operation(module: nn.Module, inputs: list[Tensor], shape: list[int], dtype: torch.dtype) -> Tensor:
-    """`module(*inputs)`, which has this `shape` and `dtype`. The backward pass runs it again."""
-    return _call(_key_of(module), inputs, list(module.parameters()), shape, dtype)
+class Opaque(nn.Module):
+    """A module that can be called as one operation."""
 
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        module = super().__new__(cls)  # a copy comes through here too, though not through __init__
+        _MODULES[id(module)] = module
+        return module
 
-def _key_of(module: nn.Module) -> int:
-    _MODULES[id(module)] = module
-    return id(module)
-
-
-_key_of._dynamo_marked_constant = True  # type: ignore[attr-defined]  # assume_constant_result, less a slow import
+    def as_one_operation(self, inputs: list[Tensor], shape: list[int], dtype: torch.dtype) -> Tensor:
+        """`self(*inputs)`, which has this `shape` and `dtype`. The backward pass runs it again."""
+        return _call(id(self), inputs, list(self.parameters()), shape, dtype)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from .._base.constants import uploaded
 from .._base.linalg import as_pairs, energy, from_pairs, total_energy
 from .._base.records import rows_of
 from .._base.threads import cached_property
@@ -81,7 +82,7 @@ class Link:
     @cached_property
     def spread(self) -> Float[Tensor, "D D"]:
         """`Aperture.spread`."""
-        return self.aperture.spread.to(self.observations.real)
+        return uploaded(self.aperture.spread, self.observations.real)
 
     @cached_property
     def sharpness(self) -> Float[Tensor, " D"]:

@@ -107,9 +107,9 @@ class Estimator(nn.Module):
 
     def _in_parts(self, answer: Callable[[Part], Estimate | Answer], measurement: Measurement) -> Estimate:
         """Check and prepare the `measurement`, `answer` each part of it, and join the answers."""
-        refuse_transforms()
-        if torch.compiler.is_compiling():  # the sizes and the depth depend on the data, so run as written
+        if torch.compiler.is_dynamo_compiling():  # the sizes and the depth depend on the data, so run as written
             return torch.compiler.disable(self._in_parts)(answer, measurement)
+        refuse_transforms()
         self._check_input(measurement)
         whole: Any = None
         apertures, doubts = [], []

@@ -170,7 +170,7 @@ class UnfoldedSBL(Estimator):
                 layers continue from its paths.
             remembered: the paths of a site, which `load_estimator(name, site=site)` passes.
         """
-        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self.forward)(measurement, trace, start=start, remembered=remembered)
         if start is not None:
             check_start(start, measurement)

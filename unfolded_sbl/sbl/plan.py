@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from .._base.cuda_graph import Replay
 from .._base.errors import InputError
 from .._base.gradients import records_gradient
-from .._base.opaque import as_one_operation
+from .._base.opaque import Opaque
 from .._base.precision import full_precision
 from .._base.promotion import weights_as
 from ..model.aligning import must_be_aligned
@@ -21,7 +22,7 @@ from .stack import Stack
 from .state import State
 
 
-class Plan(nn.Module):
+class Plan(Opaque):
     """What `UnfoldedSBL.plan` returns. It shares the estimator's weights, so training either trains both.
 
     It stays on the device and in the precision that it was made for. It reads no value, so it cannot raise for one: a
@@ -48,9 +49,17 @@ class Plan(nn.Module):
         inputs = [y] if h_uplink is None else [y, h_uplink]
         self._check(inputs)
         if torch.compiler.is_dynamo_compiling():
-            return as_one_operation(self, inputs, self._channel_shape, self._dtype)
+            return self.as_one_operation(inputs, self._channel_shape, self._dtype)
         with full_precision(y.device):
             return torch.cat([part(*inputs) for part in self.parts])[self._order]
+
+    def captured(self, y: Tensor, h_uplink: Tensor | None = None) -> Callable[..., Tensor]:
+        """The plan as a CUDA graph, for inputs like these. It passes no gradients, and serves one call at a time."""
+        inputs = [y] if h_uplink is None else [y, h_uplink]
+        self._check(inputs)
+        if not y.is_cuda:
+            raise InputError(f"a CUDA graph needs the plan and y on a CUDA device, not on {y.device}")
+        return Replay(self, inputs)
 
     def _check(self, inputs: list[Tensor]) -> None:
         if len(inputs) != len(self._shapes):

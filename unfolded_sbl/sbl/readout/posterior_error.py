@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from ..._base.constants import uploaded
 from ..._base.linalg import energy, squared
 from ...algebra.link import Link
 from ...algebra.posteriors.posterior import Posterior
@@ -99,7 +100,7 @@ def _drift_error(posterior: Posterior) -> Float[Tensor, "B #N #K"]:
     for index in drifts:
         covariance = link.aperture.split(covariances)[index].mean(3)
         variances = alone.scatter(1, strongest, covariance.diagonal(dim1=1, dim2=2).abs().clamp(max=1))
-        drift = _along(link, index, drifts[index].to(power))
+        drift = _along(link, index, uploaded(drifts[index], power))
         at_each_entry = at_each_entry + variances.reshape(*power.shape, *[1] * drift.ndim) * drift
         on_average = on_average + covariance * drift.mean()
     scale = _uncancelled(posterior, strongest, on_average) / (posterior.draws * link.antennas)

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..._base.constants import identity
+from ..._base.constants import constant, identity
 from ..._base.threads import cached_property
 from ...algebra.posteriors.posterior import Posterior
 from ...algebra.scan import Scan
@@ -68,7 +68,7 @@ class Support(ABC):
     @cached_property
     def cell(self) -> Float[Tensor, " D"]:
         """`interval` as a tensor."""
-        return self.start.new_tensor(self.interval)
+        return constant(self.interval, self.start)
 
     @cached_property
     def path_penalty(self) -> float:

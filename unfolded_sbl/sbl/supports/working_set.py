@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ..._base.constants import identity
+from ..._base.constants import identity, uploaded
 from ..._base.devices import chunk_entries
 from ..._base.linalg import energy
 from ..._base.threads import cached_property
@@ -39,7 +39,7 @@ class WorkingSet(Support):
 
     @cached_property
     def _bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = (torch.stack([line[end] for line in self.lines]).to(self.start) for end in (0, -1))
+        low, high = (torch.stack([uploaded(line, self.start)[end] for line in self.lines]) for end in (0, -1))
         return low - self.cell, high + self.cell
 
     def confine(self, points: Float[Tensor, "B L D"]) -> Float[Tensor, "B L D"]:

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ...._base.constants import constant, scalar
+from ...._base.constants import constant, scalar, uploaded
 from ...._base.linalg import as_pairs
 from ....arrays import steering
 from ....axes.axis import lattice
@@ -112,7 +112,7 @@ def _gaps(state: State, link: int) -> tuple[Float[Tensor, " B"], Float[Tensor, "
         zeros = scalar(0, state.points).expand(len(state.points))
         return zeros, zeros
     heard, antennas = (~own.unheard).to(state.points), own.aperture.axes[0]
-    points = lattice(lattice_of(state).lines[: len(antennas.ranges)]).to(heard)
-    responses = steering(antennas.places.to(heard.device), points - points[0])
+    points = lattice([uploaded(line, heard) for line in lattice_of(state).lines[: len(antennas.ranges)]]).to(heard)
+    responses = steering(uploaded(antennas.places, heard), points - points[0])
     lobes = (heard / heard.sum(1, keepdim=True) - 1 / own.antennas).to(responses) @ responses.T
     return 2 - 2 * heard.mean(1), 3 * lobes.abs().amax(1).square()
