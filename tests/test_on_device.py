@@ -4,6 +4,7 @@ import copy
 import gc
 import math
 
+import numpy as np
 import pytest
 import torch
 from apertures import SINGLES, case
@@ -28,6 +29,7 @@ WHERE = str(torch.zeros(1, device=DEVICE).device)
 RAW = {"pilot_kind": "identity", "uplink": None}
 LINKS = {"line": {}, "band": {"ofdm": Ofdm(100, 1e5), "motion": Motion(3), "array": ula(8), "pilots": 4}}
 PLANNED = dict.fromkeys([*SINGLES, *WORKING_SETS, "raw+observations+time+band"])
+MIXED_GAINS = ("polarised+band", "line+polarised user", "unknown+time")
 cuda_only = pytest.mark.skipif(not WHERE.startswith("cuda"), reason="only CUDA has graphs")
 
 
@@ -101,6 +103,10 @@ def test_a_plan_neither_uploads_nor_downloads(name, axes):
 @pytest.mark.parametrize("name", ["offgrid", "learned_prior"])
 def test_a_captured_plan_gives_the_plans_answers(name, axes):
     plan, y = planned(name, axes)
+    if name == "offgrid" and axes in MIXED_GAINS:
+        with pytest.raises(usbl.InputError, match="mix several gains"):
+            plan.captured(y)
+        return
     replay, inputs = plan.captured(y), [y, 3 * y.conj()]
     assert max(map(distance, [replay(own) for own in inputs], map(plan, inputs))) < 1e-6
 
@@ -126,13 +132,26 @@ def test_what_a_graph_cannot_serve_is_refused():
     replay = plan.captured(y)
     for call, message in [
         (lambda: as_printed.captured(y), "waits for the device"),
-        (lambda: replay(y[:1]), "was captured for"),
+        (lambda: replay(y[:, 1:]), "was captured for"),
         (lambda: replay(y.cpu()), "on cpu"),
         (lambda: replay(y.clone().requires_grad_()), "no gradients"),
     ]:
         with pytest.raises(usbl.InputError, match=message):
             call()
     assert distance(replay(y), plan(y)) < 1e-9
+
+
+@cuda_only
+def test_a_batch_that_the_gpu_cannot_hold_gets_one_line(command):
+    batch = simulate(ula(256), 256, 128, uplink=None)
+    np.savez("in.npz", y=batch.y, X=batch.X, positions=batch.positions, frequency=batch.frequency)
+    torch.cuda.empty_cache()
+    torch.cuda.set_per_process_memory_fraction(1e-4)
+    try:
+        with pytest.raises(SystemExit, match="out of memory; take fewer channels"):
+            command("in.npz", "out.npz", "--device", DEVICE)
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
 
 
 def test_paths_and_the_check():

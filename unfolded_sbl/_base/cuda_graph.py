@@ -50,9 +50,11 @@ def _check_that_it_never_waits(function: Callable[..., Tensor], inputs: Sequence
     try:
         function(*inputs)
     except RuntimeError as error:
+        if "synchronizing" not in str(error):
+            raise
         raise InputError(
-            "this plan waits for the device, which a CUDA graph cannot do. The readout pseudo_inverse does so, as does "
-            "a block that reads a value or uploads a tensor"
+            "this plan waits for the device, which a CUDA graph cannot do. That holds for the readout pseudo_inverse, "
+            "for offgrid where the pilots mix several gains of a path, and for a block that reads a value"
         ) from error
     finally:
         torch.cuda.set_sync_debug_mode(before)
