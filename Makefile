@@ -26,12 +26,15 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.slots
 	$(BIN)/python -m benchmarks.accelerator
-	$(BIN)/python -m benchmarks.commands
-	$(BIN)/python -m benchmarks.wideband
+	$(BIN)/python -m benchmarks.wideband --only wideband_times
 	$(BIN)/python -m benchmarks.links --seed $(SEED)
+ifeq ($(DEVICE),cpu)
+	$(BIN)/python -m benchmarks.commands
+	$(BIN)/python -m benchmarks.wideband --only filling
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
 	$(BIN)/python -m benchmarks.real_arrays
 	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --threads 1
+endif
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
 .venv/.core: pyproject.toml constraints.txt

@@ -23,6 +23,7 @@ OUTPUT = Path("outputs/bench")
 DATA = Path(os.environ.get("SBL_DATA", "../shared/data"))
 RAYS = str(DATA / "munich" / "rays.npz")
 DEVICE = check_device(os.environ.get("SBL_DEVICE", "cpu"))
+SUFFIX = "" if DEVICE.type == "cpu" else f"_{DEVICE.type}"  # of what is saved, so that the devices' tables stand apart
 
 
 def load(name: str, **options: Any) -> Any:
@@ -81,6 +82,11 @@ def decibels(estimated: torch.Tensor, measurement: usbl.Measurement) -> float:
     return float(10 * usbl.nmse(estimated.cpu(), measurement.h.cpu()).mean().log10())
 
 
+def figure(value: float) -> str:
+    """To three digits, or as a whole number."""
+    return f"{value:.3g}" if value < 100 else f"{value:,.0f}"
+
+
 def table(header: list[str], rows: list[list[Any]]) -> str:
     """A Markdown table."""
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
@@ -89,7 +95,7 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
 def save(name: str, text: str) -> None:
     """Print a table, and keep it for the report."""
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    (OUTPUT / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    (OUTPUT / f"{name}{SUFFIX}.md").write_text(text + "\n", encoding="utf-8")
     print(f"{name}\n{text}\n", flush=True)
 
 

@@ -20,7 +20,7 @@ from unfolded_sbl.sionna.link import CARRIER, BenchLink
 from unfolded_sbl.sionna.pusch import CARRIER as PUSCH_CARRIER
 from unfolded_sbl.sionna.pusch import PuschLink
 
-from .measuring import DEVICE, main, measure, table
+from .measuring import DEVICE, figure, main, measure, table
 
 _SLOTS, _RUN = 16, 64  # in a batch, and one after another
 
@@ -47,12 +47,12 @@ def pusch_slot() -> str:
             seconds[label] += torch.tensor([together, alone]) / 4 * (turn > 0)
     least = next(iter(seconds.values()))
     rows = [
-        [label, *(f"{1e3 * s:.1f} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
+        [label, *(f"{figure(1e3 * s)} ({s / ls:.1f})" for s, ls in zip(own, least, strict=True))]
         for label, own in seconds.items()
     ]
     run, following = link.send(_RUN, 2, consecutive=True), ours(array, use_data=False, consecutive=True)
     each = fmean(measure(partial(following, y[None], run.no)).seconds for y in run.y)
-    rows.append(["pilots alone, given the array, `consecutive`", "", f"{1e3 * each:.1f} ({each / least[1]:.1f})"])
+    rows.append(["pilots alone, given the array, `consecutive`", "", f"{figure(1e3 * each)} ({each / least[1]:.1f})"])
     return table(["ms a slot (times LS)", f"in batches of {_SLOTS}", "one at a time"], rows)
 
 
@@ -62,7 +62,7 @@ def lmmse_slot() -> str:
     slot, covariances = link.send(1, 2), _covariances(14, link.grid.fft_size)
     lmmse = phy.nr.PUSCHLMMSEChannelEstimator(link.grid, 1, 1, 2, *covariances, order="f-t", **link.where)
     cost = measure(partial(lmmse, slot.y, slot.no))
-    return table(["one slot", "seconds", "peak MB"], [["Sionna's LMMSE", f"{cost.seconds:.0f}", cost.memory]])
+    return table(["one slot", "seconds", "peak MB"], [["Sionna's LMMSE", figure(cost.seconds), cost.memory]])
 
 
 def counts() -> str:
@@ -97,6 +97,8 @@ def slot() -> str:
     covariances = _covariances(14, 624, 16)
     estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s", **link.where)
     for label, estimator in estimators.items():
+        if DEVICE.type != "cpu":
+            estimator(slots[0].y, slots[0].no)  # a GPU compiles some kernels when they are first used
         costs = [measure(partial(estimator, one.y, one.no)) for one in slots[: 1 if "LMMSE" in label else None]]
         peak = max(costs, key=lambda cost: cost.megabytes or 0).memory
         rows.append([label, f"{fmean(cost.seconds for cost in costs):.2f}", peak])

@@ -13,7 +13,7 @@ from unfolded_sbl.reports.rows import Row, write_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import DEVICE, OUTPUT, Cost, decibels, load, main, measure, table
+from .measuring import DEVICE, OUTPUT, SUFFIX, Cost, decibels, figure, load, main, measure, table
 
 ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
 BATCH, ITERATIONS = 512, 133
@@ -47,13 +47,13 @@ def headline() -> str:
             costs[name].append(measure(partial(model, batch)))
     costs["paper"] = [measure(partial(load("paper"), batch))]
     seconds = sum(cost.seconds for cost in baseline) / (rounds * share)
-    rows = [["NumPy transcription", f"{1000 * seconds:.0f}", 1, ITERATIONS, 1, "", baseline[0].memory]]
+    rows = [["NumPy transcription", figure(1000 * seconds), 1, ITERATIONS, 1, "", baseline[0].memory]]
     for name, runs in costs.items():
         each, estimate = np.mean([cost.seconds for cost in runs]) / BATCH, runs[0].result
         layers = float(estimate.layers.float().mean())
-        ratios = [f"{seconds / each:.0f}", f"{layers:.1f}", f"{seconds / each * layers / ITERATIONS:.0f}"]
+        ratios = [f"{seconds / each:,.0f}", f"{layers:.1f}", f"{seconds / each * layers / ITERATIONS:,.0f}"]
         level = f"{decibels(estimate.channel, batch):.2f}"
-        rows.append([f"`{name}`", f"{1000 * each:.1f}", *ratios, level, runs[0].memory])
+        rows.append([f"`{name}`", figure(1000 * each), *ratios, level, runs[0].memory])
     header = ["ms/channel", "speed-up", "layers", "at equal depth", "NMSE (dB)", "peak MB"]
     return table(["", *header], rows)
 
@@ -72,7 +72,7 @@ def alone() -> str:
         with torch.inference_mode():
             called = np.mean([measure(partial(model, single)).seconds for single in singles])
             planned = [measure(partial(module, singles[0].y), len(singles)).seconds for module in forms.values()]
-        rows.append([f"`{name}`", layers, *(f"{1000 * seconds:.1f}" for seconds in (called, *planned))])
+        rows.append([f"`{name}`", layers, *(figure(1000 * seconds) for seconds in (called, *planned))])
     return table(["ms for one channel", "layers", "a call", *forms], rows)
 
 
@@ -82,11 +82,15 @@ def scaling() -> str:
     for count in (100, 1000, 10000):
         batch = some[torch.arange(count) % 100]
         costs = [timed(load(name, **options), batch) for name, options in models.items()]
-        rows.append([f"{count} channels", *(f"{1000 * c.seconds / count:.1f} ms, {c.memory} MB" for c in costs)])
+        rows.append([f"{count:,} channels", *(_each(cost, count) for cost in costs)])
     for points in (250, 500, 1000, 2000):
         costs = [timed(load(name, grid_points=points, **o), some[:32]) for name, o in models.items()]
-        rows.append([f"{points} grid points", *(f"{1000 * c.seconds / 32:.1f} ms, {c.memory} MB" for c in costs)])
+        rows.append([f"{points:,} grid points", *(_each(cost, 32) for cost in costs)])
     return table(["time per channel, peak memory", "`offgrid`, 5 layers", "`learned_prior`"], rows)
+
+
+def _each(cost: Cost, count: int) -> str:
+    return f"{figure(1000 * cost.seconds / count)} ms, {cost.memory} MB"
 
 
 def estimators() -> str:
@@ -101,7 +105,7 @@ def estimators() -> str:
     batch = simulate(usbl.arrays.panel(20, 10), UrbanMacro(), 16, 80, 10, seeded(0, "bench"), uplink=Uplink())
     for name in ("offgrid", "learned_step", "learned_prior", "learned_prior_uplink", "nomp"):
         rows.append(_row(name, "panel 20 × 10", timed(load(name), batch.to(DEVICE)), batch))
-    (folder := OUTPUT.with_name("estimators")).mkdir(parents=True, exist_ok=True)
+    (folder := OUTPUT.with_name(f"estimators{SUFFIX}")).mkdir(parents=True, exist_ok=True)
     write_rows(folder / "results.csv", rows)
     return table(list(rows[0]), [[f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows])
 

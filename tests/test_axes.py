@@ -8,6 +8,7 @@ import pytest
 import torch
 from apertures import CASES, SINGLES, case, responses, sensed
 from helpers import distance, simulate
+from on_device import JITTER
 
 import unfolded_sbl as usbl
 from unfolded_sbl.algebra.posteriors.toeplitz import ToeplitzPosterior
@@ -167,7 +168,7 @@ def test_gradients_match_finite_differences(name, grid):
         return model(measurement).channel
 
     inputs = [measurement.y.requires_grad_(), measurement.X.requires_grad_("raw" not in name)]
-    assert torch.autograd.gradcheck(channel, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+    assert torch.autograd.gradcheck(channel, inputs, fast_mode=True, atol=1e-6, rtol=1e-4, nondet_tol=JITTER)
 
 
 @pytest.mark.parametrize("model", ["offgrid", "offgrid_uplink", "learned_prior", "nomp", "ls"])

@@ -8,6 +8,7 @@ import pytest
 import torch
 from apertures import case, normal
 from helpers import changed, distance, error, rng, simulate
+from on_device import JITTER
 
 import unfolded_sbl as usbl
 from unfolded_sbl._base.gradients import is_plain_inference
@@ -179,7 +180,7 @@ def test_a_block_passes_the_gradient_to_a_tensor_of_an_outer_network(training):
         model = usbl.sbl.UnfoldedSBL(3, 24, readout="mean", precision_update=Weighted(outer.exp))
         return usbl.nmse(model.double().train(training)(measurement).channel, measurement.h).sum()
 
-    assert torch.autograd.gradcheck(loss, outer, fast_mode=True)
+    assert torch.autograd.gradcheck(loss, outer, fast_mode=True, nondet_tol=JITTER)
 
 
 def test_the_built_in_estimators_are_not_taken_for_a_users_code():
