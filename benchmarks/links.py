@@ -12,7 +12,7 @@ from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.channels import Motion, Ofdm, RayTable, SphericalWaves, simulate
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import DEVICE, RAYS, decibels, load, main, measure, table
+from .measuring import DEVICE, RAYS, decibels, load, main, measure, table, warm_up
 
 MODELS = ("offgrid", "learned_prior")
 
@@ -28,7 +28,8 @@ def large_link(rays: str, seed: int) -> str:
             level = -10 if tones * soundings == 1 else -20
             one = simulate(array, source, 1, 64, level, seeded(seed, "bench", index), **options).to(DEVICE)
             for name in MODELS:
-                cost = measure(partial(load(name), one))
+                warm_up(call := partial(load(name), one))
+                cost = measure(call)
                 costs[name].append((cost.seconds, cost.megabytes or 0, usbl.nmse(cost.result.channel, one.h).item()))
         cells = [torch.tensor(own).T for own in costs.values()]
         cells = [f"{s.mean():.1f} s, {mb.max():.0f} MB, {10 * e.mean().log10():.1f} dB" for s, mb, e in cells]

@@ -68,6 +68,12 @@ def _clock() -> float:
     return time.perf_counter()
 
 
+def warm_up(call: Callable[[], Any]) -> None:
+    """On an accelerator, make the `call`: the first compiles kernels and plans transforms."""
+    if DEVICE.type != "cpu":
+        call()
+
+
 def measure(call: Callable[[], Any], repeats: int = 1) -> Cost:
     """The median time of `repeats` calls, and their peak memory."""
     risen, times = _watch_memory(), []

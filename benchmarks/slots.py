@@ -20,7 +20,7 @@ from unfolded_sbl.sionna.link import CARRIER, BenchLink
 from unfolded_sbl.sionna.pusch import CARRIER as PUSCH_CARRIER
 from unfolded_sbl.sionna.pusch import PuschLink
 
-from .measuring import DEVICE, figure, main, measure, table
+from .measuring import DEVICE, figure, main, measure, table, warm_up
 
 _SLOTS, _RUN = 16, 64  # in a batch, and one after another
 
@@ -66,9 +66,9 @@ def lmmse_slot() -> str:
 
 
 def counts() -> str:
-    """The same link, from the pilots alone: what a GPU would have to launch and to wait for. The mean of 16 slots."""
-    link = PuschLink()
-    slots, estimator = link.send(_SLOTS, 2), ChannelEstimator(link.grid, use_data=False)
+    """The same link, from the pilots alone: what a GPU has to launch and to wait for. The mean of 16 slots."""
+    link = PuschLink(device=str(DEVICE))
+    slots, estimator = link.send(_SLOTS, 2), ChannelEstimator(link.grid, use_data=False, **link.where)
     rows = []
     for label, block in (
         ("`PUSCHLSChannelEstimator`", link.least_squares),
@@ -97,8 +97,7 @@ def slot() -> str:
     covariances = _covariances(14, 624, 16)
     estimators["Sionna's LMMSE"] = phy.ofdm.LMMSEChannelEstimator(link.grid, *covariances, order="t-f-s", **link.where)
     for label, estimator in estimators.items():
-        if DEVICE.type != "cpu":
-            estimator(slots[0].y, slots[0].no)  # a GPU compiles some kernels when they are first used
+        warm_up(partial(estimator, slots[0].y, slots[0].no))
         costs = [measure(partial(estimator, one.y, one.no)) for one in slots[: 1 if "LMMSE" in label else None]]
         peak = max(costs, key=lambda cost: cost.megabytes or 0).memory
         rows.append([label, f"{fmean(cost.seconds for cost in costs):.2f}", peak])

@@ -13,7 +13,7 @@ from unfolded_sbl.reports.rows import Row, write_rows
 from unfolded_sbl.training.loss import nmse_loss
 from unfolded_sbl.training.optimizer import MuonAndAdam
 
-from .measuring import DEVICE, OUTPUT, SUFFIX, Cost, decibels, figure, load, main, measure, table
+from .measuring import DEVICE, OUTPUT, SUFFIX, Cost, decibels, figure, load, main, measure, table, warm_up
 
 ARRAY, PILOTS, POINTS, CHANNELS = usbl.arrays.ula(150, 0.5425), 70, 200, 64
 BATCH, ITERATIONS = 512, 133
@@ -40,7 +40,7 @@ def headline() -> str:
     models = {name: load(name) for name in ("offgrid", "offgrid_uplink", "learned_prior")}
     baseline, costs = [], {name: [] for name in models}
     for model in models.values():
-        model(batch[:share])  # a GPU compiles some kernels when they are first used
+        warm_up(partial(model, batch[:share]))
     for start in range(0, rounds * share, share):
         baseline.append(measure(partial(transcribed, batch[start : start + share])))
         for name, model in models.items():

@@ -18,7 +18,7 @@ import unfolded_sbl as usbl
 from unfolded_sbl.channels import LaplacianClusters, Ofdm, RayTable, SphericalWaves, simulate
 from unfolded_sbl.channels.source import seeded
 
-from .measuring import DEVICE, RAYS, decibels, load, main, measure, table
+from .measuring import DEVICE, RAYS, decibels, load, main, measure, table, warm_up
 
 CHANNELS, MODELS = 100, ("offgrid", "learned_prior", "nomp")
 PANEL, ENTRY = usbl.arrays.panel(8, 8, frequency=3.5e9), {"snr_reference": "entry"}
@@ -78,7 +78,10 @@ def wideband_times(rays: str) -> str:
             level, options = snr_db - 10 * (scale > 1), {"pilot_kind": kind, "ofdm": band, **ENTRY}
             batch = simulate(array, source, 16, pilots, level, seeded(0, "bench"), **options)
             batch = batch[torch.arange(16 * copies) % 16].to(DEVICE)
-            times.append([measure(partial(load(model), batch)).seconds for model in MODELS])
+            calls = [partial(load(model), batch) for model in MODELS]
+            for call in calls:
+                warm_up(call)
+            times.append([measure(call).seconds for call in calls])
         cells = [f"{1000 * one / 16:.0f} (×{b / one:.1f}, ×{k / one:.1f})" for one, b, k in zip(*times, strict=True)]
         rows.append([f"`{label}`", *cells])
     return table(["ms/channel (growth with B, with K)", *(f"`{model}`" for model in MODELS)], rows)

@@ -10,6 +10,7 @@ from helpers import changed, error, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Clustered, Motion, Ofdm
+from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.sbl import fallbacks
 from unfolded_sbl.sbl.fallbacks import challenge
 from unfolded_sbl.sbl.fallbacks.challenge import OneTry, Proposal
@@ -92,6 +93,15 @@ def test_an_atom_stays_though_the_pilots_barely_see_some_of_its_gains():
         usbl.nmse(usbl.load_estimator(name)(measurement).channel, measurement.h) for name in ("offgrid", "ls")
     )
     assert (ours < plain).all()
+
+
+def test_double_precision_keeps_the_paths_that_a_restart_has_found():
+    """From nothing, the layers mimic this channel with twice its paths, and an error of 0 dB."""
+    source = Clustered(3, 2, sector_deg=60, spread_deg=10)
+    generator = seeded(29, "ULA 16, T = 8, 8 soundings at 100 km/h 50")
+    options = {"motion": Motion(8, speed_kmh=100), "snr_reference": "entry"}
+    batch = usbl.channels.simulate(usbl.arrays.ula(16), source, 48, 8, 50, generator, **options)
+    assert error(usbl.load_estimator("learned_prior"), batch[12]) < 1e-4
 
 
 def test_no_channel_is_fitted_more_than_ten_times(monkeypatch):

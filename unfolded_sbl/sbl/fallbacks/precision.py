@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._base.linalg import mean_power
 from ..fit import Fit
+from ..warm_start import Seed
 from .challenge import Contender, OneTry, Proposal
 
 _LEAST_NOISE = 3e-7  # of the energy of y. With more noise, double precision gains about 0.5 dB at most
@@ -22,7 +23,7 @@ def is_lost_in_rounding(y: Complex[Tensor, "B ..."], noise: Float[Tensor, " B"])
 
 
 class DoublePrecision(OneTry):
-    """The same problem again, where the noise that the fit has found is too weak."""
+    """Goes on from the paths of a fit that has found too weak a noise. A fresh start might not find them again."""
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         state, posterior = best.fit.state, best.fit.state.downlink
@@ -31,7 +32,9 @@ class DoublePrecision(OneTry):
         return is_lost_in_rounding(posterior.link.observations, posterior.link.noise(posterior.noise_variance))
 
     def propose(self, fit: Fit) -> Proposal:
-        return Proposal(replace(fit.problem, dtype=torch.complex128))
+        state = fit.state
+        paths = Seed(state.grid.aperture.meaning(state.directions)[0], state.masked(state.downlink.variances))
+        return Proposal(replace(fit.problem, dtype=torch.complex128), paths)
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """Always: the evidence of the old fit is as rounded as the fit."""
