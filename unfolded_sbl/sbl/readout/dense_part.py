@@ -55,9 +55,12 @@ def _errors(link: Link, answer: Answer, split: Split, kept: Float[Tensor, " B"])
     expected, (share, floor, noise) = answer["expected_nmse"], split
     signal = (link.power - noise).maximum(share * floor).clamp(min=1e-12)
     missed = expected.maximum(share * floor / signal)
-    filtered = (1 - share).square() * missed + share.square() * noise / signal
-    seen = link.sensing.seen_share * kept
-    nmse = (seen * filtered + (1 - seen) * missed).clamp(max=1).to(expected).where(share > 0, expected)
+    # Where the pilots look, the paths err by no more than the residual and the noise. The rest of their error lies
+    # out of view, as far as there is room for it.
+    seen = link.sensing.seen_share
+    in_view = missed.minimum(((floor + noise) / signal).maximum((missed - (1 - seen)) / seen))
+    filtered = (1 - share).square() * in_view + share.square() * noise / signal
+    nmse = (missed + seen * kept * (filtered - in_view)).clamp(max=1).to(expected).where(share > 0, expected)
     if (variance := answer.get("error_variance")) is None:
         return {"expected_nmse": nmse}
     # Where d dominates, the error is as even as d. In the link's units, an entry of h has the power of y over N.
