@@ -244,6 +244,6 @@ def robustness_summary() -> pd.DataFrame:
         rows = _cases(mode)
         misses = [(0.5, -rows.gain), (0, decibels(rows.nmse)), (3, decibels(rows.expected_nmse / rows.nmse).abs())]
         counts = [f"{(values > limit).sum()} (at most {values.max():.1f} dB)" for limit, values in misses]
-        lines.append([label, f"{rows.gain.median():.1f} dB", *counts])
+        lines.append([label, f"{rows.gain.median():z.1f} dB", *counts])
     header = ("median gain", "over 0.5 dB behind", "NMSE above 0 dB", "predicted NMSE off by over 3 dB")
     return _from_lines(lines, f"of {len(rows)} cases", *header)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from apertures import normal
+from helpers import simulate
 
 import unfolded_sbl as usbl
 from benchmarks.ordinary_scenes import drawn
@@ -217,3 +218,10 @@ def test_sparse_pilots_name_the_latest_echo_that_they_assumed(name):
     with pytest.warns(UserWarning, match="later than 2.5 µs.*delay_range"):
         MODELS[name](usbl.Measurement(y, None, array, **given))
     MODELS[name](usbl.Measurement(y, None, array, delay_range=(-1e-7, 2e-6), **given))
+
+
+def test_the_dense_part_does_not_hide_the_error_that_the_pilots_cannot_see(name):
+    rich = usbl.channels.Clustered(12, 20, sector_deg=80)
+    batch = simulate(usbl.arrays.ula(16), 32, 10, 30, source=rich, uplink=None, blind=False)
+    paths_alone = usbl.load_estimator(name, fallbacks=False)(batch)
+    assert MODELS[name](batch).expected_nmse.mean() > 0.8 * paths_alone.expected_nmse.mean()

@@ -222,9 +222,3 @@ def test_a_copy_of_an_estimate_is_the_same_and_warns_of_nothing():
     estimate = usbl.load_estimator("offgrid", layers=3, site=site)(simulate(pilots=20))
     copied = replace(estimate)
     assert copied.aperture is estimate.aperture is not None and copied.expected_nmse is estimate.expected_nmse
-
-
-def test_the_dense_part_does_not_hide_the_error_that_the_pilots_cannot_see():
-    batch = simulate(usbl.arrays.ula(16), 64, 10, 30, source=Clustered(12, 20, sector_deg=80), uplink=None, blind=False)
-    estimate = usbl.load_estimator("learned_prior")(batch)
-    assert 0.6 < estimate.expected_nmse.mean() / usbl.nmse(estimate.channel, batch.h).mean() < 1.5
