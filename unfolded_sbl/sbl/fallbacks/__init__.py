@@ -36,10 +36,10 @@ def in_order(synchronised: bool | None, read: Reader) -> list[Fallback]:
     if not read.dense:  # the fallbacks are off, but a site that was given still counts
         return [Remembered(read)]
     offsets = [Unsynchronised()] if synchronised is None else []
-    noise = [DoublePrecision(), Outliers(least=15), *offsets, UnevenRows(), *interferers(), Outliers(least=3)]
+    noise = [Outliers(least=15), *offsets, UnevenRows(), *interferers(), Outliers(least=3)]
     paths = [UncutRange(), MovedRange(), NearAliases(), NearAliases(), NoUplink(), Still(), DoublePrecision()]
     directions = [Restarts(), Remembered(read), NoDirections(read, whitens=True), NoDirections(read, whitens=False)]
-    return [*noise, *paths, *directions, DoublePrecision()]
+    return [DoublePrecision(afresh=True), *noise, *paths, *directions, DoublePrecision()]
 
 
 def best_answer(

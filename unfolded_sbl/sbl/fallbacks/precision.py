@@ -3,7 +3,7 @@
 A working set's Gram matrix is rounded by ε times the energy of y. With less noise, its layers chase that error.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Complex, Float
@@ -22,8 +22,15 @@ def is_lost_in_rounding(y: Complex[Tensor, "B ..."], noise: Float[Tensor, " B"])
     return (noise > 0) & (noise < _LEAST_NOISE * y[0].numel() * mean_power(y.detach()))
 
 
+@dataclass(frozen=True)
 class DoublePrecision(OneTry):
-    """Goes on from the paths of a fit that has found too weak a noise. A fresh start might not find them again."""
+    """The same problem again, where the noise that the fit has found is too weak.
+
+    Attributes:
+        afresh: suits the first fit. Later ones go on from their paths, which a fresh start might not find again.
+    """
+
+    afresh: bool = False
 
     def suspects(self, best: Contender) -> Bool[Tensor, " B"] | None:
         state, posterior = best.fit.state, best.fit.state.downlink
@@ -34,7 +41,7 @@ class DoublePrecision(OneTry):
     def propose(self, fit: Fit) -> Proposal:
         state = fit.state
         paths = Seed(state.grid.aperture.meaning(state.directions)[0], state.masked(state.downlink.variances))
-        return Proposal(replace(fit.problem, dtype=torch.complex128), paths)
+        return Proposal(replace(fit.problem, dtype=torch.complex128), None if self.afresh else paths)
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """Always: the evidence of the old fit is as rounded as the fit."""
