@@ -14,6 +14,7 @@ from unfolded_sbl._base.threads import on_all_cores
 from unfolded_sbl.channels.source import reproducibly
 
 PRODUCTS = torch.backends.cuda.matmul if DEVICE.startswith("cuda") else torch.backends.mkldnn.matmul
+MEDIUM = "tf32" if DEVICE.startswith("cuda") else "bf16"
 
 
 @pytest.fixture
@@ -84,13 +85,12 @@ threading.Thread(target=lambda: (threading.main_thread().join(), estimate())).st
 
 def test_reduced_products_are_off_until_the_last_estimate_ends():
     torch.set_float32_matmul_precision("medium")
-    reduced = PRODUCTS.fp32_precision
     measurement, inside, leave, seen = simulate(), threading.Event(), threading.Event(), []
     first = threading.Thread(target=Watching(lambda: (inside.set(), leave.wait(10))), args=(measurement,))
     first.start()
     inside.wait(10)
     Watching(lambda: (leave.set(), first.join(), seen.append(PRODUCTS.fp32_precision)))(measurement)
-    assert seen == ["ieee"] and PRODUCTS.fp32_precision == reduced != "ieee"
+    assert seen == ["ieee"] and PRODUCTS.fp32_precision == MEDIUM
 
 
 def test_an_inherited_precision_stays_inherited():

@@ -46,8 +46,7 @@ class Plan(Opaque):
 
     def forward(self, y: Tensor, h_uplink: Tensor | None = None) -> Tensor:
         """ĥ, for a `y` of the planned shape. An estimator that uses the uplink takes `h_uplink` too."""
-        inputs = [y] if h_uplink is None else [y, h_uplink]
-        self._check(inputs)
+        inputs = self._checked(y, h_uplink)
         if torch.compiler.is_dynamo_compiling():
             return self.as_one_operation(inputs, self._channel_shape, self._dtype)
         with full_precision(y.device):
@@ -55,13 +54,13 @@ class Plan(Opaque):
 
     def captured(self, y: Tensor, h_uplink: Tensor | None = None) -> Callable[..., Tensor]:
         """The plan as a CUDA graph, for inputs like these. It passes no gradients, and serves one call at a time."""
-        inputs = [y] if h_uplink is None else [y, h_uplink]
-        self._check(inputs)
+        inputs = self._checked(y, h_uplink)
         if not y.is_cuda:
             raise InputError(f"a CUDA graph needs the plan and y on a CUDA device, not on {y.device}")
         return Replay(self, inputs)
 
-    def _check(self, inputs: list[Tensor]) -> None:
+    def _checked(self, y: Tensor, h_uplink: Tensor | None) -> list[Tensor]:
+        inputs = [y] if h_uplink is None else [y, h_uplink]
         if len(inputs) != len(self._shapes):
             raise InputError(f"this plan takes {' and '.join(self._shapes)}")
         for (name, shape), value in zip(self._shapes.items(), inputs, strict=True):
@@ -72,6 +71,7 @@ class Plan(Opaque):
                     f"this plan is for {name} of shape {shape}, not {list(value.shape)}; make another plan, or use "
                     "torch.vmap for a further axis in front"
                 )
+        return inputs
 
 
 class _PlannedPart(nn.Module):

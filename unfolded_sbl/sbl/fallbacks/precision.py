@@ -39,9 +39,11 @@ class DoublePrecision(OneTry):
         return is_lost_in_rounding(posterior.link.observations, posterior.link.noise(posterior.noise_variance))
 
     def propose(self, fit: Fit) -> Proposal:
-        state = fit.state
-        paths = Seed(state.grid.aperture.meaning(state.directions)[0], state.masked(state.downlink.variances))
-        return Proposal(replace(fit.problem, dtype=torch.complex128), None if self.afresh else paths)
+        finer, state = replace(fit.problem, dtype=torch.complex128), fit.state
+        if self.afresh:
+            return Proposal(finer)
+        values, _ = state.grid.aperture.meaning(state.directions)
+        return Proposal(finer, Seed(values, state.masked(state.downlink.variances)))
 
     def wins(self, old: Fit, new: Fit) -> Bool[Tensor, " B"]:
         """Always: the evidence of the old fit is as rounded as the fit."""
