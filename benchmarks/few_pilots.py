@@ -124,7 +124,7 @@ def _gains(place: Place, stranger: Place) -> dict[str, str]:
         "gain from 2,000 captures (dB)": spread(gain(site), ".1f"),
         "from 200 captures": spread(gain(learned(place, 200)[0]), ".1f"),
         "with a timing that is off by up to 100 ns": spread(gain(site, timing=TIMING), ".1f"),
-        "with that of each capture off too": spread(gain(untimed, timing=TIMING), ".1f"),
+        "with each capture's timing off too": spread(gain(untimed, timing=TIMING), ".1f"),
         "on a carrier 6% higher": spread(gain(site, array=Array(PANEL.positions, 1.06 * PANEL.frequency)), ".1f"),
         "for `offgrid`, on a quarter of the users": spread(
             gain(site, "offgrid", replace(place, users=place.users // 4)), ".1f"

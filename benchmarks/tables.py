@@ -211,7 +211,7 @@ def depth() -> pd.DataFrame:
         [label, *fixed(results(name).set_index(["method", "layers"]).nmse[list(points.values())], ".2g")]
         for name, label in (("depth", "Fig. 6, T = 70"), ("depth_uma", "UMa, T = 80"))
     ]
-    return _from_lines(lines, "NMSE at 10 dB", *points)
+    return _from_lines(lines, "NMSE (not in dB) at an SNR of 10 dB", *points)
 
 
 @listed

@@ -1,6 +1,7 @@
 """The site: a user either has neighbours among its captures, or is a stranger. The evidence weighs the two answers.
 
-With few pilots neither is certain, and the mean of both has a smaller error than the likelier one.
+With few pilots neither is certain, and the mean of both has a smaller error than the likelier one. Allowing
+for strangers costs the site's own users up to about 1 dB, and saves a stranger about 3 dB.
 """
 
 import math
