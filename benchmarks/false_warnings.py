@@ -3,7 +3,6 @@
 python -m benchmarks.false_warnings
 """
 
-import argparse
 import itertools
 import warnings
 
@@ -13,7 +12,7 @@ from unfolded_sbl.channels import Ofdm, VariedScenes, simulate
 from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.model.validation import TOO_SHORT
 
-from .measuring import save, table
+from .measuring import main, table
 
 ARRAYS = {"line of 2": ula(2), "line of 4": ula(4), "line of 16": ula(16), "4 × 4": panel(4, 4), "8 × 8": panel(8, 8)}
 BAND = Ofdm(56, 312.5e3)
@@ -39,16 +38,12 @@ def warned(name: str, kind: str, seed: int, turns: int) -> list[bool]:
     return found
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=13)
-    parser.add_argument("--turns", type=int, default=2)
-    flags = parser.parse_args()
-    warnings.filterwarnings("ignore", TOO_SHORT)
-    found = [[warned(name, kind, flags.seed, flags.turns) for kind in KINDS] for name in ARRAYS]
+def false_warnings(seed: int, turns: int) -> str:
+    found = [[warned(name, kind, seed, turns) for kind in KINDS] for name in ARRAYS]
     rows = [[name, *(f"{sum(own)} of {len(own)}" for own in row)] for name, row in zip(ARRAYS, found, strict=True)]
-    save("false_warnings", table(["good files with a warning", *KINDS], rows))
+    return table(["good files with a warning", *KINDS], rows)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", TOO_SHORT)
+    main(false_warnings, seed=13, turns=2)
