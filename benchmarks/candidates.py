@@ -3,7 +3,6 @@
 python -m benchmarks.candidates --seed 27
 """
 
-import argparse
 import itertools
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 import unfolded_sbl as usbl
 from unfolded_sbl.channels import Clustered, Motion, Ofdm, simulate
 
-from .measuring import save, table
+from .measuring import main, table
 
 _CHANNELS, _TONES, _NOISE = 40, 128, 1e-3
 _WINDOW, _SLIDES = 16, 4
@@ -68,16 +67,6 @@ def sliding(seed: int) -> str:
     return table(["", "rays", "SNR (dB)", "NMSE (dB)", "layers", "NMSE with `start`", "layers with `start`"], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (interferers, sliding)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    flags = parser.parse_args()
-    for name in flags.only:
-        with torch.no_grad():
-            save(name, parts[name](flags.seed))
-
-
 if __name__ == "__main__":
-    main()
+    with torch.no_grad():
+        main(interferers, sliding, seed=0)
