@@ -1,5 +1,6 @@
 """An interferer: power that has a direction along the rows of y, but no delay, Doppler shift or pilots of its own."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import NormalDist
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..._base.linalg import mean_power, squared
 from ...algebra.link import Link
+from ...axes.sampling import Sampled
 from ...model.noise import Noise, Spectrum
 from ..fit import Fit, residual_by_row
 from ..state import State, shared
@@ -108,12 +110,33 @@ def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], 
 def _quiet_power(link: Link, direction: Complex[Tensor, "B T"]) -> Float[Tensor, " B"]:
     """The power of a beam of y where it is weak, as noise would show it there. Paths leave room between them."""
     assert link.scan is not None
-    y = link.observations
+    y = link.observations * _taper(link)[:, None]
     beam = torch.einsum("bt,betm->bem", direction.conj(), y.unflatten(2, (direction.shape[1], -1)))
     as_first_row = torch.nn.functional.pad(beam, [0, y.shape[2] - beam.shape[2]])
     power = link.scan(as_first_row).power.flatten(1)
     quiet = power.kthvalue(max(1, int(_QUIET * power.shape[1])), dim=1).values
     return quiet / _quantile_of_noise(beam.shape[2] * link.dictionary.gains)
+
+
+def _taper(link: Link) -> Float[Tensor, " T"]:
+    """For the rows of y, at unit mean power. Without it, the sidelobes of strong paths would fill the room."""
+    sensing, like = link.sensing, link.observations.real
+    taper = like.new_ones(())
+    for factor in sensing.factors:
+        rows = like.new_ones(sensing.rows(factor))
+        for index in factor:
+            axis, taken = link.aperture.axes[index], sensing.maps[index]
+            if isinstance(axis, Sampled) and sensing.matrix(index) is None:
+                hann = _hann(axis.samples).to(like)
+                rows = rows * (hann if taken is None else hann[taken])
+        taper = (taper[..., None] * rows).flatten()
+    return taper / taper.square().mean().sqrt()
+
+
+def _hann(samples: Float[Tensor, " K"]) -> Float[Tensor, " K"]:
+    """The window whose zeros lie one mean spacing beyond the ends."""
+    places = (samples - samples.min()) / (samples.max() - samples.min()) * (len(samples) - 1)
+    return (math.pi * (places + 1) / (len(samples) + 1)).sin().square()
 
 
 def _quantile_of_noise(draws: int) -> float:
