@@ -6,7 +6,7 @@ from helpers import changed, distance, rng, simulate
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import panel, ula
-from unfolded_sbl.channels import Motion, Ofdm
+from unfolded_sbl.channels import Clustered, Motion, Ofdm
 
 
 def with_gaps(measurement):
@@ -49,6 +49,13 @@ def test_a_plan_gives_the_estimators_answer_and_gradient_and_maps_over_a_further
 
     mapped = torch.vmap(lambda y: plan(y, *uplink))(torch.stack([y, y.conj()]))
     assert distance(mapped[0], expected) < 1e-12 and distance(mapped[1], plan(y.conj(), *uplink)) < 1e-12
+
+
+def test_a_plan_holds_as_many_paths_as_its_estimator():
+    model = usbl.load_estimator("learned_prior", layers=8, fallbacks=False)
+    measurement = simulate(ula(16), 1, 16, 40, source=Clustered(40, 2), ofdm=Ofdm(48, 1e6), uplink=None)
+    estimate = model(measurement)
+    assert estimate.gains.shape[1] > 100 and distance(model.plan(measurement)(measurement.y), estimate.channel) < 1e-4
 
 
 @pytest.mark.parametrize("case", ["panel", "working set"])

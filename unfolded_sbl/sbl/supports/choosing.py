@@ -18,7 +18,6 @@ from .working_set import WorkingSet
 
 GRIDS = ("sine", "angle", "lattice", "working_set", "auto")
 _CAPACITY = 256  # atoms of a working set, whose posterior factors a matrix of that size
-_PLANNED_CAPACITY = 64  # a plan pays for every place in every layer, whether it holds an atom or not
 _MOST_EMPTY = 32  # places of the lattice for each sample; beyond that, the samples are nearly all gap
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -35,11 +34,7 @@ class GridOptions:
     def support(self, aperture: Aperture) -> Support:
         """For this `aperture`."""
         grid = make_grid(self.kind, aperture, self.points, self.oversampling)
-        if not self.is_planned:
-            return grid
-        if isinstance(grid, WorkingSet) and self.points is None:
-            grid = replace(grid, most=_PLANNED_CAPACITY)
-        return replace(grid, is_planned=True)
+        return replace(grid, is_planned=True) if self.is_planned else grid
 
 
 def make_grid(kind: str, aperture: Aperture, points: int | None = None, oversampling: float = 4 / 3) -> Support:
