@@ -68,6 +68,14 @@ def test_it_beats_least_squares_and_knows_its_error(resources, array, gain):
     check_variance(err_var, h_hat - h)
 
 
+@pytest.mark.parametrize("model", ["offgrid", "learned_prior"])
+def test_a_channel_that_is_lost_in_the_noise_is_not_taken_for_a_sure_zero(model):
+    resources, array, no = grid(1), panel(), torch.tensor(100.0)
+    y, h = slots(resources, array, no)
+    h_hat, err_var = ChannelEstimator(resources, array, CARRIER, model)(y, no)
+    assert 0.5 < float(err_var.mean(dim=(1, 2, 3, 4, 5, 6)).min()) / power(h_hat - h) < 5
+
+
 def test_the_array_is_used_where_the_pilots_show_directions_and_only_there():
     resources, array, no = grid(1), panel(), torch.tensor(0.05)
     y = slots(resources, array, no, count=1)[0]

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from .._base.errors import InputError
+from .._base.linalg import mean_power
 from .._base.records import mapped, per_channel
 from ..arrays import Array
 from ..axes.frequency import default_delays
@@ -122,7 +123,7 @@ class WholeSlot:
         estimate = model(measurement, start=start) if is_resumed else model(measurement)
         if slots.earlier is not None:
             slots.earlier.fits[sounding] = mapped(estimate, Tensor.detach)
-        variance = _forecast(estimate, noise).to(noise)
+        variance = _forecast(estimate, measurement).to(noise)
         return list(map(Channels, sounding.channels(estimate.channel), sounding.on_the_grid(variance)))
 
 
@@ -158,17 +159,21 @@ class BySymbol:
         )
         estimate = model(measurement)
         by_symbol = (
-            values.unflatten(0, (len(slots.y), -1)) for values in (estimate.channel, _forecast(estimate, noise))
+            values.unflatten(0, (len(slots.y), -1)) for values in (estimate.channel, _forecast(estimate, measurement))
         )
         return [
             interpolated(values.movedim(1, -1), grid.times[symbols], grid.times).mT[:, :, None] for values in by_symbol
         ]
 
 
-def _forecast(estimate: Estimate, noise: Float[Tensor, " B"]) -> Tensor:
+def _forecast(estimate: Estimate, measurement: Measurement) -> Tensor:
     """Of each entry's error. Failing that, of the whole channel's, and failing that, the error of least squares."""
     if estimate.error_variance is not None:
         return estimate.error_variance
-    if estimate.expected_nmse is not None:
-        noise = estimate.expected_nmse * estimate.channel.abs().square().flatten(1).mean(1)
-    return per_channel(noise, estimate.channel).expand(estimate.channel.shape)
+    variance, nmse = measurement.noise_variance, estimate.expected_nmse
+    assert variance is not None
+    if nmse is not None:
+        # An estimate near zero says only that the channel is too weak to stand out from the noise's own spread.
+        hidden = nmse * variance / measurement.y[0].numel() ** 0.5
+        variance = nmse * (mean_power(estimate.channel) + hidden)
+    return per_channel(variance, estimate.channel).expand(estimate.channel.shape)
