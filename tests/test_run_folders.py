@@ -155,6 +155,13 @@ def test_a_lack_of_memory_gets_one_line_and_other_failures_keep_their_traceback(
     with pytest.raises(RuntimeError, match="negative dimension"), short_errors():
         torch.empty(-1)
 
+    class Greedy(usbl.Estimator):
+        def estimate(self, measurement):
+            return empty(2**58)
+
+    with pytest.raises((MemoryError, RuntimeError), match="out of memory; take fewer channels"):
+        Greedy()(usbl.Measurement(np.ones((1, 4))))
+
 
 @pytest.mark.filterwarnings("always::UserWarning")
 def test_a_short_y_is_mentioned_once_with_the_commands_own_key(capsys):

@@ -1,6 +1,8 @@
 """The error that bad input raises, and the limits past which input is refused."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 MAX_ANTENNAS = 8192
@@ -13,6 +15,10 @@ MAX_LAYERS = 10000
 MAX_MATRIX_ENTRIES = 2**27  # grid points times the larger of N and T: 1 GiB in complex64
 MAX_FILE_BYTES = 2**34  # what is read from one file, decompressed
 
+OUT_OF_MEMORY = "out of memory; take fewer channels at a time, or fewer antennas, subcarriers or grid points"
+# torch reports a failed allocation as a RuntimeError, in these words on CUDA, Linux, Windows and in its libraries.
+_NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED")
+
 
 class InputError(ValueError):
     """Something the caller supplied cannot be used. The message names the cause in one line."""
@@ -20,6 +26,22 @@ class InputError(ValueError):
 
 class AssumptionWarning(UserWarning):
     """The input is ambiguous. The message says what was assumed, and which argument settles it."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether an allocation has failed."""
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error))))
+
+
+@contextmanager
+def advising_on_memory() -> Iterator[None]:
+    """Adds the remedy to a failed allocation. Its type stays, since training loops catch it to shrink their batch."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error) and OUT_OF_MEMORY not in getattr(error, "__notes__", ()):
+            error.add_note(OUT_OF_MEMORY)
+        raise
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:

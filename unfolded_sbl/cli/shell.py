@@ -17,11 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .._base.config import CONF, read_yaml
-from .._base.errors import InputError, check_count
+from .._base.errors import OUT_OF_MEMORY, InputError, check_count, is_out_of_memory
 from .overrides import SWEEP_FLAGS, check_keys, check_overrides, group_choices, swept_keys
 
-# torch reports a failed allocation as a RuntimeError, in these words on CUDA, Linux, Windows and in its libraries.
-_NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED")
 #: By itself, Optuna's sweeper would end at its first failed trial; and it names its best one only in Hydra's log.
 _SEARCH_DEFAULTS = ["hydra.sweeper.max_failure_rate=1.0", "hydra/hydra_logging=default"]
 
@@ -52,11 +50,9 @@ def short_errors(noise_advice: str | None = None) -> Iterator[None]:
     except (InputError, FloatingPointError, OSError) as error:
         raise SystemExit("error: " + " ".join(str(error).split())) from None
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+        if not is_out_of_memory(error):
             raise
-        raise SystemExit(
-            "error: out of memory; take fewer channels at a time, or fewer antennas, subcarriers or grid points"
-        ) from None
+        raise SystemExit(f"error: {OUT_OF_MEMORY}") from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     finally:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._base.config import suggestion
 from .._base.devices import chunk_entries
-from .._base.errors import InputError
+from .._base.errors import InputError, advising_on_memory
 from .._base.gradients import is_plain_inference, refuse_transforms
 from .._base.precision import full_precision
 from .._base.records import attributes, filled
@@ -113,7 +113,7 @@ class Estimator(nn.Module):
         self._check_input(measurement)
         whole: Any = None
         apertures, doubts = [], []
-        with full_precision(measurement.y.device):
+        with full_precision(measurement.y.device), advising_on_memory():
             is_plain = is_plain_inference(self, measurement)
             parts = self._prepare(measurement, self._even_chunk_size(measurement, is_plain))
             answer = type(self)._without_autograd()(answer) if is_plain else answer
