@@ -54,6 +54,26 @@ def test_paths_are_not_taken_for_further_interferers_on_few_subcarriers(count):
     assert errors.max() < 1e-2 and errors.median() < 1e-4
 
 
+def test_the_sidelobes_of_many_strong_paths_are_not_tried_as_an_interferer():
+    random = np.random.default_rng(0)
+    tones = np.exp(-2j * np.pi * random.uniform(0, 0.4, (4, 40, 1)) * np.arange(56))
+    h = np.einsum("bpn,bpk->bnk", normal(random, 4, 40, 8) * 0.9 ** np.arange(40)[:, None], tones)
+    estimate = NETWORK(usbl.Measurement(h + 0.03 * normal(random, *h.shape), subcarriers=120e3))
+    assert (estimate.fits == 1).all()
+
+
+def test_faint_paths_with_far_doppler_shifts_count_in_the_error_between_two_soundings():
+    random, times = np.random.default_rng(0), np.arange(14) / 28e3
+    delays, shifts = random.uniform(0, 0.06, (6, 12, 1)), random.uniform(-100, 100, (6, 12, 1))
+    directions = np.exp(1j * np.pi * random.uniform(-0.8, 0.8, (6, 12, 1)) * np.arange(8))
+    turns = np.exp(2j * np.pi * shifts * times), np.exp(-2j * np.pi * delays * np.arange(48))
+    h = np.einsum("bp,bpn,bps,bpk->bnsk", normal(random, 6, 12) / 12**0.5, directions, *turns)
+    y = h[:, :, [2, 11]] + 0.01 * normal(random, 6, 8, 2, 48)
+    axes = {"times": times[[2, 11]], "output_times": times, "subcarriers": 30e3}
+    estimate = usbl.load_estimator("offgrid")(usbl.Measurement(y, noise_variance=1e-4, **axes))
+    assert (usbl.nmse(estimate.channel, h) < 3 * estimate.expected_nmse).all()
+
+
 def test_a_cluster_that_reaches_the_user_from_all_around_is_no_interferer():
     random = np.random.default_rng(0)
     clusters = random.uniform(-0.7, 0.7, (3, 4, 1)) + 0.01 * random.normal(size=(3, 4, 20))

@@ -47,8 +47,9 @@ def _fading_nmse(state: State, time: Time, index: int) -> Float[Tensor, "B outpu
     is_crowded = _NUMBERS * (alike * state.masked(presence(posterior).detach())[:, None]).sum(2) > time.size
     weights, shifts = alike * powers[:, None], 2 * math.pi * points[index].mT
     weights = weights / weights.sum(2, keepdim=True).clamp(min=1e-30)
-    spread = (weights * (shifts - (weights * shifts).sum(2, keepdim=True)).square()).sum(2)
+    apart = shifts - (weights * shifts).sum(2, keepdim=True)
+    derivative = (weights * apart ** (2 * time.size)).sum(2)  # its power: a faint path far off may hold most of that
     remainder = (time.where_wanted().places - time.places.T).prod(1) / math.factorial(time.size)
-    remainder = (remainder.square() * (time.drift() == 0)).to(spread)
-    errors = ((spread**time.size * is_crowded)[..., None] * remainder).clamp(max=1)
+    remainder = (remainder.square() * (time.drift() == 0)).to(derivative)
+    errors = ((derivative * is_crowded)[..., None] * remainder).clamp(max=1)
     return (powers[..., None] * errors).sum(1) / powers.sum(1, keepdim=True).clamp(min=1e-30)
