@@ -221,6 +221,18 @@ def test_a_start_whose_paths_have_gone_finds_the_new_ones_in_strong_noise():
     assert warm < 1.2 * cold < 0.2
 
 
+def test_a_start_on_a_whole_grid_goes_on_until_it_has_found_a_new_path():
+    random, model = np.random.default_rng(0), usbl.load_estimator("offgrid")
+    paths = normal(random, 8, 3, 1) * np.exp(-1j * np.pi * random.uniform(-0.8, 0.8, (8, 3, 1)) * np.arange(64))
+    X, h = normal(random, 32, 64) / 8, paths.sum(1)
+    before, after = (
+        usbl.Measurement(own @ X.T + 0.3 * normal(random, 8, 32), X, usbl.arrays.ula(64), noise_variance=0.09)
+        for own in (paths[:, :2].sum(1), h)
+    )
+    cold, warm = (usbl.nmse(model(after, start=start).channel, h).mean() for start in (None, model(before)))
+    assert warm < 2 * cold
+
+
 def test_a_start_that_cannot_serve_is_refused():
     narrow, wide = simulate(count=2), simulate(count=2, ofdm=Ofdm(8, 1e5))
     earlier = NETWORK(narrow)

@@ -115,11 +115,12 @@ def _still_catching_up(before: State, after: State) -> Bool[Tensor, " B"]:
 class _StillRising:
     """Whether the log evidence has not settled. It is read before the layer, where the posterior is at hand.
 
-    A state that continues from a settled one has no stalls to sit out, so its first idle layer is its last.
+    A working set that continues from a settled one admits a new path at once, so its first idle layer is its last.
+    On a whole grid, that path must grow from an idle point, and there is a stall to sit out.
     """
 
     def __init__(self, first: State) -> None:
-        patience = first.grid.patience if first.layer == 0 else 1
+        patience = 1 if first.layer > 0 and first.grid.exchanges else first.grid.patience
         self._latest: Float[Tensor, "B patience"] = first.points.new_full((len(first.points), patience), -math.inf)
 
     def __call__(self, before: State, after: State, channels: Int[Tensor, " B"]) -> Bool[Tensor, " B"]:
