@@ -50,7 +50,7 @@ endif
 
 # Every figure of accuracy in docs/, on a seed that has steered no choice. Each run resumes if it is interrupted.
 SEED ?= 27
-ROBUSTNESS_SEED ?= 29
+ROBUSTNESS_SEED ?= 83
 UPLINKS_SEED ?= 73
 FACTORY ?= $(SBL_DATA)/factory
 EVALUATE := $(BIN)/python evaluate.py seed=$(SEED)
@@ -110,7 +110,7 @@ results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.wrong_answers --seed $(SEED)
 	$(BIN)/python -m benchmarks.candidates --seed $(SEED)
 	$(BIN)/python -m benchmarks.counts --seed $(SEED)
-	$(BIN)/python -m benchmarks.false_warnings --seed $(SEED)
+	$(BIN)/python -m benchmarks.false_warnings --seed $(ROBUSTNESS_SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
 	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
 
