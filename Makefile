@@ -106,6 +106,8 @@ results-sionna: .venv/.dev
 	$(BIN)/python -m benchmarks.uplinks --seed $(UPLINKS_SEED)
 
 results-scripted: .venv/.dev
+	$(EVALUATE) experiment=directions trials=400 output_dir=outputs/directions
+	$(EVALUATE) experiment=packets trials=24 'snr_db=[10,100]' output_dir=outputs/packets
 	$(BIN)/python -m benchmarks.robustness --seed $(ROBUSTNESS_SEED) --factory $(FACTORY)
 	$(BIN)/python -m benchmarks.wrong_answers --seed $(SEED)
 	$(BIN)/python -m benchmarks.candidates --seed $(SEED)

@@ -44,7 +44,7 @@ KEPT = (
     *(*FIGURES, *(name for runs in AT_ONE_SNR.values() for name in runs), "score_based", "diffuse", "bound"),
     *("measured", "measured_positions", "sionna_bench", "sionna_bler", *(f"speeds/{speed}" for speed in SPEEDS)),
     *("pusch", "throughput", "depth", "depth_uma", "joint", "joint_1", "ablation", "robustness", "estimators"),
-    *(f"{name}_fitted" for name in FITTED),
+    *("directions", "packets", *(f"{name}_fitted" for name in FITTED)),
 )
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {}
 
@@ -212,6 +212,22 @@ def depth() -> pd.DataFrame:
         for name, label in (("depth", "Fig. 6, T = 70"), ("depth_uma", "UMa, T = 80"))
     ]
     return _from_lines(lines, "NMSE (not in dB) at an SNR of 10 dB", *points)
+
+
+@listed
+def directions() -> pd.DataFrame:
+    rows = results("directions").query("sweep == 'snr_db' and snr_db in (-5, 0, 10, 30)")
+    cells = fixed(wide(rows, "direction_rmse", "method", "snr_db"), "#.2g").rename(columns="{:g} dB".format)
+    names = {"learned_prior": code("find_paths"), "crb": "Cramér-Rao bound"}
+    return cells.rename(lambda name: names.get(name, code(name))).rename_axis("RMSE of sin θ")
+
+
+@listed
+def packets() -> pd.DataFrame:
+    rows = results("packets")
+    noise = rows.snr_db.map({100: "as captured", 10: "noise at 10 dB"})
+    cells = fixed(levels(rows.assign(case=rows.pattern + ", " + noise), columns="case"))
+    return cells.rename(lambda name: "last packet" if name == "ls" else code(name)).rename_axis("NMSE in dB")
 
 
 @listed
