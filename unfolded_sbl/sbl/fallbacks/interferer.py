@@ -97,9 +97,9 @@ def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], 
         return samples, Spectrum.of(samples).noise()
     spectrum = Spectrum.of(samples, spent=int(PATHS * samples.shape[2]))
     count = min(int((spectrum.powers > spectrum.threshold).sum(1).max()), directions)
-    quiet = torch.zeros_like(spectrum.powers)
+    quiet, tapered = torch.zeros_like(spectrum.powers), link.observations * _taper(link)[:, None]
     for index in range(count):
-        quiet[:, index] = _quiet_power(link, spectrum.directions[..., index])
+        quiet[:, index] = _quiet_power(link, tapered, spectrum.directions[..., index])
     powers = spectrum.powers.minimum(quiet)
     # Where atoms mimic the strongest interferer, the samples have lost its loudest part. All of y has that.
     whole = mean_power(spectrum.directions[..., :1].mH @ link.sensing.by_row(link.observations))[:, None]
@@ -107,10 +107,11 @@ def _interference(fit: Fit, directions: int) -> tuple[Complex[Tensor, "B T n"], 
     return samples, spectrum.noise(torch.cat([strongest, powers[:, 1:]], dim=1))
 
 
-def _quiet_power(link: Link, direction: Complex[Tensor, "B T"]) -> Float[Tensor, " B"]:
+def _quiet_power(
+    link: Link, y: Complex[Tensor, "B length M"], direction: Complex[Tensor, "B T"]
+) -> Float[Tensor, " B"]:
     """The power of a beam of y where it is weak, as noise would show it there. Paths leave room between them."""
     assert link.scan is not None
-    y = link.observations * _taper(link)[:, None]
     beam = torch.einsum("bt,betm->bem", direction.conj(), y.unflatten(2, (direction.shape[1], -1)))
     as_first_row = torch.nn.functional.pad(beam, [0, y.shape[2] - beam.shape[2]])
     power = link.scan(as_first_row).power.flatten(1)
