@@ -14,6 +14,7 @@ from unfolded_sbl.channels.source import seeded
 from unfolded_sbl.sbl import fallbacks
 from unfolded_sbl.sbl.fallbacks import challenge
 from unfolded_sbl.sbl.fallbacks.challenge import OneTry, Proposal
+from unfolded_sbl.sbl.fallbacks.precision import is_lost_in_rounding
 
 NETWORK = usbl.load_estimator("learned_prior").requires_grad_(False)
 
@@ -122,6 +123,11 @@ def test_double_precision_keeps_the_paths_that_a_restart_has_found():
     options = {"motion": Motion(8, speed_kmh=100), "snr_reference": "entry"}
     batch = usbl.channels.simulate(usbl.arrays.ula(16), source, 48, 8, 50, generator, **options)
     assert error(usbl.load_estimator("learned_prior"), batch[12]) < 1e-4
+
+
+def test_millions_of_entries_call_for_double_precision_only_if_their_signal_is_strong():
+    noise = torch.randn(2**22, dtype=torch.complex64, generator=seeded(0, "noise"))
+    assert is_lost_in_rounding(noise + torch.tensor([[0.1], [10]]), torch.ones(2)).tolist() == [False, True]
 
 
 def test_no_channel_is_fitted_more_than_ten_times(monkeypatch):

@@ -1,6 +1,6 @@
 """Double precision, for channels whose noise is lost in the rounding of single precision.
 
-A working set's Gram matrix is rounded by ε times the energy of y. With less noise, its layers chase that error.
+A working set's Gram matrix is rounded by ε times the signal's energy. With less noise, its layers chase that error.
 """
 
 from dataclasses import dataclass, replace
@@ -14,12 +14,13 @@ from ..fit import Fit
 from ..warm_start import Seed
 from .challenge import Contender, OneTry, Proposal
 
-_LEAST_NOISE = 3e-7  # of the energy of y. With more noise, double precision gains about 0.5 dB at most
+_LEAST_NOISE = 3e-7  # of the signal's energy. With more noise, double precision gains about 0.5 dB at most
 
 
 def is_lost_in_rounding(y: Complex[Tensor, "B ..."], noise: Float[Tensor, " B"]) -> Bool[Tensor, " B"]:
     """Whether a working set in single precision cannot resolve this `noise`. A variance of 0 is one that is unknown."""
-    return (noise > 0) & (noise < _LEAST_NOISE * y[0].numel() * mean_power(y.detach()))
+    signal = y[0].numel() * (mean_power(y.detach()) - noise)
+    return (noise > 0) & (noise < _LEAST_NOISE * signal)
 
 
 @dataclass(frozen=True)
