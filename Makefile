@@ -31,9 +31,8 @@ bench: .venv/.dev
 ifeq ($(DEVICE),cpu)
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.wideband --only filling
-	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration
-	$(BIN)/python -m benchmarks.real_arrays
-	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --threads 1
+	$(BIN)/python -m benchmarks.real_arrays --only calibration_cost
+	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --threads 1 --only site_times
 endif
 
 # torch goes first and alone, so that pip's choice of build is not swayed by the other packages.
@@ -114,7 +113,9 @@ results-scripted: .venv/.dev
 	$(BIN)/python -m benchmarks.counts --seed $(SEED)
 	$(BIN)/python -m benchmarks.false_warnings --seed $(ROBUSTNESS_SEED)
 	$(BIN)/python -m benchmarks.polarisations --seed $(SEED)
-	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only finetuning pilots
+	$(BIN)/python -m benchmarks.sites --seed $(SEED) --only calibration finetuning pilots
+	$(BIN)/python -m benchmarks.real_arrays --only learned_arrays random_arrays measured_arrays
+	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --only site_levels site_gains
 
 RATE := $(EVALUATE) experiment=sum_rate bits=30
 

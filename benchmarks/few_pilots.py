@@ -1,11 +1,11 @@
-"""What a site's remembered paths gain with few pilots, in two ray-traced places. Times are CPU times.
+"""What a site's remembered paths gain with few pilots, in two ray-traced places. Run `site_times` on an idle machine.
 
 python -m benchmarks.few_pilots
 """
 
 import time
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import add
 
 import numpy as np
@@ -17,7 +17,7 @@ from unfolded_sbl.axes.frequency import delayed
 from unfolded_sbl.channels import Ofdm, RayTable, simulate
 from unfolded_sbl.channels.source import seeded, uniform
 
-from .measuring import DATA, decibels, main, table
+from .measuring import DATA, decibels, main, measure, table
 
 NETWORK, TIMING = "learned_prior", 1e-7
 PANEL, BAND = usbl.arrays.panel(8, 8, frequency=3.5e9), Ofdm(32, 360e3, squint=False)
@@ -69,13 +69,13 @@ def learned(place: Place, count: int) -> tuple[usbl.Site, float]:
 
 @cache
 def scores(place: Place, site: usbl.Site | None, name: str, **options: object) -> np.ndarray:
-    """For each setting: the NMSE in dB, the seconds, and by how many dB the predicted NMSE is too high."""
+    """For each setting: the NMSE in dB, and by how many dB the predicted NMSE is too high."""
     model, rows = usbl.load_estimator(name, site=site), []
     for test in place.tests(**options):
-        start, estimate = time.process_time(), model(test)
-        level, seconds = decibels(estimate.channel, test), time.process_time() - start
+        estimate = model(test)
+        level = decibels(estimate.channel, test)
         expected = np.nan if estimate.expected_nmse is None else 10 * float(estimate.expected_nmse.mean().log10())
-        rows.append([level, seconds, expected - level])
+        rows.append([level, expected - level])
     return np.array(rows).T
 
 
@@ -107,18 +107,18 @@ def site_levels(seed: int, users: int) -> str:
     return table(["NMSE in dB at K, T, SNR", *columns], rows)
 
 
+def spread(values: np.ndarray, form: str) -> str:
+    return f"{values.mean():{form}} ({values.min():{form}} to {values.max():{form}})"
+
+
 def _gains(place: Place, stranger: Place) -> dict[str, str]:
-    site, seconds = learned(place, 2000)
-    alone, on_site = scores(place, None, NETWORK), scores(place, site, NETWORK)
-    many = usbl.Site(site.gains, PANEL, paths=reduce(add, [site.paths] * 10))
+    site = learned(place, 2000)[0]
+    on_site = scores(place, site, NETWORK)
     late = TIMING * uniform(-1, 1, (len(site.paths), 1), seeded(place.seed, "timing"))
     untimed = usbl.Site(site.gains, PANEL, paths=replace(site.paths, delays=site.paths.delays + late))
 
     def gain(site: usbl.Site, name: str = NETWORK, place: Place = place, **options: object) -> np.ndarray:
         return scores(place, None, name, **options)[0] - scores(place, site, name, **options)[0]
-
-    def spread(values: np.ndarray, form: str) -> str:
-        return f"{values.mean():{form}} ({values.min():{form}} to {values.max():{form}})"
 
     return {
         "gain from 2,000 captures (dB)": spread(gain(site), ".1f"),
@@ -132,10 +132,7 @@ def _gains(place: Place, stranger: Place) -> dict[str, str]:
         "over `gmm` on the true channels": spread(fitted(place, "gmm")[FEW_PILOTS] - on_site[0], "z.1f"),
         "from the other place's site": spread(gain(learned(stranger, 2000)[0]), "z.1f"),
         "at 30 dB": f"{gain(site, settings=HIGH_SNR)[0]:z.1f}",
-        "predicted over true NMSE (dB)": spread(on_site[2], "z.1f"),
-        "time over that without a site": spread(on_site[1] / alone[1], ".1f"),
-        "the same with 20,000 captures": spread(scores(place, many, NETWORK)[1] / alone[1], ".1f"),
-        "CPU seconds to learn from 2,000 captures": f"{seconds:.0f}",
+        "predicted over true NMSE (dB)": spread(on_site[1], "z.1f"),
     }
 
 
@@ -146,6 +143,20 @@ def site_gains(seed: int, users: int) -> str:
     return table(["mean over the settings, and range", *PLACES], rows)
 
 
+def site_times(seed: int, users: int) -> str:
+    """On a third of the users. The estimators take turns on each setting, so that the machine's drift cancels."""
+    rows = []
+    for name in PLACES:
+        place = Place(name, seed, users // 3)
+        site, learning = learned(place, 2000)
+        many = usbl.Site(site.gains, PANEL, paths=reduce(add, [site.paths] * 10))
+        models = [usbl.load_estimator(NETWORK, site=own) for own in (None, site, many)]
+        seconds = np.array([[measure(partial(model, test)).seconds for model in models] for test in place.tests()])
+        ratios = seconds[:, 1:].T / seconds[:, 0]
+        rows.append([name, f"{learning:.0f}", *(spread(own, ".1f") for own in ratios)])
+    return table(["", "CPU seconds to learn", "time over that without a site", "with 20,000 captures"], rows)
+
+
 if __name__ == "__main__":
     with torch.no_grad():
-        main(site_levels, site_gains, seed=27, users=300)
+        main(site_levels, site_gains, site_times, seed=27, users=300)

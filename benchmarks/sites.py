@@ -1,4 +1,4 @@
-"""Calibration, fine-tuning and learned pilots, scored on users that no fit saw. Run it on an idle machine.
+"""Calibration, fine-tuning and learned pilots, scored on users that no fit saw.
 
 python -m benchmarks.sites --data FOLDER
 """
