@@ -31,7 +31,7 @@ bench: .venv/.dev
 ifeq ($(DEVICE),cpu)
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.wideband --only filling
-	$(BIN)/python -m benchmarks.real_arrays --only calibration_cost
+	$(BIN)/python -m benchmarks.real_arrays --threads 1 --only calibration_cost
 	$(BIN)/python -m benchmarks.few_pilots --seed $(SEED) --threads 1 --only site_times
 endif
 
