@@ -196,9 +196,9 @@ def test_an_array_that_shows_no_directions_is_set_aside_and_tried_again(monkeypa
     )
 
 
-@pytest.mark.xfail(strict=True, reason="paths ring near the edges of the band, and are up to 2 dB worse than LS")
-def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():
-    phy.config.seed, no, array = 1, torch.tensor(0.001), panel(1, 4)
+def errors_with_taps_that_fill_the_range_of_delays(seed):
+    """Ours and those of LS, in the time-domain channel."""
+    phy.config.seed, no, array = seed, torch.tensor(0.001), panel(1, 4)
     resources = phy.ofdm.ResourceGrid(
         14, 128, 30e3, 4, 1, 26, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11]
     )
@@ -208,9 +208,14 @@ def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():
     x = phy.ofdm.ResourceGridMapper(resources)(phy.mapping.QAMSource(2)([1, 4, 1, resources.num_data_symbols]))
     y = phy.channel.ApplyOFDMChannel()(x, h, no)
     blocks = ChannelEstimator(resources, array, CARRIER), phy.ofdm.LSChannelEstimator(resources, "lin")
-    ours, theirs = (block(y, no)[0] - h for block in blocks)
-    # Without guards the channel jumps at the band's edge, where no estimator follows it.
-    assert power(ours[..., 8:-8]) < 0.9 * power(theirs[..., 8:-8]) and power(ours) < 1.2 * power(theirs)
+    return [block(y, no)[0] - h for block in blocks]
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="paths ring, and are up to 3 dB worse than LS")
+def test_taps_of_the_time_domain_channel_that_fill_the_range_of_delays():
+    for ours, theirs in map(errors_with_taps_that_fill_the_range_of_delays, range(1, 11)):
+        # Without guards the channel jumps at the band's edge, where no estimator follows it.
+        assert power(ours[..., 8:-8]) < 0.9 * power(theirs[..., 8:-8]) and power(ours) < 1.2 * power(theirs)
 
 
 def test_what_it_cannot_do_is_refused():
