@@ -5,6 +5,7 @@ from pathlib import Path
 import jaxtyping
 import pytest
 import torch
+from jaxtyping import jaxtyped
 from on_device import DEVICE, send_work_to_device
 
 # Every call of the axes, the solver and the blocks can be checked against the shapes that it is annotated with.
@@ -28,10 +29,18 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def _jaxtyped_unless_nested(**options):
+    """The hook builds the check of a nested function anew in each call of the outer one, even if checks are off."""
+    return lambda function: function if "<locals>" in function.__qualname__ else jaxtyped(function, **options)
+
+
 @pytest.fixture(autouse=True)
-def _shape_checks(request):
+def _shape_checks(request, monkeypatch):
     """The checks double the time of a small layer, so only the tests marked `shapes` make them."""
-    jaxtyping.config.update("jaxtyping_disable", request.node.get_closest_marker("shapes") is None)
+    is_checked = request.node.get_closest_marker("shapes") is not None
+    jaxtyping.config.update("jaxtyping_disable", not is_checked)
+    if not is_checked:
+        monkeypatch.setattr(jaxtyping, "jaxtyped", _jaxtyped_unless_nested)
 
 
 @pytest.fixture(autouse=True)
