@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._base.config import suggestion
-from .._base.errors import MAX_ANTENNAS, InputError, check_count
+from .._base.errors import InputError
 from .._base.gradients import refuse_transforms
-from .._base.inputs import as_complex, as_frequency, as_tensor, check_finite
+from .._base.inputs import as_frequency, as_tensor, check_finite
 from .._base.records import altered, mapped
 from ..algebra.sensing import Sensing
 from ..axes import Axis
@@ -22,12 +22,13 @@ from ..axes.frequency import as_delay_range
 from ..axes.near_field import as_min_distance
 from ..axes.time import as_doppler_range
 from .collate import collate
+from .given_matrices import as_noise_covariance, as_pilots, as_user_beams, check_tensor, with_checked_sensing
 from .layout import Layout
 from .pattern import Pattern
 from .pilots import along_axis
 from .ranges import shares_left_by_pilots
 from .rays import Rays
-from .validation import as_covariance, as_observations, as_sounded, as_synchronised, as_variances, batched
+from .validation import as_observations, as_sounded, as_synchronised, as_variances, batched
 
 
 class Measurement(Layout):
@@ -120,9 +121,9 @@ class Measurement(Layout):
         self._set_band(self.y.shape[-1] if self.y.ndim > 2 else 1, subcarriers, output_subcarriers, delay_range)
         self._set_times(self.y.shape[-1 - (subcarriers is not None)], times, output_times, doppler_range)
         self.squint = bool(squint)
-        self.X = self._pilots(X)
-        self.user_beams = self._beams(user_beams)
-        self.extra_axes = tuple(map(self._with_checked_sensing, self.extra_axes))
+        self.X = as_pilots(self, X)
+        self.user_beams = as_user_beams(self, user_beams)
+        self.extra_axes = tuple(with_checked_sensing(self, axis) for axis in self.extra_axes)
         self.sounded = None if sounded is None else as_sounded(sounded, self.resource_shape)
         if self.sounded is not None:
             self.y = self.y.where(self.sounded.to(self.y.device), 0)
@@ -131,11 +132,11 @@ class Measurement(Layout):
 
         self.h = None if h is None else batched("h", h, len(letters))
         if self.h is not None:
-            self._check("h", self.h, list(self.channel_shape))
+            check_tensor(self, "h", self.h, list(self.channel_shape))
         self._set_uplink(None if h_uplink is None else batched("h_uplink", h_uplink, len(letters)), uplink_frequency)
 
         self.rays, self.blind, self.combiner = rays, bool(blind), bool(combiner)
-        self.noise_covariance = None if noise_covariance is None else self._covariance(noise_covariance)
+        self.noise_covariance = None if noise_covariance is None else as_noise_covariance(self, noise_covariance)
         if noise_variance is None and self.noise_covariance is not None:
             noise_variance = self.noise_covariance.diagonal(dim1=1, dim2=2).real.mean(1)
         self.noise_variance = None if noise_variance is None else as_variances(noise_variance, self.y)
@@ -148,87 +149,13 @@ class Measurement(Layout):
         if frequency is None or self.frequency == math.inf:
             raise InputError("h_uplink needs uplink_frequency and frequency, the two carriers in Hz")
         whole = [len(self), *self.sizes]
-        self._check("h_uplink", estimate, *[whole[:2] + whole[3:]] * self.repeated, whole)
+        check_tensor(self, "h_uplink", estimate, *[whole[:2] + whole[3:]] * self.repeated, whole)
         self.uplink_frequency = as_frequency("uplink_frequency", frequency)
         if not 0.05 < self.uplink_frequency / self.frequency < 20:
             raise InputError(
                 f"uplink_frequency is {self.uplink_frequency:.3g} but frequency is {self.frequency:.3g}; "
                 "check the units: both are in Hz"
             )
-
-    def _beams(self, value: Any) -> Tensor | None:
-        """Also checks the sizes of y that the other axes call for."""
-        beams = None if value is None else as_complex("user_beams", value)
-        expected = [] if self.user_array is None or beams is not None else [self.user_array.antennas]
-        first = 2 + (self.has_user_axis and not expected)
-        expected += [axis.rows for axis in self.extra_axes]
-        if (found := list(self.y.shape[first : first + len(expected)])) != expected:
-            raise InputError(
-                f"y has shape {list(self.y.shape)}, with {found} where user_array and extra_axes call for {expected}"
-            )
-        if beams is not None:
-            elements = beams.shape[-1:] if self.user_array is None else [self.user_array.antennas]
-            self._check("user_beams", beams, *([*batch, self.y.shape[2], *elements] for batch in ([], [len(self)])))
-            if not beams.any((-2, -1)).all():
-                raise InputError("user_beams is all zero")
-        return beams
-
-    def _pilots(self, value: Any) -> Tensor:
-        pilots = self.y.shape[1]
-        if value is None and self.array is not None and self.array.antennas != pilots:
-            raise InputError(
-                f"without X, y is a raw estimate with a row for each of {self.array.antennas} positions, "
-                f"but it has shape {list(self.y.shape)}"
-            )
-        X = torch.eye(pilots, dtype=self.y.dtype, device=self.y.device) if value is None else as_complex("X", value)
-        antennas = self.array.antennas if self.array is not None else X.shape[-1] if X.ndim else 1
-        shape = [pilots, check_count("the number of antennas", antennas, MAX_ANTENNAS)]
-        if X.ndim > 3 and self.subcarriers is None and self.times is None:
-            raise InputError(f"X has shape {list(X.shape)}; pilots that differ by subcarrier need subcarriers")
-        self._check("X", X, shape, [len(self), *shape], *self._varied_shapes(shape))
-        if value is not None and not (sent := X.reshape(len(X) if X.ndim > 2 else 1, -1).any(1)).all():
-            raise InputError("X is all zero" + (f" in row {int((~sent).nonzero()[0])}" if X.ndim > 2 else ""))
-        if X.ndim == 5 and X.shape[1] == 1:
-            X = X[:, 0]
-        return X[:, 0].squeeze(0) if X.ndim == 4 and X.shape[1] == 1 else X
-
-    def _varied_shapes(self, matrix: list[int]) -> list[list[int]]:
-        """Those that X may have if it differs from one resource element to the next."""
-        lengths = [len(samples) for samples in (self.times, self.subcarriers) if samples is not None]
-        varied = [lengths[-1:], lengths, [lengths[0], 1]] if len(lengths) == 2 else [lengths] * len(lengths)
-        return [[batch, *axes, *matrix] for axes in varied for batch in (len(self), 1)]
-
-    def _with_checked_sensing(self, axis: Axis) -> Axis:
-        """A 1 may stand in for an S that y lacks."""
-        if axis.sensing is None:
-            return axis
-        resources, sensing = self.resource_shape, axis.sensing
-        while sensing.ndim - 2 > len(resources) and len(sensing) == 1:
-            sensing = sensing[0]
-        varied = sensing.shape[:-2]
-        if len(varied) > len(resources) or any(
-            size not in (1, own) for size, own in zip(varied[::-1], resources[::-1], strict=False)
-        ):
-            raise InputError(
-                f"the sensing of the axis {axis.name!r} starts with the shape {list(varied)}, but the soundings "
-                f"and subcarriers of y have the shape {list(resources)}"
-            )
-        return axis if sensing is axis.sensing else axis.changed(sensing=sensing)
-
-    def _check(self, name: str, value: Tensor, *shapes: list[int]) -> None:
-        if list(value.shape) not in shapes:
-            expected = " or ".join(dict.fromkeys(map(str, shapes)))
-            known = "the other arguments" if self.array is None else f"{self.array.antennas} positions"
-            given = f"y of shape {list(self.y.shape)} and {known}"
-            raise InputError(f"{name} has shape {list(value.shape)}, but {given} call for {expected}")
-        if value.device != self.y.device:
-            raise InputError(f"{name} is on {value.device} but y is on {self.y.device}")
-        check_finite(name, value)
-
-    def _covariance(self, value: Any) -> Tensor:
-        covariance, size = as_complex("noise_covariance", value), self.X.shape[-1 if self.combiner else -2]
-        self._check("noise_covariance", covariance, [size, size], [1, size, size], [len(self), size, size])
-        return as_covariance(covariance)
 
     @property
     def sizes(self) -> tuple[int, ...]:
