@@ -9,7 +9,8 @@ import torch
 from helpers import compose, simulate
 from test_docs import blocks
 from test_framework import ANY
-from test_training import signalled, weights
+from test_training import weights
+from test_training_resuming import signalled
 
 import unfolded_sbl as usbl
 from unfolded_sbl.evaluation.methods import make_methods

@@ -8,7 +8,8 @@ import pytest
 import torch
 from helpers import compose, error, simulate
 from test_evaluation import SMALL, run
-from test_training import QUIET, signalled, weights
+from test_training import QUIET, weights
+from test_training_resuming import signalled
 
 import unfolded_sbl as usbl
 from unfolded_sbl.arrays import ula

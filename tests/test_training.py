@@ -1,19 +1,13 @@
-import os
-import signal
-import subprocess
-import sys
-import time
+"""The loss, its gradient, and a training from its settings to its model."""
 
 import numpy as np
 import pytest
 import torch
-import yaml
-from helpers import ROOT, compose, distance, error, script, simulate
-from on_device import DEVICE, cpu_only
+from helpers import compose, distance, error, script, simulate
+from on_device import DEVICE
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_sbl as usbl
-from unfolded_sbl._base.config import CONF
 from unfolded_sbl.arrays import panel, ula
 from unfolded_sbl.sbl import NetworkStep, ScaledSignStep
 from unfolded_sbl.training import task
@@ -91,22 +85,6 @@ def test_training_improves_logs_and_writes_a_loadable_model(tmp_path):
     assert set(tags["images"]) == {"nmse_by_layer", "learned_steps", "angular_spectrum"}
 
 
-@cpu_only
-def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
-    overrides = [*QUIET, "trainer.max_steps=16", "checkpoint_every=2"]
-    process = subprocess.Popen([sys.executable, ROOT / "train.py", *overrides, "output_dir=killed"], cwd=tmp_path)
-    while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
-        time.sleep(0.02)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL and not (tmp_path / "killed" / "model.pt").exists()
-    config = compose("train", *overrides)
-    resumed, whole = (weights(train(config, tmp_path / name)) for name in ("killed", "whole"))
-    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
-    torch.testing.assert_close(weights(train(config, tmp_path / "whole")), whole, rtol=0, atol=0)  # already finished
-    with pytest.raises(usbl.InputError, match=r"other settings \(seed=0, not 1\)"):
-        train(config | {"seed": 1}, tmp_path / "killed")
-
-
 @pytest.mark.parametrize(("bad", "steps"), [({2, 5}, 8), (set(range(3, 99)), 60), (set(range(99)), 4)])
 def test_bad_batches_are_skipped_until_they_are_most(tmp_path, monkeypatch, bad, steps):
     calls = iter(range(99))
@@ -166,47 +144,6 @@ def test_bad_settings_stop_before_anything_is_written(tmp_path, override, messag
     assert not (tmp_path / "run").exists()
 
 
-def test_the_stream_covers_its_ranges_and_validation_is_fixed():
-    data = make_data(compose("train", *SMALL, "pilots=[5,8]", "snr_db=[3,9]"))
-    batches = [data.batch(number) for number in range(40)]
-    snr_db = -10 * torch.cat([batch.noise_variance for batch in batches]).log10()
-    assert (
-        {batch.y.shape[1] for batch in batches} == {5, 6, 7, 8} and 3 <= snr_db.min() < 3.5 and 8.5 < snr_db.max() <= 9
-    )
-    assert torch.equal(data.validation_batches()[0].y, data.validation_batches()[0].y)
-
-
-def test_each_of_several_ranges_is_filled():
-    data = make_data(compose("train", *SMALL, "snr_db=[[0,4],[20,24]]", "layers=[[2,4],[9,9]]"))
-    snr_db = -10 * torch.cat([data.batch(number).noise_variance for number in range(20)]).log10()
-    assert set(snr_db.floor().tolist()) == {0, 1, 2, 3, 20, 21, 22, 23}
-    assert set(map(data.layers, range(40))) == {2, 3, 4, 9}
-
-
-def test_a_matrix_of_beams_is_not_a_list_of_choices():
-    batch = make_data(compose("train", *SMALL, "user_array.columns=2", "user_beams=[[1,1],[1,2]]")).batch(0)
-    assert batch.user_beams.real.squeeze().tolist() == [[1, 1], [1, 2]]
-
-
-def test_stored_channels_train(tmp_path):
-    np.save(tmp_path / "h.npy", simulate(ula(16), 50).h)
-    overrides = [word for word in QUIET if "paths" not in word]
-    config = compose("train", *overrides, "channel=stored", f"channel.path={tmp_path}/h.npy", "trainer.max_steps=2")
-    trained, start = weights(train(config, tmp_path / "run")), make_model(config).state_dict()
-    assert all(not torch.equal(trained[key], start[key]) for key in start)
-
-
-@pytest.mark.parametrize("path", sorted((CONF / "recipe").glob("[!_]*.yaml")), ids=lambda path: path.stem)
-def test_every_recipe_draws_and_runs(path, sionna):
-    own = yaml.safe_load(path.read_text(encoding="utf-8"))
-    if list(own) == ["defaults"]:  # another name for a recipe
-        assert [path.with_stem(name).exists() for name in own["defaults"]] == [True]
-        return
-    config = compose("train", f"recipe={path.stem}", "init=null")
-    batch = make_data(config).batch(0)[:1]
-    assert nmse_loss(make_model(config)(batch), batch.h, 0).isfinite()
-
-
 def test_joined_halves_each_serve_as_they_were_trained(tmp_path):
     bands, paths = {"lattice": None, "set": usbl.channels.Ofdm(8, 1e6)}, {}
     for seed, (name, band) in enumerate(bands.items()):
@@ -226,82 +163,6 @@ def test_clipping_touches_only_the_outlier():
     torch.testing.assert_close(_clip(gradient, 1.0, 2.5), torch.tensor([[1.0, 0], [0, 2], [0, -2], [3, 4]]))
 
 
-def signalled(monkeypatch, at_steps):
-    """Send this process a signal from inside each of those steps."""
-    calls = iter(range(1, 99))
-
-    def loss(*given):
-        if number := at_steps.get(next(calls)):
-            os.kill(os.getpid(), number)
-        return nmse_loss(*given)
-
-    monkeypatch.setattr(task, "nmse_loss", loss)
-
-
-def test_sigterm_saves_the_step_and_fails_the_run(tmp_path, monkeypatch):
-    config = compose("train", *QUIET, "trainer.max_steps=6")
-    whole = weights(train(config, tmp_path / "whole"))
-    signalled(monkeypatch, {3: signal.SIGTERM})
-    with pytest.raises(SystemExit) as stop:
-        train(config, tmp_path / "cut")
-    assert stop.value.code == 143 and not (tmp_path / "cut" / "model.pt").exists()
-    assert torch.load(tmp_path / "cut" / "last.ckpt", weights_only=True)["global_step"] == 3
-    torch.testing.assert_close(weights(train(config, tmp_path / "cut")), whole, rtol=0, atol=0)
-
-
-def test_a_slurm_requeue_resumes_from_the_step_that_it_interrupted(tmp_path, monkeypatch):
-    config = compose("train", *QUIET, "trainer.max_steps=6", "checkpoint_every=2")
-    whole = weights(train(config, tmp_path / "whole"))
-    for name, value in {"NTASKS": 1, "JOB_NAME": "job", "JOB_ID": 7, "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
-        monkeypatch.setenv(f"SLURM_{name}", str(value))
-
-    def scontrol(words):
-        raise SystemExit(" ".join(words))
-
-    monkeypatch.setattr("lightning.pytorch.trainer.connectors.signal_connector.call", scontrol)
-    signalled(monkeypatch, {3: signal.SIGUSR1})
-    with pytest.raises(SystemExit, match="scontrol requeue 7"):
-        train(config, tmp_path / "cut")
-    (tmp_path / "cut" / "last.ckpt").unlink()  # Lightning's own checkpoint serves as well
-    steps = []
-    monkeypatch.setattr(task, "nmse_loss", lambda *given: steps.append(1) or nmse_loss(*given))
-    torch.testing.assert_close(weights(train(config, tmp_path / "cut")), whole, rtol=0, atol=0)
-    assert len(steps) == 3
-
-
-def test_model_pt_names_only_the_settings_that_trained_it(tmp_path):
-    def run(*overrides):
-        return torch.load(train(compose("train", *QUIET, *overrides), tmp_path), weights_only=True)["training"]
-
-    first, files = run("trainer.max_steps=3"), {path: path.read_bytes() for path in tmp_path.iterdir()}
-    assert run("trainer.max_steps=2", "trainer.precision=64", "trainer.gradient_clip_val=9") == first
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
-    (tmp_path / "model.pt").unlink()
-    assert run("trainer.max_steps=3", "trainer.gradient_clip_val=9") == first
-    longer = run("trainer.max_steps=5", "trainer.gradient_clip_val=9")
-    assert longer["steps"] == 5 and longer["earlier_stages"] == [{"steps": 3, "trainer": first["trainer"]}]
-
-
 def test_a_mac_trains_on_its_cpu(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     assert _hardware(compose("train")["trainer"])["accelerator"] == "cpu"
-
-
-def test_a_scenario_of_no_weight_changes_no_batch():
-    entries = "{pilots:5},{pilots:6},{pilots:7}"
-    plain, more = (make_data(compose("train", *SMALL, f"mix=[{own}]")) for own in (entries, "{weight:0}," + entries))
-    assert all(torch.equal(plain.batch(number).y, more.batch(number).y) for number in range(8))
-
-
-@pytest.mark.parametrize(
-    ("overrides", "depths"),
-    [
-        ([], {10, 11, 12, 13, 14}),
-        (["layers=null"], {None}),
-        (["model.tied=false"], {None}),
-        (["model.layers=12"], {None}),
-        (["model=lista"], {None}),
-    ],
-)
-def test_only_a_deep_network_of_shared_weights_trains_in_fewer_layers(overrides, depths):
-    assert set(map(make_data(compose("train", "array.antennas=16", *overrides)).layers, range(40))) == depths

@@ -12,7 +12,8 @@ import torch
 import yaml
 from helpers import compose, simulate
 from test_framework import ANY, MINE
-from test_training import signalled, weights
+from test_training import weights
+from test_training_resuming import signalled
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import train as train_command
